@@ -1,0 +1,3 @@
+from psatool.cli import main
+
+main()

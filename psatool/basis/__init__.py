@@ -1,0 +1,1 @@
+"""The basis: reference signals, prepared for searching."""

@@ -1,0 +1,76 @@
+"""Compression: each segment's principal axes, and the matrices that act on coordinates."""
+
+import numpy as np
+
+from psatool.arrays import Array, aligned, aligned_zeros
+from psatool.kernels.project import Space
+
+_MAX_TRAINING_POINTS = 2500
+_NEGLIGIBLE = 1e-4  # rms of a unit-charge signal at a sample that can be skipped
+
+
+def principal_axes(signals: Array, operators: Array, components: int) -> Array:
+    """Axes (slots, samples, components) spanning `signals` and their images under `operators`.
+
+    They are exactly zero at the leading and trailing samples where no signal moves. If the
+    signals span fewer directions than `components`, the last axes are zero too.
+    """
+    signals = signals[:: -(-len(signals) // _MAX_TRAINING_POINTS)]
+    images = [signals @ operator.T.astype(np.float32) for operator in operators]
+    training = np.concatenate([signals, *images])
+    moves = np.sqrt(np.mean(training**2, axis=0)) > _NEGLIGIBLE
+    inside = (
+        np.maximum.accumulate(moves, axis=1)
+        & np.maximum.accumulate(moves[:, ::-1], axis=1)[:, ::-1]
+    )
+    matrix = training[:, inside].astype(np.float64)
+
+    # Randomised subspace iteration (Halko, Martinsson and Tropp 2011), with a fixed seed.
+    span = np.random.default_rng(0).standard_normal((matrix.shape[1], components + 16))
+    for _ in range(3):
+        span = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ span)[0])[0]
+    _, strength, rotation = np.linalg.svd(matrix @ span, full_matrices=False)
+    rank = min(components, int((strength > 1e-6 * strength[0]).sum()))
+    axes = np.zeros((*signals.shape[1:], components), np.float32)
+    axes[inside, :rank] = span @ rotation[:rank].T
+    return axes
+
+
+def coordinates(signals: Array, axes: Array) -> Array:
+    return signals.reshape(len(signals), -1) @ axes.reshape(-1, axes.shape[-1])
+
+
+def compress_operators(axes: Array, operators: Array) -> Array:
+    """Time operators (n, samples, samples) as they act on coordinates.
+
+    Returns (segments, n, components, components); row k is the image of axis k.
+    """
+    segments, _, _, components = axes.shape
+    flat = axes.reshape(segments, -1, components)
+    result = aligned_zeros((segments, len(operators), components, components))
+    for n, operator in enumerate(operators.astype(np.float32)):
+        result[:, n] = (operator @ axes).reshape(flat.shape).transpose(0, 2, 1) @ flat
+    return result
+
+
+def make_space(channels: Array, axes: Array, derivatives: Array) -> Space:
+    """Complete `axes` (segments, slots, samples, components) with what follows from them."""
+    segments, _, samples, components = axes.shape
+    used = np.abs(axes).max(axis=3) > 0
+    first, stop = used.argmax(axis=2), samples - used[:, :, ::-1].argmax(axis=2)
+    spans = np.stack([first - first % 2, stop + stop % 2], axis=2)  # the kernel takes pairs
+    spans[~used.any(axis=2)] = 0
+
+    overlaps = aligned_zeros((segments, segments, components, components))
+    for channel in range(segments):
+        owners, slots = np.nonzero(channels == channel)
+        side_by_side = axes[owners, slots].transpose(1, 0, 2).reshape(samples, -1)
+        products = (side_by_side.T @ side_by_side).reshape(len(owners), components, -1, components)
+        overlaps[np.ix_(owners, owners)] += products.transpose(0, 2, 1, 3)
+    return Space(
+        channels.astype(np.int32),
+        spans.astype(np.int32),
+        aligned(axes),
+        compress_operators(axes, derivatives),
+        overlaps,
+    )

@@ -1,0 +1,42 @@
+"""The command line. Each command imports its work when it runs, so `--help` stays instant."""
+
+from typing import Annotated
+
+import typer
+
+from psatool.cli import build_basis, correct, evaluate, info, locate
+from psatool.cli.process import run
+from psatool.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command("build-basis")(build_basis.build_basis)
+app.command()(locate.locate)
+app.command()(correct.correct)
+app.command()(evaluate.evaluate)
+app.command()(info.info)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"psatool {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def psatool(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find where and when gamma rays interacted in a segmented germanium detector."""
+
+
+def main() -> None:
+    run(lambda: app(prog_name="psatool"))

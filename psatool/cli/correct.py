@@ -1,0 +1,45 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from psatool.cli import common
+from psatool.options import Align, CorrectMethod, Options, Search
+
+
+def correct(
+    events: common.Events,
+    output: common.Output,
+    basis: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Compare each event with its best match.")
+    ] = None,
+    reference: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="One reference pulse for all events, or one for each."),
+    ] = None,
+    method: Annotated[CorrectMethod, typer.Option(help="See docs/method.md.")] = CorrectMethod.FIT,
+    align: common.AlignOption = Align.AUTO,
+    search: common.SearchOption = Search.FAST,
+    noise: common.Noise = None,
+    max_shift_ns: common.MaxShift = None,
+    shift_step_ns: common.ShiftStep = None,
+    dataset: common.Dataset = None,
+    sample_period_ns: common.SamplePeriod = None,
+    threads: common.Threads = None,
+    quiet: common.Quiet = False,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Measure each event's time shift, and write the traces without it."""
+    if (basis is None) == (reference is None):
+        raise typer.BadParameter("give either --basis or --reference")
+    from psatool.cli.running import run_one
+    from psatool.io.events import InputLayout
+    from psatool.jobs import Job
+
+    options = Options(
+        method, align, search, noise, max_shift_ns=max_shift_ns, shift_step_ns=shift_step_ns
+    )
+    layout = InputLayout(dataset, sample_period_ns)
+    run_one(
+        Job("correct", options, layout, basis, reference, threads), events, output, overwrite, quiet
+    )

@@ -1,0 +1,59 @@
+"""Progress, messages and tables. Whatever comes from a user is shown as text, never as markup."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from psatool.cli.process import one_line
+from psatool.threads import Progress, no_progress
+
+
+def say(message: str, quiet: bool) -> None:
+    if not quiet:
+        print(one_line(message), file=sys.stderr)
+
+
+def describe_counts(counts: dict[str, int]) -> str:
+    """Such as "2,000 events: 1,998 good, 2 saturated"."""
+    parts = ", ".join(f"{count:,} {label}" for label, count in counts.items())
+    return f"{sum(counts.values()):,} events" + (f": {parts}" if parts else "")
+
+
+@contextmanager
+def progress_bars(quiet: bool) -> Iterator[Progress]:
+    """A `Progress` that draws on a terminal, and nowhere else."""
+    if quiet or not sys.stderr.isatty():
+        yield no_progress
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        task = bars.add_task("Starting (the first run compiles)", total=None)
+        yield lambda stage, done, total: bars.update(
+            task, description=one_line(stage), completed=done, total=total
+        )
+
+
+def print_table(header: list[str], rows: Iterable[list[str]], words: Iterable[int] = (0,)) -> None:
+    """To stdout. The columns in `words` align left, and the others right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, title in enumerate(header):
+        table.add_column(
+            Text(title), justify="left" if column in words else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(one_line(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

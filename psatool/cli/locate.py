@@ -1,0 +1,38 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from psatool.cli import common
+from psatool.options import Align, LocateMethod, Options, Search
+
+
+def locate(
+    events: common.Events,
+    basis: Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")],
+    output: common.Output,
+    method: Annotated[
+        LocateMethod, typer.Option(help="See docs/method.md.")
+    ] = LocateMethod.TAYLOR2,
+    align: common.AlignOption = Align.AUTO,
+    search: common.SearchOption = Search.FAST,
+    jitter_ns: Annotated[
+        float, typer.Option(callback=common.not_negative, help="The jitter that chi2 tolerates.")
+    ] = Options.jitter_ns,
+    noise: common.Noise = None,
+    max_shift_ns: common.MaxShift = None,
+    shift_step_ns: common.ShiftStep = None,
+    dataset: common.Dataset = None,
+    sample_period_ns: common.SamplePeriod = None,
+    threads: common.Threads = None,
+    quiet: common.Quiet = False,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Find each interaction's position, energy and time."""
+    from psatool.cli.running import run_one
+    from psatool.io.events import InputLayout
+    from psatool.jobs import Job
+
+    options = Options(method, align, search, noise, jitter_ns, max_shift_ns, shift_step_ns)
+    job = Job("locate", options, InputLayout(dataset, sample_period_ns), basis, threads=threads)
+    run_one(job, events, output, overwrite, quiet)

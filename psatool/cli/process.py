@@ -1,0 +1,48 @@
+"""How the process starts and ends: signals, errors and the exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from types import FrameType
+from typing import NoReturn
+
+from psatool.errors import PsaError
+from psatool.io.atomic import discard_unfinished
+
+
+def one_line(text: object) -> str:
+    """Text that is safe on a terminal and in a log: control characters are spelt out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def complain(text: object) -> None:
+    print(f"psatool: {one_line(text)}", file=sys.stderr)
+
+
+def _stop(number: int, _: FrameType | None) -> NoReturn:
+    # Raising here could land inside HDF5 or wait for a kernel, so nothing is unwound.
+    discard_unfinished()
+    with suppress(OSError):
+        if os.isatty(2):
+            os.write(2, b"\x1b[?25h\n")  # a progress bar hides the cursor
+    os._exit(128 + number)
+
+
+def run(command: Callable[[], None]) -> None:
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = "1"  # psatool's own threads are the only ones
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command()
+    except (PsaError, OSError) as error:
+        complain(error)
+        sys.exit(1)
+    except MemoryError:
+        complain("out of memory; use fewer --threads, or a smaller basis")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""How good the results are: scores, plots and the paper's studies."""

@@ -1,0 +1,144 @@
+"""Errors against the truth, overall and by energy. docs/commands.md defines each figure."""
+
+from typing import Any
+
+import numpy as np
+
+from psatool.arrays import Array, Table
+from psatool.errors import PsaError
+from psatool.evaluate.pairing import Singles, matches_per_event, single_hits
+
+_MOST_LINES = 8
+_LINE_WIDTH = 0.02  # energies within this fraction are one line
+
+
+def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
+    """Compare results with `truth`, which has one row per true hit.
+
+    Returns `{"all": figures, "by_energy": [figures, ...]}`; a figure that cannot be had is None.
+    """
+    n_events = len(events["status"])
+    truth = checked_truth(truth, n_events)
+    n_true = np.bincount(truth["event"], minlength=n_events)
+    energy = event_energies(truth, n_events)
+    shift_error = shift_errors(events, truth)
+    located = hits is not None and all(f"{axis}_mm" in truth for axis in "xyz")
+    if located:
+        assert hits is not None
+        singles = single_hits(hits, truth, n_events)
+        matches = matches_per_event(hits, truth, n_events)
+        n_found = np.bincount(hits["event"], minlength=n_events)
+
+    def figures(chosen: Array) -> dict[str, Any]:
+        result: dict[str, Any] = {
+            "events": int(chosen.sum()),
+            "lost": int((events["status"][chosen] != 0).sum()),
+            "shift": _shift_figures(shift_error[chosen], events.get("shift_sigma_ns"), chosen),
+        }
+        if located:
+            assert hits is not None
+            one = chosen[singles.event]
+            result |= {
+                "position": _position_figures(Singles(*(column[one] for column in singles)), hits),
+                "split": _mean(n_found[singles.event[one]] > 1),
+                "recall": _ratio(matches[chosen].sum(), n_true[chosen].sum()),
+                "precision": _ratio(matches[chosen].sum(), n_found[chosen].sum()),
+            }
+        return result
+
+    groups = energy_groups(energy, n_true > 0) if "energy" in truth else []
+    return {
+        "all": figures(n_true > 0),
+        "by_energy": [
+            {
+                "energy": float(np.median(energy[group])),
+                "energy_range": [float(energy[group].min()), float(energy[group].max())],
+                **figures(group),
+            }
+            for group in groups
+        ],
+    }
+
+
+def checked_truth(truth: Table, n_events: int) -> Table:
+    event = np.asarray(truth["event"]).astype(np.int64)
+    if event.size and not 0 <= event.min() <= event.max() < n_events:
+        raise PsaError(
+            f"the truth names events {event.min()} to {event.max()}, but the results hold "
+            f"{n_events}; give the events that the results were made from"
+        )
+    return truth | {"event": event}
+
+
+def event_energies(truth: Table, n_events: int) -> Array:
+    return np.bincount(truth["event"], truth.get("energy"), minlength=n_events).astype(float)
+
+
+def shift_errors(events: Table, truth: Table) -> Array:
+    true = np.full(len(events["status"]), np.nan)
+    true[truth["event"]] = truth.get("shift_ns", np.nan)
+    return events["shift_ns"] - true
+
+
+def energy_groups(energy: Array, known: Array) -> list[Array]:
+    """Masks of the events: one per line of a source, or else equally filled bins."""
+    values = np.unique(energy[known & np.isfinite(energy)])
+    if not values.size:
+        return []
+    starts = values[np.r_[True, np.diff(values) > _LINE_WIDTH * np.abs(values[1:])]]
+    ends = values[np.r_[np.searchsorted(values, starts[1:]) - 1, -1]]
+    if len(starts) > _MOST_LINES or (ends - starts > 5 * _LINE_WIDTH * np.abs(ends)).any():
+        bins = int(np.clip(known.sum() // 20, 1, 5))
+        starts = np.unique(np.nanquantile(energy[known], np.arange(bins) / bins, method="lower"))
+    group = np.searchsorted(starts, energy, side="right") - 1
+    return [known & np.isfinite(energy) & (group == k) for k in range(len(starts))]
+
+
+def _mean(values: Array) -> float | None:
+    return float(values.mean()) if values.size else None
+
+
+def _ratio(part: int, whole: int) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def _rms(values: Array) -> float | None:
+    values = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(values**2))) if values.size else None
+
+
+def _coverage(errors: Array, sigmas: Array) -> float | None:
+    known = np.isfinite(errors) & np.isfinite(sigmas)
+    return _mean(np.abs(errors[known]) <= sigmas[known])
+
+
+def _shift_figures(errors: Array, sigmas: Array | None, chosen: Array) -> dict[str, Any] | None:
+    known = errors[np.isfinite(errors)]
+    if not known.size:
+        return None
+    return {
+        "bias_ns": _mean(known),
+        "rms_ns": _rms(known),
+        "median_ns": float(np.median(np.abs(known))),
+        "p68_ns": float(np.percentile(np.abs(known), 68)),
+        "coverage": None if sigmas is None else _coverage(errors, sigmas[chosen]),
+    }
+
+
+def _position_figures(singles: Singles, hits: Table) -> dict[str, Any] | None:
+    if not singles.event.size:
+        return None
+    result: dict[str, Any] = {
+        "events": len(singles.event),
+        "mean_mm": _mean(singles.error_mm),
+        "median_mm": float(np.median(singles.error_mm)),
+        "p68_mm": float(np.percentile(singles.error_mm, 68)),
+    }
+    for axis, offsets in zip("xyz", singles.offset_mm.T, strict=True):
+        sigmas = hits.get(f"sigma_{axis}_mm", np.full(len(hits["event"]), np.nan))
+        result[axis] = {
+            "bias_mm": _mean(offsets[np.isfinite(offsets)]),
+            "rms_mm": _rms(offsets),
+            "coverage": _coverage(offsets, np.r_[sigmas, np.nan][singles.found_row]),
+        }
+    return result

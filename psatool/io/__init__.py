@@ -1,0 +1,1 @@
+"""The only code that knows h5py or a byte layout."""

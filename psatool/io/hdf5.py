@@ -1,0 +1,140 @@
+"""Open HDF5 files for reading, with errors that name the file, the cause and the remedy."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from psatool.errors import FileError, PsaError
+
+FORMAT_VERSION = 1
+
+_ARTICLES = {
+    "basis": "a basis",
+    "events": "traces",
+    "signals": "reference signals",
+    "located": "the output of locate",
+    "corrected": "the output of correct",
+    "calibration": "a calibration",
+}
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Put the file's name on whatever goes wrong with its content."""
+    try:
+        yield
+    except FileError:
+        raise
+    except PsaError as error:
+        raise FileError(path, str(error)) from error
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """As `about`, and HDF5's many ways of meeting a damaged file become one."""
+    with about(path):
+        try:
+            yield
+        except PsaError:
+            raise
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+            raise PsaError(f"damaged or incomplete ({error}); copy or make it again") from error
+
+
+def require_readable(path: Path) -> None:
+    if not os.path.exists(path):
+        raise FileError(path, "no such file; check the path")
+    if not path.is_file():
+        raise FileError(path, "not a file; give the path of an HDF5 file")
+    if not os.access(path, os.R_OK):
+        raise FileError(path, "permission denied; make it readable")
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    require_readable(path)
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        raise _explain(path, str(error)) from error
+    with reading(path):
+        version = number_attribute(file, "format_version")
+    if version is not None and version > FORMAT_VERSION:
+        file.close()
+        raise FileError(
+            path,
+            f"format_version {version:g} is newer than this psatool reads ({FORMAT_VERSION}); "
+            "upgrade psatool",
+        )
+    return file
+
+
+def _explain(path: Path, reason: str) -> FileError:
+    if path.stat().st_size == 0:
+        return FileError(path, "the file is empty; copy or make it again")
+    if "signature not found" in reason:
+        return FileError(path, "not an HDF5 file; convert it to the layout in docs/formats.md")
+    if "truncated" in reason:
+        return FileError(path, "the file is truncated; copy or make it again")
+    return FileError(path, f"damaged or unreadable ({reason}); copy or make it again")
+
+
+def attribute(node: h5py.HLObject, name: str) -> Any:
+    """An attribute as a plain value, whether stored as one, as bytes, or in a one-element array."""
+    value = node.attrs.get(name)
+    if isinstance(value, h5py.Empty):
+        return None
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.strip("\0 \t\r\n") if isinstance(value, str) else value
+
+
+def number_attribute(node: h5py.HLObject, name: str) -> float | None:
+    value = attribute(node, name)
+    if value is None:
+        return None
+    if isinstance(value, str):
+        value = {"true": 1, "yes": 1, "false": 0, "no": 0}.get(value.lower(), value)
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise PsaError(f"the attribute {name} is {value!r}; store one number") from None
+
+
+def kind_of(file: h5py.File) -> str:
+    """What a file holds: psatool's files say so, and others are told by their datasets."""
+    kind = attribute(file, "psatool_kind")
+    if isinstance(kind, str):
+        return kind
+    if "hits" in file and "events" in file:
+        return "located"
+    return "signals" if "position_mm" in file else "events"
+
+
+def require_kind(file: h5py.File, role: str, remedy: str, *kinds: str) -> None:
+    kind = kind_of(file)
+    if kind not in kinds:
+        raise PsaError(f"this file holds {_ARTICLES.get(kind, kind)}, not {role}; {remedy}")
+
+
+def provenance_of(file: h5py.File) -> dict[str, Any]:
+    """What made the file; empty if psatool did not."""
+    try:
+        record = json.loads(attribute(file, "provenance"))
+    except (TypeError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def identity(path: Path) -> dict[str, Any]:
+    """What tells one input from another without reading it."""
+    require_readable(path)
+    stat = path.stat()
+    return {"path": str(path.resolve()), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}

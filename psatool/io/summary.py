@@ -1,0 +1,81 @@
+"""What a file holds and what made it."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from psatool.io.hdf5 import attribute, kind_of, open_hdf5, provenance_of, reading
+from psatool.recording import blocks
+from psatool.status import Status
+
+_MOST_DATASETS = 60
+
+
+def summarise(path: Path) -> dict[str, Any]:
+    with open_hdf5(path) as file, reading(path):
+        kind, record = kind_of(file), provenance_of(file)
+        hidden = {"psatool_kind", "provenance"} if record else set()
+        summary: dict[str, Any] = {
+            "kind": kind,
+            "attributes": {k: _plain(attribute(file, k)) for k in file.attrs if k not in hidden},
+        }
+        if kind == "basis":
+            summary["basis"] = _describe_basis(file)
+        else:
+            summary["datasets"] = _list_datasets(file)
+        if kind in ("located", "corrected"):
+            status = file["events/status"]
+            counts: Counter[str] = Counter()
+            for rows in blocks(len(status), 1 << 22):
+                counts.update(count_statuses(status[rows]))
+            summary["events"] = dict(counts)
+        if record:
+            summary["provenance"] = record
+        return summary
+
+
+def count_statuses(status: np.ndarray) -> dict[str, int]:
+    names = {each.value: each.label for each in Status}
+    counts = np.bincount(status)
+    return {names.get(code, f"status {code}"): int(n) for code, n in enumerate(counts) if n}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _describe_basis(file: h5py.File) -> dict[str, Any]:
+    points, positions = file["layout/points"][()], file["grid/positions"][()]
+    core = int(file["layout/core"][()])
+    return {
+        "points": int(points.sum()),
+        "channels": len(points),
+        "segments": int(np.count_nonzero(points)),
+        "core": core if core >= 0 else None,
+        "samples": int(file["layout/window"][()]),
+        **{
+            f"{axis}_mm": [round(float(values.min()), 2), round(float(values.max()), 2)]
+            for axis, values in zip("xyz", positions.T, strict=True)
+        },
+    }
+
+
+def _list_datasets(file: h5py.File) -> dict[str, str]:
+    found: dict[str, str] = {}
+
+    def note(name: str, node: h5py.HLObject) -> None:
+        if isinstance(node, h5py.Dataset):
+            shape = " x ".join(map(str, node.shape or ())) or "scalar"
+            units = attribute(node, "units")
+            found[f"/{name}"] = f"{shape}, {node.dtype}" + (f", {units}" if units else "")
+
+    file.visititems(note)
+    listed = dict(list(found.items())[:_MOST_DATASETS])
+    if len(found) > len(listed):
+        listed["..."] = f"{len(found) - len(listed)} more"
+    return listed

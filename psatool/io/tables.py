@@ -1,0 +1,149 @@
+"""Result tables: one dataset per column, readable as LH5."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from psatool.arrays import Table, concatenate_tables
+from psatool.errors import PsaError
+from psatool.io.hdf5 import attribute, open_hdf5, reading, require_kind
+from psatool.io.output import Output
+from psatool.status import Status
+
+_FLUSH_ROWS = 1 << 16
+_COPY_BYTES = 8 << 20
+
+_COLUMNS = {
+    "status": ("", ", ".join(f"{status.value} {status.label}" for status in Status)),
+    "shift_ns": ("ns", "how much later the event is than the reference"),
+    "shift_sigma_ns": ("ns", "standard deviation of shift_ns"),
+    "chi2": ("", "chi-square per degree of freedom"),
+    "n_hits": ("", "rows of /hits that belong to this event"),
+    "event": ("", "row of the input"),
+    "segment": ("", "channel index of the hit segment"),
+    **{f"{axis}_mm": ("mm", "position in the frame of the basis") for axis in "xyz"},
+    **{f"sigma_{axis}_mm": ("mm", f"standard deviation of {axis}_mm") for axis in "xyz"},
+    "energy": (None, "energy of the interaction"),
+}
+
+
+class TableWriter:
+    """Appends blocks of columns to a group. `close` completes it."""
+
+    def __init__(self, output: Output, name: str, energy_unit: str = "counts") -> None:
+        self._output, self._energy_unit = output, energy_unit
+        self._group = output.file.create_group(name)
+        self._names: list[str] = []
+        self._waiting: list[Table] = []
+        self._rows = self._rows_waiting = 0
+
+    def append(self, table: Table) -> None:
+        self._waiting.append(table)
+        self._rows_waiting += len(next(iter(table.values())))
+        if self._rows_waiting >= _FLUSH_ROWS:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        first, self._rows = self._rows, self._rows + self._rows_waiting
+        for name, values in concatenate_tables(self._waiting).items():
+            if name not in self._names:
+                self._create(name, values.dtype, int(np.clip(len(values), 1, _FLUSH_ROWS // 4)))
+            column = self._group[name]
+            column.resize((self._rows,))
+            column[first:] = values
+        self._waiting, self._rows_waiting = [], 0
+        self._output.disk.check()
+
+    def _create(self, name: str, dtype: np.dtype, chunk: int) -> None:
+        column = self._group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(chunk,))
+        units, description = _COLUMNS[name]
+        column.attrs["datatype"] = "array<1>{real}"
+        column.attrs["units"] = self._energy_unit if units is None else units
+        column.attrs["description"] = description
+        self._names.append(name)
+
+    def close(self, source: Path | None = None, carried: dict | None = None) -> dict[str, str]:
+        """Finish, adding the input's own columns bit for bit. Returns where each of them went."""
+        self._flush()
+        places = {}
+        for name, node in (carried or {}).items():
+            assert source is not None and carried is not None
+            target = name
+            while target in self._group or (target != name and target in carried):
+                target = f"input_{target}"
+            if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
+                self._names.append(target)
+            places[name] = self._group[target].name
+        self._group.attrs["datatype"] = f"table{{{','.join(self._names)}}}"
+        return places
+
+    def _copy(self, source: Path, node: h5py.HLObject, parent: h5py.Group, name: str) -> bool:
+        """Returns whether LH5 readers understand the copy."""
+        if isinstance(node, h5py.Group):
+            copy = parent.create_group(name)
+            for child in node:
+                self._copy(source, node[child], copy, child)
+        elif not node.shape:
+            copy = parent.create_dataset(name, data=node[()])
+        else:
+            copy = parent.create_dataset(name, node.shape, node.dtype)
+            row_bytes = node.dtype.itemsize * int(np.prod(node.shape[1:]))
+            step = max(_COPY_BYTES // max(row_bytes, 1), 1)
+            for start in range(0, len(node), step):
+                with reading(source):
+                    values = node[start : start + step]
+                copy[start : start + step] = values
+                self._output.disk.check()
+            element = {"b": "bool", "S": "string", **dict.fromkeys("iuf", "real")}
+            if node.ndim == 1 and node.dtype.kind in element:
+                copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
+            copy.attrs["units"] = ""
+        for key in node.attrs:
+            value = attribute(node, key)
+            if isinstance(value, str | int | float):  # an array-valued attribute breaks LH5
+                copy.attrs[key] = _storable(value)
+        return "datatype" in copy.attrs
+
+
+def _storable(value: str | float) -> str | float:
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode().replace("\0", "")
+    return value
+
+
+def _read_table(file: h5py.File, name: str, required: list[str], optional: list[str]) -> Table:
+    group = file[name]
+    for column in required:
+        if column not in group:
+            raise PsaError(f"/{name}/{column} is missing; see docs/formats.md")
+    table = {column: group[column][()] for column in required + optional if column in group}
+    shapes = {np.shape(values) for values in table.values()}
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        raise PsaError(f"the columns of /{name} differ in length; see docs/formats.md")
+    return table
+
+
+def read_results(path: Path) -> tuple[Table, Table | None]:
+    """The `/events` of `locate` or `correct`, and the `/hits` of `locate`."""
+    with open_hdf5(path) as file, reading(path):
+        remedy = "give the output of locate or correct, and the events after --truth"
+        require_kind(file, "results", remedy, "located", "corrected")
+        events = _read_table(file, "events", ["status", "shift_ns"], ["shift_sigma_ns", "chi2"])
+        if "hits" not in file:
+            return events, None
+        required = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
+        return events, _read_table(file, "hits", required, [f"sigma_{a}_mm" for a in "xyz"])
+
+
+def read_truth(path: Path) -> tuple[Table, int | None]:
+    """`/truth`, and the number of events if the file holds them."""
+    with open_hdf5(path) as file, reading(path):
+        if not isinstance(file.get("truth"), h5py.Group):
+            raise PsaError("there is no /truth; give events with known answers after --truth")
+        optional = ["segment", "x_mm", "y_mm", "z_mm", "energy", "shift_ns"]
+        waveforms = file.get("waveforms")
+        rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) else None
+        return _read_table(file, "truth", ["event"], optional), rows

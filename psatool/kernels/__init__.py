@@ -1,0 +1,1 @@
+"""Numba kernels: arrays in, arrays out. Times are in samples."""

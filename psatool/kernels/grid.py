@@ -1,0 +1,236 @@
+"""The grid methods: the best basis point in each hit segment."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array, aligned_zeros
+from psatool.kernels import simd
+from psatool.kernels.condition import MAX_SEGMENTS
+from psatool.kernels.found import CHARGE, SEGMENT, Found, nothing_found
+from psatool.kernels.jit import helper, inline, kernel
+from psatool.kernels.project import (
+    Block,
+    Space,
+    Window,
+    clamp_start,
+    combine,
+    new_window,
+    project_event,
+)
+from psatool.kernels.simd import LANES, Vector
+from psatool.kernels.taylor import PP
+from psatool.kernels.tree import Beam, Tree, best_lane, descend, new_beam, prepare_event
+from psatool.kernels.yardsticks import scan_shifts, tolerant_chi2
+
+COMPONENTS = 32
+RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
+REALIGN_BEYOND = 1.6  # samples of analytic shift at which the window is moved instead
+
+
+class Grid(NamedTuple):
+    space: Space
+    tree: Tree
+    transposed: Array  # `space.derivatives`, each matrix transposed
+    typical: Array  # (segments, COMPONENTS) each segment's mean signal
+    positions: Array  # (points, 3)
+
+
+class Method(NamedTuple):
+    code: int
+    align: bool
+    start: int  # of the window, without alignment
+    bound: float
+    beam_width: int
+    jitter: float  # for CHI2, as are the meta-signals (points, slots, samples)
+    signals: Array
+    trials: Array  # for EXHAUSTIVE: the shifts Δ to try,
+    shifters: Array  # (segments, trials, COMPONENTS, COMPONENTS); row k: axis k shifted,
+    norms: Array  # and see `scan_shifts`
+
+
+class Matches(NamedTuple):
+    """The current best reference of each hit segment of one event."""
+
+    points: Array
+    deltas: Array
+    steepness: Array  # p.p
+    models: Array  # (MAX_SEGMENTS, COMPONENTS) shifted, and scaled to the segment's charge
+    reference: Array  # (COMPONENTS,) scratch, as are the rest
+    shifted: Array  # (trials, COMPONENTS)
+    meta: Array  # (slots, samples)
+
+
+def search_grid(block: Block, grid: Grid, method: Method) -> Found:
+    found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
+    matches = Matches(
+        np.zeros(MAX_SEGMENTS, np.int64),
+        np.zeros(MAX_SEGMENTS, np.float32),
+        np.zeros(MAX_SEGMENTS, np.float32),
+        aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
+        aligned_zeros((COMPONENTS,)),
+        aligned_zeros((len(method.trials), COMPONENTS)),
+        aligned_zeros(grid.space.axes.shape[1:3]),
+    )
+    window = new_window(block.detector, COMPONENTS)
+    _search(block, grid, method, window, new_beam(grid.tree), matches, found)
+    return found
+
+
+@inline
+def _less_the_others(
+    segments: Array, k: int, overlaps: Array, coordinates: Array, models: Array
+) -> Vector:
+    event = simd.load(coordinates, k, COMPONENTS)
+    for other in range(segments.size):
+        if other != k:
+            event -= combine(overlaps[segments[other], segments[k]], models[other], event)
+    return event
+
+
+@inline
+def _match_segment(
+    grid: Grid, method: Method, segment: int, k: int, event: Vector, beam: Beam, matches: Matches
+) -> Vector:
+    """Find the best point for `event`, of unit charge. Returns its shifted signal."""
+    order = 0 if method.code == RESIDUE else 3 if method.code == TAYLOR3 else 2
+    prepare_event(beam, event, grid.transposed[segment], order)
+    trial = 0
+    if method.code == EXHAUSTIVE:
+        for trial in range(method.trials.size):
+            for j in range(COMPONENTS):
+                axis = simd.load(method.shifters, (segment, trial, j), COMPONENTS)
+                matches.shifted[trial, j] = simd.total(axis * event)
+        node, lane, trial = scan_shifts(grid.tree, segment, matches.shifted, method.norms, beam)
+        delta = method.trials[trial]
+    else:
+        count = descend(grid.tree, segment, beam, order, method.bound, method.beam_width)
+        i, lane = best_lane(beam.scores, count)
+        node, delta = beam.nodes[i], beam.deltas[i, lane]
+    for j in range(COMPONENTS):
+        matches.reference[j] = grid.tree.points[node, j, lane]
+    model = s0 = simd.load(matches.reference, 0, COMPONENTS)
+    if method.code == EXHAUSTIVE:
+        model = combine(method.shifters[segment, trial], matches.reference, event)
+    else:
+        power = np.float32(1.0)
+        for n in range(order):
+            power *= delta / np.float32(n + 1)
+            model += combine(grid.space.derivatives[segment, n], matches.reference, event) * power
+    if method.code == SCALAR:
+        ps = simd.total(s0 * simd.load(beam.event, 1, COMPONENTS))
+        delta = -ps / simd.total(s0 * simd.load(beam.event, 2, COMPONENTS))
+    matches.points[k] = max(grid.tree.children[node, lane], 0)
+    matches.deltas[k] = delta
+    matches.steepness[k] = grid.tree.constants[node, PP, lane]
+    return model
+
+
+@helper
+def _match_by_chi2(
+    block: Block, row: int, grid: Grid, method: Method, window: Window, beam: Beam, matches: Matches
+) -> float:
+    """Choose each segment's point again by `chi2`, among the leaves near the `taylor2` match."""
+    pulses, space = block.pulses, grid.space
+    segments = pulses.segments[row, : pulses.n_segments[row]]
+    chi2 = 0.0
+    for k, segment in enumerate(segments):
+        charge = pulses.charges[row, k]
+        used = 0
+        for slot, channel in enumerate(space.channels[segment]):
+            live = channel >= 0 and block.detector.gain[channel] != 0
+            used += live
+            for t in range(block.detector.window):
+                matches.meta[slot, t] = window.samples[channel, t] / charge if live else 0.0
+            for other, neighbour in enumerate(segments):
+                for place, shared in enumerate(space.channels[neighbour]):
+                    if other != k and live and shared == channel:
+                        model = simd.load(matches.models, other, COMPONENTS)
+                        for t in range(block.detector.window):
+                            axes = simd.load(space.axes, (neighbour, place, t), COMPONENTS)
+                            matches.meta[slot, t] -= simd.total(axes * model) / charge
+        event = _less_the_others(segments, k, space.overlaps, window.coordinates, matches.models)
+        prepare_event(beam, event / charge, grid.transposed[segment], 2)
+        count = descend(grid.tree, segment, beam, 2, method.bound, 2 * method.beam_width)
+        noise = pulses.noise[row] / charge
+        first = method.signals[matches.points[k]]
+        lowest = tolerant_chi2(first, matches.meta, noise, method.jitter, np.inf)
+        for i in range(count):
+            for lane in range(LANES):
+                point = grid.tree.children[beam.nodes[i], lane]
+                if point >= 0:
+                    signal = method.signals[point]
+                    value = tolerant_chi2(signal, matches.meta, noise, method.jitter, lowest)
+                    if value < lowest:
+                        lowest, matches.points[k] = value, point
+        chi2 += lowest / (used * block.detector.window * segments.size)
+    return chi2
+
+
+@inline
+def _match_event(
+    block: Block, row: int, grid: Grid, method: Method, window: Window, beam: Beam, matches: Matches
+) -> float:
+    """Match each segment in turn, less the others' signals. Returns R² - s.s."""
+    pulses, overlaps = block.pulses, grid.space.overlaps
+    segments, charges = pulses.segments[row, : pulses.n_segments[row]], pulses.charges[row]
+    for k in range(1, segments.size):
+        simd.store(matches.models, k, simd.load(grid.typical, segments[k], COMPONENTS) * charges[k])
+    for _ in range(1 if segments.size == 1 else 3):
+        for k in range(segments.size):
+            event = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+            # One segment holds all of the charge, and the mean of two measures it best.
+            charge = (charges[k] + 1) / 2 if segments.size == 1 else charges[k]
+            model = _match_segment(grid, method, segments[k], k, event / charge, beam, matches)
+            simd.store(matches.models, k, model * charge)
+    residue = 0.0
+    for k in range(segments.size):
+        model = simd.load(matches.models, k, COMPONENTS)
+        alone = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+        residue += simd.total(
+            model * (model - alone - simd.load(window.coordinates, k, COMPONENTS))
+        )
+    return residue
+
+
+@kernel
+def _search(
+    block: Block,
+    grid: Grid,
+    method: Method,
+    window: Window,
+    beam: Beam,
+    matches: Matches,
+    out: Found,
+) -> None:
+    pulses, like = block.pulses, simd.fill(0.0, COMPONENTS)
+    measures_shift = method.code != RESIDUE and method.code != CHI2
+    may_realign = method.align and measures_shift and method.code != SCALAR
+    hit = 0
+    for row in block.order:
+        start = clamp_start(block, round(pulses.start[row]) if method.align else method.start)
+        for moves_left in range(2 if may_realign else 0, -1, -1):
+            norm, samples = project_event(block, row, start, grid.space, window, like)
+            residue = norm + _match_event(block, row, grid, method, window, beam, matches)
+            if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
+                break
+            start = clamp_start(block, start - round(matches.deltas[0]))
+
+        count, noise = pulses.n_segments[row], pulses.noise[row]
+        out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
+        if method.code == CHI2:
+            out.chi2[row] = _match_by_chi2(block, row, grid, method, window, beam, matches)
+        out.n_hits[row], out.first_hit[row] = count, hit
+        information = weighted = 0.0
+        for k in range(count):
+            weight = matches.steepness[k] * pulses.charges[row, k] ** 2
+            information += weight
+            weighted += weight * matches.deltas[k]
+            for axis in range(3):
+                out.hits[hit, axis] = grid.positions[matches.points[k], axis]
+            out.hits[hit, CHARGE] = pulses.charges[row, k]
+            out.hits[hit, SEGMENT] = pulses.segments[row, k]
+            hit += 1
+        if measures_shift:
+            out.shift[row] = start - weighted / information
+            out.shift_sigma[row] = noise / np.sqrt(information)

@@ -1,0 +1,104 @@
+"""Whole-sample alignment of an event on a `Template`, and the faults that show on the way."""
+
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.kernels.jit import helper
+from psatool.kernels.template import N_ACTIVE, PEAK, START, STOP, WIDTH, Template
+
+LEADING_CHANNELS = 3  # enough to align on
+
+
+@helper
+def _correlation(template: Template, edges: Array, lag: int, stride: int) -> float:
+    facts = template.facts
+    first, stop = max(facts[START], -lag), min(facts[STOP], edges.shape[1] - lag)
+    summed = 0.0
+    for k in range(min(facts[N_ACTIVE], LEADING_CHANNELS)):
+        reference = template.edges[template.active[k]]
+        for t in range(first, stop, stride):
+            summed += reference[t] * edges[k, t + lag]
+    return abs(summed)
+
+
+@helper
+def best_lag(template: Template, edges: Array) -> int:
+    """By how many samples the event is late; `edges` is `edge_filter` of its leading channels."""
+    stride, peak = max(1, template.facts[WIDTH] // 2), template.facts[PEAK]
+    best, highest = 0, -1.0
+    for lag in range(-peak, edges.shape[1] - peak, stride):
+        value = _correlation(template, edges, lag, stride)
+        if value > highest:
+            best, highest = lag, value
+    highest = _correlation(template, edges, best, 1)
+    for direction in (-1, 1):
+        for _ in range(2 * stride):
+            value = _correlation(template, edges, best + direction, 1)
+            if not value > highest:
+                break
+            best, highest = best + direction, value
+    return best
+
+
+@helper
+def edge_is_inside(template: Template, lag: int, samples: int) -> bool:
+    """Whether the event's trace holds most of the reference's edge."""
+    facts = template.facts
+    inside = whole = 0.0
+    for channel in template.active[: min(facts[N_ACTIVE], LEADING_CHANNELS)]:
+        for t in range(facts[START], facts[STOP]):
+            power = template.edges[channel, t] ** 2
+            whole += power
+            inside += power * (0 <= t + lag < samples)
+    return inside > 0.85 * whole
+
+
+@helper
+def is_clipped(trace: Array, rising: bool, limit: float, noisy: bool) -> bool:
+    """Whether the pulse dwells at the limit of its type, or at its top despite the noise."""
+    top = trace[0]
+    for value in trace:
+        top = max(top, value) if rising else min(top, value)
+    run = longest = 0
+    for value in trace:
+        run = run + 1 if value == top else 0
+        longest = max(longest, run)
+    return longest >= 2 if top == limit else noisy and longest >= 6
+
+
+@helper
+def _unexplained(template: Template, edge: Array, lag: int, amplitude: float, t: int) -> float:
+    reference = template.edges[template.active[0]]
+    return abs(edge[t] - (amplitude * reference[t - lag] if 0 <= t - lag < reference.size else 0))
+
+
+@helper
+def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) -> tuple[bool, float]:
+    """Whether an edge that the reference lacks lies outside the window; and the rms there."""
+    facts, width = template.facts, template.facts[WIDTH]
+    before = (min(facts[START] + lag, edge.size - 1), width, -1)
+    after = (max(facts[STOP] + lag, 0), edge.size - width, 1)
+    limit, variance = np.inf, 0.0
+    for _ in range(4):
+        summed = count = 0.0
+        for first, stop, direction in (before, after):
+            for t in range(first, stop, direction * width):
+                square = _unexplained(template, edge, lag, amplitude, t) ** 2
+                if square <= limit:
+                    summed, count = summed + square, count + 1
+        variance = summed / count if count >= 8 else 0.0
+        limit = 9 * variance
+    if count < 8:
+        return False, 0.0
+    threshold = max(
+        8 * np.sqrt(variance),
+        0.1 * abs(amplitude * template.edges[template.active[0], facts[PEAK]]),
+    )
+    for first, stop, direction in (before, after):
+        valley = np.inf  # a slow start or end of the pulse itself only falls away from the window
+        for t in range(first, stop, direction):
+            size = _unexplained(template, edge, lag, amplitude, t)
+            valley = min(valley, size)
+            if size - valley > threshold and valley < 0.2 * size:
+                return True, np.sqrt(variance)
+    return False, np.sqrt(variance)

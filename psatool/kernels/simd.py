@@ -1,0 +1,220 @@
+"""A float32 vector type for Numba.
+
+The kernels' inner loops are only 16 to 48 long, where the auto-vectoriser's checks cost more
+than the arithmetic. A `Vector` is an LLVM vector of fixed width, which LLVM maps onto whatever
+registers the processor has. It supports + - * / with vectors and scalars. Loads and stores do
+not check bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+Vector = Any
+
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
+_FUSE = ("contract",)
+
+
+class _VectorType(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.llvm = ir.VectorType(_FLOAT, width)
+        super().__init__(f"Vector{width}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _vector_of(width: Any) -> _VectorType | None:
+    """A width is a constant, or a vector whose width is meant."""
+    if isinstance(width, types.IntegerLiteral):
+        return _VectorType(width.literal_value)
+    return width if isinstance(width, _VectorType) else None
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), scalar, _INT(0))
+    return _shuffle(builder, first, [0] * vector.width)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
+    """Where `array[index]` is, for the first two arguments of an intrinsic."""
+    kind, index = signature.args[:2]
+    if isinstance(index, types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
+        indices = [context.cast(builder, value, part, types.intp) for value, part in parts]
+    else:
+        indices = [context.cast(builder, args[1], index, types.intp)]
+    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
+    array = context.make_array(kind)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
+    return builder.bitcast(pointer, pointee.as_pointer())
+
+
+def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
+    @intrinsic(prefer_literal=True)
+    def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+        vector = _vector_of(width)
+        if vector is None or array.dtype != array_dtype or array.layout != "C":
+            return None
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            stored = ir.VectorType(element, vector.width)
+            value = builder.load(_address(context, builder, signature, args, stored), align=1)
+            return getattr(builder, convert)(value, vector.llvm) if convert else value
+
+        return vector(array, index, width), emit
+
+    return load
+
+
+load = _loader(_FLOAT, None, types.float32)
+"""load(array, index, width): consecutive values from `array[index]` on."""
+
+# The same from an array of bytes, so that one compiled kernel serves every sample type.
+bytes_as_float32 = _loader(_FLOAT, None, types.uint8)
+bytes_as_int16 = _loader(ir.IntType(16), "sitofp", types.uint8)
+bytes_as_uint16 = _loader(ir.IntType(16), "uitofp", types.uint8)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    if array.dtype != types.float32 or array.layout != "C":
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index, vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def fill(_: Any, value: Any, width: Any) -> Any:
+    """`value` in every lane."""
+    vector = _vector_of(width)
+    if vector is None:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _spread(context, builder, args[0], signature.args[0], vector)
+
+    return vector(value, width), emit
+
+
+@intrinsic(prefer_literal=True)
+def lane_numbers(_: Any, width: Any) -> Any:
+    """0, 1, 2, ..."""
+    vector = _vector_of(width)
+    if vector is None:
+        return None
+    numbers = ir.Constant(vector.llvm, [float(lane) for lane in range(vector.width)])
+    return vector(width), lambda *_: numbers
+
+
+def _lanewise(operation: Callable[..., Any]) -> Any:
+    """An intrinsic of two or four operands, of which any but one may be a scalar."""
+
+    def typed(*kinds: Any) -> Any:
+        vector = next(kind for kind in kinds if isinstance(kind, _VectorType))
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            return operation(builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
+
+        return vector(*kinds), emit
+
+    if operation.__code__.co_argcount == 3:
+        return intrinsic(lambda _, a, b: typed(a, b))
+    return intrinsic(lambda _, a, b, c, d: typed(a, b, c, d))
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _sum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b, flags=_FUSE)
+
+
+minimum = _lanewise(_smaller)
+"""Lane by lane; the second operand where the first is NaN. So is `maximum`."""
+maximum = _lanewise(_larger)
+if_less = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", a, b), yes, no))
+"""if_less(a, b, yes, no), lane by lane."""
+
+
+def _overload_operator(operators: list[Any], operation: Callable[..., Any]) -> None:
+    compiled = _lanewise(operation)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
+        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
+            return lambda a, b: compiled(a, b)
+        return None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True})(choose)
+
+
+_overload_operator([operator.add, operator.iadd], _sum)
+_overload_operator([operator.sub, operator.isub], lambda ir_, a, b: ir_.fsub(a, b, flags=_FUSE))
+_overload_operator([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, b, flags=_FUSE))
+_overload_operator([operator.truediv], lambda ir_, a, b: ir_.fdiv(a, b))
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(vector.llvm, [vector.llvm])
+        name = f"llvm.sqrt.v{vector.width}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return vector(vector), emit
+
+
+def _reduction(operation: Callable[..., Any]) -> Any:
+    """Folds the lanes in a fixed order, whatever the processor's register width."""
+
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, width = args[0], vector.width
+            while width > 1:
+                step = LANES if width > LANES else width // 2
+                parts = [list(range(start, start + step)) for start in range(0, width, step)]
+                folded = _shuffle(builder, value, parts[0])
+                for part in parts[1:]:
+                    folded = operation(builder, folded, _shuffle(builder, value, part))
+                value, width = folded, step
+            return builder.extract_element(value, _INT(0))
+
+        return types.float32(vector), emit
+
+    return reduce
+
+
+total = _reduction(_sum)
+least = _reduction(_smaller)
+greatest = _reduction(_larger)

@@ -1,0 +1,21 @@
+"""Why an event has no result. The numbers are stored in files and never change."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    GOOD = 0
+    NOT_FINITE = 1
+    FLAT = 2
+    NOISE_ONLY = 3
+    SATURATED = 4
+    EDGE_OUTSIDE = 5
+    NO_SEGMENT = 6
+    TOO_MANY_SEGMENTS = 7
+    NO_REFERENCE = 8
+    NO_SOLUTION = 9
+    PILE_UP = 10
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")

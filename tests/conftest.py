@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+import toy
+
+import psatool
+
+
+@pytest.fixture(scope="session")
+def basis():
+    points = toy.grid()
+    return psatool.build_basis(toy.pulses(points), points, toy.PERIOD, baseline_subtracted=True)
+
+
+@pytest.fixture(scope="session")
+def basis_file(basis, tmp_path_factory):
+    path = tmp_path_factory.mktemp("toy") / "basis.h5"
+    psatool.save_basis(basis, path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def events_file(tmp_path_factory):
+    """200 events on the grid, int16, with a baseline, a timestamp and the truth."""
+    points = toy.on_grid(200)
+    shifts = np.random.default_rng(2).uniform(150, 250, len(points))
+    energy = np.resize([1000.0, 3000.0], len(points))
+    waveforms = np.round(toy.events(points, shifts, energy, samples=90) + 300).astype(np.int16)
+    return toy.write(
+        tmp_path_factory.mktemp("toy") / "events.h5",
+        waveforms,
+        {"kev_per_count": 0.5},
+        timestamp=np.arange(len(points), dtype=np.uint64) + 2**63 + 1,
+        truth=toy.truth(points, shifts, energy / 2),
+    )

@@ -1,0 +1,55 @@
+import os
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+
+COMMAND = [sys.executable, "-m", "psatool"]
+
+
+def psatool(*args, status=0, env=None, **options):
+    """Run the real command and check its exit status."""
+    done = subprocess.run(
+        [*COMMAND, *map(str, args)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=600,
+        **options,
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def refusal(*args, **options):
+    """The one line with which the command fails."""
+    lines = psatool(*args, status=1, **options).stderr.splitlines()
+    assert len(lines) == 1, lines
+    return lines[0]
+
+
+def table(path, name):
+    with h5py.File(path) as file:
+        return {column: values[()] for column, values in file[name].items()}
+
+
+def xyz(hits):
+    return np.column_stack([hits["x_mm"], hits["y_mm"], hits["z_mm"]])
+
+
+def errors(located, true_xyz):
+    """Distance of each event's strongest hit from the truth; 20 mm if it has none."""
+    distance = np.full(len(true_xyz), 20.0)
+    for row in np.argsort(located.hits["energy"]):
+        event = located.hits["event"][row]
+        found = [located.hits[f"{axis}_mm"][row] for axis in "xyz"]
+        distance[event] = np.linalg.norm(found - true_xyz[event])
+    return distance
+
+
+def assert_same_tables(left, right):
+    assert left.keys() == right.keys()
+    for name in left:
+        np.testing.assert_array_equal(left[name], right[name], err_msg=name)

@@ -1,0 +1,66 @@
+"""Slow twins of the kernels: the formulas as printed, in float64, on uncompressed samples."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+
+def at(signal, k):
+    """signal(t + k), holding the end values."""
+    n = signal.shape[-1]
+    return signal[..., np.clip(np.arange(n) + k, 0, n - 1)]
+
+
+def derivatives(s0):
+    p = (at(s0, 1) - at(s0, -1)) / 2
+    q = (at(s0, 2) - 2 * s0 + at(s0, -2)) / 4
+    r = (at(s0, 3) - 3 * at(s0, 1) + 3 * at(s0, -1) - at(s0, -3)) / 8
+    return p, q, r
+
+
+def dot(a, b):
+    return (a * b).sum(axis=(-2, -1))
+
+
+def advanced(s0, delta):
+    t = np.arange(s0.shape[-1])
+    return CubicSpline(t, s0, axis=-1)(np.clip(t + delta, 0, t[-1]))
+
+
+def delta(method, s0, s):
+    """Δ in samples, for references (..., channels, samples)."""
+    p, q, r = derivatives(s0)
+    if method == "scalar":
+        return -dot(p, s) / dot(q, s)
+    big_c = dot(p, s0) - dot(p, s)
+    big_b = dot(p, p) + dot(q, s0) - dot(q, s)
+    if method == "taylor2":
+        return -big_c / big_b
+    big_a = 3 * dot(p, q) + dot(r, s0) - dot(r, s)
+    with np.errstate(invalid="ignore"):
+        return (-big_b + np.sqrt(big_b**2 - 2 * big_a * big_c)) / big_a
+
+
+def best_match(method, references, s, noise=None, jitter=None):
+    """(row, Δ) of the best of `references` (rows, channels, samples)."""
+    p, q, r = derivatives(references)
+    shifts = np.zeros(len(references))
+    if method == "residue":
+        cost = dot(references - s, references - s)
+    elif method == "chi2":
+        cost = ((references - s) ** 2 / (noise**2 + p**2 * jitter**2)).sum(axis=(1, 2))
+    elif method == "exhaustive":
+        trials = np.arange(-20, 21) / 10
+        costs = np.array([((advanced(references, d) - s) ** 2).sum(axis=(1, 2)) for d in trials])
+        cost, shifts = costs.min(axis=0), trials[costs.argmin(axis=0)]
+    else:
+        shifts = np.clip(np.nan_to_num(delta(method, references, s)), -2.5, 2.5)
+        d = shifts[:, None, None]
+        model = references + d * p + d**2 / 2 * q + (d**3 / 6 * r if method == "taylor3" else 0)
+        cost = dot(model - s, model - s)
+    return cost.argmin(), shifts[cost.argmin()]
+
+
+def crossing(pulse, level):
+    """The last time at which `pulse` rises through `level`."""
+    t = np.flatnonzero(pulse < level)[-1]
+    return t + (level - pulse[t]) / (pulse[t + 1] - pulse[t])

@@ -62,7 +62,7 @@ def make_space(channels: Array, axes: Array, derivatives: Array) -> Space:
     spans[~used.any(axis=2)] = 0
 
     overlaps = aligned_zeros((segments, segments, components, components))
-    for channel in range(segments):
+    for channel in np.unique(channels[channels >= 0]):
         owners, slots = np.nonzero(channels == channel)
         side_by_side = axes[owners, slots].transpose(1, 0, 2).reshape(samples, -1)
         products = (side_by_side.T @ side_by_side).reshape(len(owners), components, -1, components)

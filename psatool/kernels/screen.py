@@ -41,9 +41,17 @@ def best_lag(template: Template, edges: Array) -> int:
 
 
 @helper
-def edge_is_inside(template: Template, lag: int, samples: int) -> bool:
-    """Whether the event's trace holds most of the reference's edge."""
-    facts = template.facts
+def edge_is_inside(template: Template, edge: Array, lag: int) -> bool:
+    """Whether the event's trace holds most of the edge; `edge` is its `edge_filter`."""
+    facts, samples = template.facts, edge.size
+    reference = template.edges[template.active[0]]
+    peak = min(max(facts[PEAK] + lag, 0), samples - 1)
+    for end in (0, -1):
+        # The foot of an edge looks like a small whole edge, but the trace ends while it rises.
+        still_moving = abs(edge[end]) > 0.5 * abs(edge[peak])
+        touches = abs(end % samples - peak) < 3 * facts[WIDTH]
+        if touches and still_moving and abs(reference[end]) < 0.25 * abs(reference[facts[PEAK]]):
+            return False
     inside = whole = 0.0
     for channel in template.active[: min(facts[N_ACTIVE], LEADING_CHANNELS)]:
         for t in range(facts[START], facts[STOP]):

@@ -276,7 +276,7 @@ def _one_event(
         rising = at_peak > trace[0]
         if is_clipped(trace, rising, method.highest if rising else method.lowest, noisy):
             return Status.SATURATED
-    if not edge_is_inside(template, found_lag, samples):
+    if not edge_is_inside(template, work.edges[0], found_lag):
         return Status.EDGE_OUTSIDE
     if piled_up:
         return Status.PILE_UP

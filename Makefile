@@ -1,9 +1,37 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PSATOOL := $(BIN)/psatool
 
-.PHONY: install test lint bench clean
+.PHONY: demo install test lint bench sample-data clean
 .DELETE_ON_ERROR:
+
+# The demo is an ordinary pipeline to copy: each file is remade only when its inputs change.
+EVENTS := sample_data/events.h5
+DEMO := build/demo
+
+demo: $(DEMO)/uncorrected.json $(DEMO)/taylor2.json $(DEMO)/fit.json $(DEMO)/aligned.json
+	@$(BIN)/python sample_data/gain.py $^
+	@echo "The files and plots are in $(DEMO)."
+
+$(DEMO)/basis.h5: | install
+	@mkdir -p $(DEMO)
+	$(PSATOOL) build-basis --crystal agata-a -o $@ --overwrite
+
+$(DEMO)/aligned.h5: $(EVENTS) $(DEMO)/basis.h5
+	$(PSATOOL) correct $< --basis $(DEMO)/basis.h5 -o $@ --overwrite
+
+$(DEMO)/uncorrected.h5: METHOD := --method residue --align none
+$(DEMO)/taylor2.h5: METHOD := --method taylor2
+$(DEMO)/uncorrected.h5 $(DEMO)/taylor2.h5 $(DEMO)/fit.h5: $(EVENTS) $(DEMO)/basis.h5
+	$(PSATOOL) locate $< --basis $(DEMO)/basis.h5 $(METHOD) -o $@ --overwrite
+
+$(DEMO)/%.json: $(DEMO)/%.h5 $(EVENTS)
+	$(PSATOOL) evaluate $< --truth $(EVENTS) --plots $(DEMO)/$*-plots --overwrite --json > $@
+
+sample-data: install
+	$(PSATOOL) simulate --crystal agata-a -n 900 --energy-kev 100,300,1000 --jitter-ns 10 \
+		--kev-per-count 0.5 --compress --seed 1 -o $(EVENTS) --overwrite
 
 install: $(VENV)/.has-psatool
 

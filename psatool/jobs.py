@@ -59,7 +59,7 @@ class Job:
 
             # The streams are closed, and their threads joined, before the files they read.
             if self.command == "locate":
-                locator = self._locator(source)
+                locator = self.locator(source)
                 located = stream(lambda rows: locator(source.read(rows), rows.start), 0)
                 write_located(output, record, source, stack.enter_context(closing(located)))
             else:
@@ -67,14 +67,14 @@ class Job:
                 write_corrected(output, record, source, stack.enter_context(closing(corrected)))
         return dict(counts)
 
-    def _locator(self, source: TraceFile) -> Locator:
+    def locator(self, source: TraceFile) -> Locator:
         assert self.basis is not None
         with about(source.path):
             return Locator(load_basis(self.basis), source.recording, self.options)
 
     def _correction(self, source: TraceFile, stack: ExitStack) -> Callable[[slice], Corrected]:
         if self.reference is None:
-            locator = self._locator(source)
+            locator = self.locator(source)
             return lambda rows: correct_by_basis(locator, source.read(rows))
         references = stack.enter_context(TraceFile(self.reference, self.layout))
         first = references.read(slice(0, min(references.rows, 1))).copy()

@@ -12,11 +12,11 @@ from psatool.errors import PsaError
 from psatool.filters import advance
 from psatool.kernels import found as columns
 from psatool.kernels import grid
-from psatool.kernels.condition import Detector, condition
+from psatool.kernels.condition import Detector, Pulses, condition
 from psatool.kernels.found import Found
-from psatool.kernels.project import Block
+from psatool.kernels.project import Block, cut_windows
 from psatool.kernels.simd import LANES
-from psatool.kernels.traces import as_traces
+from psatool.kernels.traces import Traces, as_traces
 from psatool.kernels.tree import UNUSED
 from psatool.options import Align, Options, Search
 from psatool.recording import Recording
@@ -87,12 +87,33 @@ class Locator:
     def __call__(self, waveforms: Array, first_row: int = 0) -> Located:
         """Locate (rows, channels, samples); `first_row` numbers the events in `hits`."""
         traces = as_traces(waveforms)
-        pulses = condition(traces, self.detector)
+        return self.search(traces, condition(traces, self.detector), first_row)
+
+    def search(self, traces: Traces, pulses: Pulses, first_row: int = 0) -> Located:
         good = np.flatnonzero(pulses.status == Status.GOOD)
         order = good[np.argsort(pulses.segments[good, 0].astype(np.uint8), kind="stable")]
         block = Block(traces, self.detector, pulses, order)
         found = grid.search_grid(block, self.basis.grid, self.method)
         return self._tables(pulses.status, pulses.energy, found, first_row)
+
+    def compare(self, waveforms: Array, shift_ns: float, hits: Table) -> tuple[Array, Array]:
+        """One event's window as the search saw it, and the signal of its `hits`, in their unit."""
+        layout, traces = self.basis.layout, as_traces(waveforms)
+        pulses = condition(traces, self.detector)
+        shift = shift_ns / layout.sample_period_ns + layout.first_sample
+        if np.isnan(shift):
+            shift = round(pulses.start[0]) if self.method.align else layout.first_sample
+        block = Block(traces, self.detector, pulses, np.arange(1))
+        event = cut_windows(block, np.array([round(shift)]))[0]
+        model = np.zeros_like(event)
+        for k, segment in enumerate(hits["segment"]):
+            own = self.basis.points_of(segment)
+            position = [hits[f"{axis}_mm"][k] for axis in "xyz"]
+            point = np.argmin(np.linalg.norm(self.basis.grid.positions[own] - position, axis=1))
+            signal = self.basis.signals[own][point]
+            model[self.basis.grid.space.channels[segment]] += hits["energy"][k] * signal
+        unit = pulses.energy[0] * (self.recording.kev_per_count or 1)
+        return event * unit, model @ advance(layout.window, round(shift) - shift).T
 
     def _tables(self, status: Array, energy: Array, found: Found, first_row: int) -> Located:
         layout = self.basis.layout

@@ -3,6 +3,21 @@ import pytest
 import toy
 
 import psatool
+from psatool.crystal.description import load_crystal
+from psatool.crystal.simulator import Simulator
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keeps solved fields out of the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def greta(private_cache):
+    return Simulator(load_crystal("greta-a"))
 
 
 @pytest.fixture(scope="session")

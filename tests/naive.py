@@ -64,3 +64,26 @@ def crossing(pulse, level):
     """The last time at which `pulse` rises through `level`."""
     t = np.flatnonzero(pulse < level)[-1]
     return t + (level - pulse[t]) / (pulse[t + 1] - pulse[t])
+
+
+def electron_velocity(e, v100, v111):
+    ml, mt = 1.64, 0.0819
+    valleys = np.array([[1, 1, 1], [1, -1, 1], [-1, 1, 1], [-1, -1, 1]]) / np.sqrt(3)
+    tensors = [np.eye(3) / mt + (1 / ml - 1 / mt) * np.outer(u, u) for u in valleys]
+    s = np.array([(e @ g @ e) ** -0.5 for g in tensors])
+    a, t = ml**-0.5, np.sqrt(8 / mt + 1 / ml) / 3
+    g1 = -(4 * a + 4 * t / 3) / (a - t) ** 2
+    n = 0.25 + (g1 * v111 / (v100 / 2.88847) - g1 * (a + 3 * t) / 4) * (s / s.sum() - 0.25)
+    return -v100 / 2.88847 * sum(n[j] * s[j] * tensors[j] @ e for j in range(4))
+
+
+def hole_velocity(e, v100, v111):
+    theta, phi, x = np.arccos(e[2]), np.arctan2(e[1], e[0]), 1 - v111 / v100
+    omega = -0.29711 * x - 1.12082 * x**2 + 3.83929 * x**3 + 4.80825 * x**4
+    sin, cos = np.sin(theta), np.cos(theta)
+    radial = 1 - 0.75 * x * (sin**4 * np.sin(2 * phi) ** 2 + np.sin(2 * theta) ** 2)
+    polar = omega * (2 * sin**3 * cos * np.sin(2 * phi) ** 2 + np.sin(4 * theta))
+    azimuthal = omega * sin**3 * np.sin(4 * phi)
+    e_theta = np.array([cos * np.cos(phi), cos * np.sin(phi), -sin])
+    e_phi = np.array([-np.sin(phi), np.cos(phi), 0])
+    return v100 * (radial * e + polar * e_theta + azimuthal * e_phi)

@@ -36,6 +36,11 @@ class Basis:
     def channels(self) -> int:
         return len(self.layout.points)
 
+    def points_of(self, segment: int) -> slice:
+        """The segment's rows of `signals` and of `grid.positions`."""
+        start = int(self.layout.points[:segment].sum())
+        return slice(start, start + int(self.layout.points[segment]))
+
     @cached_property
     def grid(self) -> Grid:
         """What the grid methods search."""

@@ -9,6 +9,17 @@ _MAX_TRAINING_POINTS = 2500
 _NEGLIGIBLE = 1e-4  # rms of a unit-charge signal at a sample that can be skipped
 
 
+def moving_samples(power: Array, margin: int = 0) -> Array:
+    """In each row of mean squares, the stretch from the first to the last that matters."""
+    moves = power > _NEGLIGIBLE**2
+    started = np.maximum.accumulate(moves, axis=1)
+    unfinished = np.maximum.accumulate(moves[:, ::-1], axis=1)[:, ::-1]
+    times, last = np.arange(power.shape[1]), power.shape[1] - 1
+    return (
+        started[:, np.minimum(times + margin, last)] & unfinished[:, np.maximum(times - margin, 0)]
+    )
+
+
 def principal_axes(signals: Array, operators: Array, components: int) -> Array:
     """Axes (slots, samples, components) spanning `signals` and their images under `operators`.
 
@@ -18,11 +29,7 @@ def principal_axes(signals: Array, operators: Array, components: int) -> Array:
     signals = signals[:: -(-len(signals) // _MAX_TRAINING_POINTS)]
     images = [signals @ operator.T.astype(np.float32) for operator in operators]
     training = np.concatenate([signals, *images])
-    moves = np.sqrt(np.mean(training**2, axis=0)) > _NEGLIGIBLE
-    inside = (
-        np.maximum.accumulate(moves, axis=1)
-        & np.maximum.accumulate(moves[:, ::-1], axis=1)[:, ::-1]
-    )
+    inside = moving_samples(np.mean(training**2, axis=0))
     matrix = training[:, inside].astype(np.float64)
 
     # Randomised subspace iteration (Halko, Martinsson and Tropp 2011), with a fixed seed.

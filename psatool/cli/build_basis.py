@@ -7,30 +7,55 @@ from psatool.cli import common
 
 
 def build_basis(
-    signals: Annotated[
-        Path, typer.Argument(metavar="SIGNALS", help="Reference signals at known positions.")
-    ],
     output: common.Output,
+    signals: Annotated[
+        Path | None,
+        typer.Argument(metavar="[SIGNALS]", help="Reference signals at known positions."),
+    ] = None,
+    crystal: Annotated[str | None, common.CRYSTAL] = None,
+    grid_mm: common.GridStep = 2.0,
+    field_step_mm: common.FieldStep = 1.0,
     dataset: common.Dataset = None,
-    sample_period_ns: common.SamplePeriod = None,
+    sample_period_ns: Annotated[
+        float | None,
+        typer.Option(
+            callback=common.positive, metavar="X", help="Default: the file's, or 10 for a crystal."
+        ),
+    ] = None,
     threads: common.Threads = None,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Prepare reference signals for searching."""
+    """Prepare reference signals for searching: yours, or those of a simulated crystal."""
+    if (signals is None) == (crystal is None):
+        raise typer.BadParameter("give either SIGNALS or --crystal")
     from psatool.basis import build
     from psatool.cli.display import progress_bars, say
+    from psatool.crystal.description import crystal_path, load_crystal
+    from psatool.crystal.simulator import Simulator
     from psatool.io.atomic import check_destination
     from psatool.io.basis import save_basis
     from psatool.io.events import InputLayout, read_signals
     from psatool.io.hdf5 import about, identity
     from psatool.io.output import provenance
 
-    check_destination(output, [signals], overwrite)
-    layout = InputLayout(dataset, sample_period_ns)
-    record = provenance("build-basis", layout._asdict(), {"signals": identity(signals)})
-    with progress_bars(quiet) as progress, about(signals):
-        source = read_signals(signals, layout, threads)
+    check_destination(output, [signals or crystal_path(str(crystal))], overwrite)
+    with progress_bars(quiet) as progress, about(signals or Path(str(crystal))):
+        if signals:
+            layout = InputLayout(dataset, sample_period_ns)
+            record = provenance("build-basis", layout._asdict(), {"signals": identity(signals)})
+            source = read_signals(signals, layout, threads)
+        else:
+            description, period = load_crystal(str(crystal)), sample_period_ns or 10.0
+            options = {
+                "grid_mm": grid_mm,
+                "field_step_mm": field_step_mm,
+                "sample_period_ns": period,
+            }
+            inputs = {"crystal": {"name": crystal, "description": description.model_dump()}}
+            record = provenance("build-basis", options, inputs)
+            simulator = Simulator(description, field_step_mm, threads, progress)
+            source = simulator.reference_signals(grid_mm, period, threads, progress)
         basis = build.build_basis(**source._asdict(), threads=threads, progress=progress)
         save_basis(basis, output, record)
     points = basis.layout.points

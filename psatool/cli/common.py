@@ -57,3 +57,12 @@ ShiftStep = Annotated[
     float | None,
     typer.Option(callback=positive, metavar="X", help="The step of exhaustive. Default: 1 ns."),
 ]
+CRYSTAL = typer.Option(
+    metavar="NAME|FILE.toml", help="agata-a, agata-b, agata-c, greta-a, or your own description."
+)
+GridStep = Annotated[
+    float, typer.Option(callback=positive, metavar="X", help="The step of the simulated grid.")
+]
+FieldStep = Annotated[
+    float, typer.Option(callback=positive, metavar="X", help="The step of the field solver.")
+]

@@ -29,6 +29,15 @@ def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> No
         raise FileError(path, f"the directory {folder} is not writable; choose another")
 
 
+def make_directory(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            path, f"cannot make this directory ({error.strerror}); choose another"
+        ) from error
+
+
 def write_error(path: Path, error: OSError) -> FileError:
     reason = error.strerror or error
     return FileError(path, f"cannot write ({reason}); free some space, or choose another place")

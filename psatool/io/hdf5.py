@@ -138,3 +138,8 @@ def identity(path: Path) -> dict[str, Any]:
     require_readable(path)
     stat = path.stat()
     return {"path": str(path.resolve()), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
+
+
+def read_provenance(path: Path) -> dict[str, Any]:
+    with open_hdf5(path) as file, reading(path):
+        return provenance_of(file)

@@ -1,4 +1,4 @@
-"""Write what `locate` and `correct` find, block by block."""
+"""Write what `locate`, `correct` and `simulate` make, block by block."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -34,7 +34,12 @@ class WaveformWriter:
     """Fills `/waveforms` and the root attributes that make a file valid input."""
 
     def __init__(
-        self, output: Output, recording: Recording, shape: tuple[int, ...], dtype: type
+        self,
+        output: Output,
+        recording: Recording,
+        shape: tuple[int, ...],
+        dtype: type,
+        **storage: Any,
     ) -> None:
         self._output, self._rows = output, 0
         attributes = output.file.attrs
@@ -43,7 +48,7 @@ class WaveformWriter:
             attributes["kev_per_count"] = recording.kev_per_count
         if recording.baseline_subtracted:
             attributes["baseline_subtracted"] = 1
-        self._dataset = output.file.create_dataset("waveforms", shape, dtype)
+        self._dataset = output.file.create_dataset("waveforms", shape, dtype, **storage)
         self._dataset.attrs["units"] = "counts"
         self._dataset.attrs["datatype"] = (
             "array<3>{real}" if len(shape) == 3 else "array_of_equalsized_arrays<1,1>{real}"
@@ -68,3 +73,23 @@ def write_corrected(
         for name, place in events.close(source.path, source.columns).items():
             if name not in output.file:  # on the root too, for whatever reads this file next
                 output.file[name] = output.file[place]
+
+
+def write_simulated(
+    path: Path,
+    record: dict[str, Any],
+    recording: Recording,
+    rows: int,
+    dtype: type,
+    compress: bool,
+    parts: Iterable[tuple[Array, Table]],
+) -> None:
+    shape = (rows, recording.channels, recording.samples)
+    storage = {"chunks": (min(rows, 64), *shape[1:]), "compression": "gzip", "shuffle": True}
+    with create_hdf5(path, "events", record) as output:
+        waveforms = WaveformWriter(output, recording, shape, dtype, **(storage if compress else {}))
+        truth = TableWriter(output, "truth", "keV")
+        for traces, truth_rows in parts:
+            waveforms.append(traces)
+            truth.append(truth_rows)
+        truth.close()

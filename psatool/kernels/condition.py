@@ -62,27 +62,31 @@ class Scratch(NamedTuple):
     variance: Array  # (channels,)
 
 
-def condition(traces: Traces, detector: Detector) -> Pulses:
-    rows, channels = traces.data.shape[:2]
+def _floats(*shape: int) -> Array:
+    return np.zeros(shape, np.float32)
 
-    def floats(*shape: int) -> Array:
-        return np.zeros(shape, np.float32)
 
-    pulses = Pulses(
+def new_pulses(rows: int, channels: int) -> Pulses:
+    return Pulses(
         status=np.zeros(rows, np.uint8),
-        energy=floats(rows),
-        noise=floats(rows),
-        start=floats(rows),
+        energy=_floats(rows),
+        noise=_floats(rows),
+        start=_floats(rows),
         n_segments=np.zeros(rows, np.int32),
         segments=np.zeros((rows, MAX_SEGMENTS), np.int32),
-        charges=floats(rows, MAX_SEGMENTS),
-        scale=floats(rows, 2),
-        baseline=floats(rows, channels),
-        slope=floats(rows, channels),
+        charges=_floats(rows, MAX_SEGMENTS),
+        scale=_floats(rows, 2),
+        baseline=_floats(rows, channels),
+        slope=_floats(rows, channels),
     )
+
+
+def condition(traces: Traces, detector: Detector) -> Pulses:
+    rows, channels = traces.data.shape[:2]
+    pulses = new_pulses(rows, channels)
     length = traces.samples + 2 * (EDGE_TAPS * max(1, detector.rise) + 2 * LANES)
-    per_channel = (floats(channels + LANES) for _ in range(4))
-    _condition(traces, detector, Scratch(floats(length), floats(length), *per_channel), pulses)
+    per_channel = (_floats(channels + LANES) for _ in range(4))
+    _condition(traces, detector, Scratch(_floats(length), _floats(length), *per_channel), pulses)
     return pulses
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.condition import MAX_SEGMENTS, Detector, Pulses
-from psatool.kernels.jit import helper, inline
+from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.traces import Traces, lanes_between, read
 
@@ -117,3 +117,20 @@ def project_event(
         simd.store(window.coordinates, k, even + odd)
     measured = min(detector.window, block.traces.samples - start) - max(0, -start)
     return norm, channels_cut * measured
+
+
+def cut_windows(block: Block, starts: Array) -> Array:
+    """Every channel's window (rows, channels, samples), for the rows of `block.order`."""
+    window = new_window(block.detector, LANES)
+    out = np.zeros((len(starts), block.detector.gain.size, block.detector.window), np.float32)
+    _cut_windows(block, starts.astype(np.int64), window.samples, out)
+    return out
+
+
+@kernel
+def _cut_windows(block: Block, starts: Array, padded: Array, out: Array) -> None:
+    for k, row in enumerate(block.order):
+        for channel in range(out.shape[1]):
+            _cut_channel(block, row, channel, clamp_start(block, starts[k]), padded)
+            for t in range(out.shape[2]):
+                out[k, channel, t] = padded[channel, t]

@@ -1,0 +1,73 @@
+"""Pass a whole basis through a linear change of its signals, such as a read-out's response.
+
+The signals are axes times coordinates, so only the few axes need to pass through it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from psatool.arrays import Array, aligned
+from psatool.basis import index
+from psatool.basis.model import Basis
+from psatool.basis.space import make_space, moving_samples
+from psatool.filters import paper_derivatives
+from psatool.kernels.grid import Grid
+from psatool.kernels.project import Space
+from psatool.kernels.tree import Tree
+
+Transform = Callable[[Array, Array], Array]
+"""Takes channel numbers (slots,) and signals (slots, samples, n); returns the signals changed."""
+
+
+def fold(basis: Basis, transform: Transform) -> Basis:
+    def fetch(part: str) -> object:
+        return {"grid": _fold_grid, "signals": _fold_signals}[part](basis, transform)
+
+    return Basis(basis.layout, fetch)
+
+
+def _fold_space(
+    space: Space, tree: Tree, transform: Transform, derivatives: Array
+) -> tuple[Space, Tree, Array]:
+    """Also returns, for each segment, the matrix from old coordinates to new: new = old @ it."""
+    axes, changes = np.zeros_like(space.axes), np.zeros_like(space.derivatives[:, 0])
+    points = aligned(tree.points)
+    for segment, channels in enumerate(space.channels):
+        used, nodes = channels >= 0, index.nodes_of(tree, segment)
+        if not used.any():
+            continue
+        changed = transform(channels[used], space.axes[segment, used])
+        everywhere = tree.points[nodes].transpose(1, 0, 2).reshape(changed.shape[2], -1)
+        moments = everywhere @ everywhere.T / everywhere.shape[1]
+        power = ((changed @ moments) * changed).sum(axis=2)
+        changed = changed * moving_samples(power, margin=3)[:, :, None]
+        flat = changed.reshape(-1, changed.shape[2]).astype(np.float64)
+        strength, rotation = np.linalg.eigh(flat.T @ flat)
+        kept = np.flatnonzero(strength > 1e-6)[::-1]
+        root = np.sqrt(strength[kept])
+        axes[segment, used, :, : len(kept)] = changed @ (rotation[:, kept] / root)
+        changes[segment, :, : len(kept)] = rotation[:, kept] * root
+        points[nodes] = changes[segment].T @ tree.points[nodes]
+    folded = make_space(space.channels, axes, derivatives)
+    tree = tree._replace(points=points, constants=aligned(tree.constants))
+    index.fill_constants(tree, folded.derivatives)
+    return folded, tree, changes
+
+
+def _fold_grid(basis: Basis, transform: Transform) -> Grid:
+    grid, derivatives = basis.grid, paper_derivatives(basis.layout.window)
+    space, tree, changes = _fold_space(grid.space, grid.tree, transform, derivatives)
+    typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
+    return Grid(space, tree, aligned(space.derivatives.swapaxes(2, 3)), typical, grid.positions)
+
+
+def _fold_signals(basis: Basis, transform: Transform) -> Array:
+    signals = np.empty_like(basis.signals)
+    for segment in np.flatnonzero(basis.layout.points).tolist():
+        own = basis.points_of(segment)
+        changed = transform(
+            basis.grid.space.channels[segment], basis.signals[own].transpose(1, 2, 0)
+        )
+        signals[own] = changed.transpose(2, 0, 1)
+    return signals

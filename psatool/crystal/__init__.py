@@ -1,0 +1,1 @@
+"""The simulator: a crystal's geometry, fields, charge drift and pulses."""

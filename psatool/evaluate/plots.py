@@ -1,0 +1,125 @@
+"""Pictures of the errors that `score` sums up."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from psatool.arrays import Array, Table
+from psatool.evaluate.canvas import panels
+from psatool.evaluate.pairing import positions, single_hits
+from psatool.evaluate.scores import checked_truth, shift_errors
+
+
+class Errors(NamedTuple):
+    scores: dict[str, Any]
+    shift_ns: Array
+    true_mm: Array  # of the single hits that were found, as are the next two
+    offset_mm: Array
+    sigma_mm: Array
+
+
+def collect(events: Table, hits: Table | None, truth: Table, scores: dict[str, Any]) -> Errors:
+    truth = checked_truth(truth, len(events["status"]))
+    shifts = shift_errors(events, truth)
+    true = offset = sigma = np.zeros((0, 3))
+    if hits is not None and scores["all"].get("position"):
+        singles = single_hits(hits, truth, len(events["status"]))
+        found = singles.found_row >= 0
+        true, offset = positions(truth)[singles.true_row[found]], singles.offset_mm[found]
+        missing = np.full(len(hits["event"]), np.nan)
+        sigma = np.column_stack([hits.get(f"sigma_{axis}_mm", missing) for axis in "xyz"])
+        sigma = sigma[singles.found_row[found]]
+    return Errors(scores, shifts[np.isfinite(shifts)], true, offset, sigma)
+
+
+def _histogram(ax: Any, values: Array, reach: float, signed: bool, **style: Any) -> None:
+    bins = np.linspace(-reach * signed, reach, 51)
+    ax.hist(values.clip(bins[0], bins[-1]), bins, histtype="step", lw=1.4, **style)
+    ax.set_ylabel("events")
+
+
+def _reach(values: Array) -> float:
+    return max(float(np.percentile(np.abs(values), 98)), 0.05)
+
+
+def _distributions(errors: Errors) -> Figure:
+    has_position, has_sigma = len(errors.offset_mm) > 0, bool(np.isfinite(errors.sigma_mm).any())
+    count = 2 * has_position + has_sigma + bool(errors.shift_ns.size)
+    shape = (2, 2) if count == 4 else (1, count)
+    figure, axes = panels(*shape, "Errors (the end bins hold what lies beyond)")
+    free = iter(axes.flat)
+    if has_position:
+        ax, distance = next(free), np.linalg.norm(errors.offset_mm, axis=1)
+        _histogram(ax, distance, _reach(distance), False)
+        ax.set(xlabel="distance from the truth (mm)")
+        ax = next(free)
+        for name, values in zip("xyz", errors.offset_mm.T, strict=True):
+            _histogram(ax, values, _reach(errors.offset_mm), True, label=name)
+        ax.set(xlabel="found - true (mm)")
+        ax.legend()
+    if has_sigma:
+        ax, pulls = next(free), errors.offset_mm / errors.sigma_mm
+        for name, values in zip("xyz", pulls.T, strict=True):
+            _histogram(ax, values, 5, True, label=name)
+        x = np.linspace(-5, 5, 200)
+        normal = len(pulls) * 0.2 * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+        ax.plot(x, normal, "k:", label="unit Gaussian")
+        ax.set(xlabel="(found - true) / sigma")
+        ax.legend()
+    if errors.shift_ns.size:
+        ax = next(free)
+        _histogram(ax, errors.shift_ns, _reach(errors.shift_ns), True)
+        ax.set(xlabel="shift, found - true (ns)")
+    return figure
+
+
+def _against_energy(errors: Errors) -> Figure:
+    kinds = {
+        "position": (
+            "position error (mm)",
+            {"mean_mm": "mean", "p68_mm": "68%", "median_mm": "median"},
+        ),
+        "shift": ("shift error (ns)", {"rms_ns": "rms", "p68_ns": "68%", "median_ns": "median"}),
+    }
+    present = [kind for kind in kinds if errors.scores["all"].get(kind)]
+    figure, axes = panels(1, len(present), "Error against energy")
+    for ax, kind in zip(axes[0], present, strict=True):
+        groups = [group for group in errors.scores["by_energy"] if group.get(kind)]
+        for key, label in kinds[kind][1].items():
+            ax.plot(
+                [g["energy"] for g in groups], [g[kind][key] for g in groups], "o-", label=label
+            )
+        ax.set(xlabel="true energy of the event", ylabel=kinds[kind][0], ylim=(0, None))
+        ax.legend()
+    return figure
+
+
+def _map(errors: Errors) -> Figure:
+    figure, axes = panels(1, 2, "Mean distance from the truth, by true position")
+    x, y, z = errors.true_mm.T
+    distance = np.linalg.norm(errors.offset_mm, axis=1)
+    bins = int(np.clip(np.sqrt(len(distance) / 12), 4, 40))
+    views = [(x, y, "x (mm)", "y (mm)"), (z, np.hypot(x, y), "z (mm)", "radius (mm)")]
+    for ax, (u, v, across, up) in zip(axes[0], views, strict=True):
+        sums, *edges = np.histogram2d(u, v, bins, weights=distance)
+        counts = np.histogram2d(u, v, bins)[0]
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+        mesh = ax.pcolormesh(*edges, means.T, vmin=0, vmax=max(2.5 * distance.mean(), 0.01))
+        ax.set(xlabel=across, ylabel=up, aspect="equal")
+        ax.grid(False)
+    figure.colorbar(mesh, ax=axes[0], label="mm", extend="max")
+    return figure
+
+
+def figures_for(errors: Errors) -> dict[str, Callable[[Errors], Figure]]:
+    """The plots that these results can fill, by file name."""
+    figures: dict[str, Callable[[Errors], Figure]] = {}
+    if len(errors.offset_mm) or errors.shift_ns.size:
+        figures["error-distributions.png"] = _distributions
+        if errors.scores["by_energy"]:
+            figures["error-vs-energy.png"] = _against_energy
+    if len(errors.offset_mm):
+        figures["error-map.png"] = _map
+    return figures

@@ -1,0 +1,122 @@
+"""The paper's set-up: nine segments, no core, no alignment, a known amplitude, hits on the grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.basis.fold import fold
+from psatool.basis.model import Basis
+from psatool.corrector import Corrector
+from psatool.crystal.simulator import Simulator
+from psatool.evaluate.pairing import positions
+from psatool.filters import interpolation, paper_derivatives
+from psatool.kernels.condition import new_pulses
+from psatool.kernels.traces import as_traces
+from psatool.locator import Locator
+from psatool.options import Options
+from psatool.recording import Recording
+
+_BOUND_NS = 50.0  # well beyond the shifts imposed, so that the bound cannot supply the answer
+
+
+class Trial(NamedTuple):
+    """Shifted, noise-free signals of some basis points."""
+
+    points: Array
+    shifts_ns: Array
+    signals: Array  # (events, segments in a meta-signal, samples)
+
+
+class PaperSetUp:
+    """Runs the product's own kernels on test signals.
+
+    With a `simulator` these are made in 1 ns steps, shifted and then binned. Without one they are
+    interpolated from the basis.
+    """
+
+    def __init__(self, basis: Basis, simulator: Simulator | None) -> None:
+        self.layout, self.simulator = basis.layout, simulator
+        self.period = basis.layout.sample_period_ns
+        self.positions = basis.grid.positions
+        self.segment = np.repeat(np.arange(basis.channels), basis.layout.points)
+        core = basis.layout.core
+        self._slots = np.delete(np.arange(basis.signals.shape[1]), [1] if core >= 0 else [])
+        self.channels = basis.grid.space.channels[:, self._slots]
+        self._signals = basis.signals
+        self._coreless = fold(basis, lambda channels, x: x * (channels != core)[:, None, None])
+        self._coreless.signals, self._coreless.grid  # noqa: B018  fetched before threads share them
+
+    def centre(self) -> int:
+        """The point nearest the middle of the segment that lies at mid-depth."""
+        covered = np.flatnonzero(self.layout.points)
+        middles = np.array([self.positions[self.segment == s].mean(axis=0) for s in covered])
+        chosen = np.argmin(
+            np.abs(middles[:, 2] - np.ptp(self.positions[:, 2]) / 2 - self.positions[:, 2].min())
+        )
+        own = np.flatnonzero(self.segment == covered[chosen])
+        return int(own[np.argmin(np.linalg.norm(self.positions[own] - middles[chosen], axis=1))])
+
+    def references(self, points: Array) -> Array:
+        return self._signals[points][:, self._slots]
+
+    def trial(self, points: Array, shifts_ns: Array) -> Trial:
+        window, first = self.layout.window, self.layout.first_sample
+        cases, case = np.unique(np.column_stack([points, shifts_ns]), axis=0, return_inverse=True)
+        rows, shifts = cases[:, 0].astype(int), cases[:, 1]
+        if self.simulator is None:
+            steps, step = np.unique(shifts, return_inverse=True)
+            times = (np.arange(window) - steps[:, None] / self.period).ravel()
+            movers = interpolation(window, times).reshape(len(steps), window, window)
+            signals = self.references(rows) @ movers.astype(np.float32)[step].swapaxes(1, 2)
+        else:
+            sampling = self.simulator.sampling(self.period)
+            start = shifts[:, None] - first * self.period
+            made = self.simulator.pulses(self.positions[rows], start, sampling, window).waveforms
+            signals = made[np.arange(len(rows))[:, None], self.channels[self.segment[rows]]]
+        return Trial(points, shifts_ns, signals[case.ravel()].astype(np.float32))
+
+    def limit_ns(self, points: Array, noise: float) -> Array:
+        """The Cramér-Rao limit of each point's shift: noise / |p|."""
+        p = self.references(points) @ paper_derivatives(self.layout.window)[0].T
+        return noise * self.period / np.sqrt((p**2).sum(axis=(1, 2)))
+
+    def nearest_rival(self, point: int, noise: float) -> float:
+        """How far the most similar other signal is, in noise σ, if a shift may bring it nearer."""
+        rivals = np.flatnonzero(self.segment == self.segment[point])
+        signals = self.references(rivals[rivals != point])
+        gaps = signals - self.references(np.array([point]))
+        p = signals @ paper_derivatives(self.layout.window)[0].T
+        left = (gaps**2).sum(axis=(1, 2)) - (gaps * p).sum(axis=(1, 2)) ** 2 / (p**2).sum(
+            axis=(1, 2)
+        )
+        return float(np.sqrt(max(left.min(initial=1.0), 0)) / noise)
+
+    def shift_errors(self, trial: Trial, events: Array, method: str) -> Array:
+        """Against the true reference; infinite where the method finds no minimum."""
+        recording = Recording(events.shape[1], events.shape[2], self.period, True)
+        corrector = Corrector(recording, recording, Options(method=method, align="none"))
+        corrector.method = corrector.method._replace(same_scale=True)
+        found = corrector.measure(events, self.references(trial.points)).shift * self.period
+        return np.nan_to_num(found - trial.shifts_ns, nan=np.inf)
+
+    def location_errors(
+        self, trial: Trial, events: Array, method: str, noise: float, jitter_ns: float = 0.0
+    ) -> Array:
+        """By a full scan of the hit segment."""
+        rows, channels, segment = len(events), len(self.channels), self.segment[trial.points]
+        waveforms = np.zeros((rows, channels, self.layout.window), np.float32)
+        waveforms[np.arange(rows)[:, None], self.channels[segment]] = events
+        pulses = new_pulses(rows, channels)
+        pulses.n_segments[:], pulses.segments[:, 0], pulses.noise[:] = 1, segment, noise
+        pulses.energy[:] = pulses.charges[:, 0] = pulses.scale[:] = 1
+        options = Options(
+            method=method, align="none", search="full", jitter_ns=jitter_ns, max_shift_ns=_BOUND_NS
+        )
+        recording = Recording(channels, self.layout.window, self.period, True)
+        locator = Locator(self._coreless, recording, options)
+        locator.method = locator.method._replace(start=0)
+        if self.layout.core >= 0:
+            locator.detector.gain[self.layout.core] = 0
+        hits = locator.search(as_traces(waveforms), pulses).hits
+        return np.linalg.norm(positions(hits) - self.positions[trial.points[hits["event"]]], axis=1)

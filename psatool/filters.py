@@ -32,6 +32,24 @@ def paper_derivatives(samples: int) -> Array:
     )
 
 
+def accurate_derivatives(samples: int) -> Array:
+    """The same to higher order, which the continuous fit needs at high energy."""
+
+    def mirrored(sign: int, centre: float, *weights: float) -> Array:
+        sides = {
+            s * k: (sign if s < 0 else 1) * w for k, w in enumerate(weights, 1) for s in (1, -1)
+        }
+        return stencil(samples, {0: centre, **sides})
+
+    return np.stack(
+        [
+            mirrored(-1, 0, 3 / 4, -3 / 20, 1 / 60),
+            mirrored(1, -5 / 2, 4 / 3, -1 / 12),
+            mirrored(-1, 0, -1, 1 / 2),
+        ]
+    )
+
+
 def interpolation(samples: int, times: Array, stretch: float = 1.0) -> Array:
     """Band-limited values at `times` (in samples): (len(times), samples).
 

@@ -10,12 +10,13 @@ from psatool.basis.model import Basis
 from psatool.basis.space import compress_operators
 from psatool.errors import PsaError
 from psatool.filters import advance
+from psatool.kernels import fit, grid
 from psatool.kernels import found as columns
-from psatool.kernels import grid
 from psatool.kernels.condition import Detector, Pulses, condition
 from psatool.kernels.found import Found
 from psatool.kernels.project import Block, cut_windows
 from psatool.kernels.simd import LANES
+from psatool.kernels.spline import signals_at
 from psatool.kernels.traces import Traces, as_traces
 from psatool.kernels.tree import UNUSED
 from psatool.options import Align, Options, Search
@@ -26,7 +27,6 @@ BEAM_WIDTH = 8
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
 
 _GRID_METHODS = {
-    "fit": grid.TAYLOR2,
     "residue": grid.RESIDUE,
     "taylor2": grid.TAYLOR2,
     "taylor3": grid.TAYLOR3,
@@ -82,7 +82,14 @@ class Locator:
             bool(recording.baseline_subtracted),
             float(options.noise or 0.0),
         )
-        self.method = _grid_method(basis, options)
+        self.method: fit.Method | grid.Method
+        if options.method == "fit":
+            self._model = basis.fit
+            self.method = fit.Method(
+                options.align == Align.AUTO, layout.first_sample, options.max_hits_per_segment
+            )
+        else:
+            self.method = _grid_method(basis, options)
 
     def __call__(self, waveforms: Array, first_row: int = 0) -> Located:
         """Locate (rows, channels, samples); `first_row` numbers the events in `hits`."""
@@ -93,7 +100,10 @@ class Locator:
         good = np.flatnonzero(pulses.status == Status.GOOD)
         order = good[np.argsort(pulses.segments[good, 0].astype(np.uint8), kind="stable")]
         block = Block(traces, self.detector, pulses, order)
-        found = grid.search_grid(block, self.basis.grid, self.method)
+        if isinstance(self.method, fit.Method):
+            found = fit.fit_block(block, self._model, self.method)
+        else:
+            found = grid.search_grid(block, self.basis.grid, self.method)
         return self._tables(pulses.status, pulses.energy, found, first_row)
 
     def compare(self, waveforms: Array, shift_ns: float, hits: Table) -> tuple[Array, Array]:
@@ -106,12 +116,12 @@ class Locator:
         block = Block(traces, self.detector, pulses, np.arange(1))
         event = cut_windows(block, np.array([round(shift)]))[0]
         model = np.zeros_like(event)
-        for k, segment in enumerate(hits["segment"]):
-            own = self.basis.points_of(segment)
-            position = [hits[f"{axis}_mm"][k] for axis in "xyz"]
-            point = np.argmin(np.linalg.norm(self.basis.grid.positions[own] - position, axis=1))
-            signal = self.basis.signals[own][point]
-            model[self.basis.grid.space.channels[segment]] += hits["energy"][k] * signal
+        space, lattice = self.basis.fit[:2]
+        places = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
+        signals = signals_at(lattice, hits["segment"], places)[:, 3] * hits["energy"][:, None]
+        for segment, signal in zip(hits["segment"], signals, strict=True):
+            used = space.channels[segment] >= 0
+            model[space.channels[segment, used]] += space.axes[segment, used] @ signal
         unit = pulses.energy[0] * (self.recording.kev_per_count or 1)
         return event * unit, model @ advance(layout.window, round(shift) - shift).T
 

@@ -5,6 +5,7 @@ import toy
 import psatool
 from psatool.crystal.description import load_crystal
 from psatool.crystal.simulator import Simulator
+from psatool.threads import no_progress
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -47,3 +48,9 @@ def events_file(tmp_path_factory):
         timestamp=np.arange(len(points), dtype=np.uint64) + 2**63 + 1,
         truth=toy.truth(points, shifts, energy / 2),
     )
+
+
+@pytest.fixture(scope="session")
+def greta_basis(greta):
+    signals = greta.reference_signals(2.0, 10.0, None, no_progress)
+    return psatool.build_basis(**signals._asdict())

@@ -1,7 +1,7 @@
 """Slow twins of the kernels: the formulas as printed, in float64, on uncompressed samples."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, NdBSpline
 
 
 def at(signal, k):
@@ -87,3 +87,23 @@ def hole_velocity(e, v100, v111):
     e_theta = np.array([cos * np.cos(phi), cos * np.sin(phi), -sin])
     e_phi = np.array([-np.sin(phi), np.cos(phi), 0])
     return v100 * (radial * e + polar * e_theta + azimuthal * e_phi)
+
+
+def spline(lattice, segment, points):
+    """The lattice's quadratic B-spline, by SciPy."""
+    shape = lattice.shape[segment]
+    nodes = lattice.coefficients[lattice.first[segment] :][: shape.prod()].reshape(*shape, -1)
+    knots = tuple(np.arange(n + 3) - 1.5 for n in shape)
+    return NdBSpline(knots, nodes.astype(float), 2)(
+        (points - lattice.origin[segment]) / lattice.step[segment]
+    )
+
+
+def signal_of_hits(model, channels, segments, hits, shift):
+    """Uncompressed, for `hits` of (x, y, z, charge) and a shift in samples."""
+    total = np.zeros((channels, model.space.axes.shape[2]))
+    for segment, (*point, charge) in zip(segments, hits, strict=True):
+        used = model.space.channels[segment] >= 0
+        signal = model.space.axes[segment, used] @ spline(model.lattice, segment, np.array(point))
+        total[model.space.channels[segment, used]] += charge * signal
+    return advanced(total, -shift)

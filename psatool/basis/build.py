@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.arrays import Array, aligned
-from psatool.basis import index
+from psatool.basis import continuous, index
 from psatool.basis.model import Basis, Layout
 from psatool.basis.signals import Signals, understand
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
@@ -26,6 +26,7 @@ class _Segment(NamedTuple):
     axes: Array
     points: Array
     levels: list[tuple[Array, Array]]
+    model: continuous.SegmentModel | None
 
 
 def build_basis(
@@ -55,7 +56,7 @@ def build_basis(
 
     def prepare(segment: int) -> _Segment:
         own = slice(starts[segment], starts[segment] + counts[segment])
-        return _prepare_segment(signals, segment, order[own], meta[own])
+        return _prepare_segment(signals, segment, order[own], position_mm[order[own]], meta[own])
 
     parts = map_with_progress(prepare, range(channels), threads, progress, "Indexing segments")
     space = make_space(
@@ -73,17 +74,23 @@ def build_basis(
         signals.lead, signals.rise, counts, np.stack([part.onset for part in parts]),
     )  # fmt: skip
     searched = grid.Grid(space, tree, transposed, aligned(typical), position_mm[order])
-    return Basis(layout, {"grid": searched, "signals": meta}.__getitem__)
+    fitted = continuous.join_segments([part.model for part in parts], signals.window)
+    return Basis(layout, {"grid": searched, "fit": fitted, "signals": meta}.__getitem__)
 
 
-def _prepare_segment(signals: Signals, segment: int, rows: Array, meta: Array) -> _Segment:
+def _prepare_segment(
+    signals: Signals, segment: int, rows: Array, positions: Array, meta: Array
+) -> _Segment:
     """Fill `meta` with the segment's meta-signals, and compress and index them."""
     _, slots, samples = meta.shape
     if not len(rows):
         axes = np.zeros((slots, samples, grid.COMPONENTS), np.float32)
-        return _Segment(np.full(slots, -1), np.zeros(3), axes, axes[0, :0], [])
-    channels = _channels_by_strength(signals, segment, rows)[0][:slots]
-    meta[:] = signals.unit(rows, channels)
+        return _Segment(np.full(slots, -1), np.zeros(3), axes, axes[0, :0], [], None)
+    channels, strength = _channels_by_strength(signals, segment, rows)
+    count = np.clip((strength > continuous.WEAKEST_CHANNEL).sum(), slots, continuous.MOST_CHANNELS)
+    wide = signals.unit(rows, channels[:count])
+    model = continuous.model_segment(channels[:count], wide, positions)
+    meta[:] = wide[:, :slots]
     p, q, _ = derivatives = paper_derivatives(samples)
     images = np.stack([p * _TYPICAL_SHIFT, q * _TYPICAL_SHIFT**2 / 2])
     axes = principal_axes(meta, images, grid.COMPONENTS)
@@ -91,7 +98,12 @@ def _prepare_segment(signals: Signals, segment: int, rows: Array, meta: Array) -
     slope = compress_operators(axes[None], derivatives[:1])[0, 0]
     onset = _learn_onset(meta[:, : 1 + (signals.core >= 0)].mean(axis=1))
     return _Segment(
-        channels, onset, axes, points, index.grow_levels(index.shift_free(points, slope))
+        channels[:slots],
+        onset,
+        axes,
+        points,
+        index.grow_levels(index.shift_free(points, slope)),
+        model,
     )
 
 

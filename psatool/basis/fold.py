@@ -7,12 +7,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psatool.arrays import Array, aligned
+from psatool.arrays import Array, aligned, aligned_zeros
 from psatool.basis import index
+from psatool.basis.continuous import complete_model, independent_errors
 from psatool.basis.model import Basis
 from psatool.basis.space import make_space, moving_samples
-from psatool.filters import paper_derivatives
+from psatool.filters import accurate_derivatives, paper_derivatives
 from psatool.kernels.grid import Grid
+from psatool.kernels.misfit import Model
 from psatool.kernels.project import Space
 from psatool.kernels.tree import Tree
 
@@ -22,15 +24,20 @@ Transform = Callable[[Array, Array], Array]
 
 def fold(basis: Basis, transform: Transform) -> Basis:
     def fetch(part: str) -> object:
-        return {"grid": _fold_grid, "signals": _fold_signals}[part](basis, transform)
+        return {"grid": _fold_grid, "fit": _fold_fit, "signals": _fold_signals}[part](
+            basis, transform
+        )
 
     return Basis(basis.layout, fetch)
 
 
 def _fold_space(
-    space: Space, tree: Tree, transform: Transform, derivatives: Array
+    space: Space, tree: Tree, transform: Transform, derivatives: Array, errors: Array | None = None
 ) -> tuple[Space, Tree, Array]:
-    """Also returns, for each segment, the matrix from old coordinates to new: new = old @ it."""
+    """Also returns, for each segment, the matrix from old coordinates to new: new = old @ it.
+
+    If the interpolation's `errors` are given they are updated, and stay independent on the axes.
+    """
     axes, changes = np.zeros_like(space.axes), np.zeros_like(space.derivatives[:, 0])
     points = aligned(tree.points)
     for segment, channels in enumerate(space.channels):
@@ -46,8 +53,13 @@ def _fold_space(
         strength, rotation = np.linalg.eigh(flat.T @ flat)
         kept = np.flatnonzero(strength > 1e-6)[::-1]
         root = np.sqrt(strength[kept])
-        axes[segment, used, :, : len(kept)] = changed @ (rotation[:, kept] / root)
-        changes[segment, :, : len(kept)] = rotation[:, kept] * root
+        turn = np.eye(len(kept), changed.shape[2])
+        if errors is not None:
+            change = rotation[:, kept] * root @ turn
+            errors[segment], second_turn = independent_errors(change.T * errors[segment] @ change)
+            turn = turn @ second_turn
+        axes[segment, used] = changed @ (rotation[:, kept] / root @ turn)
+        changes[segment] = rotation[:, kept] * root @ turn
         points[nodes] = changes[segment].T @ tree.points[nodes]
     folded = make_space(space.channels, axes, derivatives)
     tree = tree._replace(points=points, constants=aligned(tree.constants))
@@ -60,6 +72,24 @@ def _fold_grid(basis: Basis, transform: Transform) -> Grid:
     space, tree, changes = _fold_space(grid.space, grid.tree, transform, derivatives)
     typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
     return Grid(space, tree, aligned(space.derivatives.swapaxes(2, 3)), typical, grid.positions)
+
+
+def _fold_fit(basis: Basis, transform: Transform) -> Model:
+    model, derivatives = basis.fit, accurate_derivatives(basis.layout.window)
+    lattice, errors = model.lattice, model.errors.copy()
+    space, seeds, changes = _fold_space(model.space, model.seeds, transform, derivatives, errors)
+    coefficients, directions = (
+        aligned_zeros(lattice.coefficients.shape),
+        aligned(lattice.directions),
+    )
+    for segment in np.flatnonzero(basis.layout.points):
+        nodes = slice(
+            lattice.first[segment], lattice.first[segment] + lattice.shape[segment].prod()
+        )
+        np.matmul(lattice.coefficients[nodes], changes[segment], out=coefficients[nodes])
+        directions[np.unique(lattice.region[nodes])] @= changes[segment]
+    lattice = lattice._replace(coefficients=coefficients, directions=directions)
+    return complete_model(space, lattice, errors, seeds, model.seed_positions, model.seed_reach)
 
 
 def _fold_signals(basis: Basis, transform: Transform) -> Array:

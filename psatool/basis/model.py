@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from psatool.arrays import Array
 from psatool.kernels.grid import Grid
+from psatool.kernels.misfit import Model
 
 
 class Layout(NamedTuple):
@@ -22,7 +23,7 @@ class Layout(NamedTuple):
     onset: Array  # (channels, 3), see `kernels.condition.Detector`
 
 
-PARTS = {"grid": Grid, "signals": Array}
+PARTS = {"grid": Grid, "fit": Model, "signals": Array}
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Basis:
     def grid(self) -> Grid:
         """What the grid methods search."""
         return self.fetch("grid")
+
+    @cached_property
+    def fit(self) -> Model:
+        """What the continuous fit uses."""
+        return self.fetch("fit")
 
     @cached_property
     def signals(self) -> Array:

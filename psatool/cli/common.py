@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from psatool.options import Align, Search
+from psatool.options import MAX_HITS_PER_SEGMENT, Align, Search
 
 
 def positive(value: float | None) -> float | None:
@@ -65,4 +65,10 @@ GridStep = Annotated[
 ]
 FieldStep = Annotated[
     float, typer.Option(callback=positive, metavar="X", help="The step of the field solver.")
+]
+MaxHits = Annotated[
+    int,
+    typer.Option(
+        min=1, max=MAX_HITS_PER_SEGMENT, metavar="N", help="For fit; 1 never splits a hit."
+    ),
 ]

@@ -18,6 +18,7 @@ def correct(
         typer.Option(metavar="FILE", help="One reference pulse for all events, or one for each."),
     ] = None,
     method: Annotated[CorrectMethod, typer.Option(help="See docs/method.md.")] = CorrectMethod.FIT,
+    max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
     align: common.AlignOption = Align.AUTO,
     search: common.SearchOption = Search.FAST,
     noise: common.Noise = None,
@@ -37,7 +38,14 @@ def correct(
     from psatool.jobs import Job
 
     options = Options(
-        method, align, search, noise, max_shift_ns=max_shift_ns, shift_step_ns=shift_step_ns
+        method,
+        align,
+        search,
+        noise,
+        Options.jitter_ns,
+        max_shift_ns,
+        shift_step_ns,
+        max_hits_per_segment,
     )
     layout = InputLayout(dataset, sample_period_ns)
     run_one(

@@ -11,9 +11,8 @@ def locate(
     events: common.Events,
     basis: Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")],
     output: common.Output,
-    method: Annotated[
-        LocateMethod, typer.Option(help="See docs/method.md.")
-    ] = LocateMethod.TAYLOR2,
+    method: Annotated[LocateMethod, typer.Option(help="See docs/method.md.")] = LocateMethod.FIT,
+    max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
     align: common.AlignOption = Align.AUTO,
     search: common.SearchOption = Search.FAST,
     jitter_ns: Annotated[
@@ -33,6 +32,8 @@ def locate(
     from psatool.io.events import InputLayout
     from psatool.jobs import Job
 
-    options = Options(method, align, search, noise, jitter_ns, max_shift_ns, shift_step_ns)
+    options = Options(
+        method, align, search, noise, jitter_ns, max_shift_ns, shift_step_ns, max_hits_per_segment
+    )
     job = Job("locate", options, InputLayout(dataset, sample_period_ns), basis, threads=threads)
     run_one(job, events, output, overwrite, quiet)

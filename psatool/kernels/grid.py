@@ -18,6 +18,7 @@ from psatool.kernels.project import (
     new_window,
     project_event,
 )
+from psatool.kernels.reference import by_reference
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.taylor import PP
 from psatool.kernels.tree import Beam, Tree, best_lane, descend, new_beam, prepare_event
@@ -203,6 +204,8 @@ def _search(
     matches: Matches,
     out: Found,
 ) -> None:
+    block, grid, method = by_reference(block), by_reference(grid), by_reference(method)
+    window, beam, matches = by_reference(window), by_reference(beam), by_reference(matches)
     pulses, like = block.pulses, simd.fill(0.0, COMPONENTS)
     measures_shift = method.code != RESIDUE and method.code != CHI2
     may_realign = method.align and measures_shift and method.code != SCALAR

@@ -22,14 +22,16 @@ _OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """An entry point from Python: releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, forceinline=False, **_OPTIONS)(function)
     dispatcher._cache = open_cache(function)
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    # Unless refused, `forceinline` is inherited from whichever caller is compiled first.
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=False, **_OPTIONS)(function)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

@@ -111,9 +111,9 @@ def project_event(
         for slot in range(space.channels.shape[1]):
             samples, axes = window.samples[space.channels[segment, slot]], space.axes[segment, slot]
             first, stop = space.spans[segment, slot, 0], space.spans[segment, slot, 1]
-            for t in range(np.uint64(first), np.uint64(stop), np.uint64(2)):
-                even += simd.load(axes, t, like) * samples[t]
-                odd += simd.load(axes, t + np.uint64(1), like) * samples[t + np.uint64(1)]
+            for t in range(first, stop, 2):
+                even += simd.load(axes, t, like) * simd.item(samples, t)
+                odd += simd.load(axes, t + 1, like) * simd.item(samples, t + 1)
         simd.store(window.coordinates, k, even + odd)
     measured = min(detector.window, block.traces.samples - start) - max(0, -start)
     return norm, channels_cut * measured

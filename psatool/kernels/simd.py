@@ -1,9 +1,9 @@
 """A float32 vector type for Numba.
 
 The kernels' inner loops are only 16 to 48 long, where the auto-vectoriser's checks cost more
-than the arithmetic. A `Vector` is an LLVM vector of fixed width, which LLVM maps onto whatever
-registers the processor has. It supports + - * / with vectors and scalars. Loads and stores do
-not check bounds.
+than the arithmetic. A `Vector` is one or more LLVM vectors of LANES floats, which LLVM maps onto
+whatever registers the processor has. It supports + - * / with vectors and scalars. Loads and
+stores do not check bounds.
 """
 
 import operator
@@ -20,13 +20,16 @@ Vector = Any
 
 _FLOAT = ir.FloatType()
 _INT = ir.IntType(32)
+_PART = ir.VectorType(_FLOAT, LANES)
 _FUSE = ("contract",)
 
 
 class _VectorType(types.Type):
     def __init__(self, width: int) -> None:
-        self.width = width
-        self.llvm = ir.VectorType(_FLOAT, width)
+        # One wide LLVM vector would do, but unless its width is a power of two it is kept
+        # lane by lane across branches.
+        self.parts = width // LANES
+        self.llvm = ir.ArrayType(_PART, self.parts)
         super().__init__(f"Vector{width}")
 
 
@@ -37,8 +40,8 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(width: Any) -> _VectorType | None:
-    """A width is a constant, or a vector whose width is meant."""
-    if isinstance(width, types.IntegerLiteral):
+    """A width is a constant multiple of LANES, or a vector whose width is meant."""
+    if isinstance(width, types.IntegerLiteral) and width.literal_value % LANES == 0:
         return _VectorType(width.literal_value)
     return width if isinstance(width, _VectorType) else None
 
@@ -47,16 +50,19 @@ def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> Any:
+def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> list[Any]:
+    """Those of a vector, or of a scalar spread over every lane."""
     if isinstance(kind, _VectorType):
-        return value
+        return cgutils.unpack_tuple(builder, value, vector.parts)
     scalar = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), scalar, _INT(0))
-    return _shuffle(builder, first, [0] * vector.width)
+    first = builder.insert_element(ir.Constant(_PART, ir.Undefined), scalar, _INT(0))
+    return [_shuffle(builder, first, [0] * LANES)] * vector.parts
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any) -> Any:
-    """Where `array[index]` is, for the first two arguments of an intrinsic."""
+def _addresses(
+    context: Any, builder: Any, signature: Any, args: Any, part: Any, count: int
+) -> list[Any]:
+    """Where the parts from `array[index]` on are, for an intrinsic's first two arguments."""
     kind, index = signature.args[:2]
     if isinstance(index, types.BaseTuple):
         parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
@@ -66,7 +72,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, pointee: Any
     indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
     array = context.make_array(kind)(context, builder, args[0])
     pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
-    return builder.bitcast(pointer, pointee.as_pointer())
+    first = builder.bitcast(pointer, part.as_pointer())
+    return [builder.gep(first, [_INT(k)], source_etype=part) for k in range(count)]
 
 
 def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
@@ -77,9 +84,12 @@ def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
             return None
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            stored = ir.VectorType(element, vector.width)
-            value = builder.load(_address(context, builder, signature, args, stored), align=1)
-            return getattr(builder, convert)(value, vector.llvm) if convert else value
+            stored = ir.VectorType(element, LANES)
+            addresses = _addresses(context, builder, signature, args, stored, vector.parts)
+            parts = [builder.load(address, align=1) for address in addresses]
+            if convert:
+                parts = [getattr(builder, convert)(part, _PART) for part in parts]
+            return cgutils.pack_array(builder, parts)
 
         return vector(array, index, width), emit
 
@@ -101,7 +111,9 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, signature, args, vector.llvm), align=4)
+        addresses = _addresses(context, builder, signature, args, _PART, vector.parts)
+        for part, address in zip(cgutils.unpack_tuple(builder, args[2]), addresses, strict=True):
+            builder.store(part, address, align=4)
         return context.get_dummy_value()
 
     return types.none(array, index, vector), emit
@@ -115,7 +127,8 @@ def fill(_: Any, value: Any, width: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _spread(context, builder, args[0], signature.args[0], vector)
+        parts = _parts(context, builder, args[0], signature.args[0], vector)
+        return cgutils.pack_array(builder, parts)
 
     return vector(value, width), emit
 
@@ -126,22 +139,28 @@ def lane_numbers(_: Any, width: Any) -> Any:
     vector = _vector_of(width)
     if vector is None:
         return None
-    numbers = ir.Constant(vector.llvm, [float(lane) for lane in range(vector.width)])
+    parts = [[float(k * LANES + lane) for lane in range(LANES)] for k in range(vector.parts)]
+    numbers = ir.Constant(vector.llvm, [ir.Constant(_PART, part) for part in parts])
     return vector(width), lambda *_: numbers
 
 
 def _lanewise(operation: Callable[..., Any]) -> Any:
-    """An intrinsic of two or four operands, of which any but one may be a scalar."""
+    """An intrinsic of one, two or four operands, of which any but one may be a scalar."""
 
     def typed(*kinds: Any) -> Any:
         vector = next(kind for kind in kinds if isinstance(kind, _VectorType))
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = zip(args, signature.args, strict=True)
-            return operation(builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
+            operands = zip(
+                *(_parts(context, builder, *pair, vector) for pair in pairs), strict=True
+            )
+            return cgutils.pack_array(builder, [operation(builder, *parts) for parts in operands])
 
         return vector(*kinds), emit
 
+    if operation.__code__.co_argcount == 2:
+        return intrinsic(lambda _, a: typed(a))
     if operation.__code__.co_argcount == 3:
         return intrinsic(lambda _, a, b: typed(a, b))
     return intrinsic(lambda _, a, b, c, d: typed(a, b, c, d))
@@ -184,14 +203,10 @@ _overload_operator([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, 
 _overload_operator([operator.truediv], lambda ir_, a, b: ir_.fdiv(a, b))
 
 
-@intrinsic
-def sqrt(_: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(vector.llvm, [vector.llvm])
-        name = f"llvm.sqrt.v{vector.width}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-    return vector(vector), emit
+@_lanewise
+def sqrt(builder: Any, a: Any) -> Any:
+    kind, name = ir.FunctionType(_PART, [_PART]), f"llvm.sqrt.v{LANES}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
 
 
 def _reduction(operation: Callable[..., Any]) -> Any:
@@ -200,14 +215,12 @@ def _reduction(operation: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            value, width = args[0], vector.width
-            while width > 1:
-                step = LANES if width > LANES else width // 2
-                parts = [list(range(start, start + step)) for start in range(0, width, step)]
-                folded = _shuffle(builder, value, parts[0])
-                for part in parts[1:]:
-                    folded = operation(builder, folded, _shuffle(builder, value, part))
-                value, width = folded, step
+            value, *others = cgutils.unpack_tuple(builder, args[0])
+            for part in others:
+                value = operation(builder, value, part)
+            for half in (8, 4, 2, 1):
+                low, high = (_shuffle(builder, value, [*range(k, k + half)]) for k in (0, half))
+                value = operation(builder, low, high)
             return builder.extract_element(value, _INT(0))
 
         return types.float32(vector), emit
@@ -218,3 +231,14 @@ def _reduction(operation: Callable[..., Any]) -> Any:
 total = _reduction(_sum)
 least = _reduction(_smaller)
 greatest = _reduction(_larger)
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` without the test for a negative index, which hot loops cannot afford."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        return builder.load(_addresses(context, builder, signature, args, element, 1)[0])
+
+    return array.dtype(array, index), emit

@@ -1,0 +1,132 @@
+"""The model that the continuous fit uses: more channels and axes than the grid's, and a spline."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array, aligned
+from psatool.basis import index
+from psatool.basis.lattice import Patch, make_patch
+from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
+from psatool.filters import accurate_derivatives
+from psatool.kernels.misfit import COMPONENTS, Model
+from psatool.kernels.project import Space
+from psatool.kernels.simd import LANES
+from psatool.kernels.spline import Lattice
+from psatool.kernels.tree import Tree
+
+SEEDS = 128
+MOST_CHANNELS = 28
+WEAKEST_CHANNEL = 0.015  # the norm of a unit-charge transient that is still worth fitting
+_TYPICAL_SHIFT = 0.6  # samples
+
+
+class SegmentModel(NamedTuple):
+    channels: Array
+    axes: Array
+    errors: Array
+    directions: Array
+    patch: Patch
+    seeds: Array
+    seed_positions: Array
+    seed_reach: Array
+
+
+def model_segment(channels: Array, signals: Array, positions: Array) -> SegmentModel:
+    """`signals` is (points, channels, samples), for a unit charge."""
+    derivatives = accurate_derivatives(signals.shape[2])
+    images = np.stack([derivatives[0] * _TYPICAL_SHIFT, derivatives[1] * _TYPICAL_SHIFT**2 / 2])
+    axes = principal_axes(signals, images, COMPONENTS)
+    points = coordinates(signals, axes)
+    derivative = compress_operators(axes[None], derivatives[:1])[0, 0]
+    features = index.shift_free(points, derivative)
+    groups = index.split_into_groups(features, -(-len(points) // SEEDS))
+    seeds = index.medoids(features, groups)
+    reach = [_reach(points[g], points[s], derivative) for g, s in zip(groups, seeds, strict=True)]
+    patch, errors = make_patch(positions, points, positions[seeds])
+    variances, turn = independent_errors(errors.covariance)
+    patch = patch._replace(coefficients=(patch.coefficients @ turn).astype(np.float32))
+    return SegmentModel(
+        channels, axes @ turn, variances, errors.directions @ turn, patch,
+        points[seeds] @ turn, positions[seeds], np.array(reach),
+    )  # fmt: skip
+
+
+def _reach(members: Array, seed: Array, derivative: Array) -> float:
+    """The largest residue that the analytic shift leaves between a seed and its members."""
+    gaps, slope = members - seed, seed @ derivative
+    return float(((gaps**2).sum(axis=1) - (gaps @ slope) ** 2 / (slope @ slope)).max())
+
+
+def independent_errors(covariance: Array) -> tuple[Array, Array]:
+    """The variances, and the rotation to axes on which the errors are uncorrelated."""
+    variances, rotation = np.linalg.eigh(covariance)
+    return variances.clip(min=0), rotation.astype(np.float32)
+
+
+def join_segments(parts: list[SegmentModel | None], samples: int) -> Model:
+    """One part for each channel; None where the basis has no points."""
+    covered = {segment: part for segment, part in enumerate(parts) if part}
+    count, slots = len(parts), max(len(part.channels) for part in covered.values())
+    channels, axes = (
+        np.full((count, slots), -1),
+        np.zeros((count, slots, samples, COMPONENTS), "f4"),
+    )
+    errors, sizes = np.zeros((count, COMPONENTS)), np.zeros(count, np.int64)
+    origin, step, shape = np.zeros((count, 3)), np.ones(count), np.zeros((count, 3), np.int64)
+    for segment, part in covered.items():
+        channels[segment, : len(part.channels)] = part.channels
+        axes[segment, : len(part.channels)] = part.axes
+        errors[segment], sizes[segment] = part.errors, len(part.patch.depth)
+        origin[segment], step[segment], shape[segment] = part.patch[:3]
+    patches, directions = zip(
+        *((part.patch, part.directions) for part in covered.values()), strict=True
+    )
+    first_region = np.cumsum([0, *map(len, directions)])[:-1]
+    lattice = Lattice(
+        origin,
+        step,
+        shape,
+        np.cumsum(sizes) - sizes,
+        aligned(np.concatenate([patch.coefficients for patch in patches])),
+        aligned(np.concatenate([patch.depth for patch in patches])),
+        aligned(np.concatenate([patch.roughness for patch in patches])),
+        np.concatenate([p.region + k for p, k in zip(patches, first_region, strict=True)]).astype(
+            "i4"
+        ),
+        aligned(np.concatenate(directions)),
+    )
+
+    space = make_space(channels, axes, accurate_derivatives(samples))
+    seeds = [part.seeds if part else np.zeros((0, COMPONENTS)) for part in parts]
+    levels = [index.grow_levels(own) if len(own) else [] for own in seeds]
+    tree = index.make_tree(seeds, levels, space.derivatives)
+    positions = np.concatenate([part.seed_positions for part in covered.values()])
+    reach = np.concatenate([part.seed_reach for part in covered.values()])
+    reach = np.maximum(reach, np.percentile(reach, 10))[np.maximum(tree.children, 0)]
+    return complete_model(space, lattice, errors, tree, positions, aligned(reach))
+
+
+def complete_model(
+    space: Space, lattice: Lattice, errors: Array, seeds: Tree, positions: Array, reach: Array
+) -> Model:
+    most = int(np.diff(seeds.leaves).max()) * LANES
+    gaps = np.zeros((len(errors), most, most), np.float32)
+    typical = np.zeros_like(errors)
+    for segment, (first, stop) in enumerate(seeds.leaves):
+        points = seeds.points[first:stop].swapaxes(1, 2).reshape(-1, COMPONENTS).astype(np.float64)
+        typical[segment] = points.sum(axis=0) / max((seeds.children[first:stop] >= 0).sum(), 1)
+        norms = (points**2).sum(axis=1)
+        gaps[segment, : len(points), : len(points)] = norms[:, None] + norms - 2 * points @ points.T
+    transposed = aligned(space.derivatives.swapaxes(2, 3))
+    return Model(
+        space,
+        lattice,
+        aligned(errors),
+        seeds,
+        positions,
+        aligned(gaps),
+        reach,
+        aligned(typical),
+        transposed,
+    )

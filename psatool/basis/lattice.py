@@ -1,0 +1,188 @@
+"""From one segment's scattered points to a lattice: a spline, its error, and the walls."""
+
+import itertools
+from collections.abc import Iterator
+from math import factorial, prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, sparse
+from scipy.linalg import solveh_banded
+from scipy.spatial import KDTree
+
+from psatool.arrays import Array
+from psatool.kernels.spline import ERROR_DIRECTIONS
+
+_MARGIN = 2  # nodes beyond the outermost points
+_MOST_NODES = 12_000
+_REACH = 2.7  # steps from the nearest point, up to which nodes are fitted
+_SMOOTHING = {4: 1e-6, 3: 1e-7, 1: 1e-10}  # the weight of the penalty on each order of difference
+_PREDICTORS = 32  # neighbours from which a left-out point is predicted
+_MOST_LEFT_OUT = 3000
+# The spline's error variance over that of leaving a point out, by depth in steps. Beyond the
+# outermost points it extrapolates. Measured on simulated hits.
+_DEPTHS, _ERROR_RATIOS = (-0.5, 0, 0.5, 1, 1.5), (12, 7.5, 1.8, 0.75, 0.45)
+
+
+class Patch(NamedTuple):
+    """One segment's part of `kernels.spline.Lattice`."""
+
+    origin: Array
+    step: float
+    shape: Array
+    coefficients: Array
+    depth: Array
+    roughness: Array
+    region: Array
+
+
+class Errors(NamedTuple):
+    """Of the interpolation, estimated by leaving points out."""
+
+    covariance: Array  # averaged over the segment
+    directions: Array  # see `kernels.spline.Lattice`
+
+
+def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, Errors]:
+    """`centres` are the positions of the regions for which error directions are kept."""
+    positions, tree = positions.astype(np.float64), KDTree(positions)
+    origin, step, shape = _choose_lattice(positions, tree)
+    nodes = origin + step * np.argwhere(np.ones(shape, bool))
+    clearance, nearest = tree.query(nodes)
+    needed = clearance <= _REACH * step
+    coefficients = values[nearest].astype(np.float64)
+    coefficients[needed] = _fit_spline((positions - origin) / step, values, needed.reshape(shape))
+    depth = _depth(positions, tree, origin, step, clearance.reshape(shape))
+
+    left_out = slice(None, None, -(-len(positions) // _MOST_LEFT_OUT))
+    errors, sites = (
+        _leave_one_out(positions, values, tree, left_out, step),
+        KDTree(positions[left_out]),
+    )
+    covariance, sizes = errors.T @ errors / len(errors), (errors**2).sum(axis=1)
+    near, weights = _neighbourhood(sites, nodes, 16, 0.7 * step)
+    roughness = (weights * sizes[near]).sum(axis=1) / (sizes.mean() or 1)
+    roughness *= np.interp(depth / step, _DEPTHS, _ERROR_RATIOS)
+    near, weights = _neighbourhood(sites, centres, 96, 1.5 * step)
+    variances, axes = np.linalg.eigh(
+        (errors[near] * weights[:, :, None]).swapaxes(1, 2) @ errors[near]
+    )
+    variances = (
+        variances.clip(min=0) * sizes.mean() / (variances.sum(axis=1, keepdims=True) + 1e-30)
+    )
+    directions = (axes * np.sqrt(variances)[:, None]).swapaxes(1, 2)[:, -ERROR_DIRECTIONS:]
+    patch = Patch(
+        origin, step, shape, coefficients, depth, roughness, KDTree(centres).query(nodes)[1]
+    )
+    return patch, Errors(covariance, directions)
+
+
+def _neighbourhood(tree: KDTree, places: Array, count: int, width: float) -> tuple[Array, Array]:
+    """The nearest points of each place, and Gaussian weights that add up to 1."""
+    distance, near = tree.query(places, range(1, min(count, tree.n) + 1))
+    weights = np.exp(-0.5 * (distance**2 - distance[:, :1] ** 2) / width**2)
+    return near, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _choose_lattice(positions: Array, tree: KDTree) -> tuple[Array, float, Array]:
+    """As fine as the points, if that is affordable; on a cubic grid, its nodes are the points."""
+    step = float(np.median(tree.query(positions, [min(4, len(positions))])[0])) or 1.0
+    while True:
+        shape = np.ceil(np.ptp(positions, axis=0) / step - 1e-3).astype(int) + 1 + 2 * _MARGIN
+        if np.prod(shape.astype(float)) <= _MOST_NODES:
+            return positions.min(axis=0) - _MARGIN * step, step, shape
+        step *= 1.05
+
+
+def _fit_spline(where: Array, values: Array, needed: Array) -> Array:
+    """Coefficients on the `needed` nodes: a P-spline (Eilers and Marx 1996).
+
+    Its slight penalty decides what the points leave open, between them and beyond.
+    """
+    count, slow_first = int(needed.sum()), np.argsort(needed.shape)[::-1]
+    number = np.full(needed.shape, -1)
+    number.transpose(slow_first)[needed.transpose(slow_first)] = np.arange(count)  # a narrow band
+
+    nearest = np.floor(where + 0.5).astype(int)
+    t = (where - nearest).T
+    wx, wy, wz = np.stack([0.5 * (0.5 - t) ** 2, 0.75 - t**2, 0.5 * (0.5 + t) ** 2], axis=2)
+    columns = sliding_window_view(number, (3, 3, 3))[tuple(nearest.T - 1)]
+    design = _rows(np.einsum("ni,nj,nk->nijk", wx, wy, wz), columns, count)
+    # Points that lie off the nodes may be closer than the lattice can follow: it would ring.
+    strength = 100 if np.mean(t**2) > 1e-4 else 1
+    system = sparse.vstack([design, *_differences(number, strength)], "csr")
+    lower = sparse.tril(system.T @ system).tocoo()
+    band = np.zeros(((lower.row - lower.col).max() + 1, count), order="F")
+    band[lower.row - lower.col, lower.col] = lower.data
+    mean = values.mean(axis=0, dtype=np.float64)
+    solution = solveh_banded(band, design.T @ (values - mean), True, lower=True, check_finite=False)
+    return solution[number[needed]] + mean
+
+
+def _rows(weights: Array, columns: Array, count: int) -> sparse.csr_matrix:
+    """A sparse matrix with one row for each block of `columns`."""
+    ends = np.arange(len(columns) + 1) * np.prod(columns.shape[1:])
+    values = np.broadcast_to(weights, columns.shape).ravel()
+    return sparse.csr_matrix((values, np.maximum(columns.ravel(), 0), ends), (len(columns), count))
+
+
+def _differences(number: Array, strength: float) -> Iterator[sparse.csr_matrix]:
+    """Every mixed difference of the penalised orders, weighted to be isotropic."""
+    for orders in itertools.product(range(max(_SMOOTHING) + 1), repeat=3):
+        if sum(orders) in _SMOOTHING:
+            steps = (np.diff(np.eye(k + 1), k)[:, 0] for k in orders)
+            stencil = np.einsum("i,j,k->ijk", *steps)
+            share = factorial(sum(orders)) / prod(map(factorial, orders))
+            columns = sliding_window_view(number, stencil.shape).reshape(-1, *stencil.shape)
+            columns = columns[(columns >= 0).all(axis=(1, 2, 3))]
+            weight = np.sqrt(strength * share * _SMOOTHING[sum(orders)])
+            yield _rows(weight * stencil, columns, number.max() + 1)
+
+
+def _leave_one_out(
+    positions: Array, values: Array, tree: KDTree, rows: slice, step: float
+) -> Array:
+    """How far a cubic radial basis function through its neighbours misses each point."""
+    k = min(_PREDICTORS, len(positions) - 1)
+    if k < 1:
+        return np.zeros_like(values)
+    near = tree.query(positions[rows], range(2, k + 2))[1]
+    offsets = (positions[near] - positions[rows, None]) / step
+    squares = (offsets**2).sum(axis=2)
+    gaps = squares[:, :, None] + squares[:, None] - 2 * offsets @ offsets.swapaxes(1, 2)
+    system = np.zeros((len(near), k + 4, k + 4))
+    system[:, :k, :k] = gaps.clip(min=0) ** 1.5
+    system[:, :k, k] = system[:, k, :k] = 1
+    system[:, :k, k + 1 :], system[:, k + 1 :, :k] = offsets, offsets.swapaxes(1, 2)
+    system += np.diag(np.r_[np.full(k, 1e-3), 0, np.full(3, -1e-3)])  # for flat or repeated points
+    target = np.zeros((len(near), k + 4, 1))
+    target[:, :k, 0], target[:, k] = squares**1.5, 1
+    weights = np.linalg.solve(system, target)[:, :k, 0]
+    return values[rows] - np.einsum("nk,nkj->nj", weights, values[near])
+
+
+def _depth(positions: Array, tree: KDTree, origin: Array, step: float, to_point: Array) -> Array:
+    """How far each node lies inside the segment, which ends half a step beyond its points.
+
+    Outside is wherever a ball too large for the gaps between the points can roll.
+    """
+    shape = np.array(to_point.shape)
+    sample = positions[:: -(-len(positions) // 500)]
+    others = positions[tree.query(sample, range(1, min(80, len(positions)) + 1))[1]]
+    gap = np.percentile(tree.query((others + sample[:, None]).reshape(-1, 3) / 2)[0], 90)
+    radius = max(2 * gap, 1.5 * step)
+    pad = 2 * int(np.ceil(radius / step))
+    fine_shape = 2 * shape + 2 * pad
+    fine = origin + (np.argwhere(np.ones(fine_shape, bool)) - pad) * step / 2
+    clearance = (
+        tree.query(fine, distance_upper_bound=radius + step)[0]
+        .clip(max=radius + step)
+        .reshape(fine_shape)
+    )
+    to_ball, centre = ndimage.distance_transform_edt(
+        clearance < radius, step / 2, return_indices=True
+    )
+    on_nodes = tuple(slice(pad, pad + 2 * n, 2) for n in shape)
+    depth = (to_ball - clearance[tuple(centre)])[on_nodes].ravel()
+    return np.where(to_ball[on_nodes].ravel() > 0, depth, -to_point.ravel()) + step / 2

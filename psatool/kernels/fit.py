@@ -1,0 +1,114 @@
+"""The continuous fit of a block of events."""
+
+from typing import NamedTuple
+
+from psatool.arrays import aligned_zeros
+from psatool.kernels import simd
+from psatool.kernels.condition import MAX_SEGMENTS
+from psatool.kernels.found import Found, nothing_found
+from psatool.kernels.jit import helper, inline, kernel
+from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, new_work, roughness_at, row
+from psatool.kernels.posterior import report
+from psatool.kernels.project import Block, Window, clamp_start, new_window, project_event
+from psatool.kernels.reference import by_reference
+from psatool.kernels.refine import BEST, NO_RIVAL, Solutions, new_solutions, refine
+from psatool.kernels.seeds import Scan, new_scan
+from psatool.kernels.split import try_another_hit
+from psatool.kernels.starts import first_guess, try_other_starts
+
+REALIGN_BEYOND = 1.8  # samples of fitted shift at which the window is moved instead
+TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
+LOCAL_WEIGHT = 1.5  # of the spline's local error variance, which has long tails
+
+
+class Method(NamedTuple):
+    align: bool
+    start: int  # of the window, without alignment
+    hits_per_segment: int
+
+
+def fit_block(block: Block, model: Model, method: Method) -> Found:
+    most_hits = int(block.pulses.n_segments.sum()) * method.hits_per_segment
+    found = nothing_found(len(block.pulses.status), most_hits)
+    window = new_window(block.detector, COMPONENTS)
+    buffers = Event(
+        block.pulses.segments.reshape(-1),
+        0.0,
+        window.coordinates,
+        aligned_zeros((COMPONENTS,)),
+        aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
+        aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
+    )
+    _fit(block, model, method, window, buffers, new_solutions(), new_work(), new_scan(model), found)
+    return found
+
+
+@inline
+def _set_weights(model: Model, event: Event, roughness: float) -> None:
+    """Trust each axis by the noise and by how well the spline interpolates along it."""
+    variance = simd.fill(event.noise**2, COMPONENTS)
+    if event.segments.size == 1:
+        variance += row(model.errors, event.segments[0]) * roughness
+    simd.store(event.weights, 0, 1.0 / variance)
+
+
+@helper
+def _decompose(
+    model: Model, event: Event, most: int, solutions: Solutions, work: Work, scan: Scan
+) -> None:
+    """From a first fit to the final hits in BEST, with up to `most` in a segment."""
+    try_other_starts(model, event, solutions, work, scan)
+    local = roughness_at(model, event.segments[0], solutions.parameters[BEST], 0)
+    _set_weights(model, event, LOCAL_WEIGHT * local)
+    refine(model, event, solutions, BEST, NO_RIVAL, True, work)
+    for _ in range(most - 1):
+        before = solutions.hits[BEST]
+        for k in range(event.segments.size):
+            try_another_hit(model, event, k, solutions, work, scan)
+        if solutions.hits[BEST] == before:
+            break
+
+
+@kernel
+def _fit(
+    block: Block,
+    model: Model,
+    method: Method,
+    window: Window,
+    buffers: Event,
+    solutions: Solutions,
+    work: Work,
+    scan: Scan,
+    out: Found,
+) -> None:
+    block, model, window = by_reference(block), by_reference(model), by_reference(window)
+    solutions, work, scan = by_reference(solutions), by_reference(work), by_reference(scan)
+    pulses, like, first_hit = block.pulses, simd.fill(0.0, COMPONENTS), 0
+    _, _, coordinates, weights, anchor, anchor_residue = buffers
+    for i in block.order:
+        segments, noise = pulses.segments[i, : pulses.n_segments[i]], pulses.noise[i]
+        trusted = max(noise, TRUSTED_TO)
+        event = by_reference(Event(segments, trusted, coordinates, weights, anchor, anchor_residue))
+        _set_weights(model, event, 1.0)
+        start = clamp_start(block, round(pulses.start[i]) if method.align else method.start)
+        for moves_left in range(2 if method.align else 0, -1, -1):
+            residue, samples = project_event(block, i, start, model.space, window, like)
+            first_guess(model, event, pulses.charges[i], solutions, work, scan)
+            refine(model, event, solutions, BEST, NO_RIVAL, False, work)
+            delta = solutions.parameters[BEST, 0]
+            if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
+                break
+            start = clamp_start(block, start - round(delta))
+        _decompose(model, event, method.hits_per_segment, solutions, work, scan)
+
+        hits = solutions.hits[BEST]
+        for k in range(segments.size):
+            residue -= simd.total(
+                row(work.models, k) * (row(coordinates, k) + row(work.residues, k))
+            )
+        out.chi2[i] = max(residue, 0.0) / (noise**2 * max(samples - 4 * hits - 1, 1))
+        least = (noise / trusted) ** 2
+        out.shift_sigma[i] = report(model, event, least, solutions, work, out.hits[first_hit:])
+        out.shift[i] = start - solutions.parameters[BEST, 0]
+        out.n_hits[i], out.first_hit[i] = hits, first_hit
+        first_hit += hits

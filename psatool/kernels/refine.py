@@ -1,0 +1,194 @@
+"""Levenberg-Marquardt on positions, charges and the shared shift, inside the segments' walls."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.kernels.cholesky import factorise, solve
+from psatool.kernels.jit import helper, inline
+from psatool.kernels.misfit import MAX_HITS, MAX_PARAMETERS, Event, Model, Work, evaluate, position
+from psatool.kernels.spline import Triple, scalar_field
+
+BEST, TRIAL, SPLIT, PROBE = range(4)  # rows of `Solutions`
+NO_RIVAL = -1
+
+MAX_STEPS = 10
+MAX_FAILURES = 4
+LONGEST_STEP_MM = 4.0
+MAX_DELTA = 3.0  # samples
+SMALLEST_CHARGE = 1e-3
+FIRST_DAMPING = 1e-4  # relative to the curvature in position
+DAMPING_AFTER_FAILURE = 0.02
+LEAST_CURVATURE = 0.02  # per mm²: keeps steps short where the signal says nothing
+WALL_SLACK = 0.5  # lattice steps: the points fix a wall no better than this
+SAME_MINIMUM_MM = 2.0
+# A fall in χ² that is not worth another evaluation. After an exact fit one more step follows.
+ROUGH_TOLERANCE, EXACT_TOLERANCE, RELATIVE_TOLERANCE = 1.5, 4.0, 3e-3
+
+
+class Solutions(NamedTuple):
+    parameters: Array  # (4, MAX_PARAMETERS)
+    owners: Array  # (4, MAX_HITS) each hit's place in `Event.segments`
+    hits: Array  # (4,) how many
+    chi2: Array  # (4,)
+
+
+def new_solutions() -> Solutions:
+    owners = np.zeros((4, MAX_HITS), np.int64)
+    return Solutions(np.zeros((4, MAX_PARAMETERS)), owners, np.zeros(4, np.int64), np.zeros(4))
+
+
+@helper
+def copy_solution(solutions: Solutions, source: int, target: int) -> None:
+    parameters, owners = solutions.parameters, solutions.owners
+    hits = solutions.hits[target] = solutions.hits[source]
+    solutions.chi2[target] = solutions.chi2[source]
+    for i in range(4 * hits + 1):
+        parameters[target, i] = parameters[source, i]
+    for hit in range(hits):
+        owners[target, hit] = owners[source, hit]
+
+
+@inline
+def squared_distance(a: Triple, b: Triple) -> float:
+    return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
+
+
+@helper
+def evaluate_solution(
+    model: Model, event: Event, solutions: Solutions, which: int, exact: bool, work: Work
+) -> float:
+    owners = solutions.owners[which, : solutions.hits[which]]
+    return evaluate(model, event, solutions.parameters[which], owners, exact, work)
+
+
+@helper
+def wall(model: Model, segment: int, at: Triple) -> tuple[float, Triple]:
+    """How many mm a point is short of the farthest that a hit may go, and the way inwards."""
+    depth, inward = scalar_field(model.lattice, model.lattice.depth, segment, at)
+    return depth + WALL_SLACK * model.lattice.step[segment], inward
+
+
+@inline
+def _step(
+    model: Model,
+    event: Event,
+    solutions: Solutions,
+    which: int,
+    hits: int,
+    damping: float,
+    work: Work,
+) -> float:
+    now, after, owners = (
+        solutions.parameters[which],
+        solutions.parameters[PROBE],
+        solutions.owners[which],
+    )
+    normal, gradient, factor, move = work.normal, work.gradient, work.factor, work.step
+    n, held = 4 * hits + 1, 0  # a bit for each hit at a wall
+    for _ in range(3):
+        for a in range(n):
+            move[a] = gradient[a]
+            for b in range(a + 1):
+                factor[a, b] = normal[a, b]
+        for hit in range(hits):
+            x = 4 * hit + 1
+            stiffness = normal[x, x] + normal[x + 1, x + 1] + normal[x + 2, x + 2]
+            for a in range(x, x + 3):
+                factor[a, a] += damping * stiffness + LEAST_CURVATURE
+            factor[x + 3, x + 3] *= 1 + 1e-3 * damping + 1e-6
+            if held >> hit & 1:
+                room, inward = wall(model, event.segments[owners[hit]], position(now, hit))
+                for a in range(3):
+                    move[x + a] -= 30 * stiffness * inward[a] * room
+                    for b in range(a + 1):
+                        factor[x + a, x + b] += 30 * stiffness * inward[a] * inward[b]
+        factorise(factor, n)
+        solve(factor, n, move)
+        longest = 0.0
+        for hit in range(hits):
+            longest = max(longest, squared_distance(position(move, hit), (0.0, 0.0, 0.0)))
+        scale = LONGEST_STEP_MM / np.sqrt(longest) if longest > LONGEST_STEP_MM**2 else 1.0
+        for a in range(n):
+            after[a] = now[a] + scale * move[a]
+        was_held = held
+        for hit in range(hits):
+            room, inward = wall(model, event.segments[owners[hit]], position(after, hit))
+            if room < 0:
+                held |= 1 << hit
+                for a in range(3):
+                    after[4 * hit + 1 + a] -= room * inward[a]
+            after[4 * hit + 4] = max(after[4 * hit + 4], 0.3 * now[4 * hit + 4], SMALLEST_CHARGE)
+        if held == was_held:
+            break
+    after[0] = min(max(after[0], -MAX_DELTA), MAX_DELTA)
+    expected = 0.0
+    for a in range(n):
+        expected += move[a] * gradient[a]
+    return scale * (2 - scale) * expected
+
+
+@helper
+def step(
+    model: Model, event: Event, solutions: Solutions, which: int, damping: float, work: Work
+) -> float:
+    """Put the next parameters in PROBE, and return the fall in χ² that the linear model expects.
+
+    A hit that the step would take through a wall is held at the wall, and slides along it.
+    """
+    if solutions.hits[which] == 1:  # the usual case, for which the loops unroll
+        return _step(model, event, solutions, which, 1, damping, work)
+    return _step(model, event, solutions, which, solutions.hits[which], damping, work)
+
+
+@inline
+def _cannot_beat(solutions: Solutions, rival: int, chi2: float, expected: float) -> bool:
+    """Whether PROBE is heading for the rival's own minimum, or for a clearly worse one."""
+    apart = 0.0
+    for hit in range(solutions.hits[rival]):
+        here, there = (
+            position(solutions.parameters[PROBE], hit),
+            position(solutions.parameters[rival], hit),
+        )
+        apart = max(apart, squared_distance(here, there))
+    return apart < SAME_MINIMUM_MM**2 or chi2 - 3 * expected > solutions.chi2[rival] + 5
+
+
+@helper
+def refine(
+    model: Model,
+    event: Event,
+    solutions: Solutions,
+    which: int,
+    rival: int,
+    exact: bool,
+    work: Work,
+) -> None:
+    """Minimise χ² from solution `which`, in place. After an `exact` fit `work` describes it."""
+    copy_solution(solutions, which, PROBE)
+    chi2 = evaluate_solution(model, event, solutions, which, exact, work)
+    damping, failures = FIRST_DAMPING, 0
+    for _ in range(MAX_STEPS):
+        expected = step(model, event, solutions, which, damping, work)
+        tolerance = EXACT_TOLERANCE if exact else ROUGH_TOLERANCE
+        if event.segments.size == 1:  # else χ² has an arbitrary zero
+            tolerance += RELATIVE_TOLERANCE * chi2
+        if not expected > tolerance:
+            if expected > 0 and not exact:  # small enough to take on trust
+                chi2 -= expected
+                copy_solution(solutions, PROBE, which)
+            break
+        if rival != NO_RIVAL and _cannot_beat(solutions, rival, chi2, expected):
+            break
+        probed = evaluate_solution(model, event, solutions, PROBE, exact, work)
+        if probed < chi2:
+            damping *= 0.2 if chi2 - probed > 0.5 * expected else 1.5
+            chi2 = probed
+            copy_solution(solutions, PROBE, which)
+            continue
+        evaluate_solution(model, event, solutions, which, exact, work)
+        damping, failures = max(8 * damping, DAMPING_AFTER_FAILURE), failures + 1
+        if failures == MAX_FAILURES:
+            break
+    solutions.chi2[which] = chi2

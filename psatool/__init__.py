@@ -16,30 +16,41 @@ if TYPE_CHECKING:
     from psatool.api import correct, locate
     from psatool.basis.build import build_basis
     from psatool.basis.model import Basis
+    from psatool.calibration.learn import calibrate
     from psatool.evaluate.scores import score
     from psatool.io.basis import load_basis, save_basis
+    from psatool.io.calibration import load_calibration, save_calibration
+    from psatool.readout import Calibration
 
 _HOMES = {
     "Basis": "basis.model",
+    "Calibration": "readout",
     "build_basis": "basis.build",
+    "calibrate": "calibration.learn",
     "correct": "api",
     "load_basis": "io.basis",
+    "load_calibration": "io.calibration",
     "locate": "api",
     "save_basis": "io.basis",
+    "save_calibration": "io.calibration",
     "score": "evaluate.scores",
 }
 
 __all__ = [
     "Basis",
+    "Calibration",
     "Options",
     "PsaError",
     "Status",
     "__version__",
     "build_basis",
+    "calibrate",
     "correct",
     "load_basis",
+    "load_calibration",
     "locate",
     "save_basis",
+    "save_calibration",
     "score",
 ]
 

@@ -8,6 +8,7 @@ from psatool.arrays import Array, Table
 from psatool.errors import PsaError
 from psatool.kernels import shift
 from psatool.kernels.interpolate import move_back
+from psatool.kernels.resample import Resampler
 from psatool.kernels.traces import as_float32, limits_of
 from psatool.locator import Locator
 from psatool.options import Align, Options
@@ -47,15 +48,14 @@ class Corrector:
                 f"the events have {recording.channels} channels but the reference has "
                 f"{reference.channels}; give a reference with the same channels"
             )
-        if not np.isclose(recording.sample_period_ns, reference.sample_period_ns, rtol=1e-5):
-            raise PsaError(
-                f"the sample period is {recording.sample_period_ns:g} ns but the reference's is "
-                f"{reference.sample_period_ns:g} ns; give a reference with the same period"
-            )
-        if min(recording.samples, reference.samples) < MIN_SAMPLES:
+        recording.require_near(reference.sample_period_ns, "reference")
+        self._resample = Resampler(
+            reference.samples, reference.sample_period_ns, recording.sample_period_ns
+        )
+        if min(recording.samples, self._resample.samples) < MIN_SAMPLES:
             raise PsaError(
                 f"the events have {recording.samples} samples and the reference has "
-                f"{reference.samples}; a shift needs at least {MIN_SAMPLES} in both"
+                f"{self._resample.samples}; a shift needs at least {MIN_SAMPLES} in both"
             )
         self.period_ns = recording.sample_period_ns
         self.method = shift.Method(
@@ -75,7 +75,9 @@ class Corrector:
         """Both are (rows, channels, samples); `references` has one row, or as many."""
         lowest, highest = limits_of(waveforms.dtype)
         method = self.method._replace(lowest=lowest, highest=highest)
-        return shift.measure_shifts(as_float32(waveforms), as_float32(references), method)
+        return shift.measure_shifts(
+            as_float32(waveforms), as_float32(self._resample(references)), method
+        )
 
     def __call__(self, waveforms: Array, references: Array) -> Corrected:
         measured = self.measure(waveforms, references)

@@ -13,3 +13,7 @@ class FileError(PsaError):
 
     def __str__(self) -> str:
         return f"{self.args[0]}: {self.args[1]}"
+
+
+def install_command(extra: str) -> str:
+    return f'pip install "psatool[{extra}]" (in its source directory: pip install ".[{extra}]")'

@@ -50,8 +50,8 @@ def accurate_derivatives(samples: int) -> Array:
     )
 
 
-def interpolation(samples: int, times: Array, stretch: float = 1.0) -> Array:
-    """Band-limited values at `times` (in samples): (len(times), samples).
+def interpolation_taps(times: Array, stretch: float = 1.0) -> tuple[Array, Array]:
+    """The samples and weights that give band-limited values at `times`.
 
     A `stretch` above 1 lowers the cut-off by that factor, against aliasing.
     """
@@ -66,6 +66,12 @@ def interpolation(samples: int, times: Array, stretch: float = 1.0) -> Array:
     bump = window**2 / (window**2).sum(axis=1, keepdims=True)
     tilt = bump * (lag - (bump * lag).sum(axis=1, keepdims=True))
     weights -= tilt * ((weights * lag).sum(axis=1) / (tilt * lag).sum(axis=1))[:, None]
+    return columns, weights
+
+
+def interpolation(samples: int, times: Array) -> Array:
+    """The same as a matrix: (len(times), samples)."""
+    columns, weights = interpolation_taps(times)
     matrix = np.zeros((len(times), samples))
     np.add.at(matrix, (np.arange(len(times))[:, None], np.clip(columns, 0, samples - 1)), weights)
     return matrix

@@ -1,39 +1,31 @@
 """Locate interactions in blocks of traces."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array, Table, aligned_zeros
-from psatool.basis.index import nodes_of
+from psatool.arrays import Array, Table
 from psatool.basis.model import Basis
-from psatool.basis.space import compress_operators
 from psatool.errors import PsaError
 from psatool.filters import advance
-from psatool.kernels import fit, grid
 from psatool.kernels import found as columns
-from psatool.kernels.condition import Detector, Pulses, condition
+from psatool.kernels.condition import condition
 from psatool.kernels.found import Found
 from psatool.kernels.project import Block, cut_windows
+from psatool.kernels.pulses import Pulses
+from psatool.kernels.resample import Resampler
 from psatool.kernels.simd import LANES
 from psatool.kernels.spline import signals_at
 from psatool.kernels.traces import Traces, as_traces
-from psatool.kernels.tree import UNUSED
-from psatool.options import Align, Options, Search
+from psatool.methods import searcher
+from psatool.options import Align, Options
+from psatool.readout import Readout, basis_for, detector_for, droop
 from psatool.recording import Recording
+from psatool.response import ideal_response
 from psatool.status import Status
+from psatool.survey import survey
 
-BEAM_WIDTH = 8
-TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
-
-_GRID_METHODS = {
-    "residue": grid.RESIDUE,
-    "taylor2": grid.TAYLOR2,
-    "taylor3": grid.TAYLOR3,
-    "scalar": grid.SCALAR,
-    "exhaustive": grid.EXHAUSTIVE,
-    "chi2": grid.CHI2,
-}
 _HIT_COLUMNS = {
     "x_mm": columns.X,
     "y_mm": columns.Y,
@@ -52,67 +44,69 @@ class Located(NamedTuple):
 
 
 class Locator:
-    """A basis set up for one kind of recording. Threads may share it."""
+    """A basis set up for one kind of recording. Threads may share it.
 
-    def __init__(self, basis: Basis, recording: Recording, options: Options) -> None:
+    `readout` is known from a calibration, or else is the first events, to be surveyed.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        recording: Recording,
+        options: Options,
+        readout: Readout | Array | None = None,
+    ) -> None:
         layout = basis.layout
         if recording.channels != basis.channels:
             raise PsaError(
                 f"the events have {recording.channels} channels but the basis has "
                 f"{basis.channels}; use a basis built for this detector"
             )
-        if not np.isclose(recording.sample_period_ns, layout.sample_period_ns, rtol=1e-5):
-            raise PsaError(
-                f"the sample period is {recording.sample_period_ns:g} ns but the basis's is "
-                f"{layout.sample_period_ns:g} ns; build the basis with the same period"
-            )
-        if recording.samples < LANES:
-            raise PsaError(
-                f"the traces have {recording.samples} samples; locating needs at least {LANES}"
-            )
-        self.basis, self.recording = basis, recording
-        self.detector = Detector(
-            layout.core,
-            layout.window,
-            layout.lead,
-            layout.rise,
-            layout.points > 0,
-            layout.onset,
-            np.ones(basis.channels, np.float32),
-            bool(recording.baseline_subtracted),
-            float(options.noise or 0.0),
+        recording.require_near(layout.sample_period_ns, "basis")
+        self.resample = Resampler(
+            recording.samples, recording.sample_period_ns, layout.sample_period_ns
         )
-        self.method: fit.Method | grid.Method
-        if options.method == "fit":
-            self._model = basis.fit
-            self.method = fit.Method(
-                options.align == Align.AUTO, layout.first_sample, options.max_hits_per_segment
+        if self.resample.samples < LANES:
+            raise PsaError(
+                f"the traces have {self.resample.samples} samples of "
+                f"{layout.sample_period_ns:g} ns; locating needs at least {LANES}"
             )
-        else:
-            self.method = _grid_method(basis, options)
+        resampled = replace(recording, samples=self.resample.samples)
+        if readout is None:
+            readout = Readout(ideal_response(basis.channels))
+        elif not isinstance(readout, Readout):
+            readout = survey(self.resample(readout), layout, resampled)
+        # Averaging samples lowers their noise; interpolating adds samples but no information.
+        sparser = recording.sample_period_ns / layout.sample_period_ns
+        noise = options.noise and options.noise * min(sparser, 1) ** 0.5
+        self._sigma_factor = 1.0 if readout.response.noise.any() else max(sparser, 1) ** 0.5
+
+        self.recording, self.readout, self.aligns = recording, readout, options.align == Align.AUTO
+        self.basis = basis_for(basis, resampled, readout)
+        self.detector = detector_for(layout, resampled, readout, noise)
+        self._energy_unit = (recording.kev_per_count or 1) / droop(readout.response, layout)
+        self._search = searcher(self.basis, options)
 
     def __call__(self, waveforms: Array, first_row: int = 0) -> Located:
         """Locate (rows, channels, samples); `first_row` numbers the events in `hits`."""
-        traces = as_traces(waveforms)
-        return self.search(traces, condition(traces, self.detector), first_row)
+        return self.search(*self.condition(waveforms), first_row)
+
+    def condition(self, waveforms: Array) -> tuple[Traces, Pulses]:
+        traces = as_traces(self.resample(waveforms))
+        return traces, condition(traces, self.detector)
 
     def search(self, traces: Traces, pulses: Pulses, first_row: int = 0) -> Located:
         good = np.flatnonzero(pulses.status == Status.GOOD)
         order = good[np.argsort(pulses.segments[good, 0].astype(np.uint8), kind="stable")]
-        block = Block(traces, self.detector, pulses, order)
-        if isinstance(self.method, fit.Method):
-            found = fit.fit_block(block, self._model, self.method)
-        else:
-            found = grid.search_grid(block, self.basis.grid, self.method)
+        found = self._search(Block(traces, self.detector, pulses, order))
         return self._tables(pulses.status, pulses.energy, found, first_row)
 
     def compare(self, waveforms: Array, shift_ns: float, hits: Table) -> tuple[Array, Array]:
         """One event's window as the search saw it, and the signal of its `hits`, in their unit."""
-        layout, traces = self.basis.layout, as_traces(waveforms)
-        pulses = condition(traces, self.detector)
+        layout, (traces, pulses) = self.basis.layout, self.condition(waveforms)
         shift = shift_ns / layout.sample_period_ns + layout.first_sample
         if np.isnan(shift):
-            shift = round(pulses.start[0]) if self.method.align else layout.first_sample
+            shift = round(pulses.start[0]) if self.aligns else layout.first_sample
         block = Block(traces, self.detector, pulses, np.arange(1))
         event = cut_windows(block, np.array([round(shift)]))[0]
         model = np.zeros_like(event)
@@ -122,56 +116,31 @@ class Locator:
         for segment, signal in zip(hits["segment"], signals, strict=True):
             used = space.channels[segment] >= 0
             model[space.channels[segment, used]] += space.axes[segment, used] @ signal
-        unit = pulses.energy[0] * (self.recording.kev_per_count or 1)
-        return event * unit, model @ advance(layout.window, round(shift) - shift).T
+        moved = model @ advance(layout.window, round(shift) - shift).T
+        return event * pulses.energy[0] * self._energy_unit, moved
 
     def _tables(self, status: Array, energy: Array, found: Found, first_row: int) -> Located:
         layout = self.basis.layout
-        failed = (status == Status.GOOD) & ((found.n_hits == 0) | ~np.isfinite(found.chi2))
-        status[failed] = Status.NO_SOLUTION
+        status[(status == Status.GOOD) & ~np.isfinite(found.chi2)] = Status.NO_SOLUTION
+        failed = status != Status.GOOD
         found.n_hits[failed] = 0
         for column in (found.shift, found.shift_sigma, found.chi2):
             column[failed] = np.nan
         events = {
             "status": status,
             "shift_ns": (found.shift - layout.first_sample) * layout.sample_period_ns,
-            "shift_sigma_ns": found.shift_sigma * layout.sample_period_ns,
+            "shift_sigma_ns": found.shift_sigma * (layout.sample_period_ns * self._sigma_factor),
             "chi2": found.chi2,
             "n_hits": found.n_hits,
         }
         event = np.repeat(np.arange(len(status)), found.n_hits)
         before = np.cumsum(found.n_hits) - found.n_hits
-        rows = found.hits[np.arange(len(event)) + (found.first_hit - before)[event]]
+        rows = found.hits.take(np.arange(len(event)) + (found.first_hit - before)[event], axis=0)
+        rows[:, columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
         hits = {
             "event": event + first_row,
             "segment": rows[:, columns.SEGMENT].astype(np.int16),
             **{name: rows[:, column].copy() for name, column in _HIT_COLUMNS.items()},
-            "energy": rows[:, columns.CHARGE] * energy[event] * (self.recording.kev_per_count or 1),
+            "energy": rows[:, columns.CHARGE] * energy[event] * self._energy_unit,
         }
         return Located(events, hits)
-
-
-def _grid_method(basis: Basis, options: Options) -> grid.Method:
-    layout, (space, tree, *_) = basis.layout, basis.grid
-    code, period = _GRID_METHODS[options.method], layout.sample_period_ns
-    trials = np.array(options.trial_shifts(period))
-    shifts = np.array([advance(layout.window, delta) for delta in trials])
-    shifters = compress_operators(space.axes, shifts)
-    norms = aligned_zeros((len(tree.points), len(trials), LANES))
-    for segment in range(basis.channels if len(trials) else 0):
-        nodes = nodes_of(tree, segment)
-        for trial, shifter in enumerate(shifters[segment]):
-            squares = ((shifter.T @ tree.points[nodes]) ** 2).sum(axis=1)
-            norms[nodes, trial] = np.where(tree.children[nodes] >= 0, squares, UNUSED)
-    return grid.Method(
-        code,
-        options.align == Align.AUTO,
-        layout.first_sample,
-        options.max_shift_ns / period if options.max_shift_ns else TAYLOR_BOUND,
-        0 if options.search == Search.FULL else BEAM_WIDTH,
-        options.jitter_ns / period,
-        basis.signals if code == grid.CHI2 else np.zeros((0, 0, 0), np.float32),
-        trials.astype(np.float32),
-        shifters,
-        norms,
-    )

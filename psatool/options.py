@@ -38,6 +38,11 @@ class Search(StrEnum):
     FULL = "full"
 
 
+class Format(StrEnum):
+    HDF5 = "hdf5"
+    MODE2 = "mode2"
+
+
 @dataclass(frozen=True)
 class Options:
     """Settings shared by `locate` and `correct`; docs/commands.md describes each."""

@@ -1,5 +1,6 @@
 """What is known about a set of traces, apart from the samples."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,13 @@ from psatool.arrays import Array
 from psatool.errors import PsaError
 from psatool.options import require_positive
 
+MAX_ROWS, MAX_TRACE_CHANNELS, MAX_ROW_SAMPLES, MAX_SAMPLES = 10**9, 10**4, 10**7, 10**12
+MAX_BASIS_POINTS, MAX_BASIS_BYTES = 5_000_000, 16 << 30
 _BLOCK_BYTES = 16 << 20
 _MOST_BLOCK_ROWS = 8192
+_MOST_RESAMPLING = 32
+_LEARNING_SAMPLES = 40_000_000
+SURVEY_ROWS, MEAN_ROWS, CALIBRATION_ROWS = 1000, 2000, 20_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,18 @@ class Recording:
         require_positive("sample_period_ns", self.sample_period_ns)
         if self.kev_per_count is not None:
             require_positive("kev_per_count", self.kev_per_count)
+
+    def require_near(self, period_ns: float, whose: str) -> None:
+        """Refuse a period so unlike ours that it is a mistake, and not a case for resampling."""
+        if not 1 / _MOST_RESAMPLING <= period_ns / self.sample_period_ns <= _MOST_RESAMPLING:
+            raise PsaError(
+                f"the sample period is {self.sample_period_ns:g} ns but the {whose}'s is "
+                f"{period_ns:g} ns, too unlike; check its unit, or give --sample-period-ns"
+            )
+
+    def first_rows(self, most: int) -> int:
+        """How many events may be held at once to learn from."""
+        return int(np.clip(_LEARNING_SAMPLES // max(self.channels * self.samples, 1), 1, most))
 
     def block_rows(self, itemsize: int) -> int:
         """Events to process at once: enough to reuse each segment's index, few enough for cache."""
@@ -45,3 +63,27 @@ def with_channel_axis(waveforms: Array) -> Array:
 def blocks(rows: int, size: int) -> list[slice]:
     """Consecutive ranges that cover `rows`; an empty one if there are no rows."""
     return [slice(start, min(start + size, rows)) for start in range(0, max(rows, 1), size)]
+
+
+def require_sane_size(shape: tuple[int, ...]) -> None:
+    """Refuse a header that no real file has, before anything is allocated for it."""
+    row = math.prod(shape[1:])
+    if (
+        shape[0] > MAX_ROWS
+        or row > MAX_ROW_SAMPLES
+        or shape[0] * row > MAX_SAMPLES
+        or (len(shape) == 3 and shape[1] > MAX_TRACE_CHANNELS)
+    ):
+        raise PsaError(
+            f"its header claims shape {shape}, beyond the limits of {MAX_ROWS:,} rows, "
+            f"{MAX_TRACE_CHANNELS:,} channels, {MAX_ROW_SAMPLES:,} samples an event and "
+            f"{MAX_SAMPLES:.0e} in all; the file is damaged, or must be split"
+        )
+
+
+def require_sane_basis(shape: tuple[int, ...], itemsize: int) -> None:
+    if math.prod(shape) * itemsize > MAX_BASIS_BYTES or shape[0] > MAX_BASIS_POINTS:
+        raise PsaError(
+            f"signals of shape {shape} are beyond the limits of {MAX_BASIS_POINTS:,} points and "
+            f"{MAX_BASIS_BYTES >> 30} GiB for a basis; use fewer points or samples"
+        )

@@ -15,6 +15,7 @@ class Status(IntEnum):
     NO_REFERENCE = 8
     NO_SOLUTION = 9
     PILE_UP = 10
+    POOR_FIT = 11
 
     @property
     def label(self) -> str:

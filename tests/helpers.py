@@ -5,6 +5,9 @@ import sys
 import h5py
 import numpy as np
 
+from psatool.arrays import concatenate_tables
+from psatool.crystal.events import Source, simulate_events
+
 COMMAND = [sys.executable, "-m", "psatool"]
 
 
@@ -32,7 +35,7 @@ def refusal(*args, **options):
 
 def table(path, name):
     with h5py.File(path) as file:
-        return {column: values[()] for column, values in file[name].items()}
+        return {k: v[()] for k, v in file[name].items() if isinstance(v, h5py.Dataset)}
 
 
 def xyz(hits):
@@ -53,3 +56,10 @@ def assert_same_tables(left, right):
     assert left.keys() == right.keys()
     for name in left:
         np.testing.assert_array_equal(left[name], right[name], err_msg=name)
+
+
+def simulated(simulator, threads=None, response=None, **source):
+    """All the waveforms, and the truth."""
+    parts = simulate_events(simulator, Source(**source), threads, response)
+    waveforms, truths = zip(*parts, strict=True)
+    return np.concatenate(waveforms), concatenate_tables(truths)

@@ -9,7 +9,7 @@ import psatool
 from psatool import Options, PsaError
 from psatool.basis.index import nodes_of
 from psatool.kernels import taylor
-from psatool.kernels.condition import onset_times
+from psatool.kernels.edge import onset_times
 
 TAYLOR2 = Options(method="taylor2")
 

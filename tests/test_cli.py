@@ -78,6 +78,9 @@ BAD_FILES = {
     "truncated": lambda path, good: path.write_bytes(good.read_bytes()[:9000]),
     "of shape (60,)": lambda path, good: toy.write(path, np.zeros(60)),
     "9 channels but the basis has 13": lambda path, good: toy.write(path, np.zeros((2, 9, 60))),
+    "too unlike": lambda path, good: toy.write(
+        path, np.zeros((2, 13, 60)), {"sample_period_ns": 1e-8}
+    ),
     "sample_period_ns is missing": lambda path, good: toy.write(
         path, np.zeros((2, 13, 60)), {"sample_period_ns": None}
     ),

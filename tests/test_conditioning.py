@@ -52,6 +52,10 @@ def spoil(event, fault):
             event[:] = toy.events(point, 760.0, samples=100)[0]
         case "early":
             event[:] = toy.events(point, -170.0, samples=100)[0]
+        case "pile-up":
+            event += toy.events(point, 750.0, 300, samples=100)[0]
+        case "late segment":
+            event += toy.events(point + np.array([24, 0, 0]), 370.0, samples=100, noise=0)[0]
         case "core only":
             event[: toy.CORE] = toy.events(point, energy=0, samples=100)[0, : toy.CORE]
         case "everywhere":
@@ -69,6 +73,7 @@ def spoil(event, fault):
         ("clipped", Status.SATURATED),
         ("late", Status.EDGE_OUTSIDE),
         ("early", Status.EDGE_OUTSIDE),
+        ("pile-up", Status.PILE_UP),
         ("core only", Status.NO_SEGMENT),
         ("everywhere", Status.TOO_MANY_SEGMENTS),
     ],
@@ -101,3 +106,9 @@ def test_events_unlike_the_basis_are_refused(basis):
         psatool.locate(np.zeros((1, 13, 10)), basis, 10)
     with pytest.raises(PsaError, match="method 'scalar' is not one of"):
         psatool.locate(np.zeros((1, 13, 60)), basis, 10, Options(method="scalar"))
+
+
+def test_a_pile_up_inside_the_window_is_a_poor_fit(basis):
+    events = toy.events(np.array([[20.0, 20.0, 8.0]]), 200.0, samples=100)
+    spoil(events[0], "late segment")
+    assert psatool.locate(events, basis, 10).events["status"][0] == Status.POOR_FIT

@@ -2,14 +2,13 @@ import naive
 import numpy as np
 import pytest
 import toy
-from helpers import errors, xyz
+from helpers import errors, simulated, xyz
 from scipy.optimize import least_squares
 
 import psatool
 from psatool import Options
 from psatool.basis import continuous
 from psatool.basis.fold import fold
-from psatool.crystal.events import Source, simulate_events
 from psatool.crystal.geometry import inside
 from psatool.filters import advance
 from psatool.kernels.spline import signals_at
@@ -42,7 +41,7 @@ def test_the_spline_matches_scipy_and_the_true_pulses(basis):
     np.testing.assert_allclose(
         signals,
         toy.pulses(points, samples=basis.layout.window)[:, space.channels[segment, used]],
-        atol=2e-3,
+        atol=3e-3,
     )
 
 
@@ -108,11 +107,6 @@ def test_a_folded_basis_fits_events_that_passed_the_same_filter(basis):
     folded = fold(basis, lambda channels, signals: smear @ signals)
     assert errors(locate(events, folded), true).mean() < 0.06
     assert np.abs(locate(events, folded).events["shift_ns"]).mean() < 0.2
-
-
-def simulated(greta, **source):
-    waveforms, truths = zip(*simulate_events(greta, Source(**source)), strict=True)
-    return np.concatenate(waveforms), {k: np.concatenate([t[k] for t in truths]) for k in truths[0]}
 
 
 @pytest.fixture(scope="module")

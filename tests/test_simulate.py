@@ -5,20 +5,14 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import psatool, refusal, table, xyz
+from helpers import psatool, refusal, simulated, table, xyz
 
 from psatool import PsaError
 from psatool.crystal import simulator
 from psatool.crystal.description import SHIPPED, load_crystal
-from psatool.crystal.events import Source, simulate_events
 from psatool.crystal.geometry import inside
 
 GRETA = (SHIPPED / "greta-a.toml").read_text()
-
-
-def events(greta, threads=None, **source):
-    waveforms, truths = zip(*simulate_events(greta, Source(**source), threads), strict=True)
-    return np.concatenate(waveforms), {k: np.concatenate([t[k] for t in truths]) for k in truths[0]}
 
 
 @pytest.mark.parametrize("name", ["agata-a", "agata-b", "agata-c", "greta-a"])
@@ -71,13 +65,15 @@ def test_fields_are_cached_by_description(tmp_path, monkeypatch):
 
 
 def test_the_seed_alone_fixes_the_events(greta):
-    one, two, other = (events(greta, t, events=600, seed=s)[0] for t, s in ((1, 4), (2, 4), (2, 5)))
+    one, two, other = (
+        simulated(greta, t, events=600, seed=s)[0] for t, s in ((1, 4), (2, 4), (2, 5))
+    )
     np.testing.assert_array_equal(one, two)
     assert not np.array_equal(one, other)
 
 
 def test_events_carry_their_truth(greta):
-    waveforms, truth = events(greta, events=300, hits=(1, 4), energies_kev=(1332,), samples=90)
+    waveforms, truth = simulated(greta, events=300, hits=(1, 4), energies_kev=(1332,), samples=90)
     assert set(np.bincount(truth["event"])) == {1, 2, 3, 4} and truth["energy"].min() >= 50
     assert inside(greta.shape, xyz(truth)).all()
     expected = np.zeros((300, 37))
@@ -90,16 +86,16 @@ def test_events_carry_their_truth(greta):
 
 def test_the_shift_comes_before_the_binning(greta):
     fixed = {"events": 1, "at_mm": (20, 5, 30), "jitter_ns": 0, "noise_kev": 0}
-    fine = events(greta, sample_period_ns=1, samples=600, **fixed)[0][0]
+    fine = simulated(greta, sample_period_ns=1, samples=600, **fixed)[0][0]
     expected = np.pad(fine, ((0, 0), (3, 0)))[:, :600].reshape(37, 60, 10).mean(axis=2)
-    np.testing.assert_allclose(events(greta, shift_ns=3, **fixed)[0][0], expected, atol=1e-3)
+    np.testing.assert_allclose(simulated(greta, shift_ns=3, **fixed)[0][0], expected, atol=1e-3)
 
 
 def test_the_sample_data_are_what_the_simulator_makes():
     with h5py.File(Path(__file__).parent.parent / "sample_data/events.h5") as file:
         options, stored = json.loads(file.attrs["provenance"])["options"], file["waveforms"][()]
     agata = simulator.Simulator(load_crystal("agata-a"), options.pop("field_step_mm"))
-    assert np.mean(np.abs(events(agata, **options)[0] - stored) > 1) < 1e-3
+    assert np.mean(np.abs(simulated(agata, **options)[0] - stored) > 1) < 1e-3
 
 
 def test_from_a_crystal_to_plots_and_the_papers_study(tmp_path):

@@ -11,7 +11,7 @@ from psatool.basis.signals import Signals, understand
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
 from psatool.filters import paper_derivatives
 from psatool.kernels import grid
-from psatool.kernels.condition import onset_times
+from psatool.kernels.edge import onset_times
 from psatool.options import require_positive
 from psatool.threads import Progress, map_with_progress, no_progress
 
@@ -23,6 +23,7 @@ _ONSET_NOISE = 0.015  # the onset estimate is trained at this noise, so that it 
 class _Segment(NamedTuple):
     channels: Array
     onset: Array
+    transients: Array
     axes: Array
     points: Array
     levels: list[tuple[Array, Array]]
@@ -72,6 +73,7 @@ def build_basis(
     layout = Layout(
         float(sample_period_ns), signals.core, signals.first_sample, signals.window,
         signals.lead, signals.rise, counts, np.stack([part.onset for part in parts]),
+        np.stack([part.transients for part in parts], axis=1),
     )  # fmt: skip
     searched = grid.Grid(space, tree, transposed, aligned(typical), position_mm[order])
     fitted = continuous.join_segments([part.model for part in parts], signals.window)
@@ -85,8 +87,16 @@ def _prepare_segment(
     _, slots, samples = meta.shape
     if not len(rows):
         axes = np.zeros((slots, samples, grid.COMPONENTS), np.float32)
-        return _Segment(np.full(slots, -1), np.zeros(3), axes, axes[0, :0], [], None)
-    channels, strength = _channels_by_strength(signals, segment, rows)
+        return _Segment(
+            np.full(slots, -1),
+            np.zeros(3),
+            np.zeros((2, signals.waveforms.shape[1])),
+            axes,
+            axes[0, :0],
+            [],
+            None,
+        )
+    channels, strength, transients = _channels_by_strength(signals, segment, rows)
     count = np.clip((strength > continuous.WEAKEST_CHANNEL).sum(), slots, continuous.MOST_CHANNELS)
     wide = signals.unit(rows, channels[:count])
     model = continuous.model_segment(channels[:count], wide, positions)
@@ -100,6 +110,7 @@ def _prepare_segment(
     return _Segment(
         channels[:slots],
         onset,
+        transients,
         axes,
         points,
         index.grow_levels(index.shift_free(points, slope)),
@@ -107,13 +118,17 @@ def _prepare_segment(
     )
 
 
-def _channels_by_strength(signals: Signals, segment: int, rows: Array) -> tuple[Array, Array]:
-    """The segment, the core, then the others by the size of their transients; and those sizes."""
+def _channels_by_strength(signals: Signals, segment: int, rows: Array) -> tuple[Array, ...]:
+    """The segment, the core, then the others by the size of their transients.
+
+    Also returns those sizes, and the segment's part of `Layout.transients`.
+    """
     every = np.arange(signals.waveforms.shape[1])
     probe = signals.unit(rows[:: -(-len(rows) // 500)], every)
     strength = np.sqrt((probe**2).sum(axis=2).mean(axis=0))
     order = np.lexsort((-strength, every != signals.core, every != segment))
-    return order, strength[order]
+    power = probe.var(axis=2)
+    return order, strength[order], np.stack([np.percentile(power, 2, axis=0), power.mean(axis=0)])
 
 
 def _learn_onset(pulses: Array) -> Array:

@@ -20,7 +20,8 @@ class Layout(NamedTuple):
     lead: int  # samples of the window before the pulses start
     rise: int  # samples that a typical pulse takes
     points: Array  # (channels,) how many points each segment has; they are stored in this order
-    onset: Array  # (channels, 3), see `kernels.condition.Detector`
+    onset: Array  # (channels, 3), see `kernels.pulses.Detector`
+    transients: Array  # (2, segments, channels) variance in time of a unit hit's: small, and mean
 
 
 PARTS = {"grid": Grid, "fit": Model, "signals": Array}

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from psatool.cli import build_basis, correct, evaluate, info, locate, simulate
+from psatool.cli import build_basis, calibrate, correct, evaluate, info, locate, simulate
 from psatool.cli.process import run
 from psatool.version import __version__
 
@@ -18,6 +18,7 @@ app = typer.Typer(
 app.command("build-basis")(build_basis.build_basis)
 app.command()(locate.locate)
 app.command()(correct.correct)
+app.command()(calibrate.calibrate)
 app.command()(evaluate.evaluate)
 app.command()(simulate.simulate)
 app.command()(info.info)

@@ -10,7 +10,7 @@ def build_basis(
     output: common.Output,
     signals: Annotated[
         Path | None,
-        typer.Argument(metavar="[SIGNALS]", help="Reference signals at known positions."),
+        typer.Argument(metavar="[SIGNALS]", help="Reference signals: HDF5, or a GRETINA basis."),
     ] = None,
     crystal: Annotated[str | None, common.CRYSTAL] = None,
     grid_mm: common.GridStep = 2.0,
@@ -35,9 +35,10 @@ def build_basis(
     from psatool.crystal.simulator import Simulator
     from psatool.io.atomic import check_destination
     from psatool.io.basis import save_basis
-    from psatool.io.events import InputLayout, read_signals
+    from psatool.io.events import InputLayout
     from psatool.io.hdf5 import about, identity
     from psatool.io.output import provenance
+    from psatool.io.signals import read_signals
 
     check_destination(output, [signals or crystal_path(str(crystal))], overwrite)
     with progress_bars(quiet) as progress, about(signals or Path(str(crystal))):

@@ -72,3 +72,5 @@ MaxHits = Annotated[
         min=1, max=MAX_HITS_PER_SEGMENT, metavar="N", help="For fit; 1 never splits a hit."
     ),
 ]
+BasisFile = Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")]
+CalibrationFile = Annotated[Path | None, typer.Option(metavar="FILE", help="From calibrate.")]

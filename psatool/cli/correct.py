@@ -14,9 +14,15 @@ def correct(
         Path | None, typer.Option(metavar="FILE", help="Compare each event with its best match.")
     ] = None,
     reference: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="One reference pulse for all events, or one for each."),
+        str | None,
+        typer.Option(
+            metavar="FILE|mean", help="One pulse for all events, one for each, or their mean."
+        ),
     ] = None,
+    reference_dataset: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Where the reference is in its file.")
+    ] = None,
+    calibration: common.CalibrationFile = None,
     method: Annotated[CorrectMethod, typer.Option(help="See docs/method.md.")] = CorrectMethod.FIT,
     max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
     align: common.AlignOption = Align.AUTO,
@@ -33,9 +39,11 @@ def correct(
     """Measure each event's time shift, and write the traces without it."""
     if (basis is None) == (reference is None):
         raise typer.BadParameter("give either --basis or --reference")
+    if calibration and not basis:
+        raise typer.BadParameter("--calibration needs --basis")
     from psatool.cli.running import run_one
     from psatool.io.events import InputLayout
-    from psatool.jobs import Job
+    from psatool.jobs import MEAN, Job
 
     options = Options(
         method,
@@ -48,6 +56,8 @@ def correct(
         max_hits_per_segment,
     )
     layout = InputLayout(dataset, sample_period_ns)
-    run_one(
-        Job("correct", options, layout, basis, reference, threads), events, output, overwrite, quiet
+    pulse = reference if reference in (None, MEAN) else Path(str(reference))
+    job = Job(
+        "correct", options, layout, basis, calibration, pulse, reference_dataset, threads=threads
     )
+    run_one(job, events, output, overwrite, quiet)

@@ -1,18 +1,24 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from psatool.cli import common
-from psatool.options import Align, LocateMethod, Options, Search
+from psatool.options import Align, Format, LocateMethod, Options, Search
 
 
 def locate(
     events: common.Events,
-    basis: Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")],
+    basis: common.BasisFile,
     output: common.Output,
     method: Annotated[LocateMethod, typer.Option(help="See docs/method.md.")] = LocateMethod.FIT,
     max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
+    calibration: common.CalibrationFile = None,
+    output_format: Annotated[
+        Format, typer.Option("--format", help="mode2 is what GRETINA's tracking programs read.")
+    ] = Format.HDF5,
+    crystal_id: Annotated[
+        int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="For mode2: 4 x hole + crystal.")
+    ] = 0,
     align: common.AlignOption = Align.AUTO,
     search: common.SearchOption = Search.FAST,
     jitter_ns: Annotated[
@@ -35,5 +41,14 @@ def locate(
     options = Options(
         method, align, search, noise, jitter_ns, max_shift_ns, shift_step_ns, max_hits_per_segment
     )
-    job = Job("locate", options, InputLayout(dataset, sample_period_ns), basis, threads=threads)
+    job = Job(
+        "locate",
+        options,
+        InputLayout(dataset, sample_period_ns),
+        basis,
+        calibration,
+        format=output_format,
+        crystal_id=crystal_id,
+        threads=threads,
+    )
     run_one(job, events, output, overwrite, quiet)

@@ -10,5 +10,7 @@ from psatool.jobs import Job
 def run_one(job: Job, events: Path, output: Path, overwrite: bool, quiet: bool) -> None:
     check_destination(output, [events, *job.other_inputs], overwrite)
     with progress_bars(quiet) as progress:
-        counts = job.run(events, output, progress)
-    say(f"Wrote {output}: {describe_counts(counts)}", quiet)
+        report = job.run(events, output, progress)
+    for note in report.notes:
+        say(f"{events}: {note}", quiet)
+    say(f"Wrote {output}: {describe_counts(report.counts)}", quiet)

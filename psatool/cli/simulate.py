@@ -10,6 +10,8 @@ import typer
 from psatool.cli import common
 
 _MOST_HITS = 16
+_RAW_KEV_PER_COUNT = 0.5
+_RAW_MARGIN_NS = 200.0  # more trace on each side, to show the baseline and the decay
 
 
 def _numbers(text: str, option: str) -> tuple[float, ...]:
@@ -67,6 +69,15 @@ def simulate(
         float | None,
         typer.Option(callback=common.positive, metavar="X", help="Round to 16-bit counts."),
     ] = None,
+    faults: Annotated[
+        bool, typer.Option("--faults", help="Pass a random, imperfect read-out.")
+    ] = False,
+    dead: Annotated[
+        list[int] | None, typer.Option(min=0, metavar="N", help="With --faults: a dead channel.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Pass the read-out that calibrate found.")
+    ] = None,
     compress: Annotated[bool, typer.Option("--compress", help="Store with gzip.")] = False,
     field_step_mm: common.FieldStep = 1.0,
     threads: common.Threads = None,
@@ -82,19 +93,37 @@ def simulate(
         raise typer.BadParameter("give X,Y,Z, and no --on-grid", param_hint="--at")
     if shift_ns is not None and math.isnan(shift_ns):
         raise typer.BadParameter("must be a number", param_hint="--shift-ns")
+    if (faults and calibration) or (dead and not faults):
+        raise typer.BadParameter("give --faults [--dead N], or --calibration")
     hit_range = _hit_range(hits)
     from psatool.cli.display import progress_bars, say
     from psatool.crystal.description import crystal_path, load_crystal
-    from psatool.crystal.events import Source, simulate_events
+    from psatool.crystal.events import Source, sample_type, simulate_events
+    from psatool.crystal.faults import typical_faults
     from psatool.crystal.simulator import Simulator
     from psatool.io.atomic import check_destination
+    from psatool.io.calibration import calibration_identity, load_calibration
     from psatool.io.hdf5 import about
     from psatool.io.output import provenance
     from psatool.io.results import write_simulated
     from psatool.recording import Recording
 
-    check_destination(output, [crystal_path(crystal)], overwrite)
+    check_destination(output, [crystal_path(crystal), *filter(None, [calibration])], overwrite)
     description = load_crystal(crystal)
+    inputs: dict[str, Any] = {"crystal": {"name": crystal, "description": description.model_dump()}}
+    response = None
+    if faults or calibration:
+        kev_per_count = kev_per_count or _RAW_KEV_PER_COUNT
+    if faults:
+        if max(dead or [0]) > description.segments:
+            raise typer.BadParameter(
+                f"the channels are 0 to {description.segments}", param_hint="--dead"
+            )
+        response = typical_faults(description, noise_kev / (kev_per_count or 1), seed)
+        response.dead[dead or []] = True
+    elif calibration:
+        response = load_calibration(calibration).readout.response
+        inputs["calibration"] = calibration_identity(calibration)
     with progress_bars(quiet) as progress, about(Path(crystal)):
         simulator = Simulator(description, field_step_mm, threads, progress)
         source = Source(
@@ -104,24 +133,38 @@ def simulate(
             hit_range,
             point,
             grid_mm if on_grid else None,
-            shift_ns or 0.0,
+            shift_ns if shift_ns is not None else _RAW_MARGIN_NS if response else 0.0,
             jitter_ns if jitter_ns is not None else 10.0 if shift_ns is None else 0.0,
             noise_kev,
             sample_period_ns,
-            samples or simulator.samples(sample_period_ns),
+            samples
+            or simulator.samples(sample_period_ns)
+            + round(2 * _RAW_MARGIN_NS / sample_period_ns) * bool(response),
             kev_per_count,
         )
 
         def parts() -> Iterator[Any]:
-            for waveforms, truth in simulate_events(simulator, source, threads):
+            for waveforms, truth in simulate_events(simulator, source, threads, response):
                 progress("Simulating", int(truth["event"][-1]) + 1, events)
                 yield waveforms, truth
 
-        options = asdict(source) | {"field_step_mm": field_step_mm}
-        inputs = {"crystal": {"name": crystal, "description": description.model_dump()}}
+        options = (
+            asdict(source)
+            | {"field_step_mm": field_step_mm}
+            | ({"faults": True, "dead": dead} if faults else {})
+        )
         record = provenance("simulate", options, inputs)
         recording = Recording(
-            simulator.channels, source.samples, sample_period_ns, True, kev_per_count or 1.0
+            simulator.channels, source.samples, sample_period_ns, not response, kev_per_count or 1.0
         )
-        write_simulated(output, record, recording, events, source.dtype, compress, parts())
+        write_simulated(
+            output,
+            record,
+            recording,
+            events,
+            sample_type(source, response),
+            compress,
+            parts(),
+            response,
+        )
     say(f"Wrote {output}: {events:,} events", quiet)

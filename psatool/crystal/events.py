@@ -6,16 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from psatool.arrays import Array, Table
+from psatool.crystal.faults import coloured_noise
 from psatool.crystal.geometry import grid_points, inside
 from psatool.crystal.simulator import Simulator
 from psatool.errors import PsaError
 from psatool.kernels.shape import Shape
 from psatool.recording import blocks
+from psatool.response import Response
 from psatool.threads import ordered_map
 
 _BLOCK_ROWS = 256  # each block has its own random stream, so this is part of what a seed means
 _MEAN_HOP_MM = 15.0  # from one interaction of a gamma ray to its next
 _SMALLEST_HIT_KEV = 50.0
+_BASELINES = (2000, 6000)  # counts
 
 
 @dataclass(frozen=True)
@@ -35,29 +38,58 @@ class Source:
     samples: int = 60
     kev_per_count: float | None = None
 
-    @property
-    def dtype(self) -> type:
-        return np.float32 if self.kev_per_count is None else np.int16
+
+def sample_type(source: Source, response: Response | None) -> type:
+    return np.uint16 if response else np.float32 if source.kev_per_count is None else np.int16
 
 
 def simulate_events(
-    simulator: Simulator, source: Source, threads: int | None = None
+    simulator: Simulator,
+    source: Source,
+    threads: int | None = None,
+    response: Response | None = None,
 ) -> Iterator[tuple[Array, Table]]:
-    """Blocks of waveforms, each with its rows of the truth table."""
+    """Blocks of waveforms, each with its rows of the truth table.
+
+    With a `response`, they are unsigned counts on a baseline, and have its noise.
+    """
     grid = grid_points(simulator.shape, source.grid_mm) if source.grid_mm else None
     if source.at_mm and not inside(simulator.shape, np.array([source.at_mm]))[0]:
         raise PsaError(f"the point {source.at_mm} is not in the germanium; choose another --at")
+
+    sampling, delays = simulator.sampling(source.sample_period_ns), np.zeros(1)
+    if response:
+        if len(response.gain) != simulator.channels:
+            raise PsaError(
+                f"it has {simulator.channels} channels; the calibration has {len(response.gain)}"
+            )
+        with np.errstate(divide="ignore"):
+            decay_ns = 1000 / response.decay_per_us
+        sampling, delays = (
+            sampling._replace(rise_ns=response.rise_ns, decay_ns=decay_ns),
+            response.delay_ns,
+        )
+    baselines = np.random.default_rng([source.seed, 2**32 + 1]).uniform(
+        *_BASELINES, (simulator.channels, 1)
+    )
 
     def make(rows: slice) -> tuple[Array, Table]:
         rng = np.random.default_rng([source.seed, rows.start])
         count = rows.stop - rows.start
         event, positions, energy = _interactions(simulator.shape, source, grid, rows, rng)
         shift = rng.normal(source.shift_ns, source.jitter_ns, count)[event]
-        sampling = simulator.sampling(source.sample_period_ns)
-        pulses = simulator.pulses(positions, shift[:, None], sampling, source.samples)
+        pulses = simulator.pulses(positions, shift[:, None] + delays, sampling, source.samples)
         kev = np.zeros((count, simulator.channels, source.samples), np.float32)
         np.add.at(kev, event, pulses.waveforms * energy[:, None, None].astype(np.float32))
-        kev += source.noise_kev * rng.standard_normal(kev.shape, np.float32)
+        if response:
+            counts = (
+                _read_out(kev, source, response)
+                + baselines
+                + coloured_noise(response, kev.shape, rng)
+            )
+        else:
+            kev += source.noise_kev * rng.standard_normal(kev.shape, np.float32)
+            counts = kev / (source.kev_per_count or 1)
         truth = {
             "event": event + rows.start,
             "segment": pulses.segment,
@@ -65,16 +97,24 @@ def simulate_events(
             "energy": energy.astype(np.float32),
             "shift_ns": shift.astype(np.float32),
         }
-        return _digitise(kev, source), truth
+        return _digitise(counts, sample_type(source, response)), truth
 
     return ordered_map(make, blocks(source.events, _BLOCK_ROWS), threads)
 
 
-def _digitise(kev: Array, source: Source) -> Array:
-    if source.kev_per_count is None:
-        return kev
-    limits = np.iinfo(source.dtype)
-    return np.round(kev / source.kev_per_count).clip(limits.min, limits.max).astype(source.dtype)
+def _read_out(kev: Array, source: Source, response: Response) -> Array:
+    """Crosstalk, gains and dead channels, in counts."""
+    slopes = np.gradient(kev, source.sample_period_ns, axis=2) if kev.shape[2] > 1 else 0 * kev
+    mixed = kev + response.proportional @ kev + response.differential_ns @ slopes
+    return (
+        mixed * (np.where(response.dead, 0, response.gain) / (source.kev_per_count or 1))[:, None]
+    )
+
+
+def _digitise(counts: Array, dtype: type) -> Array:
+    if dtype is np.float32:
+        return counts
+    return np.round(counts).clip(np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
 
 
 def _interactions(

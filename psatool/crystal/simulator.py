@@ -7,17 +7,15 @@ from psatool.arrays import Array
 from psatool.crystal.description import CARRIERS, HIGHEST_FIELD, Crystal, Drift
 from psatool.crystal.geometry import grid_points, shape_of
 from psatool.crystal.poisson import solve_fields
-from psatool.errors import PsaError
-from psatool.io.events import SignalSet
 from psatool.io.field_cache import cached_fields
+from psatool.io.signals import SignalSet
 from psatool.kernels.drift import Medium, Pulses, Sampling, make_pulses
 from psatool.kernels.velocity import FIELD_STEP
-from psatool.recording import blocks
+from psatool.recording import blocks, require_sane_basis
 from psatool.threads import Progress, map_with_progress, no_progress
 
 START_NS = 100.0  # an unshifted pulse starts this far into the trace
 TRACE_NS = 600.0  # the default length of a trace
-_MAX_SIGNAL_BYTES = 16 << 30
 
 
 def speed_table(drift: Drift) -> Array:
@@ -67,8 +65,7 @@ class Simulator:
         points, sampling = grid_points(self.shape, grid_mm), self.sampling(period_ns)
         samples = self.samples(period_ns)
         shape = (len(points), self.channels, samples)
-        if 4 * np.prod(shape) > _MAX_SIGNAL_BYTES:
-            raise PsaError(f"signals of shape {shape} are too many; raise --grid-mm or the period")
+        require_sane_basis(shape, 4)
         waveforms, segment = np.zeros(shape, np.float32), np.zeros(len(points), np.int16)
 
         def drift(rows: slice) -> None:

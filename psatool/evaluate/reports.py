@@ -74,7 +74,7 @@ def write_plots(
     if hits is not None and pictured:
         job = _job_that_made(results, made, basis)
         with TraceFile(truth, job.layout) as source:
-            locator = job.locator(source)
+            locator = job.locator(source, [])
             for row in pictured:
                 own = {name: column[hits["event"] == row] for name, column in hits.items()}
                 waveforms = np.array(source.read(slice(row, row + 1)))
@@ -90,4 +90,8 @@ def _job_that_made(results: Path, made: dict[str, Any], basis: Path | None) -> J
     if not basis.is_file() or basis_identity(basis)["id"] != used.get("id"):
         raise FileError(results, f"the basis that made it is not at {basis}; give it with --basis")
     chosen = Options(**{f.name: options[f.name] for f in fields(Options) if f.name in options})
-    return Job("locate", chosen, InputLayout(*map(options.get, InputLayout._fields)), basis)
+    layout, calibration = (
+        InputLayout(*map(options.get, InputLayout._fields)),
+        made["inputs"].get("calibration"),
+    )
+    return Job("locate", chosen, layout, basis, calibration and Path(calibration["path"]))

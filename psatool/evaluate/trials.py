@@ -1,5 +1,6 @@
 """The paper's set-up: nine segments, no core, no alignment, a known amplitude, hits on the grid."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from psatool.corrector import Corrector
 from psatool.crystal.simulator import Simulator
 from psatool.evaluate.pairing import positions
 from psatool.filters import interpolation, paper_derivatives
-from psatool.kernels.condition import new_pulses
+from psatool.kernels.pulses import new_pulses
 from psatool.kernels.traces import as_traces
 from psatool.locator import Locator
 from psatool.options import Options
@@ -45,6 +46,7 @@ class PaperSetUp:
         self.channels = basis.grid.space.channels[:, self._slots]
         self._signals = basis.signals
         self._coreless = fold(basis, lambda channels, x: x * (channels != core)[:, None, None])
+        self._coreless = replace(self._coreless, layout=basis.layout._replace(first_sample=0))
         self._coreless.signals, self._coreless.grid  # noqa: B018  fetched before threads share them
 
     def centre(self) -> int:
@@ -115,7 +117,6 @@ class PaperSetUp:
         )
         recording = Recording(channels, self.layout.window, self.period, True)
         locator = Locator(self._coreless, recording, options)
-        locator.method = locator.method._replace(start=0)
         if self.layout.core >= 0:
             locator.detector.gain[self.layout.core] = 0
         hits = locator.search(as_traces(waveforms), pulses).hits

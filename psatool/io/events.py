@@ -9,10 +9,13 @@ import numpy as np
 
 from psatool.arrays import Array
 from psatool.errors import PsaError
-from psatool.io.hdf5 import number_attribute, open_hdf5, reading, require_kind
+from psatool.io import lh5
+from psatool.io.hdf5 import attribute, number_attribute, open_hdf5, reading, require_kind
 from psatool.io.rows import RowReader
-from psatool.recording import Recording, blocks
+from psatool.recording import Recording, blocks, require_sane_size
 from psatool.threads import ordered_map
+
+_TABLES_LISTED = 12
 
 
 class InputLayout(NamedTuple):
@@ -22,42 +25,78 @@ class InputLayout(NamedTuple):
     sample_period_ns: float | None = None
 
 
-class TraceFile:
-    """An open file of traces. Threads may read it at once."""
+def _find_traces(file: h5py.File, name: str | None) -> h5py.HLObject:
+    """A dataset, or the `values` of an LH5 waveform table."""
+    node = file.get(name) if name else file.get("waveforms", file)
+    if node is None:
+        others = ", ".join(lh5.waveform_tables(file)[:_TABLES_LISTED]) or "see psatool info"
+        raise PsaError(f"there is no {name!r}; name the traces with --dataset ({others})")
+    if isinstance(node, h5py.Dataset) or node.name.endswith("/values"):
+        return node
+    tables = lh5.waveform_tables(node)
+    if not tables:
+        raise PsaError(
+            "there is no /waveforms and no LH5 waveform table; name the traces with --dataset"
+        )
+    if len(tables) > 1:
+        more = f" and {len(tables) - _TABLES_LISTED} more" if len(tables) > _TABLES_LISTED else ""
+        raise PsaError(
+            f"there are {len(tables)} waveform tables; choose one with --dataset: "
+            f"{', '.join(tables[:_TABLES_LISTED])}{more}"
+        )
+    return file[tables[0]]["values"]
 
-    def __init__(self, path: Path, layout: InputLayout) -> None:
+
+class TraceFile:
+    """An open file of traces. Threads may read it at once.
+
+    A reference is opened `like` the events: it has their dataset if it can, and their given period.
+    """
+
+    def __init__(self, path: Path, layout: InputLayout, like: InputLayout | None = None) -> None:
         self.path = path
         self._file = open_hdf5(path)
         try:
             with reading(path):
-                self._inspect(layout)
+                self._inspect(layout, like or InputLayout())
         except PsaError:
             self._file.close()
             raise
 
-    def _inspect(self, layout: InputLayout) -> None:
-        remedy = "give a file with /waveforms"
-        require_kind(self._file, "traces", remedy, "events", "signals", "corrected")
-        name = layout.dataset or "waveforms"
-        dataset = self._file.get(name)
-        if not isinstance(dataset, h5py.Dataset):
-            raise PsaError(f"there is no dataset {name!r}; name the traces with --dataset")
-        if dataset.ndim not in (2, 3) or dataset.dtype.kind not in "iuf" or 0 in dataset.shape[1:]:
+    def _inspect(self, layout: InputLayout, like: InputLayout) -> None:
+        require_kind(
+            self._file, "traces", "give a file with /waveforms", "events", "signals", "corrected"
+        )
+        borrowed = like.dataset if like.dataset and like.dataset in self._file else None
+        node = _find_traces(self._file, layout.dataset or borrowed)
+        table = node.parent if lh5.is_waveform_table(node.parent) else None
+        lh5.require_filters(node if table is None else table)
+        if isinstance(node, h5py.Dataset) and (
+            node.ndim not in (2, 3) or node.dtype.kind not in "iuf" or 0 in node.shape[1:]
+        ):
             raise PsaError(
-                f"{dataset.name} is {dataset.dtype} of shape {dataset.shape}; "
+                f"{node.name} is {node.dtype} of shape {node.shape}; "
                 "store numbers of shape (rows, channels, samples) or (rows, samples)"
             )
-        self._reader = RowReader(dataset)
+        self._reader = (
+            RowReader(node) if isinstance(node, h5py.Dataset) else lh5.EncodedReader(node)
+        )
         self.shape, self.dtype = self._reader.shape, self._reader.dtype
         self.rows = self.shape[0]
+        require_sane_size(self.shape)
 
         def setting(name: str) -> float | None:
-            holders = [node for node in (dataset, dataset.parent, self._file) if name in node.attrs]
+            holders = [each for each in (node, node.parent, self._file) if name in each.attrs]
             return number_attribute(holders[0], name) if holders else None
 
-        period = layout.sample_period_ns or setting("sample_period_ns")
+        period = layout.sample_period_ns or like.sample_period_ns
         if period is None:
-            raise PsaError("the attribute sample_period_ns is missing; give --sample-period-ns")
+            period = setting("sample_period_ns") if table is None else lh5.sample_period_ns(table)
+        if period is None:
+            missing = (
+                "the attribute sample_period_ns is missing" if table is None else "dt is empty"
+            )
+            raise PsaError(f"{missing}; give --sample-period-ns")
         self.recording = Recording(
             self.shape[1] if len(self.shape) == 3 else 1,
             self.shape[-1],
@@ -65,12 +104,15 @@ class TraceFile:
             bool(setting("baseline_subtracted")),
             setting("kev_per_count"),
         )
-        siblings = {name: dataset.parent.get(name) for name in dataset.parent}
+        holder = node.parent if table is None else table.parent
+        siblings = {name: holder.get(name) for name in holder}
         self.columns = {
-            name: node
-            for name, node in siblings.items()
-            if isinstance(node, h5py.Dataset) and node.shape == (self.rows,)
-        }
+            name: sibling
+            for name, sibling in siblings.items()
+            if isinstance(sibling, h5py.Dataset) and sibling.shape == (self.rows,)
+        } | ({} if table is None else lh5.sibling_columns(table))
+        for column in self.columns.values():
+            lh5.require_filters(column)
 
     def __enter__(self) -> Self:
         return self
@@ -85,17 +127,37 @@ class TraceFile:
         wanted = self.recording.block_rows(max(itemsize, self.dtype.itemsize))
         return blocks(self.rows, self._reader.block_rows(wanted))
 
-    def read(self, rows: slice) -> Array:
-        """(rows, channels, samples), valid until this thread's next read."""
+    def read(self, rows: slice, out: Array | None = None) -> Array:
+        """(rows, channels, samples). Without `out`, valid until this thread's next read."""
         with reading(self.path):
-            values = self._reader.read(rows)
+            values = self._reader.read(rows, out)
         return values if values.ndim == 3 else values[:, None, :]
+
+    def first(self, most: int) -> Array:
+        """The first rows: up to `most`, if memory allows."""
+        count = min(self.rows, self.recording.first_rows(most))
+        return self.read(slice(0, count), np.empty((count, *self.shape[1:]), self.dtype))
 
     def read_all(self, threads: int | None) -> Array:
         values = np.empty(self.shape, self.dtype)
-        with reading(self.path):
-            list(ordered_map(lambda r: self._reader.read(r, values[r]), self.blocks(), threads))
+        list(ordered_map(lambda rows: self.read(rows, values[rows]), self.blocks(), threads))
         return values
+
+    def timestamps(self, rows: slice) -> Array:
+        """Integers as stored, or seconds turned into ticks of 10 ns; zeros if there are none."""
+        column = self.columns.get("timestamp")
+        if (
+            not isinstance(column, h5py.Dataset)
+            or column.ndim != 1
+            or column.dtype.kind not in "iuf"
+        ):
+            return np.zeros(rows.stop - rows.start, np.int64)
+        with reading(self.path):
+            values = column[rows]
+            if values.dtype.kind == "f":
+                ticks = 1e8 if attribute(column, "units") == "s" else 1.0
+                values = np.round(np.nan_to_num(values.astype(float) * ticks))
+        return values.astype(np.int64)
 
     def read_column(self, name: str) -> Array | None:
         """A numeric dataset on the root, whole."""
@@ -111,27 +173,3 @@ class TraceFile:
                     "store one entry per row"
                 )
             return node[()]
-
-
-class SignalSet(NamedTuple):
-    """The arguments of `build_basis`."""
-
-    waveforms: Array
-    position_mm: Array
-    sample_period_ns: float
-    segment: Array | None
-    baseline_subtracted: bool
-
-
-def read_signals(path: Path, layout: InputLayout, threads: int | None) -> SignalSet:
-    with TraceFile(path, layout) as file, reading(path):
-        positions = file.read_column("position_mm")
-        if positions is None:
-            raise PsaError("there is no /position_mm; store each reference signal's x, y and z")
-        return SignalSet(
-            file.read_all(threads),
-            positions,
-            file.recording.sample_period_ns,
-            file.read_column("segment"),
-            file.recording.baseline_subtracted,
-        )

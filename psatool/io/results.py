@@ -9,8 +9,10 @@ import numpy as np
 from psatool.arrays import Array, Table
 from psatool.io.events import TraceFile
 from psatool.io.output import Output, create_hdf5
+from psatool.io.records import write_records
 from psatool.io.tables import TableWriter
 from psatool.recording import Recording
+from psatool.response import Response
 
 
 def energy_unit(recording: Recording) -> str:
@@ -62,11 +64,18 @@ class WaveformWriter:
 
 
 def write_corrected(
-    path: Path, record: dict[str, Any], source: TraceFile, parts: Iterable[tuple[Table, Array]]
+    path: Path,
+    record: dict[str, Any],
+    source: TraceFile,
+    parts: Iterable[tuple[Table, Array]],
+    mean: Array | None,
 ) -> None:
     with create_hdf5(path, "corrected", record) as output:
         events = TableWriter(output, "events")
         waveforms = WaveformWriter(output, source.recording, source.shape, np.float32)
+        if mean is not None:
+            output.file["reference"] = mean.reshape(1, *source.shape[1:])
+            output.file["reference"].attrs.update(output.file["waveforms"].attrs)
         for event_rows, moved in parts:
             events.append(event_rows)
             waveforms.append(moved)
@@ -83,6 +92,7 @@ def write_simulated(
     dtype: type,
     compress: bool,
     parts: Iterable[tuple[Array, Table]],
+    response: Response | None,
 ) -> None:
     shape = (rows, recording.channels, recording.samples)
     storage = {"chunks": (min(rows, 64), *shape[1:]), "compression": "gzip", "shuffle": True}
@@ -93,3 +103,5 @@ def write_simulated(
             waveforms.append(traces)
             truth.append(truth_rows)
         truth.close()
+        if response:
+            write_records(output, {"response": response})

@@ -8,6 +8,8 @@ import h5py
 import numpy as np
 
 from psatool.io.hdf5 import attribute, kind_of, open_hdf5, provenance_of, reading
+from psatool.io.mode2 import read_sidecar
+from psatool.io.signals import dat_points
 from psatool.recording import blocks
 from psatool.status import Status
 
@@ -15,6 +17,15 @@ _MOST_DATASETS = 60
 
 
 def summarise(path: Path) -> dict[str, Any]:
+    points, beside = dat_points(path), read_sidecar(path)
+    if points is not None:
+        return {"kind": "GRETINA basis", "points": points}
+    if beside:
+        return {
+            "kind": "mode 2",
+            "events": beside.get("events"),
+            "provenance": beside.get("provenance"),
+        }
     with open_hdf5(path) as file, reading(path):
         kind, record = kind_of(file), provenance_of(file)
         hidden = {"psatool_kind", "provenance"} if record else set()
@@ -24,6 +35,17 @@ def summarise(path: Path) -> dict[str, Any]:
         }
         if kind == "basis":
             summary["basis"] = _describe_basis(file)
+        elif kind == "calibration":
+            dead = file["readout/response/dead"][()]
+            summary["calibration"] = {
+                "channels": len(dead),
+                "dead": np.flatnonzero(dead).tolist(),
+                "events": int(file["events"][()].sum()),
+                **{
+                    name: float(file[name][()])
+                    for name in ("sample_period_ns", "chi2_before", "chi2_after")
+                },
+            }
         else:
             summary["datasets"] = _list_datasets(file)
         if kind in ("located", "corrected"):

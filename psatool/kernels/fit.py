@@ -4,20 +4,23 @@ from typing import NamedTuple
 
 from psatool.arrays import aligned_zeros
 from psatool.kernels import simd
-from psatool.kernels.condition import MAX_SEGMENTS
 from psatool.kernels.found import Found, nothing_found
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, new_work, roughness_at, row
 from psatool.kernels.posterior import report
 from psatool.kernels.project import Block, Window, clamp_start, new_window, project_event
+from psatool.kernels.pulses import MAX_SEGMENTS
 from psatool.kernels.reference import by_reference
 from psatool.kernels.refine import BEST, NO_RIVAL, Solutions, new_solutions, refine
 from psatool.kernels.seeds import Scan, new_scan
 from psatool.kernels.split import try_another_hit
 from psatool.kernels.starts import first_guess, try_other_starts
+from psatool.status import Status
 
 REALIGN_BEYOND = 1.8  # samples of fitted shift at which the window is moved instead
 TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
+WORST_RESIDUE = 0.04  # of s.s: nothing in the basis resembles an event that leaves more
+NOISE_DOUBT = 2.0  # on the noise's share of that residue
 LOCAL_WEIGHT = 1.5  # of the spline's local error variance, which has long tails
 
 
@@ -92,7 +95,7 @@ def _fit(
         _set_weights(model, event, 1.0)
         start = clamp_start(block, round(pulses.start[i]) if method.align else method.start)
         for moves_left in range(2 if method.align else 0, -1, -1):
-            residue, samples = project_event(block, i, start, model.space, window, like)
+            norm, samples = project_event(block, i, start, model.space, window, like)
             first_guess(model, event, pulses.charges[i], solutions, work, scan)
             refine(model, event, solutions, BEST, NO_RIVAL, False, work)
             delta = solutions.parameters[BEST, 0]
@@ -101,12 +104,14 @@ def _fit(
             start = clamp_start(block, start - round(delta))
         _decompose(model, event, method.hits_per_segment, solutions, work, scan)
 
-        hits = solutions.hits[BEST]
+        hits, residue = solutions.hits[BEST], norm
         for k in range(segments.size):
             residue -= simd.total(
                 row(work.models, k) * (row(coordinates, k) + row(work.residues, k))
             )
         out.chi2[i] = max(residue, 0.0) / (noise**2 * max(samples - 4 * hits - 1, 1))
+        if residue - samples * noise**2 * NOISE_DOUBT > WORST_RESIDUE * norm:
+            pulses.status[i] = Status.POOR_FIT.value
         least = (noise / trusted) ** 2
         out.shift_sigma[i] = report(model, event, least, solutions, work, out.hits[first_hit:])
         out.shift[i] = start - solutions.parameters[BEST, 0]

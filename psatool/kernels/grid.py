@@ -6,7 +6,6 @@ import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
-from psatool.kernels.condition import MAX_SEGMENTS
 from psatool.kernels.found import CHARGE, SEGMENT, Found, nothing_found
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.project import (
@@ -18,6 +17,7 @@ from psatool.kernels.project import (
     new_window,
     project_event,
 )
+from psatool.kernels.pulses import MAX_SEGMENTS
 from psatool.kernels.reference import by_reference
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.taylor import PP

@@ -11,9 +11,9 @@ import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
-from psatool.kernels.condition import MAX_SEGMENTS
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.project import Space, combine
+from psatool.kernels.pulses import MAX_SEGMENTS
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.spline import Lattice, Triple, interpolate, scalar_field
 from psatool.kernels.tree import Tree

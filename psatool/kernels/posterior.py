@@ -23,6 +23,7 @@ from psatool.kernels.misfit import (
 )
 from psatool.kernels.refine import (
     BEST,
+    EXACT_TOLERANCE,
     FIRST_DAMPING,
     PROBE,
     WALL_SLACK,
@@ -39,10 +40,10 @@ _SEGMENT_SIGMA_MM = 5.0  # what being in the segment at all says about a positio
 
 
 @helper
-def _last_step(model: Model, event: Event, solutions: Solutions, work: Work) -> float:
-    """Step a lone hit once more, discounting the directions in which the spline errs there.
+def _discount_errors(model: Model, event: Event, solutions: Solutions, work: Work) -> float:
+    """Weigh a lone hit's equations against the directions in which the spline errs there.
 
-    Leaves the matching normal matrix in `work`, and returns the χ² that remains.
+    Leaves them in `work`, and returns their χ².
     """
     vectors, segment, best = work.vectors, event.segments[0], solutions.parameters[BEST]
     roughness = roughness_at(model, segment, best, 0)
@@ -63,10 +64,7 @@ def _last_step(model: Model, event: Event, solutions: Solutions, work: Work) -> 
             simd.store(vectors, i, row(vectors, i) - shrink * simd.total(u * row(vectors, i)))
     residue = row(vectors, 5)
     one_hit_equations(vectors, residue, simd.fill(1.0, COMPONENTS), work)
-    copy_solution(solutions, BEST, PROBE)
-    expected = step(model, event, solutions, BEST, FIRST_DAMPING, work)
-    copy_solution(solutions, PROBE, BEST)
-    return simd.total(residue * residue) - expected
+    return simd.total(residue * residue)
 
 
 @inline
@@ -115,7 +113,7 @@ def _truncate(model: Model, segment: int, hit: int, parameters: Array, work: Wor
 def report(
     model: Model, event: Event, least: float, solutions: Solutions, work: Work, out: Array
 ) -> float:
-    """Write BEST's hits with their errors to `out`, and return the error of Δ.
+    """Take a last step, write BEST's hits with their errors to `out`; return the error of Δ.
 
     Variances grow with the misfit per degree of freedom, and are never scaled below `least`.
     """
@@ -128,7 +126,12 @@ def report(
         if segments.size > 1:  # the weights did not allow for the spline's error
             least += model_error(model, event, k, parameters, owners) / (2 * COMPONENTS)
     if hits == 1:
-        observed = _last_step(model, event, solutions, work)
+        observed = _discount_errors(model, event, solutions, work)
+    copy_solution(solutions, BEST, PROBE)
+    expected = step(model, event, solutions, BEST, FIRST_DAMPING / 100, work)
+    if hits == 1 or expected < 2 * EXACT_TOLERANCE:  # else `refine` gave up, and so does this
+        observed -= expected
+        copy_solution(solutions, PROBE, BEST)
     _invert(work, n, max(least, observed / (segments.size * COMPONENTS - n)))
     for hit in range(hits):
         _truncate(model, segments[owners[hit]], hit, parameters, work)

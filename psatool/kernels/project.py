@@ -6,8 +6,8 @@ import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
-from psatool.kernels.condition import MAX_SEGMENTS, Detector, Pulses
 from psatool.kernels.jit import helper, inline, kernel
+from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.traces import Traces, lanes_between, read
 
@@ -58,13 +58,34 @@ def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
     return even + odd
 
 
+@helper
+def _whiten(samples: Array, length: int, whitening: Array) -> None:
+    """In place, as `response.Whitening.matrices` does to the basis."""
+    now, last, earlier, offset_share = whitening[0], whitening[1], whitening[2], whitening[3]
+    first, second = samples[0], samples[1]
+    summed = simd.fill(0.0, LANES)
+    for t in range(2 + (length - 3) // LANES * LANES, 0, -LANES):
+        values = simd.load(samples, t, LANES) * now + simd.load(samples, t - 1, LANES) * last
+        values = (values + simd.load(samples, t - 2, LANES) * earlier) * lanes_between(
+            0, length - t
+        )
+        simd.store(samples, t, values)
+        summed += values
+    samples[1] = second * now + first * (last + earlier)
+    offset = offset_share * (simd.total(summed) + first + samples[1]) / length
+    for t in range(0, length, LANES):
+        simd.store(samples, t, simd.load(samples, t, LANES) - offset)
+
+
 @inline
 def _cut_channel(block: Block, row: int, channel: int, start: int, out: Array) -> float:
     """Copy one channel's window, continued level beyond the trace. Returns its squared norm."""
     traces, detector, pulses = block.traces, block.detector, block.pulses
     length = detector.window
-    scale = detector.gain[channel] * pulses.scale[row, int(channel == detector.core)]
-    baseline = pulses.baseline[row, channel]
+    scale = pulses.scale[row, int(channel == detector.core)]
+    scale *= detector.gain[channel] * detector.weight[channel]
+    slope = pulses.slope[row, channel]
+    baseline = (simd.lane_numbers(LANES) + start) * slope + pulses.baseline[row, channel]
     first, stop = max(0, -start), min(length, traces.samples - start)
     if first > 0:
         for t in range(0, first, LANES):
@@ -72,12 +93,16 @@ def _cut_channel(block: Block, row: int, channel: int, start: int, out: Array) -
     values = simd.fill(0.0, LANES)
     for t in range(first, stop, LANES):
         at = min(t, stop - LANES)
-        values = (read(traces, row, channel, start + at) - baseline) * scale
+        values = (
+            read(traces, row, channel, start + at) - baseline - slope * np.float32(at)
+        ) * scale
         simd.store(out, (channel, at), values)
     if stop < length:
         level = simd.fill(simd.total(values * lanes_between(LANES - 4, LANES)) * 0.25, LANES)
         for t in range(stop, length, LANES):
             simd.store(out, (channel, t), level)
+    if detector.whitening[0] != 1 or detector.whitening[3] != 0:
+        _whiten(out[channel], length, detector.whitening)
     norm = simd.fill(0.0, LANES)
     for t in range(0, length, LANES):
         values = simd.load(out, (channel, t), LANES) * lanes_between(0, length - t)

@@ -242,3 +242,17 @@ def item(_: Any, array: Any, index: Any) -> Any:
         return builder.load(_addresses(context, builder, signature, args, element, 1)[0])
 
     return array.dtype(array, index), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. An index beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _addresses(context, builder, signature, args, ir.IntType(8), 1)[0]
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, level 2, data
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array
+from psatool.arrays import CACHE_LINE, Array
 from psatool.kernels import simd
 from psatool.kernels.jit import inline
 from psatool.kernels.simd import LANES, Vector
@@ -66,3 +66,11 @@ def all_finite(traces: Traces, row: int) -> bool:
         for t in range(0, traces.samples, LANES):
             poison += read(traces, row, channel, min(t, traces.samples - LANES)) * 0.0
     return simd.total(poison) == 0.0
+
+
+@inline
+def prefetch_event(traces: Traces, row: int) -> None:
+    """Start loading an event that is needed next, if it is short enough to be read whole."""
+    size = traces.data.shape[1] * traces.data.shape[2]
+    for byte in range(0, size if size <= 12_000 else 0, CACHE_LINE):
+        simd.prefetch(traces.data, (row, 0, byte))

@@ -1,0 +1,1 @@
+"""Learn a read-out's response from events at unknown positions."""

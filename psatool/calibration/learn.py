@@ -1,0 +1,126 @@
+"""Alternate between locating single-hit events and fitting the response."""
+
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.basis.model import Basis
+from psatool.calibration.equations import SHARED, Equations, Hits, Linearised, improve
+from psatool.errors import PsaError
+from psatool.kernels.levels import BASELINE_SAMPLES
+from psatool.kernels.project import Block, cut_windows
+from psatool.locator import Locator
+from psatool.options import Options
+from psatool.readout import Calibration, Readout
+from psatool.recording import CALIBRATION_ROWS, SURVEY_ROWS, Recording, with_channel_axis
+from psatool.response import NOISE_LAGS, Response, whitening
+from psatool.threads import Progress, no_progress, ordered_map
+
+MAX_ROUNDS = 10
+FEWEST_EVENTS = 20
+MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
+
+
+def calibrate(
+    waveforms: Array,
+    basis: Basis,
+    sample_period_ns: float,
+    *,
+    baseline_subtracted: bool = False,
+    threads: int | None = None,
+    progress: Progress = no_progress,
+) -> Calibration:
+    """Learn the read-out from ordinary events (rows, channels, samples)."""
+    waveforms = with_channel_axis(waveforms)
+    recording = Recording(
+        waveforms.shape[1], waveforms.shape[2], sample_period_ns, baseline_subtracted
+    )
+    waveforms = waveforms[: recording.first_rows(CALIBRATION_ROWS)]
+    locator = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
+    waveforms = waveforms[_best_events(locator, waveforms)]
+    readout, layout = locator.readout, basis.layout
+    groups, chi2_before, baseline_samples = _single_hits(locator, waveforms)
+    for done in range(MAX_ROUNDS):
+        progress("Calibrating", done, MAX_ROUNDS)
+        old = readout.response
+        linearised = Linearised(basis, old, whitening(old, layout.window, baseline_samples))
+        equations = list(ordered_map(linearised.equations, groups, threads))
+        parts = {hits.segment: part for hits, part in zip(groups, equations, strict=True)}
+        response, sigma = improve(basis, old, parts)
+        response = _with_noise(response, basis, groups, equations)
+        readout = Readout(response, readout.polarity, baseline_samples)
+        groups, chi2_after, _ = _single_hits(
+            Locator(basis, recording, Options(), readout), waveforms
+        )
+        moved = [np.abs(getattr(response, n) - getattr(old, n)) / getattr(sigma, n) for n in SHARED]
+        if done >= 2 and np.percentile(moved, 90) < 0.3:
+            break
+    events = np.zeros(basis.channels, np.int64)
+    events[[hits.segment for hits in groups]] = [len(hits.noise) for hits in groups]
+    return Calibration(
+        readout, sigma, float(sample_period_ns), layout.transients, events, chi2_before, chi2_after
+    )
+
+
+def _best_events(locator: Locator, waveforms: Array) -> Array:
+    """The rows with the most energy in each segment, among those that hit only one."""
+    _, pulses = locator.condition(waveforms)
+    rows = np.flatnonzero((pulses.status == 0) & (pulses.n_segments == 1))
+    rows = rows[np.argsort(-pulses.energy[rows], kind="stable")]
+    segment = pulses.segments[rows, 0]
+    chosen = [rows[segment == s][:MOST_EVENTS_PER_SEGMENT] for s in range(waveforms.shape[1])]
+    return np.sort(np.concatenate(chosen))
+
+
+def _single_hits(locator: Locator, waveforms: Array) -> tuple[list[Hits], float, float]:
+    """By segment; the median χ² of all events; and the samples that a baseline rests on."""
+    layout, (traces, pulses) = locator.basis.layout, locator.condition(waveforms)
+    events, hits = locator.search(traces, pulses)
+    single = events["n_hits"][hits["event"]] == 1
+    rows = hits["event"][single]
+    if len(rows) < FEWEST_EVENTS:
+        raise PsaError(
+            f"too few events: only {len(rows)} have a single good hit; "
+            f"give at least {FEWEST_EVENTS}, and some thousands for every parameter"
+        )
+    shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample
+    ones = np.ones(locator.basis.channels, np.float32)
+    raw = locator.detector._replace(gain=ones, weight=ones, whitening=np.array([1, 0, 0, 0], "f4"))
+    windows = cut_windows(Block(traces, raw, pulses, rows), np.round(shift))
+    positions = np.column_stack([hits[f"{axis}_mm"][single] for axis in "xyz"])
+    columns = (windows, positions, shift - np.round(shift), 1 / pulses.energy[rows].astype(float))
+    segment = hits["segment"][single]
+    groups = [Hits(int(s), *(each[segment == s] for each in columns)) for s in np.unique(segment)]
+    before_pulse = np.clip(np.median(pulses.start[rows]) + layout.lead - 2, 2, BASELINE_SAMPLES)
+    baseline_samples = np.inf if locator.recording.baseline_subtracted else float(before_pulse)
+    return groups, float(np.nanmedian(events["chi2"])), baseline_samples
+
+
+def _with_noise(
+    response: Response, basis: Basis, groups: list[Hits], equations: list[Equations]
+) -> Response:
+    """Each channel's noise, and its correlation, from the residues far from the hit.
+
+    Half the mean square difference at lag k is variance (1 - correlation(k)), whatever the
+    error of the baseline.
+    """
+    residues = np.concatenate([part.residues for part in equations])[:, :, 3:-3]
+    residues = residues / np.concatenate([hits.noise for hits in groups])[:, None, None]
+    nearness = np.concatenate(
+        [[basis.layout.transients[1, h.segment]] * len(h.noise) for h in groups]
+    )
+    quiet = nearness <= np.percentile(nearness, 50, axis=0)
+    far_lag = min(3 * NOISE_LAGS, residues.shape[2] // 2)
+    lags = [*range(1, NOISE_LAGS + 1), far_lag]
+    squares = np.array(
+        [np.mean((residues[:, :, k:] - residues[:, :, :-k]) ** 2, axis=2) for k in lags]
+    )
+    typical = np.nanmedian(np.where(quiet, squares[-1], np.nan), axis=0)
+    quiet &= squares[-1] <= 4 * typical
+    variogram = (squares * quiet).sum(axis=1) / quiet.sum(axis=0) / 2
+    idle = ~response.dead & (np.arange(basis.channels) != basis.layout.core)
+    floor = 1e-4 / np.median(np.concatenate([hits.noise for hits in groups]))
+    shape = np.median(variogram[:-1, idle] / np.maximum(variogram[-1, idle], floor**2), axis=1)
+    # The core always holds a pulse, whose misfit shows least between adjacent samples.
+    noise = np.sqrt(np.minimum(variogram[-1], variogram[0] / max(shape[0], 0.02)))
+    correlation = 1 - shape if np.median(noise) > floor else np.zeros(NOISE_LAGS)
+    return response._replace(noise=np.maximum(noise, floor), noise_correlation=correlation)

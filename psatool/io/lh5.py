@@ -1,0 +1,105 @@
+"""Waveform tables in LH5, LEGEND's HDF5 convention."""
+
+import threading
+from importlib import import_module
+from typing import Any
+
+import h5py
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.errors import PsaError, install_command
+from psatool.io.hdf5 import attribute
+from psatool.recording import blocks
+
+_NS = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
+_NS |= {f"{prefix}second": 10.0**power for prefix, power in
+        (("pico", -3), ("nano", 0), ("micro", 3), ("milli", 6), ("", 9))}  # fmt: skip
+_ROWS_AT_ONCE = 1 << 20
+
+
+def is_waveform_table(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and "values" in node and "dt" in node
+
+
+def waveform_tables(group: h5py.Group) -> list[str]:
+    """The paths of those at or below `group`. One that is linked twice counts once."""
+    found = [group.name] if is_waveform_table(group) else []
+    group.visititems(lambda _, node: found.append(node.name) if is_waveform_table(node) else None)
+    return found
+
+
+def sample_period_ns(table: h5py.Group) -> float | None:
+    """None if there are no rows to tell."""
+    column = table["dt"]
+    unit = attribute(column, "units") or "ns"
+    if unit not in _NS:
+        raise PsaError(f"{column.name} is in {unit!r}, not a unit of time; give --sample-period-ns")
+    if not column.size:
+        return None
+    first = float(column[0] if column.ndim else column[()])
+    for rows in blocks(len(column), _ROWS_AT_ONCE) if column.ndim else ():
+        if not np.allclose(column[rows], first, rtol=1e-6, atol=0):
+            raise PsaError(f"{column.name} differs between rows; split the file by sample period")
+    return float(f"{first * _NS[unit]:.7g}")
+
+
+def sibling_columns(table: h5py.Group) -> dict[str, h5py.HLObject]:
+    """The other columns of the table that holds this one, and its `t0`. Not other waveforms."""
+    parent = table.parent
+    kind = str(attribute(parent, "datatype"))
+    names = kind[6:-1].split(",") if kind.startswith("table{") else []
+    columns = {name: parent[name] for name in names if name and name in parent}
+    if "t0" in table:
+        columns["waveform_t0" if "t0" in columns else "t0"] = table["t0"]
+    return {name: node for name, node in columns.items() if not is_waveform_table(node)}
+
+
+def import_extra(module: str, need: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise PsaError(f"{need}; install the reader with: {install_command('lh5')}") from None
+
+
+def require_filters(node: h5py.HLObject) -> None:
+    """Load whatever decompresses `node`. Without this HDF5 fails with a misleading message."""
+    if isinstance(node, h5py.Group):
+        for child in node.values():
+            require_filters(child)
+    if not isinstance(node, h5py.Dataset):
+        return
+    plist = node.id.get_create_plist()
+    for code, _, _, name in map(plist.get_filter, range(plist.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            title = "Zstandard" if code == 32015 else name.decode(errors="replace").split(";")[0]
+            need = f"{node.name} is compressed with the {title} filter ({code})"
+            import_extra("hdf5plugin", need)
+            if not h5py.h5z.filter_avail(code):
+                raise PsaError(f"{need}, which hdf5plugin lacks; repack the file with gzip")
+
+
+class EncodedReader:
+    """Like `RowReader`, for values stored by one of LEGEND's own codecs."""
+
+    def __init__(self, values: h5py.Group) -> None:
+        codec = attribute(values, "codec")
+        if codec is None or "equalsized" not in str(attribute(values, "datatype")):
+            raise PsaError(f"{values.name} holds traces of varying length; store equally long ones")
+        self._lh5 = import_extra("lh5", f"{values.name} is encoded with the codec {codec}")
+        self._name, self._file, self._lock = values.name, values.file, threading.Lock()
+        rows = len(values["encoded_data/cumulative_length"])
+        self.shape: tuple[int, ...] = (rows, int(values["decoded_size"][()]))
+        self.dtype: np.dtype = np.dtype(np.int32)
+
+    def block_rows(self, wanted: int) -> int:
+        return wanted
+
+    def read(self, rows: slice, out: Array | None = None) -> Array:
+        out = np.empty((rows.stop - rows.start, self.shape[1]), self.dtype) if out is None else out
+        if len(out):
+            with self._lock:
+                out[:] = self._lh5.read(
+                    self._name, self._file, start_row=rows.start, n_rows=len(out)
+                ).nda
+        return out

@@ -1,0 +1,149 @@
+"""An event's levels before and after its edge: baselines, net charges and noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array
+from psatool.kernels import simd
+from psatool.kernels.jit import helper, inline
+from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
+from psatool.kernels.simd import LANES
+from psatool.kernels.traces import Traces, lanes_between, read
+
+LEVEL = LANES // 2  # samples averaged for a level
+BASELINE_SAMPLES = 64
+SLOPE_SIGNIFICANCE = 12.0  # as if the noise were white, which it seldom is
+
+
+class Levels(NamedTuple):
+    """For each channel, and LANES zeros beyond."""
+
+    before: Array  # counts
+    net: Array  # in the unit given to `measure_levels`, as are the others
+    fall: Array  # how much the level is still falling after the edge
+    variance: Array
+
+
+@inline
+def measure_levels(
+    traces: Traces, row: int, detector: Detector, head: int, tail: int, unit: float, out: Levels
+) -> None:
+    """Each channel's net charge, and its variance over the LANES samples before `tail`."""
+    early, late = lanes_between(0, LEVEL), lanes_between(LEVEL, LANES)
+    gain, scale = detector.gain, np.float32(unit)
+    for channel in range(gain.size):
+        before = np.float32(0.0)
+        if not detector.zero_baseline:
+            before = simd.total(read(traces, row, channel, head) * early) * np.float32(1 / LEVEL)
+        values = (read(traces, row, channel, tail - LANES) - before) * (gain[channel] * scale)
+        mean = simd.total(values) * np.float32(1 / LANES)
+        net = simd.total(values * late) * np.float32(1 / LEVEL)
+        values -= mean
+        out.before[channel] = before
+        out.net[channel] = net
+        out.fall[channel] = np.float32(2.0) * (mean - net)
+        out.variance[channel] = simd.total(values * values) * np.float32(1 / (LANES - 1))
+
+
+@inline
+def _mean_below(values: Array, squared: bool, limit: float) -> tuple[float, float]:
+    """The mean and number of the values, or their squares, that lie between 0 and `limit`."""
+    summed = count = simd.fill(0.0, LANES)
+    for first in range(0, values.size - LANES, LANES):
+        each = simd.load(values, first, LANES)
+        each = each * each if squared else each
+        use = simd.if_less(0.0, each, simd.if_less(each, limit, 1.0, 0.0), 0.0)
+        summed += each * use
+        count += use
+    used = simd.total(count)
+    return simd.total(summed) / max(used, 1.0), used
+
+
+@inline
+def pooled_noise(levels: Levels) -> float:
+    """The rms of the channels that are neither constant nor still hold a pulse."""
+    variance, kept = _mean_below(levels.variance, False, np.inf)
+    for _ in range(12):
+        # Noise alone passes this limit once in a thousand channels.
+        variance, used = _mean_below(levels.variance, False, 2.5 * variance)
+        if used == kept:
+            break
+        kept = used
+    return np.sqrt(variance)
+
+
+@inline
+def net_charge_noise(levels: Levels, white: float) -> float:
+    """The scatter of the idle channels' net charges, which correlated noise makes above `white`."""
+    variance, used = _mean_below(levels.net, True, (6 * white) ** 2)
+    return max(white, np.sqrt(variance)) if used >= 12 else white
+
+
+@inline
+def add_segment(row: int, count: int, channel: int, charge: float, out: Pulses) -> int:
+    """Insert it among the `count` hit segments, largest first. Returns their new number."""
+    slot = count
+    if count < MAX_SEGMENTS:
+        while slot > 0 and out.charges[row, slot - 1] < charge:
+            out.charges[row, slot] = out.charges[row, slot - 1]
+            out.segments[row, slot] = out.segments[row, slot - 1]
+            slot -= 1
+        out.charges[row, slot], out.segments[row, slot] = charge, channel
+    return count + 1
+
+
+@helper
+def likeliest_dead_segment(
+    traces: Traces, row: int, detector: Detector, edge: int, threshold: float, levels: Levels
+) -> int:
+    """The one whose neighbours show the strongest transients; -1 if no segment is dead."""
+    best, highest, at = -1, -1.0, min(max(edge - 12, 0), traces.samples - LANES)
+    for segment in range(detector.gain.size):
+        if detector.gain[segment] == 0 and detector.covered[segment]:
+            seen = expected = 0.0
+            for channel in range(detector.gain.size):
+                if abs(levels.net[channel]) < threshold:
+                    values = read(traces, row, channel, at) - levels.before[channel]
+                    usual = detector.transients[segment, channel] * abs(detector.gain[channel])
+                    seen += usual * simd.total(values * values)
+                    expected += usual
+            if best < 0 or seen / expected > highest:
+                best, highest = segment, seen / expected
+    return best
+
+
+@inline
+def is_saturated(
+    traces: Traces, row: int, channel: int, tail: int, rising: bool, noisy: bool
+) -> bool:
+    """Whether the pulse reaches the limit of its type, or ends too flat for its noise."""
+    values = read(traces, row, channel, tail - LANES)
+    top = simd.greatest(values) if rising else simd.least(values)
+    if top >= traces.highest if rising else top <= traces.lowest:
+        return True
+    apart = values - top
+    return noisy and simd.total(simd.if_less(0.0, apart * apart, 0.0, 1.0)) >= 10
+
+
+@helper
+def measure_baselines(traces: Traces, row: int, stop: int, noise: float, out: Pulses) -> None:
+    """From up to BASELINE_SAMPLES before `stop`: their mean, and their slope if it is certain.
+
+    `noise` is in counts. A baseline slopes on the tail of an earlier pulse.
+    """
+    first = max(0, stop - BASELINE_SAMPLES)
+    count, middle = stop - first, (first + stop - 1) / 2
+    spread = count * (count**2 - 1) / 12
+    certain = SLOPE_SIGNIFICANCE * noise / np.sqrt(spread) if count >= LANES else np.inf
+    for channel in range(traces.data.shape[1]):
+        summed = tilted = simd.fill(0.0, LANES)
+        for t in range(first, stop, LANES):
+            at = min(t, traces.samples - LANES)
+            values = read(traces, row, channel, at) * lanes_between(t - at, stop - at)
+            summed += values
+            tilted += values * (simd.lane_numbers(LANES) + (at - middle))
+        slope = simd.total(tilted) / spread
+        slope = slope if abs(slope) > certain else 0.0
+        out.baseline[row, channel] = simd.total(summed) / count - slope * middle
+        out.slope[row, channel] = slope

@@ -1,0 +1,62 @@
+"""What conditioning is told about a detector, and what it finds in each event."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.arrays import Array
+
+MAX_SEGMENTS = 8
+
+
+class Detector(NamedTuple):
+    """What conditioning needs from the basis and the read-out."""
+
+    core: int  # -1 if there is none
+    window: int  # samples in a reference signal
+    lead: int  # of which this many precede the pulse
+    rise: int  # samples that a typical pulse takes
+    covered: Array  # (channels,) whether the basis has points in this segment
+    onset: Array  # (channels, 3) window start = t10 + this . (t60 - t10, t30 - t10, 1)
+    transients: Array  # (segments, channels) the usual power of a hit's signals
+    gain: Array  # (channels,) factor on the counts; 0 for a dead channel
+    weight: Array  # (channels,) a further factor in the search, against unequal noise
+    whitening: Array  # the taps and the offset share of `response.Whitening`
+    polarity: float  # of the segments relative to the core, for events that do not show it
+    deficit: float  # a larger share of the charge missing from the segments is in a dead one
+    zero_baseline: bool
+    noise: float  # in counts; 0 to measure it
+
+
+class Pulses(NamedTuple):
+    """One row per event. Charges and noise are in units of `energy`."""
+
+    status: Array
+    energy: Array  # net charge in counts
+    noise: Array
+    start: Array  # the sample at which the basis's window is estimated to begin
+    n_segments: Array
+    segments: Array  # (rows, MAX_SEGMENTS), largest charge first
+    charges: Array  # (rows, MAX_SEGMENTS)
+    scale: Array  # (rows, 2) from counts to unit charge, with polarity: segments, core
+    baseline: Array  # (rows, channels) counts at sample 0
+    slope: Array  # (rows, channels) counts per sample
+
+
+def floats(*shape: int) -> Array:
+    return np.zeros(shape, np.float32)
+
+
+def new_pulses(rows: int, channels: int) -> Pulses:
+    return Pulses(
+        status=np.zeros(rows, np.uint8),
+        energy=floats(rows),
+        noise=floats(rows),
+        start=floats(rows),
+        n_segments=np.zeros(rows, np.int32),
+        segments=np.zeros((rows, MAX_SEGMENTS), np.int32),
+        charges=floats(rows, MAX_SEGMENTS),
+        scale=floats(rows, 2),
+        baseline=floats(rows, channels),
+        slope=floats(rows, channels),
+    )

@@ -1,0 +1,67 @@
+"""From options to the kernel that searches a block of events."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from psatool.arrays import Array, aligned_zeros
+from psatool.basis.index import nodes_of
+from psatool.basis.model import Basis
+from psatool.basis.space import compress_operators
+from psatool.filters import advance
+from psatool.kernels import fit, grid
+from psatool.kernels.found import Found
+from psatool.kernels.project import Block
+from psatool.kernels.simd import LANES
+from psatool.kernels.tree import UNUSED
+from psatool.options import Align, Options, Search
+
+BEAM_WIDTH = 8
+TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
+
+_GRID_METHODS = {
+    "residue": grid.RESIDUE,
+    "taylor2": grid.TAYLOR2,
+    "taylor3": grid.TAYLOR3,
+    "scalar": grid.SCALAR,
+    "exhaustive": grid.EXHAUSTIVE,
+    "chi2": grid.CHI2,
+}
+
+
+def searcher(basis: Basis, options: Options) -> Callable[[Block], Found]:
+    layout, aligns = basis.layout, options.align == Align.AUTO
+    if options.method == "fit":
+        model, fitting = (
+            basis.fit,
+            fit.Method(aligns, layout.first_sample, options.max_hits_per_segment),
+        )
+        return lambda block: fit.fit_block(block, model, fitting)
+    code, period = _GRID_METHODS[options.method], layout.sample_period_ns
+    trials = np.array(options.trial_shifts(period))
+    method = grid.Method(
+        code,
+        aligns,
+        layout.first_sample,
+        options.max_shift_ns / period if options.max_shift_ns else TAYLOR_BOUND,
+        0 if options.search == Search.FULL else BEAM_WIDTH,
+        options.jitter_ns / period,
+        basis.signals if code == grid.CHI2 else np.zeros((0, 0, 0), np.float32),
+        trials.astype(np.float32),
+        *_shifted_references(basis, trials),
+    )
+    return lambda block: grid.search_grid(block, basis.grid, method)
+
+
+def _shifted_references(basis: Basis, trials: Array) -> tuple[Array, Array]:
+    """`grid.Method.shifters` and `norms`."""
+    space, tree = basis.grid[:2]
+    shifts = np.array([advance(basis.layout.window, delta) for delta in trials])
+    shifters = compress_operators(space.axes, shifts)
+    norms = aligned_zeros((len(tree.points), len(trials), LANES))
+    for segment in range(basis.channels):
+        nodes = nodes_of(tree, segment)
+        for trial, shifter in enumerate(shifters[segment]):
+            squares = ((shifter.T @ tree.points[nodes]) ** 2).sum(axis=1)
+            norms[nodes, trial] = np.where(tree.children[nodes] >= 0, squares, UNUSED)
+    return shifters, norms

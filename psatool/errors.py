@@ -1,5 +1,7 @@
 """The exceptions that users are meant to see."""
 
+from pathlib import Path
+
 
 class PsaError(ValueError):
     """Bad input or an unusable environment. The message names the cause and the remedy."""
@@ -8,11 +10,20 @@ class PsaError(ValueError):
 class FileError(PsaError):
     """A `PsaError` that names the file at fault."""
 
-    def __init__(self, path: object, problem: str) -> None:
-        super().__init__(path, problem)
+    def __init__(self, path: Path, problem: str, source: str | None = None) -> None:
+        super().__init__(path, problem, source)
+        self.path, self.problem, self.source = path, problem, source
 
     def __str__(self) -> str:
-        return f"{self.args[0]}: {self.args[1]}"
+        return f"{self.path}: {self.problem}"
+
+
+class BusyError(FileError):
+    """Someone is writing the file; `source` is what from, if that is known."""
+
+
+class NewerFormatError(FileError):
+    """A later psatool wrote the file."""
 
 
 def install_command(extra: str) -> str:

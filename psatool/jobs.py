@@ -1,5 +1,6 @@
 """`locate` and `correct` from one file to another."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Generator
 from contextlib import ExitStack, closing
@@ -28,6 +29,7 @@ from psatool.threads import Progress, no_progress, ordered_map
 Part = TypeVar("Part", Located, Corrected)
 
 MEAN = "mean"
+_LOADING = threading.Lock()
 
 
 class Report(NamedTuple):
@@ -116,7 +118,8 @@ class Job:
 
     def locator(self, source: TraceFile, notes: list[str]) -> Locator:
         assert self.basis is not None
-        basis = _shared_basis(**basis_identity(self.basis))
+        with _LOADING:
+            basis = _shared_basis(**basis_identity(self.basis))
         calibration = load_calibration(self.calibration) if self.calibration else None
         if calibration and self.calibration:
             with about(self.calibration):

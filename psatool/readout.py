@@ -1,5 +1,7 @@
 """Prepare a basis and the conditioning for one read-out chain."""
 
+import pickle
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -92,9 +94,14 @@ def detector_for(
 
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     """The basis as this read-out shows it, after gains are divided out and noise is whitened."""
-    layout, response = basis.layout, readout.response
+    return _folded(basis, pickle.dumps((readout.response, _baseline_samples(readout, recording))))
+
+
+@lru_cache(maxsize=1)  # the files of a batch mostly share a read-out
+def _folded(basis: Basis, settings: bytes) -> Basis:
+    layout, (response, baseline_samples) = basis.layout, pickle.loads(settings)
     period, window = layout.sample_period_ns, layout.window
-    white = whitening(response, window, _baseline_samples(readout, recording))
+    white = whitening(response, window, baseline_samples)
     matrices = white.matrices(window) @ shaping(response, window, period) / droop(response, layout)
     mixes = response.proportional.any() or response.differential_ns.any()
     if not mixes and (matrices == np.eye(window)).all():

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import time
 
 import h5py
 import numpy as np
@@ -63,3 +64,11 @@ def simulated(simulator, threads=None, response=None, **source):
     parts = simulate_events(simulator, Source(**source), threads, response)
     waveforms, truths = zip(*parts, strict=True)
     return np.concatenate(waveforms), concatenate_tables(truths)
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return result

@@ -83,7 +83,8 @@ def test_too_few_events(greta_basis, faulty):
     with pytest.raises(PsaError, match="too few events"):
         psatool.calibrate(waveforms[:10], greta_basis, 10)
     front = psatool.calibrate(waveforms[truth["segment"] < 6][:60], greta_basis, 10)
-    assert any("gain of channels" in line and "35" in line for line in doubts(front))
+    assert any("gain of channels" in line for line in doubts(front))
+    assert (front.sigma.gain[30:36] > 0.01).all()
     assert any("differential crosstalk from segments" in line for line in doubts(front))
 
 

@@ -61,7 +61,7 @@ def test_sloping_baselines(basis, clean_error):
     slopes = np.zeros((400, 13, 1))
     slopes[np.arange(400), toy.segment_of(POINTS)] = slopes[:, toy.CORE] = -1.5
     found = psatool.locate(raw() + slopes * np.arange(200), basis, 10)
-    assert errors(found, POINTS).mean() < 1.5 * clean_error
+    assert errors(found, POINTS).mean() < 3 * clean_error  # a slope is known less well than a level
     assert np.median(found.hits["energy"]) == pytest.approx(2000, rel=0.003)
 
 

@@ -1,8 +1,7 @@
 """What a basis holds."""
 
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from psatool.arrays import Array
@@ -27,12 +26,19 @@ class Layout(NamedTuple):
 PARTS = {"grid": Grid, "fit": Model, "signals": Array}
 
 
-@dataclass(frozen=True)
 class Basis:
     """Reference signals prepared for searching. Its large parts are fetched when first used."""
 
-    layout: Layout
-    fetch: Callable[[str], Any]
+    def __init__(self, layout: Layout, fetch: Callable[[str], Any]) -> None:
+        self.layout, self._fetch = layout, fetch
+        self._parts: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def part(self, name: str) -> Any:
+        with self._lock:
+            if name not in self._parts:
+                self._parts[name] = self._fetch(name)
+            return self._parts[name]
 
     @property
     def channels(self) -> int:
@@ -43,17 +49,17 @@ class Basis:
         start = int(self.layout.points[:segment].sum())
         return slice(start, start + int(self.layout.points[segment]))
 
-    @cached_property
+    @property
     def grid(self) -> Grid:
         """What the grid methods search."""
-        return self.fetch("grid")
+        return self.part("grid")
 
-    @cached_property
+    @property
     def fit(self) -> Model:
         """What the continuous fit uses."""
-        return self.fetch("fit")
+        return self.part("fit")
 
-    @cached_property
+    @property
     def signals(self) -> Array:
         """Unit-charge meta-signals (points, slots, samples), on `grid.space.channels`."""
-        return self.fetch("signals")
+        return self.part("signals")

@@ -5,7 +5,7 @@ energy, so plain alternation between the two would creep. Each event's five para
 therefore eliminated from the equations (a Schur complement), and so are each segment's crosstalks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -174,6 +174,7 @@ def improve(
     covariance = np.linalg.inv(normal)
     step, errors = covariance @ gradient, np.sqrt(np.abs(np.diag(covariance)))
 
+    sigma: dict[str, Any]
     new, sigma = (
         response._asdict(),
         {name: np.full_like(v, np.nan, float) for name, v in response._asdict().items()},

@@ -2,10 +2,11 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 
+from psatool.cli.config import either, load_config
 from psatool.options import MAX_HITS_PER_SEGMENT, Align, Search
 
 
@@ -36,7 +37,9 @@ SamplePeriod = Annotated[
     float | None,
     typer.Option(callback=positive, metavar="X", help="Overrides the file's sample period."),
 ]
-Events = Annotated[Path, typer.Argument(metavar="EVENTS", help="An HDF5 file of traces.")]
+Events = Annotated[
+    Path, typer.Argument(readable=False, metavar="EVENTS", help="An HDF5 file of traces.")
+]
 AlignOption = Annotated[
     Align, typer.Option(help="Whole-sample alignment before the method; none is the paper's.")
 ]
@@ -74,3 +77,40 @@ MaxHits = Annotated[
 ]
 BasisFile = Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")]
 CalibrationFile = Annotated[Path | None, typer.Option(metavar="FILE", help="From calibrate.")]
+ManyEvents = Annotated[
+    list[Path],
+    typer.Argument(readable=False, metavar="EVENTS...", help="HDF5 or LH5 files of traces."),
+]
+OneOutput = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="The output of one input.")
+]
+OutDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="For many inputs. Current outputs are kept.")
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the files over this Dask cluster.")
+]
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        callback=load_config, is_eager=True, metavar="FILE.toml", help="Defaults for the options."
+    ),
+]
+
+
+class Destination(NamedTuple):
+    """Where the results of `locate` or `correct` go."""
+
+    output: Path | None
+    out_dir: Path | None
+    overwrite: bool
+    dry_run: bool
+    as_json: bool
+    scheduler: str | None
+
+    def checked(self, context: typer.Context, inputs: int) -> "Destination":
+        output, out_dir = either(context, output=self.output, out_dir=self.out_dir)
+        if output and (inputs > 1 or (self.scheduler and not self.out_dir)):
+            raise typer.BadParameter("several inputs, and --scheduler, need --out-dir and not -o")
+        return self._replace(output=output, out_dir=out_dir)

@@ -4,12 +4,15 @@ from typing import Annotated
 import typer
 
 from psatool.cli import common
+from psatool.cli.config import either
 from psatool.options import Align, CorrectMethod, Options, Search
 
 
 def correct(
-    events: common.Events,
-    output: common.Output,
+    context: typer.Context,
+    events: common.ManyEvents,
+    output: common.OneOutput = None,
+    out_dir: common.OutDir = None,
     basis: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Compare each event with its best match.")
     ] = None,
@@ -32,16 +35,22 @@ def correct(
     shift_step_ns: common.ShiftStep = None,
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
+    config: common.Config = None,
+    dry_run: common.DryRun = False,
+    as_json: common.Json = False,
+    scheduler: common.Scheduler = None,
     threads: common.Threads = None,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
     """Measure each event's time shift, and write the traces without it."""
-    if (basis is None) == (reference is None):
-        raise typer.BadParameter("give either --basis or --reference")
-    if calibration and not basis:
-        raise typer.BadParameter("--calibration needs --basis")
-    from psatool.cli.running import run_one
+    basis, reference = either(context, basis=basis, reference=reference)
+    if reference:
+        calibration, reference = either(context, calibration=calibration, reference=reference)
+    to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
+        context, len(events)
+    )
+    from psatool.cli.running import run_job
     from psatool.io.events import InputLayout
     from psatool.jobs import MEAN, Job
 
@@ -60,4 +69,4 @@ def correct(
     job = Job(
         "correct", options, layout, basis, calibration, pulse, reference_dataset, threads=threads
     )
-    run_one(job, events, output, overwrite, quiet)
+    run_job(job, events, to, quiet)

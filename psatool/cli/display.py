@@ -1,8 +1,10 @@
 """Progress, messages and tables. Whatever comes from a user is shown as text, never as markup."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from psatool.cli.process import one_line
 from psatool.threads import Progress, no_progress
@@ -19,6 +21,13 @@ def describe_counts(counts: dict[str, int]) -> str:
     return f"{sum(counts.values()):,} events" + (f": {parts}" if parts else "")
 
 
+def _console(**settings: Any) -> Any:
+    from rich.console import Console
+
+    # Under NO_COLOR, Rich alone would still write bold.
+    return Console(color_system=None if os.environ.get("NO_COLOR") else "auto", **settings)
+
+
 @contextmanager
 def progress_bars(quiet: bool) -> Iterator[Progress]:
     """A `Progress` that draws on a terminal, and nowhere else."""
@@ -26,7 +35,6 @@ def progress_bars(quiet: bool) -> Iterator[Progress]:
         yield no_progress
         return
     from rich import progress
-    from rich.console import Console
 
     columns = (
         progress.SpinnerColumn(),
@@ -35,7 +43,7 @@ def progress_bars(quiet: bool) -> Iterator[Progress]:
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+    with progress.Progress(*columns, console=_console(stderr=True), transient=True) as bars:
         task = bars.add_task("Starting (the first run compiles)", total=None)
         yield lambda stage, done, total: bars.update(
             task, description=one_line(stage), completed=done, total=total
@@ -45,7 +53,6 @@ def progress_bars(quiet: bool) -> Iterator[Progress]:
 def print_table(header: list[str], rows: Iterable[list[str]], words: Iterable[int] = (0,)) -> None:
     """To stdout. The columns in `words` align left, and the others right."""
     from rich import box
-    from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
@@ -56,4 +63,4 @@ def print_table(header: list[str], rows: Iterable[list[str]], words: Iterable[in
         )
     for row in rows:
         table.add_row(*(Text(one_line(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    _console(width=None if sys.stdout.isatty() else 200).print(table)

@@ -7,9 +7,11 @@ from psatool.options import Align, Format, LocateMethod, Options, Search
 
 
 def locate(
-    events: common.Events,
+    context: typer.Context,
+    events: common.ManyEvents,
     basis: common.BasisFile,
-    output: common.Output,
+    output: common.OneOutput = None,
+    out_dir: common.OutDir = None,
     method: Annotated[LocateMethod, typer.Option(help="See docs/method.md.")] = LocateMethod.FIT,
     max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
     calibration: common.CalibrationFile = None,
@@ -29,12 +31,19 @@ def locate(
     shift_step_ns: common.ShiftStep = None,
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
+    config: common.Config = None,
+    dry_run: common.DryRun = False,
+    as_json: common.Json = False,
+    scheduler: common.Scheduler = None,
     threads: common.Threads = None,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
     """Find each interaction's position, energy and time."""
-    from psatool.cli.running import run_one
+    to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
+        context, len(events)
+    )
+    from psatool.cli.running import run_job
     from psatool.io.events import InputLayout
     from psatool.jobs import Job
 
@@ -51,4 +60,4 @@ def locate(
         crystal_id=crystal_id,
         threads=threads,
     )
-    run_one(job, events, output, overwrite, quiet)
+    run_job(job, events, to, quiet)

@@ -3,13 +3,15 @@
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from types import FrameType
 from typing import NoReturn
 
 from psatool.errors import PsaError
-from psatool.io.atomic import discard_unfinished
+from psatool.io.claim import discard_scratch
+
+_SIGNALS = {signal.SIGINT, signal.SIGTERM}
 
 
 def one_line(text: object) -> str:
@@ -21,9 +23,13 @@ def complain(text: object) -> None:
     print(f"psatool: {one_line(text)}", file=sys.stderr)
 
 
-def _stop(number: int, _: FrameType | None) -> NoReturn:
-    # Raising here could land inside HDF5 or wait for a kernel, so nothing is unwound.
-    discard_unfinished()
+def _stop_on_signal() -> NoReturn:
+    """Waits in a thread of its own, so no kernel, compiler or slow disk can delay it.
+
+    Nothing is unwound: an exception could land in the middle of HDF5.
+    """
+    number = signal.sigwait(_SIGNALS)
+    discard_scratch()
     with suppress(OSError):
         if os.isatty(2):
             os.write(2, b"\x1b[?25h\n")  # a progress bar hides the cursor
@@ -33,8 +39,8 @@ def _stop(number: int, _: FrameType | None) -> NoReturn:
 def run(command: Callable[[], None]) -> None:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # psatool's own threads are the only ones
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
+    threading.Thread(target=_stop_on_signal, daemon=True).start()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

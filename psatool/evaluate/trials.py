@@ -1,6 +1,5 @@
 """The paper's set-up: nine segments, no core, no alignment, a known amplitude, hits on the grid."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,9 +44,8 @@ class PaperSetUp:
         self._slots = np.delete(np.arange(basis.signals.shape[1]), [1] if core >= 0 else [])
         self.channels = basis.grid.space.channels[:, self._slots]
         self._signals = basis.signals
-        self._coreless = fold(basis, lambda channels, x: x * (channels != core)[:, None, None])
-        self._coreless = replace(self._coreless, layout=basis.layout._replace(first_sample=0))
-        self._coreless.signals, self._coreless.grid  # noqa: B018  fetched before threads share them
+        coreless = fold(basis, lambda channels, x: x * (channels != core)[:, None, None])
+        self._coreless = Basis(basis.layout._replace(first_sample=0), coreless.part)
 
     def centre(self) -> int:
         """The point nearest the middle of the segment that lies at mid-depth."""

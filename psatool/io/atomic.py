@@ -3,12 +3,16 @@
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from psatool.errors import FileError
+from psatool.io.claim import claim, hidden_beside, open_scratch, remove_scratch
 
-_unfinished: set[Path] = set()
+
+def _is_writable(path: Path) -> bool:
+    """Even the superuser is held to a file that nobody may write: it was protected on purpose."""
+    return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
 
 
 def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -20,12 +24,12 @@ def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> No
             raise FileError(path, "the output exists and is not a regular file; give a file's name")
         if not overwrite:
             raise FileError(path, "the output exists; pass --overwrite, or choose another name")
-        if not os.access(path, os.W_OK):
+        if not _is_writable(path):
             raise FileError(path, "the output is not writable; change its permissions")
     folder = path.resolve().parent
     if not os.path.isdir(folder):
         raise FileError(path, f"the directory {folder} does not exist; create it")
-    if not os.access(folder, os.W_OK | os.X_OK):
+    if not _is_writable(folder):
         raise FileError(path, f"the directory {folder} is not writable; choose another")
 
 
@@ -47,23 +51,14 @@ def write_error(path: Path, error: OSError) -> FileError:
 def atomic_path(path: Path) -> Iterator[Path]:
     """A temporary path, which replaces `path` if the block ends well and vanishes otherwise."""
     final = path.resolve()
-    temporary = final.with_name(f".{final.name[:48]}.{secrets.token_hex(4)}.partial")
-    _unfinished.add(temporary)
+    temporary = hidden_beside(final, f"{secrets.token_hex(4)}.partial")
     try:
-        with open(temporary, "xb") as file:
-            yield temporary
-            os.fsync(file.fileno())
-        os.replace(temporary, final)
+        with claim(final), open(open_scratch(temporary, os.O_EXCL), "wb") as file:
+            try:
+                yield temporary
+                os.fsync(file.fileno())
+                os.replace(temporary, final)
+            finally:
+                remove_scratch(temporary)
     except OSError as error:
         raise write_error(path, error) from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
-        _unfinished.discard(temporary)
-
-
-def discard_unfinished() -> None:
-    """For a process that is about to exit without unwinding."""
-    for path in list(_unfinished):
-        with suppress(OSError):
-            path.unlink()

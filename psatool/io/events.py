@@ -10,7 +10,14 @@ import numpy as np
 from psatool.arrays import Array
 from psatool.errors import PsaError
 from psatool.io import lh5
-from psatool.io.hdf5 import attribute, number_attribute, open_hdf5, reading, require_kind
+from psatool.io.hdf5 import (
+    attribute,
+    number_attribute,
+    open_hdf5,
+    reading,
+    require_kind,
+    require_stored,
+)
 from psatool.io.rows import RowReader
 from psatool.recording import Recording, blocks, require_sane_size
 from psatool.threads import ordered_map
@@ -84,6 +91,8 @@ class TraceFile:
         self.shape, self.dtype = self._reader.shape, self._reader.dtype
         self.rows = self.shape[0]
         require_sane_size(self.shape)
+        if isinstance(node, h5py.Dataset):
+            require_stored(node)
 
         def setting(name: str) -> float | None:
             holders = [each for each in (node, node.parent, self._file) if name in each.attrs]

@@ -20,6 +20,8 @@ def cached_fields(description: dict[str, Any], solve: Callable[[], Fields]) -> F
     record = provenance("fields", description, {})
     key = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:20]
     path = user_cache_path("psatool") / f"fields-{key}.h5"
+    if not path.is_absolute():  # there is no home directory
+        return solve()
     with suppress(PsaError, OSError), open_hdf5(path) as file, reading(path):
         return read_record(file["fields"], Fields)
     fields = solve()

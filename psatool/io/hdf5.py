@@ -1,6 +1,8 @@
 """Open HDF5 files for reading, with errors that name the file, the cause and the remedy."""
 
+import errno
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +12,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from psatool.errors import FileError, PsaError
+from psatool.errors import BusyError, FileError, NewerFormatError, PsaError
 
 FORMAT_VERSION = 1
+MOST_COMPRESSION = 2000  # gzip cannot reach this, even on zeros
 
 _ARTICLES = {
     "basis": "a basis",
@@ -56,17 +59,26 @@ def require_readable(path: Path) -> None:
         raise FileError(path, "permission denied; make it readable")
 
 
+def _open(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "unable to lock" not in str(error).lower() or error.errno == errno.EAGAIN:
+            raise
+    return h5py.File(path, "r", locking=False)  # the file system has no locks
+
+
 def open_hdf5(path: Path) -> h5py.File:
     require_readable(path)
     try:
-        file = h5py.File(path, "r")
+        file = _open(path)
     except OSError as error:
         raise _explain(path, str(error)) from error
     with reading(path):
         version = number_attribute(file, "format_version")
     if version is not None and version > FORMAT_VERSION:
         file.close()
-        raise FileError(
+        raise NewerFormatError(
             path,
             f"format_version {version:g} is newer than this psatool reads ({FORMAT_VERSION}); "
             "upgrade psatool",
@@ -75,6 +87,8 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 def _explain(path: Path, reason: str) -> FileError:
+    if "unable to lock" in reason.lower() or "already open for write" in reason:
+        return BusyError(path, "it is still open in a writer; try again once that has closed it")
     if path.stat().st_size == 0:
         return FileError(path, "the file is empty; copy or make it again")
     if "signature not found" in reason:
@@ -143,3 +157,14 @@ def identity(path: Path) -> dict[str, Any]:
 def read_provenance(path: Path) -> dict[str, Any]:
     with open_hdf5(path) as file, reading(path):
         return provenance_of(file)
+
+
+def require_stored(dataset: h5py.Dataset) -> None:
+    """Refuse a large dataset of which the file holds next to nothing."""
+    claimed = math.prod(dataset.shape or ()) * dataset.dtype.itemsize
+    elsewhere = dataset.is_virtual or dataset.external
+    if claimed > max(1 << 30, MOST_COMPRESSION * dataset.file.id.get_filesize()) and not elsewhere:
+        raise PsaError(
+            f"{dataset.name} claims shape {dataset.shape}, over the limit of {MOST_COMPRESSION} "
+            "times the file's size; the file is damaged, or was never filled"
+        )

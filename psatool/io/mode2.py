@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from psatool.arrays import Array, Table
-from psatool.io.atomic import atomic_path
+from psatool.io.atomic import atomic_path, check_destination
 from psatool.io.events import TraceFile
 from psatool.io.pictures import save_json
 from psatool.status import Status
@@ -98,13 +98,20 @@ def write_mode2(
 
 
 def _stamp(path: Path) -> list[int]:
-    return [path.stat().st_size, path.stat().st_mtime_ns]
+    return [path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
 
 
-def read_sidecar(path: Path) -> dict[str, Any]:
-    """Empty unless there is one that describes this very file."""
+def read_sidecar(path: Path) -> tuple[dict[str, Any], bool]:
+    """Its content, if it is one of ours; and whether it describes this very file."""
     try:
         content = json.loads(sidecar(path).read_bytes())
-        return content if content["describes"] == _stamp(path) else {}
+        return content | {"provenance": dict(content["provenance"])}, content[
+            "describes"
+        ] == _stamp(path)
     except (OSError, ValueError, KeyError, TypeError):
-        return {}
+        return {}, False
+
+
+def check_sidecar(path: Path, overwrite: bool) -> None:
+    """Refuse to write over someone's own file of that name."""
+    check_destination(sidecar(path), [], overwrite or bool(read_sidecar(path)[0]))

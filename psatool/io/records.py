@@ -1,7 +1,6 @@
 """Named tuples of arrays as HDF5 groups, with a checksum on every array."""
 
 import hashlib
-import os
 from collections.abc import Iterator
 from typing import Any, get_type_hints
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
 from psatool.errors import PsaError
-from psatool.io.hdf5 import attribute
+from psatool.io.hdf5 import attribute, require_stored
 from psatool.io.output import Output
 
 
@@ -43,8 +42,7 @@ def read_record(node: h5py.HLObject, kind: Any) -> Any:
     if hasattr(kind, "_fields"):
         hints = get_type_hints(kind)
         return kind(*(read_record(node[field], hints[field]) for field in kind._fields))
-    if node.nbytes > 100 * os.path.getsize(node.file.filename):
-        raise PsaError(f"{node.name} claims the absurd shape {node.shape}; make the file again")
+    require_stored(node)
     values = aligned_zeros(node.shape, node.dtype.newbyteorder("="))
     if values.size:
         node.read_direct(values)

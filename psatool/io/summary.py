@@ -17,10 +17,10 @@ _MOST_DATASETS = 60
 
 
 def summarise(path: Path) -> dict[str, Any]:
-    points, beside = dat_points(path), read_sidecar(path)
+    points, (beside, current) = dat_points(path), read_sidecar(path)
     if points is not None:
         return {"kind": "GRETINA basis", "points": points}
-    if beside:
+    if beside and (current or not h5py.is_hdf5(path)):
         return {
             "kind": "mode 2",
             "events": beside.get("events"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from psatool.arrays import Table, concatenate_tables
 from psatool.errors import PsaError
-from psatool.io.hdf5 import attribute, open_hdf5, reading, require_kind
+from psatool.io.hdf5 import attribute, open_hdf5, reading, require_kind, require_stored
 from psatool.io.output import Output
 from psatool.status import Status
 
@@ -119,6 +119,9 @@ def _read_table(file: h5py.File, name: str, required: list[str], optional: list[
     for column in required:
         if column not in group:
             raise PsaError(f"/{name}/{column} is missing; see docs/formats.md")
+    for column in required + optional:
+        if column in group:
+            require_stored(group[column])
     table = {column: group[column][()] for column in required + optional if column in group}
     shapes = {np.shape(values) for values in table.values()}
     if len(shapes) != 1 or len(shapes.pop()) != 1:

@@ -1,29 +1,101 @@
-"""The disk cache of compiled kernels.
+"""The disk cache of compiled kernels. Whatever is wrong with it only costs a compilation.
 
-Numba's own cache notices an edit only in the file of the cached function, not in the helpers
-that it calls. This one is keyed by every kernel's source.
+Numba's own cache notices an edit only in the file of the cached function, not in the helpers that
+it calls; it fails on a damaged file or without a writable place; and machines with different
+processors that share it can take each other's slots. This one builds on it to mend those.
 """
 
+import fcntl
 import hashlib
+import os
+import tempfile
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from numba.core import caching
+from numba.core import caching, config
+
+_LONGEST_WAIT_S = 300  # for another process that is compiling the same kernel
 
 
 @cache
 def _source_digest() -> str:
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parent / "status.py"]
+    others = (here.parent / f"{name}.py" for name in ("arrays", "filters", "status"))
+    sources = [*sorted(here.glob("*.py")), *others]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class _Cache(caching.FunctionCache):
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        return (super()._index_key(sig, codegen), _source_digest())
+    _compiling: IO[bytes] | None = None
+
+    def _choose_files(self, sig: Any, codegen: Any) -> str:
+        key = f"{sig}{codegen.magic_tuple()}".encode()
+        base = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:12]}"
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, base, _source_digest())
+        return base
+
+    def _load(self, sig: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(sig, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def load_overload(self, sig: Any, context: Any) -> Any:
+        base = self._choose_files(sig, context.codegen())
+        loaded = self._load(sig, context)
+        if loaded is None:
+            self._wait_for_others(Path(self.cache_path, f"{base}.lock"))
+            loaded = self._load(sig, context)
+        if loaded is not None:
+            self._let_others_go()
+        return loaded
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            self._choose_files(sig, data.codegen)
+            super().save_overload(sig, data)
+        self._let_others_go()
+
+    def _wait_for_others(self, lock: Path) -> None:
+        """So that many jobs that start at once compile a kernel only once."""
+        deadline = time.monotonic() + _LONGEST_WAIT_S
+        with suppress(OSError):
+            self._compiling = open(lock, "ab")  # noqa: SIM115  held until the kernel is saved
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(self._compiling, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    return
+                time.sleep(0.2)
+
+    def _let_others_go(self) -> None:
+        if self._compiling:
+            self._compiling.close()
+            self._compiling = None
+
+
+def _private_temporary_directory() -> str:
+    folder = Path(tempfile.gettempdir(), f"psatool-{os.getuid()}")
+    folder.mkdir(0o700, exist_ok=True)
+    stat = folder.lstat()
+    if stat.st_uid != os.getuid() or stat.st_mode & 0o077:  # others could plant code in it
+        raise PermissionError(folder)
+    return str(folder)
 
 
 def open_cache(function: Callable[..., Any]) -> Any:
-    return _Cache(function)
+    with suppress(RuntimeError):
+        return _Cache(function)
+    chosen = config.CACHE_DIR
+    try:
+        config.CACHE_DIR = _private_temporary_directory()
+        return _Cache(function)
+    except (OSError, RuntimeError):
+        return caching.NullCache()
+    finally:
+        config.CACHE_DIR = chosen

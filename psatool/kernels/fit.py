@@ -19,7 +19,9 @@ from psatool.status import Status
 
 REALIGN_BEYOND = 1.8  # samples of fitted shift at which the window is moved instead
 TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
-WORST_RESIDUE = 0.04  # of s.s: nothing in the basis resembles an event that leaves more
+# Shares of s.s: nothing in the basis resembles an event that leaves more. A lone hit right at a
+# segment's border may leave much. Between segments, the usual cause is that their times differ.
+WORST_RESIDUE, WORST_RESIDUE_OF_SEVERAL = 0.04, 0.012
 NOISE_DOUBT = 2.0  # on the noise's share of that residue
 LOCAL_WEIGHT = 1.5  # of the spline's local error variance, which has long tails
 
@@ -110,7 +112,8 @@ def _fit(
                 row(work.models, k) * (row(coordinates, k) + row(work.residues, k))
             )
         out.chi2[i] = max(residue, 0.0) / (noise**2 * max(samples - 4 * hits - 1, 1))
-        if residue - samples * noise**2 * NOISE_DOUBT > WORST_RESIDUE * norm:
+        worst = WORST_RESIDUE if segments.size == 1 else WORST_RESIDUE_OF_SEVERAL
+        if residue - samples * noise**2 * NOISE_DOUBT > worst * norm:
             pulses.status[i] = Status.POOR_FIT.value
         least = (noise / trusted) ** 2
         out.shift_sigma[i] = report(model, event, least, solutions, work, out.hits[first_hit:])

@@ -98,15 +98,14 @@ def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) ->
         limit = 9 * variance
     if count < 8:
         return False, 0.0
-    threshold = max(
-        8 * np.sqrt(variance),
-        0.1 * abs(amplitude * template.edges[template.active[0], facts[PEAK]]),
-    )
+    height = abs(amplitude * template.edges[template.active[0], facts[PEAK]])
     for first, stop, direction in (before, after):
         valley = np.inf  # a slow start or end of the pulse itself only falls away from the window
         for t in range(first, stop, direction):
             size = _unexplained(template, edge, lag, amplitude, t)
             valley = min(valley, size)
-            if size - valley > threshold and valley < 0.2 * size:
+            # Close to the window, a small edge may be the foot of the pulse itself.
+            share = 0.5 if abs(t - first) < facts[STOP] - facts[START] else 0.03
+            if size - valley > max(8 * np.sqrt(variance), share * height) and valley < 0.2 * size:
                 return True, np.sqrt(variance)
     return False, np.sqrt(variance)

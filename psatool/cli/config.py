@@ -1,0 +1,75 @@
+"""`--config FILE.toml`: defaults for the options of `locate` and `correct`."""
+
+import difflib
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from psatool.errors import FileError
+
+_COMMANDS = ("locate", "correct")
+_PATHS = {"basis", "calibration", "reference", "out-dir", "output"}
+
+
+def _options_of(context: Any, command: str) -> dict[str, Any]:
+    parameters = context.parent.command.commands[command].params
+    named = {flag[2:]: each for each in parameters for flag in each.opts if flag.startswith("--")}
+    return {name: each for name, each in named.items() if name != "config"}
+
+
+def _check_key(path: Path, key: str, known: set[str]) -> str:
+    name = key.replace("_", "-")
+    if name not in known:
+        close = difflib.get_close_matches(name.lower(), sorted(known | set(_COMMANDS)), 1)
+        hint = f"did you mean {close[0]}?" if close else "use the names of the command's options"
+        raise FileError(path, f"unknown key {key!r}; {hint}")
+    return name
+
+
+def load_config(context: typer.Context, path: Path | None) -> Path | None:
+    if path is None:
+        return None
+    from psatool.io.toml import read_toml
+
+    values, options = read_toml(path), {name: _options_of(context, name) for name in _COMMANDS}
+    sections = {name: values.pop(name) for name in _COMMANDS if isinstance(values.get(name), dict)}
+    anywhere = {name for each in options.values() for name in each}
+    chosen = {_check_key(path, key, anywhere): value for key, value in values.items()}
+    for command, section in sections.items():
+        own = {
+            _check_key(path, key, set(options[command])): value for key, value in section.items()
+        }
+        chosen |= own if command == context.info_name else {}
+
+    context.default_map = {}
+    for name, option in options[str(context.info_name)].items():
+        if name in chosen:
+            text = _as_typed(path, name, chosen[name])
+            try:
+                option.process_value(context, text)
+            except typer.BadParameter as error:
+                raise FileError(path, f"{name} is {chosen[name]!r}: {error.message}") from None
+            context.default_map[option.name] = text
+    return path
+
+
+def _as_typed(path: Path, name: str, value: Any) -> str:
+    """As it would stand on the command line. Paths are relative to the file."""
+    if not isinstance(value, str | int | float) or value == "":
+        raise FileError(path, f"{name} is {value!r}; give one value")
+    if name in _PATHS and (name, value) != ("reference", "mean"):
+        return str(path.absolute().parent / Path(str(value)).expanduser())
+    return str(value)
+
+
+def either(context: typer.Context, **values: Any) -> tuple[Any, ...]:
+    """Two options that exclude each other. One on the command line beats one from the file."""
+    given = {name for name, value in values.items() if value is not None}
+    typed = {
+        n for n in given if getattr(context.get_parameter_source(n), "name", "") == "COMMANDLINE"
+    }
+    if len(typed or given) != 1:
+        flags = (f"--{name.replace('_', '-')}" for name in values)
+        raise typer.BadParameter(f"give either {' or '.join(flags)}")
+    return tuple(value if name in (typed or given) else None for name, value in values.items())

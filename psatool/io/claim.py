@@ -1,0 +1,126 @@
+"""One writer for each output, and nothing left behind by a writer that was killed.
+
+The lock is the operating system's, on a hidden file beside the output, so it ends with its process.
+"""
+
+import errno
+import fcntl
+import hashlib
+import json
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from psatool.errors import BusyError
+
+_registry = threading.Lock()
+_scratch: set[Path] = set()
+_claimed: set[tuple[Path, int]] = set()
+
+
+def hidden_beside(path: Path, ending: str) -> Path:
+    name = path.name
+    if len(os.fsencode(name)) > 200:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()
+    return path.with_name(f".{name}.{ending}")
+
+
+def open_scratch(path: Path, flags: int) -> int:
+    """Create a file that `discard_scratch` will remove, until `remove_scratch` does."""
+    with _registry:
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | flags, 0o666)
+        _scratch.add(path)
+    return descriptor
+
+
+def remove_scratch(path: Path) -> None:
+    with _registry, suppress(OSError):
+        _scratch.discard(path)
+        path.unlink()
+
+
+def discard_scratch() -> None:
+    """For a process that is about to exit without unwinding. No more can be made after it."""
+    _registry.acquire()
+    for path in _scratch:
+        with suppress(OSError):
+            path.unlink()
+
+
+def _holder(descriptor: int) -> dict[str, Any]:
+    with suppress(ValueError, OSError):
+        return dict(json.loads(os.pread(descriptor, 1 << 16, 0)))
+    return {}
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return error.errno == errno.EPERM
+    return True
+
+
+def _lock(descriptor: int, path: Path) -> bool:
+    """Returns whether whoever held it before is known to have gone."""
+    holder = _holder(descriptor)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    except BlockingIOError:
+        pass
+    except OSError:  # a file system without locks: go by the process that signed the file
+        if holder.get("host") != socket.gethostname():
+            return False
+        if not _is_running(holder["pid"]):
+            return True
+    raise BusyError(path, "another run is writing it; wait for that one", holder.get("source"))
+
+
+@contextmanager
+def claim(path: Path, source: str | None = None) -> Iterator[None]:
+    """Hold `path`, or raise `BusyError`, which tells what `source` the holder makes it from."""
+    path = path.resolve()
+    mine, lock = (path, threading.get_ident()), hidden_beside(path, "lock")
+    if mine in _claimed:
+        yield
+        return
+    while True:
+        with _registry:
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+            try:
+                abandoned = _lock(descriptor, path)
+                # The holder before may have removed the file between our opening and locking it.
+                if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
+                    _scratch.add(lock)
+                    break
+            except FileNotFoundError:
+                pass
+            except BaseException:
+                os.close(descriptor)
+                raise
+            os.close(descriptor)
+    _claimed.add(mine)
+    try:
+        if abandoned and os.fstat(descriptor).st_size:
+            _remove_leftovers(path)
+        signature = {"host": socket.gethostname(), "pid": os.getpid(), "source": source}
+        os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(signature).encode(), 0))
+        yield
+    finally:
+        _claimed.discard(mine)
+        remove_scratch(lock)
+        os.close(descriptor)
+
+
+def _remove_leftovers(path: Path) -> None:
+    prefix = hidden_beside(path, "").name
+    for name in os.listdir(path.parent):
+        token, _, ending = name.removeprefix(prefix).partition(".")
+        if name.startswith(prefix) and len(token) == 8 and ending == "partial":
+            with suppress(OSError):
+                (path.parent / name).unlink()

@@ -43,8 +43,8 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy psatool
 
-# For example: make bench BENCH="--signals signals.h5 --single events.h5"
-bench: $(VENV)/.has-psatool
+# For example: make bench BENCH="--signals signals.h5 --single single.h5 --multi multi.h5"
+bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/bench.py $(BENCH)
 
 clean:

@@ -1,53 +1,198 @@
-"""`locate --method taylor2` against the uncorrected brute force, in one run."""
+"""psatool's speed, memory and accuracy, beside the searches that it replaces.
+
+Everything is measured once in each round, and its best round counts, so that a noisy machine
+disturbs the ratios as little as may be. Without files it uses a simulated greta-a.
+"""
 
 import argparse
+import os
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
+
+for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # the brute force gets its best kernel
+    os.environ.pop(name, None)
 
 import brute
 import h5py
-from commands import repeated, run
+import numpy as np
+from commands import accuracy, repeated, run, time_reading
+from threadpoolctl import threadpool_info
 
 import psatool
+from psatool.cli.display import print_table
+
+
+@dataclass
+class Case:
+    """One command. `arguments` are all but the input and the output."""
+
+    command: str
+    arguments: list
+    source: Path
+    rows: int
+    gzip: bool = False
+    seconds: float = np.inf
+    start_up: float = np.inf
+    peak_mib: float = 0.0
+    accuracy: str = ""
+
+    def measure(self, folder):
+        out = folder / "out.h5"
+
+        def on(events):
+            out.unlink(missing_ok=True)
+            return run(self.command, events, *self.arguments, "-o", out, "--quiet")
+
+        if not self.accuracy:
+            on(self.source)
+            self.accuracy = accuracy(out, self.source)
+        self.start_up = min(self.start_up, on(repeated(self.source, folder, 1))[0])
+        seconds, peak = on(repeated(self.source, folder, self.rows, self.gzip))
+        self.seconds, self.peak_mib = min(self.seconds, seconds), max(self.peak_mib, peak)
+
+    @property
+    def rate(self):
+        return self.rows / max(self.seconds - self.start_up, 1e-3)
+
+
+def prepare(args, folder):
+    """Fill in the files that were not given, and build the bases."""
+    crystal = ["--crystal", "greta-a", "--quiet"]
+    for name, source in (("single", ["100,300,1000"]), ("multi", ["1332", "--hits", "1-4"])):
+        if getattr(args, name) is None:
+            setattr(args, name, folder / f"{name}.h5")
+            stored = ["--kev-per-count", 0.5, "-o", getattr(args, name)]
+            run("simulate", *crystal, "-n", 3000, "--energy-kev", *source, *stored)
+    origins = {"basis": [args.signals, "--quiet"] if args.signals else crystal}
+    if not args.no_dense:
+        origins |= {"2 mm": crystal, "1 mm": [*crystal, "--grid-mm", 1]}
+    for name, origin in origins.items():
+        seconds, peak = run("build-basis", *origin, "-o", folder / f"{name}.h5")
+        print(f"build-basis, {name}: {seconds:.0f} s, {peak:.0f} MiB", flush=True)
+
+
+def choose_cases(args, folder):
+    def case(command, method, share, source=args.single, threads=1, gzip=False, basis="basis"):
+        """`share` of the events, so that every case takes a few seconds."""
+        arguments = ["--basis", folder / f"{basis}.h5", "--method", method, "--threads", threads]
+        return Case(command, arguments, source, max(int(args.events * share), 2), gzip)
+
+    shares = {
+        "fit": 1 / 3,
+        "taylor2": 1,
+        "taylor3": 1,
+        "residue": 1,
+        "chi2": 0.05,
+        "exhaustive": 0.05,
+    }
+    cases = {f"locate {method}": case("locate", method, share) for method, share in shares.items()}
+    cases["locate fit, several hits"] = case("locate", "fit", 0.05, args.multi)
+    for method in ("fit", "taylor2", "taylor3", "scalar", "exhaustive"):
+        cases[f"correct {method}"] = case(
+            "correct", method, 0.05 if method == "exhaustive" else 1 / 3
+        )
+    for method in ("fit", "taylor2"):
+        cases[f"locate {method}, 2 threads"] = case("locate", method, shares[method], threads=2)
+        cases[f"locate {method}, gzip"] = case("locate", method, 1 / 3, gzip=True)
+        cases[f"locate {method}, gzip, 2 threads"] = case(
+            "locate", method, 1 / 3, threads=2, gzip=True
+        )
+    cases["locate taylor2, a tenth of the events"] = case("locate", "taylor2", 0.1)
+    for basis in () if args.no_dense else ("2 mm", "1 mm"):
+        cases[f"locate taylor2, simulated {basis} basis"] = case(
+            "locate", "taylor2", 1, basis=basis
+        )
+    return cases
+
+
+def report(cases, others, help_seconds):
+    yardstick = others["NumPy brute force"][0]
+    rows = [
+        [name, f"{rate:,.0f}", f"{rate / yardstick:.2f}", "", "", error]
+        for name, (rate, error) in others.items()
+    ]
+    for name, case in cases.items():
+        speed = [f"{case.rate:,.0f}", f"{case.rate / yardstick:.2f}"]
+        rows.append([name, *speed, f"{case.start_up:.2f}", f"{case.peak_mib:.0f}", case.accuracy])
+    print_table(["", "events/s", "x brute force", "start-up, s", "peak MiB", "error"], rows, (0, 5))
+
+    rate = {name.removeprefix("locate "): case.rate for name, case in cases.items()}
+    peaks = [cases[f"locate taylor2{size}"].peak_mib for size in ("", ", a tenth of the events")]
+    at_least = [
+        ("taylor2 over the brute force", rate["taylor2"] / yardstick, 5),
+        ("fit over the brute force", rate["fit"] / yardstick, 1),
+        ("fit of several hits over the brute force", rate["fit, several hits"] / yardstick, 0.15),
+        ("taylor2 over exhaustive", rate["taylor2"] / rate["exhaustive"], 10),
+        *(
+            (f"two threads over one: {work}", rate[f"{work}, 2 threads"] / rate[work], 1.8)
+            for work in ("fit", "fit, gzip", "taylor2", "taylor2, gzip")
+        ),
+    ]
+    at_most = [
+        ("start-up of fit, s", cases["locate fit"].start_up, 1.5),
+        ("--help, s", help_seconds, 0.3),
+        ("peak memory for ten times the events", peaks[0] / peaks[1], 1.15),
+    ]
+    if "taylor2, simulated 1 mm basis" in rate:
+        slower = rate["taylor2, simulated 2 mm basis"] / rate["taylor2, simulated 1 mm basis"]
+        at_most.append(("time of taylor2 for eight times the points", slower, 2))
+    rows = [
+        [name, f"{x:.2f}", f"at least {goal}", "yes" if x >= goal else "NO"]
+        for name, x, goal in at_least
+    ]
+    rows += [
+        [name, f"{x:.2f}", f"at most {goal}", "yes" if x <= goal else "NO"]
+        for name, x, goal in at_most
+    ]
+    print()
+    print_table(["", "measured", "target", "met"], rows, (0, 2, 3))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--signals", type=Path, required=True)
-    parser.add_argument("--single", type=Path, required=True)
-    parser.add_argument("--events", type=int, default=600_000)
+    parser.add_argument("--signals", type=Path, help="reference signals for the basis")
+    parser.add_argument("--single", type=Path, help="events with one hit each, and their truth")
+    parser.add_argument("--multi", type=Path, help="events with several hits, and their truth")
+    parser.add_argument("--events", type=int, default=600_000, help="for the fastest methods")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--no-dense", action="store_true", help="skip the 1 mm basis (5 GiB)")
     args = parser.parse_args()
+    print(
+        "BLAS:",
+        ", ".join(
+            sorted(
+                {
+                    each.get("architecture") or each["internal_api"]
+                    for each in threadpool_info()
+                    if each["user_api"] == "blas"
+                }
+            )
+        ),
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        basis = folder / "basis.h5"
-        print(
-            "build-basis: {:.1f} s, {:.0f} MiB".format(
-                *run("build-basis", args.signals, "-qo", basis)
-            )
-        )
+        prepare(args, folder)
+        cases, basis = choose_cases(args, folder), psatool.load_basis(folder / "basis.h5")
         with h5py.File(args.single) as file:
-            waveforms, segments = file["waveforms"][()], file["truth/segment"][()]
-        yardstick, _ = brute.time_search(
-            brute.search_with_numpy, psatool.load_basis(basis), waveforms, segments, 20
-        )
-        options = [
-            "--basis",
-            basis,
-            "--method",
-            "taylor2",
-            "--threads",
-            1,
-            "--overwrite",
-            "-qo",
-            folder / "out.h5",
-        ]
-        one = repeated(args.single, folder / "one.h5", 1)
-        start_up = min(run("locate", one, *options)[0] for _ in range(3))
-        many = repeated(args.single, folder / "many.h5", args.events)
-        seconds, peak = min(run("locate", many, *options) for _ in range(3))
-        rate = args.events / (seconds - start_up)
-        print(f"brute force {yardstick:,.0f}/s; taylor2 {rate:,.0f}/s ({rate / yardstick:.1f}x)")
-        print(f"start-up {start_up:.2f} s; peak {peak:.0f} MiB")
+            waveforms, truth = file["waveforms"][()], {k: v[()] for k, v in file["truth"].items()}
+        true = np.column_stack([truth[f"{axis}_mm"] for axis in "xyz"])
+        repeats = max(args.events // 6 // len(waveforms), 1)
+        others, help_seconds = {}, np.inf
+        for _ in range(args.rounds):
+            for label, search in (
+                ("NumPy brute force", brute.with_numpy),
+                ("FAISS IndexFlatL2", brute.with_faiss),
+            ):
+                rate, found = brute.time_search(search, basis, waveforms, truth["segment"], repeats)
+                error = f"{np.linalg.norm(found - true, axis=1).mean():.2f} mm"
+                others[label] = max(others.get(label, (0, "")), (rate, error))
+            for case in cases.values():
+                case.measure(folder)
+            rate = time_reading(repeated(args.single, folder, args.events))
+            others["HDF5 read alone"] = max(others.get("HDF5 read alone", (0, "")), (rate, ""))
+            help_seconds = min(help_seconds, run("--help")[0])
+        report(cases, others, help_seconds)
 
 
 if __name__ == "__main__":

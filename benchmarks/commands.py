@@ -1,6 +1,6 @@
 """Time psatool as a user runs it."""
 
-import os
+import json
 import subprocess
 import sys
 import time
@@ -9,36 +9,58 @@ import h5py
 
 # Reports the peak of the command alone; `ru_maxrss` would start from this process's.
 _MEASURED = """
-import atexit, runpy, sys
+import atexit, os, runpy
 def report():
-    with open("/proc/self/status") as status:
-        print(next(line.split()[1] for line in status if line.startswith("VmHWM")))
+    if os.path.exists("/proc/self/status"):
+        with open("/proc/self/status") as status:
+            print(next(line.split()[1] for line in status if line.startswith("VmHWM")))
 atexit.register(report)
-sys.argv[0] = "psatool"
 runpy.run_module("psatool", run_name="__main__")
 """
 
 
 def run(*arguments):
     """(seconds, peak MiB) of one command."""
-    script = ["-c", _MEASURED] if os.path.exists("/proc/self/status") else ["-m", "psatool"]
+    command = [sys.executable, "-c", _MEASURED, *map(str, arguments)]
     began = time.perf_counter()
-    done = subprocess.run(
-        [sys.executable, *script, *map(str, arguments)], check=True, stdout=subprocess.PIPE
-    )
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
     seconds = time.perf_counter() - began
     last = (done.stdout.split() or [b""])[-1]
     return seconds, int(last) / 1024 if last.isdigit() else float("nan")
 
 
-def repeated(source, target, rows, **storage):
+def accuracy(results, truth):
+    command = [sys.executable, "-m", "psatool", "evaluate", results, "--truth", truth, "--json"]
+    scores = json.loads(subprocess.check_output(command))["all"]
+    if "position" not in scores:
+        return f"{scores['shift']['rms_ns']:.2f} ns"
+    if scores["position"] and scores["position"]["events"] == scores["events"]:
+        return f"{scores['position']['mean_mm']:.2f} mm"
+    return f"recall {scores['recall']:.3f}, precision {scores['precision']:.3f}"
+
+
+def repeated(source, folder, rows, gzip=False):
     """A file of `rows` events, made by repeating those of `source`."""
+    target = folder / f"{source.stem}-{rows}{'-gzip' * gzip}.h5"
+    if target.exists():
+        return target
     with h5py.File(source) as old, h5py.File(target, "w") as new:
         new.attrs.update(old.attrs)
         waveforms = old["waveforms"][:rows]
-        copy = new.create_dataset(
-            "waveforms", (rows, *waveforms.shape[1:]), waveforms.dtype, **storage
-        )
+        shape = (rows, *waveforms.shape[1:])
+        packed = {"chunks": (min(rows, 64), *shape[1:]), "compression": "gzip", "shuffle": True}
+        copy = new.create_dataset("waveforms", shape, waveforms.dtype, **(packed if gzip else {}))
         for start in range(0, rows, len(waveforms)):
             copy[start : start + len(waveforms)] = waveforms[: rows - start]
     return target
+
+
+def time_reading(path):
+    """Events/s of h5py alone."""
+    with h5py.File(path) as file:
+        dataset = file["waveforms"]
+        buffer = dataset[:4096]
+        began = time.perf_counter()
+        for start in range(0, len(dataset) - len(buffer) + 1, len(buffer)):
+            dataset.read_direct(buffer, slice(start, start + len(buffer)))
+        return len(dataset) // len(buffer) * len(buffer) / (time.perf_counter() - began)

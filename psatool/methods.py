@@ -16,7 +16,7 @@ from psatool.kernels.simd import LANES
 from psatool.kernels.tree import UNUSED
 from psatool.options import Align, Options, Search
 
-BEAM_WIDTH = 8
+BEAM_WIDTH = 6
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
 
 _GRID_METHODS = {

@@ -72,7 +72,8 @@ def _dead_segments(waveforms: Array, layout: Layout, pulses: Pulses, good: Array
 def _decay_per_us(waveforms: Array, layout: Layout, pulses: Pulses, good: Array) -> float:
     """From the slope of the hit segments' traces once they have settled; 0 if none shows."""
     period, segment = layout.sample_period_ns, pulses.segments[good, 0]
-    signals = waveforms[good, segment] - pulses.baseline[good, segment, None].astype(float)
+    baselines = np.broadcast_to(pulses.baseline, waveforms.shape[:2])
+    signals = waveforms[good, segment] - baselines[good, segment, None].astype(float)
     signals *= (pulses.scale[good, 0] / pulses.charges[good, 0])[:, None]
     t = np.arange(signals.shape[1])
     first = np.argmax(signals > 0.9, axis=1) + round(_SETTLING_NS / period)

@@ -7,7 +7,6 @@ from scipy.optimize import least_squares
 
 import psatool
 from psatool import Options
-from psatool.basis import continuous
 from psatool.basis.fold import fold
 from psatool.crystal.geometry import inside
 from psatool.filters import advance
@@ -81,14 +80,14 @@ def test_an_irregular_basis():
     assert errors(locate(toy.events(true, 6.0, noise=1), basis), true).mean() < 0.1
 
 
-def test_eight_segments_share_one_shift(monkeypatch):
-    monkeypatch.setattr(continuous, "WEAKEST_CHANNEL", 0)  # so that the model is complete
-    basis = psatool.build_basis(toy.pulses(toy.grid()), toy.grid(), 10, baseline_subtracted=True)
+def test_eight_segments_share_one_shift(basis):
     points = np.column_stack([toy.CENTRES[:8] + np.array([2, -1.5]), np.linspace(3, 13, 8)])
     event = toy.events(points, -13.0, np.linspace(400, 900, 8), noise=0.3).sum(axis=0)
     found = locate(event[None], basis)
     order = np.argsort(found.hits["segment"])
-    np.testing.assert_allclose(xyz(found.hits)[order], points, atol=0.3)
+    error = np.abs(xyz(found.hits)[order] - points)
+    sigma = np.column_stack([found.hits[f"sigma_{axis}_mm"] for axis in "xyz"])[order]
+    assert np.median(error) < 0.12 and (error < 3 * sigma + 0.1).all()
     np.testing.assert_allclose(found.hits["energy"][order], np.linspace(400, 900, 8), rtol=0.01)
     assert found.events["shift_ns"][0] == pytest.approx(-13, abs=0.3)
 

@@ -6,14 +6,12 @@ import numpy as np
 
 from psatool.arrays import Array, aligned
 from psatool.basis import index
+from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.lattice import Patch, make_patch
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
 from psatool.filters import accurate_derivatives
 from psatool.kernels.misfit import COMPONENTS, Model
-from psatool.kernels.project import Space
-from psatool.kernels.simd import LANES
 from psatool.kernels.spline import Lattice
-from psatool.kernels.tree import Tree
 
 SEEDS = 128
 MOST_CHANNELS = 28
@@ -58,12 +56,6 @@ def _reach(members: Array, seed: Array, derivative: Array) -> float:
     return float(((gaps**2).sum(axis=1) - (gaps @ slope) ** 2 / (slope @ slope)).max())
 
 
-def independent_errors(covariance: Array) -> tuple[Array, Array]:
-    """The variances, and the rotation to axes on which the errors are uncorrelated."""
-    variances, rotation = np.linalg.eigh(covariance)
-    return variances.clip(min=0), rotation.astype(np.float32)
-
-
 def join_segments(parts: list[SegmentModel | None], samples: int) -> Model:
     """One part for each channel; None where the basis has no points."""
     covered = {segment: part for segment, part in enumerate(parts) if part}
@@ -105,28 +97,3 @@ def join_segments(parts: list[SegmentModel | None], samples: int) -> Model:
     reach = np.concatenate([part.seed_reach for part in covered.values()])
     reach = np.maximum(reach, np.percentile(reach, 10))[np.maximum(tree.children, 0)]
     return complete_model(space, lattice, errors, tree, positions, aligned(reach))
-
-
-def complete_model(
-    space: Space, lattice: Lattice, errors: Array, seeds: Tree, positions: Array, reach: Array
-) -> Model:
-    most = int(np.diff(seeds.leaves).max()) * LANES
-    gaps = np.zeros((len(errors), most, most), np.float32)
-    typical = np.zeros_like(errors)
-    for segment, (first, stop) in enumerate(seeds.leaves):
-        points = seeds.points[first:stop].swapaxes(1, 2).reshape(-1, COMPONENTS).astype(np.float64)
-        typical[segment] = points.sum(axis=0) / max((seeds.children[first:stop] >= 0).sum(), 1)
-        norms = (points**2).sum(axis=1)
-        gaps[segment, : len(points), : len(points)] = norms[:, None] + norms - 2 * points @ points.T
-    transposed = aligned(space.derivatives.swapaxes(2, 3))
-    return Model(
-        space,
-        lattice,
-        aligned(errors),
-        seeds,
-        positions,
-        aligned(gaps),
-        reach,
-        aligned(typical),
-        transposed,
-    )

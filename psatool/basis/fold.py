@@ -9,7 +9,7 @@ import numpy as np
 
 from psatool.arrays import Array, aligned, aligned_zeros
 from psatool.basis import index
-from psatool.basis.continuous import complete_model, independent_errors
+from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.model import Basis
 from psatool.basis.space import make_space, moving_samples
 from psatool.filters import accurate_derivatives, paper_derivatives
@@ -48,7 +48,7 @@ def _fold_space(
         everywhere = tree.points[nodes].transpose(1, 0, 2).reshape(changed.shape[2], -1)
         moments = everywhere @ everywhere.T / everywhere.shape[1]
         power = ((changed @ moments) * changed).sum(axis=2)
-        changed = changed * moving_samples(power, margin=3)[:, :, None]
+        changed = changed * moving_samples(power, margin=1)[:, :, None]
         flat = changed.reshape(-1, changed.shape[2]).astype(np.float64)
         strength, rotation = np.linalg.eigh(flat.T @ flat)
         kept = np.flatnonzero(strength > 1e-6)[::-1]

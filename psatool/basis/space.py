@@ -6,7 +6,7 @@ from psatool.arrays import Array, aligned, aligned_zeros
 from psatool.kernels.project import Space
 
 _MAX_TRAINING_POINTS = 2500
-_NEGLIGIBLE = 1e-4  # rms of a unit-charge signal at a sample that can be skipped
+_NEGLIGIBLE = 5e-4  # rms of a unit-charge signal at a sample that can be skipped
 
 
 def moving_samples(power: Array, margin: int = 0) -> Array:

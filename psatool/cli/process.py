@@ -1,5 +1,6 @@
 """How the process starts and ends: signals, errors and the exit status."""
 
+import gc
 import os
 import signal
 import sys
@@ -44,6 +45,7 @@ def run(command: Callable[[], None]) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # importing Numba makes many objects, and no garbage
     try:
         command()
     except (PsaError, OSError) as error:
@@ -52,3 +54,5 @@ def run(command: Callable[[], None]) -> None:
     except MemoryError:
         complain("out of memory; use fewer --threads, or a smaller basis")
         sys.exit(1)
+    finally:
+        gc.freeze()  # spares the exit a last collection

@@ -107,7 +107,7 @@ class PaperSetUp:
         rows, channels, segment = len(events), len(self.channels), self.segment[trial.points]
         waveforms = np.zeros((rows, channels, self.layout.window), np.float32)
         waveforms[np.arange(rows)[:, None], self.channels[segment]] = events
-        pulses = new_pulses(rows, channels)
+        pulses = new_pulses(rows, channels, True)
         pulses.n_segments[:], pulses.segments[:, 0], pulses.noise[:] = 1, segment, noise
         pulses.energy[:] = pulses.charges[:, 0] = pulses.scale[:] = 1
         options = Options(

@@ -40,7 +40,8 @@ class _Cache(caching.FunctionCache):
 
     def _load(self, sig: Any, context: Any) -> Any:
         try:
-            return super().load_overload(sig, context)
+            # Numba's public method would first import all that compiling needs: about a second.
+            return self._load_overload(sig, context)
         except Exception:
             with suppress(OSError):
                 self.flush()

@@ -2,6 +2,7 @@
 
 from psatool.arrays import Array
 from psatool.kernels.jit import inline
+from psatool.kernels.simd import item
 
 
 @inline
@@ -11,7 +12,7 @@ def factorise(matrix: Array, n: int) -> None:
         for j in range(i + 1):
             rest = matrix[i, j]
             for k in range(j):
-                rest -= matrix[k, i] * matrix[j, k]
+                rest -= item(matrix, (k, i)) * item(matrix, (j, k))
             if j < i:
                 matrix[j, i], matrix[i, j] = rest, rest * matrix[j, j]
             else:
@@ -24,11 +25,11 @@ def solve(factor: Array, n: int, vector: Array) -> None:
     for i in range(n):
         rest = vector[i]
         for k in range(i):
-            rest -= factor[i, k] * vector[k]
+            rest -= item(factor, (i, k)) * item(vector, k)
         vector[i] = rest
     for back in range(n):
         i = n - 1 - back
         rest = vector[i] * factor[i, i]
         for k in range(i + 1, n):
-            rest -= factor[k, i] * vector[k]
+            rest -= item(factor, (k, i)) * item(vector, k)
         vector[i] = rest

@@ -5,6 +5,7 @@ Everything is measured from the event alone, so no event's result depends on ano
 
 import numpy as np
 
+from psatool.kernels import simd
 from psatool.kernels.edge import EDGE_TAPS, Edges, find_edge, has_second_edge, window_start
 from psatool.kernels.jit import inline, kernel
 from psatool.kernels.levels import (
@@ -21,7 +22,7 @@ from psatool.kernels.levels import (
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, floats, new_pulses
 from psatool.kernels.reference import by_reference
 from psatool.kernels.simd import LANES
-from psatool.kernels.traces import Traces, all_finite, prefetch_event
+from psatool.kernels.traces import Traces, all_finite, lanes_between
 from psatool.status import Status
 
 SIGNIFICANCE = 5.0  # of a net charge, in standard deviations
@@ -31,7 +32,7 @@ NOISE_FLOOR = 1e-4  # relative to the charge: lets noise-free events through
 
 def condition(traces: Traces, detector: Detector) -> Pulses:
     rows, channels = traces.data.shape[:2]
-    pulses = new_pulses(rows, channels)
+    pulses = new_pulses(rows, channels, detector.zero_baseline)
     length = traces.samples + 2 * (EDGE_TAPS * max(1, detector.rise) + 2 * LANES)
     levels = Levels(*(floats(channels + LANES) for _ in range(4)))
     _condition(traces, detector, levels, Edges(floats(length), floats(length)), pulses)
@@ -85,11 +86,16 @@ def _inspect(
     measured = pooled_noise(levels)
     noise = detector.noise * unit if detector.noise else measured
 
-    strongest = np.float32(0.0)
-    for channel in range(detector.gain.size):
-        if channel != core and abs(net[channel]) > abs(strongest):
-            strongest = net[channel]
-    charge = float(net[core] if core >= 0 else strongest)
+    charge = float(net[core]) if core >= 0 else 0.0
+    highest = lowest = simd.fill(0.0, LANES)
+    for first in range(0, detector.gain.size, LANES):
+        of_segments = simd.load(net, first, LANES) * (
+            1.0 - lanes_between(core - first, core - first + 1)
+        )
+        highest, lowest = simd.maximum(of_segments, highest), simd.minimum(of_segments, lowest)
+    top, bottom = simd.greatest(highest), simd.least(lowest)
+    strongest = top if top >= -bottom else bottom
+    charge = charge if core >= 0 else float(strongest)
     white = noise * np.sqrt((1 if detector.zero_baseline else 2) / LEVEL)
     resolution = SIGNIFICANCE * net_charge_noise(levels, white)
     if not abs(charge) > max(resolution, 0.2):
@@ -150,5 +156,4 @@ def _condition(
     traces, detector, out = by_reference(traces), by_reference(detector), by_reference(out)
     levels, edges = by_reference(levels), by_reference(edges)
     for row in range(traces.data.shape[0]):
-        prefetch_event(traces, row + 1)
         out.status[row] = _inspect(traces, row, detector, levels, edges, out).value

@@ -8,7 +8,13 @@ from psatool.kernels.found import Found, nothing_found
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, new_work, roughness_at, row
 from psatool.kernels.posterior import report
-from psatool.kernels.project import Block, Window, clamp_start, new_window, project_event
+from psatool.kernels.project import (
+    Block,
+    Window,
+    clamp_start,
+    new_window,
+    project_event,
+)
 from psatool.kernels.pulses import MAX_SEGMENTS
 from psatool.kernels.reference import by_reference
 from psatool.kernels.refine import BEST, NO_RIVAL, Solutions, new_solutions, refine
@@ -90,14 +96,14 @@ def _fit(
     solutions, work, scan = by_reference(solutions), by_reference(work), by_reference(scan)
     pulses, like, first_hit = block.pulses, simd.fill(0.0, COMPONENTS), 0
     _, _, coordinates, weights, anchor, anchor_residue = buffers
-    for i in block.order:
+    for turn, i in enumerate(block.order):
         segments, noise = pulses.segments[i, : pulses.n_segments[i]], pulses.noise[i]
         trusted = max(noise, TRUSTED_TO)
         event = by_reference(Event(segments, trusted, coordinates, weights, anchor, anchor_residue))
         _set_weights(model, event, 1.0)
         start = clamp_start(block, round(pulses.start[i]) if method.align else method.start)
         for moves_left in range(2 if method.align else 0, -1, -1):
-            norm, samples = project_event(block, i, start, model.space, window, like)
+            norm, samples = project_event(block, turn, start, model.space, window, like)
             first_guess(model, event, pulses.charges[i], solutions, work, scan)
             refine(model, event, solutions, BEST, NO_RIVAL, False, work)
             delta = solutions.parameters[BEST, 0]

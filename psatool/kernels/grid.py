@@ -26,7 +26,7 @@ from psatool.kernels.yardsticks import scan_shifts, tolerant_chi2
 
 COMPONENTS = 32
 RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
-REALIGN_BEYOND = 1.6  # samples of analytic shift at which the window is moved instead
+REALIGN_BEYOND = 1.8  # samples of analytic shift at which the window is moved instead
 
 
 class Grid(NamedTuple):
@@ -54,6 +54,7 @@ class Matches(NamedTuple):
     """The current best reference of each hit segment of one event."""
 
     points: Array
+    places: Array  # (MAX_SEGMENTS, 3) node, lane, and the trial shift of EXHAUSTIVE
     deltas: Array
     steepness: Array  # p.p
     models: Array  # (MAX_SEGMENTS, COMPONENTS) shifted, and scaled to the segment's charge
@@ -66,6 +67,7 @@ def search_grid(block: Block, grid: Grid, method: Method) -> Found:
     found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
     matches = Matches(
         np.zeros(MAX_SEGMENTS, np.int64),
+        np.zeros((MAX_SEGMENTS, 3), np.int64),
         np.zeros(MAX_SEGMENTS, np.float32),
         np.zeros(MAX_SEGMENTS, np.float32),
         aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
@@ -78,7 +80,7 @@ def search_grid(block: Block, grid: Grid, method: Method) -> Found:
     return found
 
 
-@inline
+@helper
 def _less_the_others(
     segments: Array, k: int, overlaps: Array, coordinates: Array, models: Array
 ) -> Vector:
@@ -90,41 +92,63 @@ def _less_the_others(
 
 
 @inline
+def _order(method: Method) -> int:
+    return 0 if method.code == RESIDUE else 3 if method.code == TAYLOR3 else 2
+
+
+@helper
+def _reference(grid: Grid, k: int, matches: Matches) -> Vector:
+    """Segment `k`'s match, unshifted; it is left in `matches.reference` too."""
+    points, lane = grid.tree.points[matches.places[k, 0]], matches.places[k, 1]
+    for j in range(COMPONENTS):
+        matches.reference[j] = points[j, lane]
+    return simd.load(matches.reference, 0, COMPONENTS)
+
+
+@helper
+def _shifted_reference(
+    grid: Grid, method: Method, segment: int, k: int, matches: Matches
+) -> Vector:
+    model = _reference(grid, k, matches)
+    if method.code == EXHAUSTIVE:
+        return combine(method.shifters[segment, matches.places[k, 2]], matches.reference, model)
+    power = 1.0
+    for n in range(_order(method)):
+        power *= matches.deltas[k] / (n + 1)
+        model += combine(grid.space.derivatives[segment, n], matches.reference, model) * power
+    return model
+
+
+@helper
 def _match_segment(
     grid: Grid, method: Method, segment: int, k: int, event: Vector, beam: Beam, matches: Matches
-) -> Vector:
-    """Find the best point for `event`, of unit charge. Returns its shifted signal."""
-    order = 0 if method.code == RESIDUE else 3 if method.code == TAYLOR3 else 2
-    prepare_event(beam, event, grid.transposed[segment], order)
-    trial = 0
+) -> float:
+    """Find the best point for `event`, of unit charge. Returns its R² - s.s."""
+    tree = grid.tree
     if method.code == EXHAUSTIVE:
-        for trial in range(method.trials.size):
-            for j in range(COMPONENTS):
-                axis = simd.load(method.shifters, (segment, trial, j), COMPONENTS)
-                matches.shifted[trial, j] = simd.total(axis * event)
-        node, lane, trial = scan_shifts(grid.tree, segment, matches.shifted, method.norms, beam)
-        delta = method.trials[trial]
+        count = scan_shifts(
+            tree, segment, event, method.shifters[segment], method.norms, matches.shifted, beam
+        )
     else:
-        count = descend(grid.tree, segment, beam, order, method.bound, method.beam_width)
-        i, lane = best_lane(beam.scores, count)
-        node, delta = beam.nodes[i], beam.deltas[i, lane]
-    for j in range(COMPONENTS):
-        matches.reference[j] = grid.tree.points[node, j, lane]
-    model = s0 = simd.load(matches.reference, 0, COMPONENTS)
+        prepare_event(beam, event, grid.transposed[segment], _order(method))
+        count = descend(tree, segment, beam, _order(method), method.bound, method.beam_width)
+    i, lane = best_lane(beam.scores, count)
+    node, delta = beam.nodes[i], beam.deltas[i, lane]
+    matches.places[k, 0], matches.places[k, 1] = node, lane
     if method.code == EXHAUSTIVE:
-        model = combine(method.shifters[segment, trial], matches.reference, event)
-    else:
-        power = np.float32(1.0)
-        for n in range(order):
-            power *= delta / np.float32(n + 1)
-            model += combine(grid.space.derivatives[segment, n], matches.reference, event) * power
-    if method.code == SCALAR:
-        ps = simd.total(s0 * simd.load(beam.event, 1, COMPONENTS))
-        delta = -ps / simd.total(s0 * simd.load(beam.event, 2, COMPONENTS))
-    matches.points[k] = max(grid.tree.children[node, lane], 0)
-    matches.deltas[k] = delta
-    matches.steepness[k] = grid.tree.constants[node, PP, lane]
-    return model
+        matches.places[k, 2] = int(delta)
+        delta = method.trials[int(delta)]
+    matches.points[k], matches.deltas[k] = max(tree.children[node, lane], 0), delta
+    matches.steepness[k] = tree.constants[node, PP, lane]
+    return beam.scores[i, lane]
+
+
+@helper
+def _scalar_shift(grid: Grid, k: int, beam: Beam, matches: Matches) -> float:
+    """Δ = -(p.s) / (q.s), for the segment matched last."""
+    s0 = _reference(grid, k, matches)
+    ps = simd.total(s0 * simd.load(beam.event, 1, COMPONENTS))
+    return -ps / simd.total(s0 * simd.load(beam.event, 2, COMPONENTS))
 
 
 @helper
@@ -175,15 +199,25 @@ def _match_event(
     """Match each segment in turn, less the others' signals. Returns R² - s.s."""
     pulses, overlaps = block.pulses, grid.space.overlaps
     segments, charges = pulses.segments[row, : pulses.n_segments[row]], pulses.charges[row]
+    several = segments.size > 1
     for k in range(1, segments.size):
         simd.store(matches.models, k, simd.load(grid.typical, segments[k], COMPONENTS) * charges[k])
-    for _ in range(1 if segments.size == 1 else 3):
-        for k in range(segments.size):
+    for _ in range(3 if several else 1):
+        for k, segment in enumerate(segments):
             event = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
-            # One segment holds all of the charge, and the mean of two measures it best.
-            charge = (charges[k] + 1) / 2 if segments.size == 1 else charges[k]
-            model = _match_segment(grid, method, segments[k], k, event / charge, beam, matches)
-            simd.store(matches.models, k, model * charge)
+            # If one segment holds all of the charge, its mean with the core's measures it best.
+            charge = charges[k] if several else (charges[k] + 1) / 2
+            residue = _match_segment(grid, method, segment, k, event / charge, beam, matches)
+            if several:
+                simd.store(
+                    matches.models,
+                    k,
+                    _shifted_reference(grid, method, segment, k, matches) * charge,
+                )
+            if method.code == SCALAR:
+                matches.deltas[k] = _scalar_shift(grid, k, beam, matches)
+    if not several:
+        return residue * charge**2
     residue = 0.0
     for k in range(segments.size):
         model = simd.load(matches.models, k, COMPONENTS)
@@ -210,10 +244,10 @@ def _search(
     measures_shift = method.code != RESIDUE and method.code != CHI2
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
-    for row in block.order:
+    for turn, row in enumerate(block.order):
         start = clamp_start(block, round(pulses.start[row]) if method.align else method.start)
         for moves_left in range(2 if may_realign else 0, -1, -1):
-            norm, samples = project_event(block, row, start, grid.space, window, like)
+            norm, samples = project_event(block, turn, start, grid.space, window, like)
             residue = norm + _match_event(block, row, grid, method, window, beam, matches)
             if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
                 break

@@ -70,17 +70,20 @@ def move_back(waveforms: Array, shifts: Array) -> Array:
     """Advance (rows, channels, samples) by `shifts` samples: float32, NaN where a shift is."""
     with np.errstate(over="ignore"):
         moved = np.array(waveforms, np.float32, order="C")
-    _move_back(moved, shifts.astype(np.float64), new_weights(), np.zeros(moved.shape[2], "f4"))
+    known = np.isfinite(shifts)
+    padded = np.zeros(moved.shape[2] + TAPS + LANES, np.float32)
+    _move_back(moved, np.where(known, shifts, 0).astype(np.float64), new_weights(), padded)
+    moved[~known] = np.nan
     return moved
 
 
 @kernel
-def _move_back(waveforms: Array, shifts: Array, weights: Array, copy: Array) -> None:
+def _move_back(waveforms: Array, shifts: Array, weights: Array, padded: Array) -> None:
+    samples = waveforms.shape[2]
     for row in range(shifts.size):
-        known = np.isfinite(shifts[row])
-        first = set_weights(shifts[row] if known else 0.0, weights)
+        first = set_weights(shifts[row], weights)
         for channel in range(waveforms.shape[1]):
             trace = waveforms[row, channel]
-            for t in range(trace.size):
-                copy[t] = trace[t] if known else np.nan
-            apply_weights(copy, weights, first, 0, trace.size, trace)
+            for t in range(samples + TAPS):
+                padded[t] = simd.item(trace, min(max(t + first, 0), samples - 1))
+            apply_weights(padded, weights, 0, 0, samples, trace)

@@ -20,21 +20,35 @@ _OPTIONS = {
 }
 
 
+def _compile(function: Function, **options: bool) -> Any:
+    """Left alone, Numba compiles a function anew for each constant that it is called with."""
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    for_these_types = dispatcher.get_call_template
+
+    def for_general_types(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        plain = (numba.types.unliteral(each) for each in args)
+        wide = (numba.int64 if isinstance(each, numba.types.Integer) else each for each in plain)
+        return for_these_types(tuple(wide), keywords)
+
+    dispatcher.get_call_template = for_general_types
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """An entry point from Python: releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(nogil=True, forceinline=False, **_OPTIONS)(function)
+    dispatcher = _compile(function, nogil=True, forceinline=False)
     dispatcher._cache = open_cache(function)
+    # This would import every installed package that extends Numba, even to load from the cache.
+    dispatcher._compilation_chain_init_hook = lambda: None
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
     # Unless refused, `forceinline` is inherited from whichever caller is compiled first.
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=False, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=False))
 
 
 def inline(function: Function) -> Function:
     """A helper that is always compiled into its caller."""
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True))

@@ -9,7 +9,7 @@ from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
 from psatool.kernels.simd import LANES
-from psatool.kernels.traces import Traces, lanes_between, read
+from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
 LEVEL = LANES // 2  # samples averaged for a level
 BASELINE_SAMPLES = 64
@@ -30,20 +30,27 @@ def measure_levels(
     traces: Traces, row: int, detector: Detector, head: int, tail: int, unit: float, out: Levels
 ) -> None:
     """Each channel's net charge, and its variance over the LANES samples before `tail`."""
-    early, late = lanes_between(0, LEVEL), lanes_between(LEVEL, LANES)
-    gain, scale = detector.gain, np.float32(unit)
+    early, late = lanes_between(0, LEVEL) / LEVEL, lanes_between(LEVEL, LANES) / LEVEL
+    gain, scale, zero_baseline = detector.gain, np.float32(unit), detector.zero_baseline
+    befores, nets, means, variances = out.before, out.net, out.fall, out.variance
+    if detector.core >= 0:
+        prefetch(traces, row + 1, detector.core, 0, min(traces.samples, 512))
     for channel in range(gain.size):
-        before = np.float32(0.0)
-        if not detector.zero_baseline:
-            before = simd.total(read(traces, row, channel, head) * early) * np.float32(1 / LEVEL)
-        values = (read(traces, row, channel, tail - LANES) - before) * (gain[channel] * scale)
-        mean = simd.total(values) * np.float32(1 / LANES)
-        net = simd.total(values * late) * np.float32(1 / LEVEL)
-        values -= mean
-        out.before[channel] = before
-        out.net[channel] = net
-        out.fall[channel] = np.float32(2.0) * (mean - net)
-        out.variance[channel] = simd.total(values * values) * np.float32(1 / (LANES - 1))
+        prefetch(traces, row + 1, channel, tail - LANES, LANES)
+        values = read(traces, row, channel, tail - LANES)
+        if not zero_baseline:
+            prefetch(traces, row + 1, channel, head, 2 * LANES)
+            befores[channel] = simd.total(read(traces, row, channel, head) * early)
+            values -= befores[channel]
+        values *= gain[channel] * scale
+        nets[channel] = simd.total(values * late)
+        means[channel] = simd.total(values) * np.float32(1 / LANES)
+        values -= means[channel]
+        variances[channel] = simd.total(values * values) * np.float32(1 / (LANES - 1))
+    for first in range(0, gain.size, LANES):
+        simd.store(
+            out.fall, first, 2.0 * (simd.load(means, first, LANES) - simd.load(nets, first, LANES))
+        )
 
 
 @inline

@@ -201,11 +201,18 @@ def one_hit_equations(columns: Array, residue: Vector, weights: Vector, work: Wo
 
 @helper
 def evaluate(
-    model: Model, event: Event, parameters: Array, owners: Array, exact: bool, work: Work
+    model: Model,
+    event: Event,
+    parameters: Array,
+    owners: Array,
+    exact: bool,
+    limit: float,
+    work: Work,
 ) -> float:
     """χ² of hits in the segments `event.segments[owners]`. Fills `work`.
 
     Unless `exact`, the shift is applied more cheaply, which is enough to find a minimum.
+    If χ² is not below `limit`, the normal matrix and the gradient stay as they were.
     """
     segments, overlaps, weights = event.segments, model.space.overlaps, row(event.weights, 0)
     for k in range(segments.size):
@@ -232,6 +239,8 @@ def evaluate(
         moved = row(event.anchor, k) - row(work.models, k)
         chi2 += simd.total(moved * (residue + row(event.anchor_residue, k)) * weights)
 
+    if not chi2 < limit:
+        return chi2
     if owners.size == 1:  # the usual case, with constant indices
         one_hit_equations(work.columns[0], row(work.residues, 0), weights, work)
         return chi2

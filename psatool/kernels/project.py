@@ -9,7 +9,7 @@ from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
 from psatool.kernels.simd import LANES, Vector
-from psatool.kernels.traces import Traces, lanes_between, read
+from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
 
 class Space(NamedTuple):
@@ -35,7 +35,7 @@ class Window(NamedTuple):
     """One event, cut to the basis's length and scaled to unit charge."""
 
     samples: Array  # (channels, padded length)
-    is_cut: Array  # (channels,)
+    wanted: Array  # (channels,) scratch
     coordinates: Array  # (MAX_SEGMENTS, components)
 
 
@@ -43,7 +43,7 @@ def new_window(detector: Detector, components: int) -> Window:
     channels = detector.gain.size
     return Window(
         aligned_zeros((channels, (detector.window // LANES + 2) * LANES)),
-        np.zeros(channels, np.bool_),
+        np.arange(channels),
         aligned_zeros((MAX_SEGMENTS, components)),
     )
 
@@ -77,36 +77,43 @@ def _whiten(samples: Array, length: int, whitening: Array) -> None:
         simd.store(samples, t, simd.load(samples, t, LANES) - offset)
 
 
-@inline
-def _cut_channel(block: Block, row: int, channel: int, start: int, out: Array) -> float:
-    """Copy one channel's window, continued level beyond the trace. Returns its squared norm."""
+@helper
+def _cut_channels(block: Block, row: int, start: int, channels: Array, out: Array) -> float:
+    """Copy these channels' windows, continued level beyond the trace. Returns s.s."""
     traces, detector, pulses = block.traces, block.detector, block.pulses
-    length = detector.window
-    scale = pulses.scale[row, int(channel == detector.core)]
-    scale *= detector.gain[channel] * detector.weight[channel]
-    slope = pulses.slope[row, channel]
-    baseline = (simd.lane_numbers(LANES) + start) * slope + pulses.baseline[row, channel]
+    length, core, gain, weight = detector.window, detector.core, detector.gain, detector.weight
+    own = 0 if detector.zero_baseline else row
+    baselines, slopes, scales = pulses.baseline[own], pulses.slope[own], pulses.scale[row]
     first, stop = max(0, -start), min(length, traces.samples - start)
-    if first > 0:
+    times, last_four = simd.lane_numbers(LANES) + start, lanes_between(LANES - 4, LANES) * 0.25
+    for channel in channels:
+        scale = (
+            simd.item(scales, int(channel == core))
+            * simd.item(gain, channel)
+            * simd.item(weight, channel)
+        )
+        tilt = -scale * simd.item(slopes, channel)
+        offset = times * tilt - scale * simd.item(baselines, channel)
+        values = simd.fill(0.0, LANES)
         for t in range(0, first, LANES):
-            simd.store(out, (channel, t), simd.fill(0.0, LANES))
-    values = simd.fill(0.0, LANES)
-    for t in range(first, stop, LANES):
-        at = min(t, stop - LANES)
-        values = (
-            read(traces, row, channel, start + at) - baseline - slope * np.float32(at)
-        ) * scale
-        simd.store(out, (channel, at), values)
-    if stop < length:
-        level = simd.fill(simd.total(values * lanes_between(LANES - 4, LANES)) * 0.25, LANES)
+            simd.store(out, (channel, t), values)
+        for t in range(first, stop, LANES):
+            at = min(t, stop - LANES)
+            values = read(traces, row, channel, start + at) * scale + (
+                offset + tilt * np.float32(at)
+            )
+            simd.store(out, (channel, at), values)
         for t in range(stop, length, LANES):
-            simd.store(out, (channel, t), level)
+            simd.store(out, (channel, t), simd.fill(simd.total(values * last_four), LANES))
     if detector.whitening[0] != 1 or detector.whitening[3] != 0:
-        _whiten(out[channel], length, detector.whitening)
+        for channel in channels:
+            _whiten(out[channel], length, detector.whitening)
     norm = simd.fill(0.0, LANES)
     for t in range(0, length, LANES):
-        values = simd.load(out, (channel, t), LANES) * lanes_between(0, length - t)
-        norm += values * values
+        inside = lanes_between(0, length - t)
+        for channel in channels:
+            values = simd.load(out, (channel, t), LANES) * inside
+            norm += values * values
     return simd.total(norm)
 
 
@@ -118,44 +125,52 @@ def clamp_start(block: Block, start: int) -> int:
 
 @helper
 def project_event(
-    block: Block, row: int, start: int, space: Space, window: Window, like: Vector
+    block: Block, turn: int, start: int, space: Space, window: Window, like: Vector
 ) -> tuple[float, int]:
-    """Fill `window` from sample `start` on. Returns s.s and the number of samples measured."""
-    detector, pulses = block.detector, block.pulses
-    norm, channels_cut = 0.0, 0
-    for channel in range(window.is_cut.size):
-        window.is_cut[channel] = False
-    for k in range(pulses.n_segments[row]):
-        segment = pulses.segments[row, k]
+    """Fill `window` with event `block.order[turn]`, from sample `start` on.
+
+    Returns s.s and the number of samples measured.
+    """
+    row, upcoming = block.order[turn], block.order[min(turn + 1, block.order.size - 1)]
+    detector, segments = block.detector, block.pulses.segments[row, : block.pulses.n_segments[row]]
+    wanted, count, live = window.wanted, 0, 0
+    for segment in segments:
+        earlier = count
         for channel in space.channels[segment]:
-            if channel >= 0 and not window.is_cut[channel]:
-                norm += _cut_channel(block, row, channel, start, window.samples)
-                window.is_cut[channel] = True
-                channels_cut += detector.gain[channel] != 0
+            new = channel >= 0
+            for other in wanted[:earlier]:
+                new &= other != channel
+            if new:
+                wanted[count] = channel
+                count, live = count + 1, live + (simd.item(detector.gain, channel) != 0)
+    samples, upcoming_start = window.samples, max(int(block.pulses.start[upcoming]), 0)
+    norm = _cut_channels(block, row, start, wanted[:count], samples)
+    for k, segment in enumerate(segments):
         even = odd = simd.fill(0.0, like)
-        for slot in range(space.channels.shape[1]):
-            samples, axes = window.samples[space.channels[segment, slot]], space.axes[segment, slot]
-            first, stop = space.spans[segment, slot, 0], space.spans[segment, slot, 1]
-            for t in range(first, stop, 2):
-                even += simd.load(axes, t, like) * simd.item(samples, t)
-                odd += simd.load(axes, t + 1, like) * simd.item(samples, t + 1)
+        axes, spans = space.axes[segment], space.spans[segment]
+        for slot, channel in enumerate(space.channels[segment]):
+            # The next event is probably of this segment too, and nowhere near in memory.
+            prefetch(block.traces, upcoming, channel, upcoming_start, detector.window)
+            for t in range(simd.item(spans, (slot, 0)), simd.item(spans, (slot, 1)), 2):
+                even += simd.load(axes, (slot, t), like) * simd.item(samples, (channel, t))
+                odd += simd.load(axes, (slot, t + 1), like) * simd.item(samples, (channel, t + 1))
         simd.store(window.coordinates, k, even + odd)
     measured = min(detector.window, block.traces.samples - start) - max(0, -start)
-    return norm, channels_cut * measured
+    return norm, live * measured
 
 
 def cut_windows(block: Block, starts: Array) -> Array:
     """Every channel's window (rows, channels, samples), for the rows of `block.order`."""
     window = new_window(block.detector, LANES)
     out = np.zeros((len(starts), block.detector.gain.size, block.detector.window), np.float32)
-    _cut_windows(block, starts.astype(np.int64), window.samples, out)
+    _cut_windows(block, starts.astype(np.int64), window, out)
     return out
 
 
 @kernel
-def _cut_windows(block: Block, starts: Array, padded: Array, out: Array) -> None:
+def _cut_windows(block: Block, starts: Array, window: Window, out: Array) -> None:
     for k, row in enumerate(block.order):
+        _cut_channels(block, row, clamp_start(block, starts[k]), window.wanted, window.samples)
         for channel in range(out.shape[1]):
-            _cut_channel(block, row, channel, clamp_start(block, starts[k]), padded)
             for t in range(out.shape[2]):
-                out[k, channel, t] = padded[channel, t]
+                out[k, channel, t] = window.samples[channel, t]

@@ -39,15 +39,15 @@ class Pulses(NamedTuple):
     segments: Array  # (rows, MAX_SEGMENTS), largest charge first
     charges: Array  # (rows, MAX_SEGMENTS)
     scale: Array  # (rows, 2) from counts to unit charge, with polarity: segments, core
-    baseline: Array  # (rows, channels) counts at sample 0
-    slope: Array  # (rows, channels) counts per sample
+    baseline: Array  # (rows, channels) counts at sample 0; one row of zeros, if that is known
+    slope: Array  # (rows, channels) counts per sample; likewise
 
 
 def floats(*shape: int) -> Array:
     return np.zeros(shape, np.float32)
 
 
-def new_pulses(rows: int, channels: int) -> Pulses:
+def new_pulses(rows: int, channels: int, zero_baseline: bool) -> Pulses:
     return Pulses(
         status=np.zeros(rows, np.uint8),
         energy=floats(rows),
@@ -57,6 +57,6 @@ def new_pulses(rows: int, channels: int) -> Pulses:
         segments=np.zeros((rows, MAX_SEGMENTS), np.int32),
         charges=floats(rows, MAX_SEGMENTS),
         scale=floats(rows, 2),
-        baseline=floats(rows, channels),
-        slope=floats(rows, channels),
+        baseline=floats(1 if zero_baseline else rows, channels),
+        slope=floats(1 if zero_baseline else rows, channels),
     )

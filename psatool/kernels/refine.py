@@ -60,7 +60,7 @@ def evaluate_solution(
     model: Model, event: Event, solutions: Solutions, which: int, exact: bool, work: Work
 ) -> float:
     owners = solutions.owners[which, : solutions.hits[which]]
-    return evaluate(model, event, solutions.parameters[which], owners, exact, work)
+    return evaluate(model, event, solutions.parameters[which], owners, exact, np.inf, work)
 
 
 @helper
@@ -168,7 +168,8 @@ def refine(
     """Minimise χ² from solution `which`, in place. After an `exact` fit `work` describes it."""
     copy_solution(solutions, which, PROBE)
     chi2 = evaluate_solution(model, event, solutions, which, exact, work)
-    damping, failures = FIRST_DAMPING, 0
+    damping, failures, stale = FIRST_DAMPING, 0, False
+    owners = solutions.owners[which, : solutions.hits[which]]
     for _ in range(MAX_STEPS):
         expected = step(model, event, solutions, which, damping, work)
         tolerance = EXACT_TOLERANCE if exact else ROUGH_TOLERANCE
@@ -181,14 +182,16 @@ def refine(
             break
         if rival != NO_RIVAL and _cannot_beat(solutions, rival, chi2, expected):
             break
-        probed = evaluate_solution(model, event, solutions, PROBE, exact, work)
-        if probed < chi2:
+        probed = evaluate(model, event, solutions.parameters[PROBE], owners, exact, chi2, work)
+        stale = not probed < chi2
+        if not stale:
             damping *= 0.2 if chi2 - probed > 0.5 * expected else 1.5
             chi2 = probed
             copy_solution(solutions, PROBE, which)
             continue
-        evaluate_solution(model, event, solutions, which, exact, work)
         damping, failures = max(8 * damping, DAMPING_AFTER_FAILURE), failures + 1
         if failures == MAX_FAILURES:
             break
+    if stale and exact:
+        evaluate_solution(model, event, solutions, which, exact, work)
     solutions.chi2[which] = chi2

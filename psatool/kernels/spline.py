@@ -53,6 +53,10 @@ def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
     k, wz, dz = _bell(lattice, segment, 2, at[2])
     ny, nz, table = lattice.shape[segment, 1], lattice.shape[segment, 2], lattice.coefficients
     corner = lattice.first[segment] + (i * ny + j) * nz + k
+    for a in range(3):
+        for b in range(3):
+            for lane in range(0, 3 * table.shape[1], LANES):
+                simd.prefetch(table, (corner + (a * ny + b) * nz, lane))
     for lane in range(0, table.shape[1], LANES):
         value = by_x = by_y = by_z = simd.fill(0.0, LANES)
         for a in range(3):

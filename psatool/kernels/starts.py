@@ -3,7 +3,7 @@
 from psatool.arrays import Array
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
-from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, place, position, row
+from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, misfit, place, position, row
 from psatool.kernels.project import combine
 from psatool.kernels.refine import (
     BEST,
@@ -75,13 +75,16 @@ def try_other_starts(
 ) -> None:
     """χ² often has a second minimum, mirrored in radius or across the segment. Look for it.
 
-    `scan` is as `first_guess` left it, and `work` describes BEST.
+    `scan` is as `first_guess` left it, and `work` is of BEST or a point near it.
     """
     best, several, tried = solutions.parameters[BEST], event.segments.size > 1, 0
     for k, segment in enumerate(event.segments):
         if several:  # the others are known better now, so scan again
             if tried:
                 evaluate_solution(model, event, solutions, BEST, False, work)
+                tried = 0
+            if misfit(event, k, work) < _POOR_CHI2:
+                continue
             signal = row(work.residues, k) + row(work.models, k)
             seed = scan_singles(model, segment, signal, best[4 * k + 4], event.noise, scan.beam)
             scan.beam.scores[seed // LANES, seed % LANES] = 0

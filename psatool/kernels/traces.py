@@ -69,8 +69,9 @@ def all_finite(traces: Traces, row: int) -> bool:
 
 
 @inline
-def prefetch_event(traces: Traces, row: int) -> None:
-    """Start loading an event that is needed next, if it is short enough to be read whole."""
-    size = traces.data.shape[1] * traces.data.shape[2]
-    for byte in range(0, size if size <= 12_000 else 0, CACHE_LINE):
-        simd.prefetch(traces.data, (row, 0, byte))
+def prefetch(traces: Traces, row: int, channel: int, start: int, count: int) -> None:
+    """Start loading samples that are needed soon. They need not exist."""
+    width = 4 if traces.kind == FLOAT32 else 2
+    for byte in range(start * width, (start + count) * width, CACHE_LINE):
+        simd.prefetch(traces.data, (row, channel, byte))
+    simd.prefetch(traces.data, (row, channel, (start + count) * width - 1))

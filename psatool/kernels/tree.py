@@ -12,7 +12,7 @@ from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.simd import LANES, Vector
-from psatool.kernels.taylor import score_references
+from psatool.kernels.taylor import PQ, QQ, SS, B, C, score_references
 
 UNUSED = 1e30  # s0.s0 of an empty lane, which therefore never wins
 
@@ -80,7 +80,10 @@ def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, widt
         beam.nodes[i] = top[segment, 0] + i
     while True:
         for i in range(count):
-            node = beam.nodes[i]
+            node, ahead = beam.nodes[i], beam.nodes[min(i + 1, count - 1)]
+            for row in (SS, C, B, PQ, QQ):
+                simd.prefetch(tree.constants, (ahead, row))
+            simd.prefetch(tree.children, node)
             scores, deltas = score_references(
                 tree.points[node], tree.constants[node], beam.event, order, bound
             )

@@ -5,19 +5,28 @@ import numpy as np
 from psatool.arrays import Array
 from psatool.kernels import simd
 from psatool.kernels.jit import helper
-from psatool.kernels.simd import LANES
-from psatool.kernels.tree import Beam, Tree, best_lane
+from psatool.kernels.simd import LANES, Vector
+from psatool.kernels.tree import Beam, Tree
 
 
 @helper
 def scan_shifts(
-    tree: Tree, segment: int, events: Array, norms: Array, beam: Beam
-) -> tuple[int, int, int]:
-    """The (node, lane, trial shift) of least residue, over all of the segment's points.
+    tree: Tree,
+    segment: int,
+    event: Vector,
+    shifters: Array,
+    norms: Array,
+    events: Array,
+    beam: Beam,
+) -> int:
+    """Like `descend`, over all points and trial shifts; `beam.deltas` gets the trials' numbers.
 
-    `events` (shifts, components) is the event under each transposed shift matrix, and `norms`
-    (nodes, shifts, LANES) the squared norm of each shifted reference.
+    `norms` (nodes, trials, LANES) are the squared norms of the shifted references. `events` is
+    room for the event under each transposed shift matrix.
     """
+    for trial in range(events.shape[0]):
+        for k in range(events.shape[1]):
+            events[trial, k] = simd.total(simd.load(shifters, (trial, k), event) * event)
     first, stop = tree.leaves[segment, 0], tree.leaves[segment, 1]
     for node in range(first, stop):
         lowest, where = simd.fill(np.inf, LANES), simd.fill(0.0, LANES)
@@ -32,8 +41,8 @@ def scan_shifts(
             lowest = simd.minimum(residue, lowest)
         simd.store(beam.scores, node - first, lowest)
         simd.store(beam.deltas, node - first, where)
-    i, lane = best_lane(beam.scores, stop - first)
-    return first + i, lane, int(beam.deltas[i, lane])
+        beam.nodes[node - first] = node
+    return stop - first
 
 
 @helper

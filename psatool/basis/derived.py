@@ -1,0 +1,41 @@
+"""The parts of the fit's model that follow from the rest, and change with it when it is folded."""
+
+import numpy as np
+
+from psatool.arrays import Array, aligned
+from psatool.kernels.misfit import COMPONENTS, Model
+from psatool.kernels.project import Space
+from psatool.kernels.simd import LANES
+from psatool.kernels.spline import Lattice
+from psatool.kernels.tree import Tree
+
+
+def independent_errors(covariance: Array) -> tuple[Array, Array]:
+    """The variances, and the rotation to axes on which the errors are uncorrelated."""
+    variances, rotation = np.linalg.eigh(covariance)
+    return variances.clip(min=0), rotation.astype(np.float32)
+
+
+def complete_model(
+    space: Space, lattice: Lattice, errors: Array, seeds: Tree, positions: Array, reach: Array
+) -> Model:
+    most = int(np.diff(seeds.leaves).max()) * LANES
+    gaps = np.zeros((len(errors), most, most), np.float32)
+    typical = np.zeros_like(errors)
+    for segment, (first, stop) in enumerate(seeds.leaves):
+        points = seeds.points[first:stop].swapaxes(1, 2).reshape(-1, COMPONENTS).astype(np.float64)
+        typical[segment] = points.sum(axis=0) / max((seeds.children[first:stop] >= 0).sum(), 1)
+        norms = (points**2).sum(axis=1)
+        gaps[segment, : len(points), : len(points)] = norms[:, None] + norms - 2 * points @ points.T
+    transposed = aligned(space.derivatives.swapaxes(2, 3))
+    return Model(
+        space,
+        lattice,
+        aligned(errors),
+        seeds,
+        positions,
+        aligned(gaps),
+        reach,
+        aligned(typical),
+        transposed,
+    )

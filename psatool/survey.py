@@ -72,10 +72,13 @@ def _dead_segments(waveforms: Array, layout: Layout, pulses: Pulses, good: Array
 def _decay_per_us(waveforms: Array, layout: Layout, pulses: Pulses, good: Array) -> float:
     """From the slope of the hit segments' traces once they have settled; 0 if none shows."""
     period, segment = layout.sample_period_ns, pulses.segments[good, 0]
-    baselines = np.broadcast_to(pulses.baseline, waveforms.shape[:2])
-    signals = waveforms[good, segment] - baselines[good, segment, None].astype(float)
+    t = np.arange(waveforms.shape[2])
+    baseline, slope = (
+        np.broadcast_to(each, waveforms.shape[:2])[good, segment, None]
+        for each in (pulses.baseline, pulses.slope)
+    )
+    signals = waveforms[good, segment] - (baseline + slope * t)
     signals *= (pulses.scale[good, 0] / pulses.charges[good, 0])[:, None]
-    t = np.arange(signals.shape[1])
     first = np.argmax(signals > 0.9, axis=1) + round(_SETTLING_NS / period)
     first = np.maximum(first, pulses.start[good] + layout.lead + 1.5 * layout.rise)[:, None]
     used = (t >= first) & (t < first + 2 * layout.window)

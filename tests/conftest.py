@@ -40,7 +40,7 @@ def events_file(tmp_path_factory):
     points = toy.on_grid(200)
     shifts = np.random.default_rng(2).uniform(150, 250, len(points))
     energy = np.resize([1000.0, 3000.0], len(points))
-    waveforms = np.round(toy.events(points, shifts, energy, samples=90) + 300).astype(np.int16)
+    waveforms = np.round(toy.events(points, shifts, energy, samples=90) + 700).astype(np.int16)
     return toy.write(
         tmp_path_factory.mktemp("toy") / "events.h5",
         waveforms,

@@ -145,23 +145,23 @@ def test_no_rows_and_one_row(tmp_path, waveforms, basis_file, clean, rows):
 def test_storage_names_and_bad_rows_change_nothing(tmp_path, waveforms, basis_file, clean):
     spoilt = waveforms.astype(">f8")
     spoilt[3], spoilt[50, 2, 7], spoilt[51, 0, 0], spoilt[52] = 0, np.nan, -np.inf, 1e300
-    at_limits = waveforms.copy()
-    at_limits[3], at_limits[50], at_limits[51, :, 40:], at_limits[52, :, 40:] = (
-        32767,
-        -32768,
-        32767,
-        -32768,
-    )
+
+    def at_limits(dtype):
+        values, limits = waveforms.astype(dtype), np.iinfo(dtype)
+        values[3] = values[51, :, 40:] = limits.max
+        values[50] = values[52, :, 40:] = limits.min
+        return values
+
     half, text = np.array([0.5]), np.array([b"10"])
     files = {
         "a [red]run[b] é.h5": (spoilt, {"sample_period_ns": b"10.0", "kev_per_count": "0.5"}, {}),
         "b.h5": (
-            at_limits,
+            at_limits("i2"),
             {"sample_period_ns": text, "kev_per_count": half},
             {"compression": "lzf"},
         ),
         "c.h5": (
-            waveforms.astype(">u2"),
+            at_limits(">u2"),
             {"kev_per_count": half},
             {"compression": 9, "chunks": (77, 5, 31)},
         ),
@@ -171,7 +171,7 @@ def test_storage_names_and_bad_rows_change_nothing(tmp_path, waveforms, basis_fi
     assert "out [1]/a [red]run[b] é.h5" in done.stderr
     assert "a [red]run[b] é.h5" in psatool("info", tmp_path / "out [1]" / paths[0].name).stdout
     for path in paths:
-        good = ~np.isin(clean["event"], [3, 50, 51, 52] if path.name != "c.h5" else [])
+        good = ~np.isin(clean["event"], [3, 50, 51, 52])
         assert_same_tables(
             table(tmp_path / "out [1]" / path.name, "hits"), {k: v[good] for k, v in clean.items()}
         )

@@ -97,18 +97,25 @@ class Locator:
 
     def search(self, traces: Traces, pulses: Pulses, first_row: int = 0) -> Located:
         good = np.flatnonzero(pulses.status == Status.GOOD)
-        order = good[np.argsort(pulses.segments[good, 0].astype(np.uint8), kind="stable")]
-        found = self._search(Block(traces, self.detector, pulses, order))
+        kind = (2 * pulses.segments[good, 0] + (pulses.n_segments[good] > 1)).astype(np.uint8)
+        order = good[np.argsort(kind, kind="stable")]
+        found = self._search(Block(traces, self.detector, pulses, order, self._starts(pulses)))
         return self._tables(pulses.status, pulses.energy, found, first_row)
+
+    def _starts(self, pulses: Pulses) -> Array:
+        if not self.aligns:
+            return np.full(len(pulses.start), self.basis.layout.first_sample, np.int32)
+        with np.errstate(invalid="ignore"):  # the kernels keep any start within the trace
+            return np.rint(pulses.start).astype(np.int32)
 
     def compare(self, waveforms: Array, shift_ns: float, hits: Table) -> tuple[Array, Array]:
         """One event's window as the search saw it, and the signal of its `hits`, in their unit."""
         layout, (traces, pulses) = self.basis.layout, self.condition(waveforms)
         shift = shift_ns / layout.sample_period_ns + layout.first_sample
         if np.isnan(shift):
-            shift = round(pulses.start[0]) if self.aligns else layout.first_sample
-        block = Block(traces, self.detector, pulses, np.arange(1))
-        event = cut_windows(block, np.array([round(shift)]))[0]
+            shift = self._starts(pulses)[0]
+        starts = np.array([round(shift)], np.int32)
+        event = cut_windows(Block(traces, self.detector, pulses, np.arange(1), starts))[0]
         model = np.zeros_like(event)
         space, lattice = self.basis.fit[:2]
         places = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])

@@ -16,7 +16,7 @@ from psatool.kernels.simd import LANES
 from psatool.kernels.tree import UNUSED
 from psatool.options import Align, Options, Search
 
-BEAM_WIDTH = 6
+BEAM_WIDTH = 5
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
 
 _GRID_METHODS = {
@@ -32,17 +32,13 @@ _GRID_METHODS = {
 def searcher(basis: Basis, options: Options) -> Callable[[Block], Found]:
     layout, aligns = basis.layout, options.align == Align.AUTO
     if options.method == "fit":
-        model, fitting = (
-            basis.fit,
-            fit.Method(aligns, layout.first_sample, options.max_hits_per_segment),
-        )
+        model, fitting = basis.fit, fit.Method(aligns, options.max_hits_per_segment)
         return lambda block: fit.fit_block(block, model, fitting)
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
     method = grid.Method(
         code,
         aligns,
-        layout.first_sample,
         options.max_shift_ns / period if options.max_shift_ns else TAYLOR_BOUND,
         0 if options.search == Search.FULL else BEAM_WIDTH,
         options.jitter_ns / period,

@@ -70,7 +70,7 @@ def test_the_kernel_whitens_like_the_matrix(greta_basis, faulty):
     _, waveforms, _, calibration = faulty
     locator = Locator(greta_basis, Recording(37, 100, 10.0), Options(), calibration.readout)
     traces, pulses = locator.condition(waveforms[:5])
-    found = cut_windows(Block(traces, locator.detector, pulses, np.arange(5)), np.full(5, 25))
+    found = cut_windows(Block(traces, locator.detector, pulses, np.arange(5), np.full(5, 25, "i4")))
     response, _, baseline_samples = calibration.readout
     plain = (waveforms[:5, :, 25:85] - pulses.baseline[:, :, None]) / response.gain[:, None]
     matrices = whitening(response, 60, baseline_samples).matrices(60)

@@ -65,7 +65,7 @@ def make_space(channels: Array, axes: Array, derivatives: Array) -> Space:
     segments, _, samples, components = axes.shape
     used = np.abs(axes).max(axis=3) > 0
     first, stop = used.argmax(axis=2), samples - used[:, :, ::-1].argmax(axis=2)
-    spans = np.stack([first - first % 2, stop + stop % 2], axis=2)  # the kernel takes pairs
+    spans = np.stack([first, stop], axis=2)
     spans[~used.any(axis=2)] = 0
 
     overlaps = aligned_zeros((segments, segments, components, components))

@@ -85,7 +85,9 @@ def _single_hits(locator: Locator, waveforms: Array) -> tuple[list[Hits], float,
     shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample
     ones = np.ones(locator.basis.channels, np.float32)
     raw = locator.detector._replace(gain=ones, weight=ones, whitening=np.array([1, 0, 0, 0], "f4"))
-    windows = cut_windows(Block(traces, raw, pulses, rows), np.round(shift))
+    starts = np.zeros(len(pulses.start), np.int32)
+    starts[rows] = np.round(shift)
+    windows = cut_windows(Block(traces, raw, pulses, rows, starts))
     positions = np.column_stack([hits[f"{axis}_mm"][single] for axis in "xyz"])
     columns = (windows, positions, shift - np.round(shift), 1 / pulses.energy[rows].astype(float))
     segment = hits["segment"][single]

@@ -17,6 +17,7 @@ from psatool.kernels.levels import (
     measure_baselines,
     measure_levels,
     net_charge_noise,
+    new_levels,
     pooled_noise,
 )
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, floats, new_pulses
@@ -34,8 +35,8 @@ def condition(traces: Traces, detector: Detector) -> Pulses:
     rows, channels = traces.data.shape[:2]
     pulses = new_pulses(rows, channels, detector.zero_baseline)
     length = traces.samples + 2 * (EDGE_TAPS * max(1, detector.rise) + 2 * LANES)
-    levels = Levels(*(floats(channels + LANES) for _ in range(4)))
-    _condition(traces, detector, levels, Edges(floats(length), floats(length)), pulses)
+    edges = Edges(floats(length), floats(length))
+    _condition(traces, detector, new_levels(detector), edges, pulses)
     return pulses
 
 
@@ -108,12 +109,16 @@ def _inspect(
     noisy = measured > (1.5 * unit if np.isfinite(traces.highest) else 1e-3 * abs(charge))
     saturated = core >= 0 and is_saturated(traces, row, core, tail, charge > 0, noisy)
     count, collected = 0, 0.0
-    for channel in range(detector.gain.size):
-        own = sign * net[channel]
+    for first in range(0, detector.gain.size, LANES):
         # The end of a slow transient is not a net charge: it is still falling.
-        if own >= threshold and channel != core and own >= sign * levels.fall[channel]:
-            count, collected = add_segment(row, count, channel, own, out), collected + own
-            saturated |= is_saturated(traces, row, channel, tail, sign > 0, noisy)
+        least = simd.maximum(simd.load(levels.fall, first, LANES) * sign, threshold)
+        charged = simd.at_most(least, simd.load(net, first, LANES) * sign)
+        while charged:
+            channel, charged = first + simd.first_lane(charged), charged & (charged - 1)
+            if channel != core:
+                own = sign * net[channel]
+                count, collected = add_segment(row, count, channel, own, out), collected + own
+                saturated |= is_saturated(traces, row, channel, tail, sign > 0, noisy)
     if saturated:
         return Status.SATURATED
     if edge < 2 or edge > n - LEVEL:

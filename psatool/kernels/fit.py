@@ -34,7 +34,6 @@ LOCAL_WEIGHT = 1.5  # of the spline's local error variance, which has long tails
 
 class Method(NamedTuple):
     align: bool
-    start: int  # of the window, without alignment
     hits_per_segment: int
 
 
@@ -101,7 +100,7 @@ def _fit(
         trusted = max(noise, TRUSTED_TO)
         event = by_reference(Event(segments, trusted, coordinates, weights, anchor, anchor_residue))
         _set_weights(model, event, 1.0)
-        start = clamp_start(block, round(pulses.start[i]) if method.align else method.start)
+        start = clamp_start(block, block.starts[i])
         for moves_left in range(2 if method.align else 0, -1, -1):
             norm, samples = project_event(block, turn, start, model.space, window, like)
             first_guess(model, event, pulses.charges[i], solutions, work, scan)

@@ -14,6 +14,7 @@ from psatool.kernels.project import (
     Window,
     clamp_start,
     combine,
+    cut_event,
     new_window,
     project_event,
 )
@@ -40,7 +41,6 @@ class Grid(NamedTuple):
 class Method(NamedTuple):
     code: int
     align: bool
-    start: int  # of the window, without alignment
     bound: float
     beam_width: int
     jitter: float  # for CHI2, as are the meta-signals (points, slots, samples)
@@ -245,7 +245,7 @@ def _search(
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
     for turn, row in enumerate(block.order):
-        start = clamp_start(block, round(pulses.start[row]) if method.align else method.start)
+        start = clamp_start(block, block.starts[row])
         for moves_left in range(2 if may_realign else 0, -1, -1):
             norm, samples = project_event(block, turn, start, grid.space, window, like)
             residue = norm + _match_event(block, row, grid, method, window, beam, matches)
@@ -256,6 +256,7 @@ def _search(
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
         if method.code == CHI2:
+            cut_event(block, row, start, grid.space, window.wanted, window.samples)
             out.chi2[row] = _match_by_chi2(block, row, grid, method, window, beam, matches)
         out.n_hits[row], out.first_hit[row] = count, hit
         information = weighted = 0.0

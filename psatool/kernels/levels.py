@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array
+from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
-from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
-from psatool.kernels.simd import LANES
+from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, floats
+from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
 LEVEL = LANES // 2  # samples averaged for a level
@@ -19,10 +19,38 @@ SLOPE_SIGNIFICANCE = 12.0  # as if the noise were white, which it seldom is
 class Levels(NamedTuple):
     """For each channel, and LANES zeros beyond."""
 
+    gain: Array  # the detector's
     before: Array  # counts
     net: Array  # in the unit given to `measure_levels`, as are the others
     fall: Array  # how much the level is still falling after the edge
     variance: Array
+    samples: Array  # (LANES, LANES) scratch
+
+
+def new_levels(detector: Detector) -> Levels:
+    gain = np.concatenate([detector.gain, floats(LANES)])
+    before, net, fall, variance = floats(4, gain.size)
+    return Levels(gain, before, net, fall, variance, aligned_zeros((LANES, LANES)))
+
+
+@helper
+def _across_channels(traces: Traces, row: int, first: int, start: int, out: Array) -> None:
+    """out[t, k] is sample `start + t` of channel `first + k`, or 0 if there is no such channel."""
+    count = min(LANES, traces.data.shape[1] - first)
+    for k in range(count):
+        prefetch(traces, row + 1, first + k, start, LANES)
+        simd.store(out, k, read(traces, row, first + k, start))
+    for k in range(count, LANES):
+        simd.store(out, k, simd.fill(0.0, LANES))
+    simd.transpose(out, 0)
+
+
+@inline
+def _level(samples: Array, start: int, zero: Vector, factor: Vector) -> Vector:
+    summed = simd.fill(0.0, LANES)
+    for t in range(start, start + LEVEL):
+        summed += simd.load(samples, t, LANES) - zero
+    return summed * (factor * (1 / LEVEL))
 
 
 @inline
@@ -30,27 +58,26 @@ def measure_levels(
     traces: Traces, row: int, detector: Detector, head: int, tail: int, unit: float, out: Levels
 ) -> None:
     """Each channel's net charge, and its variance over the LANES samples before `tail`."""
-    early, late = lanes_between(0, LEVEL) / LEVEL, lanes_between(LEVEL, LANES) / LEVEL
-    gain, scale, zero_baseline = detector.gain, np.float32(unit), detector.zero_baseline
-    befores, nets, means, variances = out.before, out.net, out.fall, out.variance
+    samples = out.samples
     if detector.core >= 0:
         prefetch(traces, row + 1, detector.core, 0, min(traces.samples, 512))
-    for channel in range(gain.size):
-        prefetch(traces, row + 1, channel, tail - LANES, LANES)
-        values = read(traces, row, channel, tail - LANES)
-        if not zero_baseline:
-            prefetch(traces, row + 1, channel, head, 2 * LANES)
-            befores[channel] = simd.total(read(traces, row, channel, head) * early)
-            values -= befores[channel]
-        values *= gain[channel] * scale
-        nets[channel] = simd.total(values * late)
-        means[channel] = simd.total(values) * np.float32(1 / LANES)
-        values -= means[channel]
-        variances[channel] = simd.total(values * values) * np.float32(1 / (LANES - 1))
-    for first in range(0, gain.size, LANES):
-        simd.store(
-            out.fall, first, 2.0 * (simd.load(means, first, LANES) - simd.load(nets, first, LANES))
-        )
+    for first in range(0, detector.gain.size, LANES):
+        before = squares = simd.fill(0.0, LANES)
+        if not detector.zero_baseline:
+            _across_channels(traces, row, first, head, samples)
+            before = _level(samples, 0, before, simd.fill(1.0, LANES))
+        _across_channels(traces, row, first, tail - LANES, samples)
+        factor = simd.load(out.gain, first, LANES) * unit
+        last = simd.load(samples, LANES - 1, LANES)  # from which a constant channel differs by 0
+        early, late = _level(samples, 0, last, factor), _level(samples, LEVEL, last, factor)
+        mean = (early + late) * 0.5
+        for t in range(LANES):
+            deviation = (simd.load(samples, t, LANES) - last) * factor - mean
+            squares += deviation * deviation
+        simd.store(out.before, first, before)
+        simd.store(out.net, first, late + (last - before) * factor)
+        simd.store(out.fall, first, early - late)
+        simd.store(out.variance, first, squares * (1 / (LANES - 1)))
 
 
 @inline

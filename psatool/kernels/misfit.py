@@ -22,6 +22,7 @@ COMPONENTS = 48
 MAX_HITS = 16
 MAX_PARAMETERS = 1 + 4 * MAX_HITS  # Δ, then x, y, z and E of each hit
 CHARGE, TIME = 3, 4  # a hit's Jacobian columns after x, y and z
+_ROUGH_AXES = 48
 
 
 class Model(NamedTuple):
@@ -63,14 +64,14 @@ class Work(NamedTuple):
 
 
 def new_work() -> Work:
-    square = (MAX_PARAMETERS, MAX_PARAMETERS)
+    wide = (MAX_PARAMETERS + 1, (2 * MAX_PARAMETERS // LANES + 1) * LANES)  # see `eliminate`
     return Work(
         aligned_zeros((MAX_HITS, 5, COMPONENTS)),
         aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
         aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
-        np.zeros(square),
-        np.zeros(MAX_PARAMETERS),
-        np.zeros(square),
+        aligned_zeros(wide),
+        aligned_zeros((MAX_PARAMETERS,)),
+        aligned_zeros(wide),
         np.zeros(MAX_PARAMETERS),
         aligned_zeros((16, COMPONENTS)),
     )
@@ -145,9 +146,9 @@ def _shift_hit(derivatives: Array, still: Array, delta: float, charge: float, ou
 def _shift_hit_roughly(
     derivatives: Array, still: Array, delta: float, charge: float, out: Array
 ) -> None:
-    """The same at a third of the cost: without r, and with unshifted columns of x, y and z."""
+    """The same, cheaply: without r or the weakest axes, and with unshifted x, y and z columns."""
     p = q = simd.fill(0.0, COMPONENTS)
-    for k in range(COMPONENTS):
+    for k in range(_ROUGH_AXES):
         p += row(derivatives, (0, k)) * still[3, k]
         q += row(derivatives, (1, k)) * still[3, k]
     for axis in range(3):
@@ -180,12 +181,14 @@ def _carry_over(overlap: Array, columns: Array, weight: float, out: Array) -> No
 @inline
 def _add_to_normal(work: Work, hit: int, other: int) -> None:
     """`work.vectors` holds the weighted columns of `hit`, on the axes of `other` <= `hit`."""
+    normal, columns = work.normal, work.columns[other]
     for i in range(5):
-        column = row(work.vectors, i)
-        for j in range(i + 1 if hit == other else 5):
-            value = simd.total(column * row(work.columns, (other, j)))
-            a, b = _parameter(hit, i), _parameter(other, j)
-            work.normal[max(a, b), min(a, b)] += 2 * value if a == b and hit != other else value
+        column, a = row(work.vectors, i), np.uint64(_parameter(hit, i))
+        for j in range(5):
+            value, b = simd.total(column * row(columns, j)), np.uint64(_parameter(other, j))
+            normal[a, b] += value
+            if hit != other:
+                normal[b, a] += value
 
 
 @inline
@@ -194,9 +197,9 @@ def one_hit_equations(columns: Array, residue: Vector, weights: Vector, work: Wo
     for a, i in enumerate((TIME, 0, 1, 2, CHARGE)):
         column = row(columns, i) * weights
         gradient[a] = simd.total(column * residue)
-        normal[a, 0] = simd.total(column * row(columns, TIME))
+        normal[a, 0] = normal[0, a] = simd.total(column * row(columns, TIME))
         for b in range(a):
-            normal[a, b + 1] = simd.total(column * row(columns, b))
+            normal[a, b + 1] = normal[b + 1, a] = simd.total(column * row(columns, b))
 
 
 @helper
@@ -246,8 +249,8 @@ def evaluate(
         return chi2
     for a in range(4 * owners.size + 1):
         work.gradient[a] = 0.0
-        for b in range(a + 1):
-            work.normal[a, b] = 0.0
+        for lane in range(0, 4 * owners.size + 1, LANES):
+            simd.store(work.normal, (a, lane), simd.fill(0.0, LANES))
     for hit, k in enumerate(owners):
         pull = row(work.residues, k) * weights
         for i in range(5):

@@ -6,7 +6,7 @@ import numpy as np
 
 from psatool.arrays import Array
 from psatool.kernels import simd
-from psatool.kernels.cholesky import factorise, solve
+from psatool.kernels.eliminate import eliminate
 from psatool.kernels.found import CHARGE, SEGMENT, SIGMA_X
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.misfit import (
@@ -72,15 +72,14 @@ def _invert(work: Work, n: int, inflation: float) -> None:
     """Replace the normal matrix by the covariance."""
     normal, factor = work.normal, work.factor
     for a in range(n):
-        for b in range(a + 1):
-            factor[a, b] = normal[a, b] / inflation
+        for b in range(n):
+            factor[a, b], factor[a, n + b] = normal[a, b] / inflation, a == b
         if a % 4:
             factor[a, a] += 1 / _SEGMENT_SIGMA_MM**2
-    factorise(factor, n)
+    eliminate(factor, n, 2 * n)
     for a in range(n):
         for b in range(n):
-            normal[a, b] = a == b
-        solve(factor, n, normal[a])
+            normal[a, b] = factor[a, n + b]
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline, kernel
-from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses
+from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, prefetch_pulses
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
@@ -29,6 +29,7 @@ class Block(NamedTuple):
     detector: Detector
     pulses: Pulses
     order: Array  # the good rows, by segment, so that each segment's data stay in cache
+    starts: Array  # for each row, the sample at which its window is first placed
 
 
 class Window(NamedTuple):
@@ -37,14 +38,22 @@ class Window(NamedTuple):
     samples: Array  # (channels, padded length)
     wanted: Array  # (channels,) scratch
     coordinates: Array  # (MAX_SEGMENTS, components)
+    # The next event is projected along with it where it can be, which halves the loads of axes.
+    next_samples: Array
+    next_coordinates: Array
+    next_facts: Array  # its turn, or -1, and what `cut_event` returned
 
 
 def new_window(detector: Detector, components: int) -> Window:
     channels = detector.gain.size
+    shape = (channels, (detector.window // LANES + 2) * LANES)
     return Window(
-        aligned_zeros((channels, (detector.window // LANES + 2) * LANES)),
+        aligned_zeros(shape),
         np.arange(channels),
         aligned_zeros((MAX_SEGMENTS, components)),
+        aligned_zeros(shape),
+        aligned_zeros((components,)),
+        np.full(3, -1.0),
     )
 
 
@@ -52,9 +61,9 @@ def new_window(detector: Detector, components: int) -> Window:
 def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
     """Σ weights[k] matrix[k]: a vector times a square matrix."""
     even = odd = simd.fill(0.0, like)
-    for k in range(0, matrix.shape[0], 2):
-        even += simd.load(matrix, k, like) * weights[k]
-        odd += simd.load(matrix, k + 1, like) * weights[k + 1]
+    for k in range(0, simd.width(like), 2):
+        even += simd.load(matrix, k, like) * simd.item(weights, k)
+        odd += simd.load(matrix, k + 1, like) * simd.item(weights, k + 1)
     return even + odd
 
 
@@ -124,53 +133,84 @@ def clamp_start(block: Block, start: int) -> int:
 
 
 @helper
-def project_event(
-    block: Block, turn: int, start: int, space: Space, window: Window, like: Vector
+def cut_event(
+    block: Block, row: int, start: int, space: Space, wanted: Array, out: Array
 ) -> tuple[float, int]:
-    """Fill `window` with event `block.order[turn]`, from sample `start` on.
-
-    Returns s.s and the number of samples measured.
-    """
-    row, upcoming = block.order[turn], block.order[min(turn + 1, block.order.size - 1)]
-    detector, segments = block.detector, block.pulses.segments[row, : block.pulses.n_segments[row]]
-    wanted, count, live = window.wanted, 0, 0
-    for segment in segments:
+    """The windows that its hit segments need. Returns s.s and the number of samples measured."""
+    detector, count, live = block.detector, 0, 0
+    for k in range(block.pulses.n_segments[row]):
         earlier = count
-        for channel in space.channels[segment]:
+        for channel in space.channels[block.pulses.segments[row, k]]:
             new = channel >= 0
             for other in wanted[:earlier]:
                 new &= other != channel
             if new:
                 wanted[count] = channel
                 count, live = count + 1, live + (simd.item(detector.gain, channel) != 0)
-    samples, upcoming_start = window.samples, max(int(block.pulses.start[upcoming]), 0)
-    norm = _cut_channels(block, row, start, wanted[:count], samples)
-    for k, segment in enumerate(segments):
-        even = odd = simd.fill(0.0, like)
+    measured = min(detector.window, block.traces.samples - start) - max(0, -start)
+    return _cut_channels(block, row, start, wanted[:count], out), live * measured
+
+
+@inline
+def _row_at(block: Block, turn: int) -> int:
+    return simd.item(block.order, min(turn, block.order.size - 1))
+
+
+@helper
+def project_event(
+    block: Block, turn: int, start: int, space: Space, window: Window, like: Vector
+) -> tuple[float, int]:
+    """The coordinates of event `block.order[turn]`, with its window at sample `start`.
+
+    Returns what `cut_event` does.
+    """
+    pulses, facts = block.pulses, window.next_facts
+    row, after = block.order[turn], _row_at(block, turn + 1)
+    prefetch_pulses(pulses, _row_at(block, turn + 4))
+    if facts[0] == turn and start == clamp_start(block, block.starts[row]):
+        simd.store(window.coordinates, 0, simd.load(window.next_coordinates, 0, like))
+        return facts[1], int(facts[2])
+    ours = theirs = window.samples
+    result = cut_event(block, row, start, space, window.wanted, ours)
+    lone = pulses.n_segments[row] == 1 and pulses.n_segments[after] == 1
+    paired = lone and pulses.segments[row, 0] == pulses.segments[after, 0] and facts[0] != turn + 1
+    if paired:
+        theirs, start = window.next_samples, clamp_start(block, block.starts[after])
+        facts[0] = turn + 1
+        facts[1], facts[2] = cut_event(block, after, start, space, window.wanted, theirs)
+    # The events after these are probably of this segment too, and nowhere near in memory.
+    upcoming = _row_at(block, turn + 1 + paired), _row_at(block, turn + 2 + paired)
+    for k in range(pulses.n_segments[row]):
+        segment = pulses.segments[row, k]
+        first = second = simd.fill(0.0, like)
         axes, spans = space.axes[segment], space.spans[segment]
         for slot, channel in enumerate(space.channels[segment]):
-            # The next event is probably of this segment too, and nowhere near in memory.
-            prefetch(block.traces, upcoming, channel, upcoming_start, detector.window)
-            for t in range(simd.item(spans, (slot, 0)), simd.item(spans, (slot, 1)), 2):
-                even += simd.load(axes, (slot, t), like) * simd.item(samples, (channel, t))
-                odd += simd.load(axes, (slot, t + 1), like) * simd.item(samples, (channel, t + 1))
-        simd.store(window.coordinates, k, even + odd)
-    measured = min(detector.window, block.traces.samples - start) - max(0, -start)
-    return norm, live * measured
+            for each in upcoming:
+                begin = max(simd.item(block.starts, each), 0)
+                prefetch(block.traces, each, channel, begin, block.detector.window)
+            for t in range(simd.item(spans, (slot, 0)), simd.item(spans, (slot, 1))):
+                axis = simd.load(axes, (slot, t), like)
+                first += axis * simd.item(ours, (channel, t))
+                second += axis * simd.item(theirs, (channel, t))
+        simd.store(window.coordinates, k, first)
+        if paired:
+            simd.store(window.next_coordinates, 0, second)
+    return result
 
 
-def cut_windows(block: Block, starts: Array) -> Array:
+def cut_windows(block: Block) -> Array:
     """Every channel's window (rows, channels, samples), for the rows of `block.order`."""
-    window = new_window(block.detector, LANES)
-    out = np.zeros((len(starts), block.detector.gain.size, block.detector.window), np.float32)
-    _cut_windows(block, starts.astype(np.int64), window, out)
+    detector = block.detector
+    out = np.zeros((len(block.order), detector.gain.size, detector.window), np.float32)
+    _cut_windows(block, new_window(detector, LANES), out)
     return out
 
 
 @kernel
-def _cut_windows(block: Block, starts: Array, window: Window, out: Array) -> None:
+def _cut_windows(block: Block, window: Window, out: Array) -> None:
     for k, row in enumerate(block.order):
-        _cut_channels(block, row, clamp_start(block, starts[k]), window.wanted, window.samples)
+        start = clamp_start(block, block.starts[row])
+        _cut_channels(block, row, start, window.wanted, window.samples)
         for channel in range(out.shape[1]):
             for t in range(out.shape[2]):
                 out[k, channel, t] = window.samples[channel, t]

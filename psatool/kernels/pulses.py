@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.arrays import Array
+from psatool.kernels.jit import inline
+from psatool.kernels.simd import prefetch
 
 MAX_SEGMENTS = 8
 
@@ -60,3 +62,12 @@ def new_pulses(rows: int, channels: int, zero_baseline: bool) -> Pulses:
         baseline=floats(1 if zero_baseline else rows, channels),
         slope=floats(1 if zero_baseline else rows, channels),
     )
+
+
+@inline
+def prefetch_pulses(pulses: Pulses, row: int) -> None:
+    prefetch(pulses.noise, row)
+    prefetch(pulses.n_segments, row)
+    prefetch(pulses.segments, row)
+    prefetch(pulses.charges, row)
+    prefetch(pulses.scale, row)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.arrays import Array
-from psatool.kernels.cholesky import factorise, solve
+from psatool.kernels import simd
+from psatool.kernels.eliminate import eliminate
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.misfit import MAX_HITS, MAX_PARAMETERS, Event, Model, Work, evaluate, position
+from psatool.kernels.simd import LANES
 from psatool.kernels.spline import Triple, scalar_field
 
 BEST, TRIAL, SPLIT, PROBE = range(4)  # rows of `Solutions`
@@ -89,23 +91,24 @@ def _step(
     n, held = 4 * hits + 1, 0  # a bit for each hit at a wall
     for _ in range(3):
         for a in range(n):
-            move[a] = gradient[a]
-            for b in range(a + 1):
-                factor[a, b] = normal[a, b]
+            for lane in range(0, n, LANES):
+                simd.store(factor, (a, lane), simd.load(normal, (a, lane), LANES))
+            factor[a, n] = gradient[a]
         for hit in range(hits):
             x = 4 * hit + 1
             stiffness = normal[x, x] + normal[x + 1, x + 1] + normal[x + 2, x + 2]
             for a in range(x, x + 3):
                 factor[a, a] += damping * stiffness + LEAST_CURVATURE
-            factor[x + 3, x + 3] *= 1 + 1e-3 * damping + 1e-6
+            factor[x + 3, x + 3] *= 1 + 1e-3 * damping + 3e-6
             if held >> hit & 1:
                 room, inward = wall(model, event.segments[owners[hit]], position(now, hit))
                 for a in range(3):
-                    move[x + a] -= 30 * stiffness * inward[a] * room
-                    for b in range(a + 1):
+                    factor[x + a, n] -= 30 * stiffness * inward[a] * room
+                    for b in range(3):
                         factor[x + a, x + b] += 30 * stiffness * inward[a] * inward[b]
-        factorise(factor, n)
-        solve(factor, n, move)
+        eliminate(factor, n, n + 1)
+        for a in range(n):
+            move[a] = factor[a, n]
         longest = 0.0
         for hit in range(hits):
             longest = max(longest, squared_distance(position(move, hit), (0.0, 0.0, 0.0)))

@@ -46,8 +46,10 @@ def _vector_of(width: Any) -> _VectorType | None:
     return width if isinstance(width, _VectorType) else None
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
+def _shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
+    """Lanes from LANES on are those of `second`."""
+    choice = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
+    return builder.shuffle_vector(value, value if second is None else second, choice)
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> list[Any]:
@@ -144,6 +146,43 @@ def lane_numbers(_: Any, width: Any) -> Any:
     return vector(width), lambda *_: numbers
 
 
+@intrinsic
+def width(_: Any, vector: Any) -> Any:
+    lanes = vector.parts * LANES
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, lanes)
+
+
+@intrinsic
+def join(_: Any, low: Any, high: Any) -> Any:
+    """One vector of the lanes of both."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [part for each in args for part in cgutils.unpack_tuple(builder, each)]
+        return cgutils.pack_array(builder, parts)
+
+    return _VectorType((low.parts + high.parts) * LANES)(low, high), emit
+
+
+@intrinsic
+def transpose(_: Any, array: Any, index: Any) -> Any:
+    """In place, the LANES x LANES values from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _addresses(context, builder, signature, args, _PART, LANES)
+        rows = [builder.load(address, align=4) for address in addresses]
+        for bit in (1, 2, 4, 8):  # trade this bit of the row's number for that of the lane's
+            for i in (i for i in range(LANES) if not i & bit):
+                low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+                a, b = rows[i], rows[i + bit]
+                rows[i] = _shuffle(builder, a, low, b)
+                rows[i + bit] = _shuffle(builder, a, [lane + bit for lane in low], b)
+        for row, address in zip(rows, addresses, strict=True):
+            builder.store(row, address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
 def _lanewise(operation: Callable[..., Any]) -> Any:
     """An intrinsic of one, two or four operands, of which any but one may be a scalar."""
 
@@ -231,6 +270,27 @@ def _reduction(operation: Callable[..., Any]) -> Any:
 total = _reduction(_sum)
 least = _reduction(_smaller)
 greatest = _reduction(_larger)
+
+
+@intrinsic
+def at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """An integer with a bit set for each of the first LANES lanes where `vector <= limit`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (
+            _parts(context, builder, value, kind, vector)[0]
+            for value, kind in zip(args, signature.args, strict=True)
+        )
+        bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(vector, limit), emit
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """Of those that `at_most` has marked. `bits & (bits - 1)` are the rest."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.false_bit)
 
 
 @intrinsic

@@ -7,7 +7,7 @@ import numpy as np
 from psatool.arrays import Array
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline, kernel
-from psatool.kernels.simd import LANES
+from psatool.kernels.simd import LANES, Vector
 
 ERROR_DIRECTIONS = 8
 
@@ -46,6 +46,31 @@ def _bell(lattice: Lattice, segment: int, axis: int, mm: float) -> tuple[int, Tr
 
 
 @inline
+def _blend(a: Vector, b: Vector, c: Vector, weights: Triple) -> Vector:
+    return a * weights[0] + b * weights[1] + c * weights[2]
+
+
+@inline
+def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[Vector, Vector]:
+    """Three nodes along z: their value and its derivative."""
+    a = simd.load(table, (node, lane), LANES)
+    b = simd.load(table, (node + 1, lane), LANES)
+    c = simd.load(table, (node + 2, lane), LANES)
+    return _blend(a, b, c, wz), _blend(a, b, c, dz)
+
+
+@inline
+def _plane(
+    table: Array, node: int, nz: int, lane: int, wy: Triple, dy: Triple, wz: Triple, dz: Triple
+) -> tuple[Vector, Vector, Vector]:
+    """Three lines along y: their value and its derivatives along y and z."""
+    a, az = _line(table, node, lane, wz, dz)
+    b, bz = _line(table, node + nz, lane, wz, dz)
+    c, cz = _line(table, node + 2 * nz, lane, wz, dz)
+    return _blend(a, b, c, wy), _blend(a, b, c, dy), _blend(az, bz, cz, wy)
+
+
+@inline
 def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
     """Rows 0 to 2 of `out`: the signal's derivatives along x, y and z. Row 3: the signal."""
     i, wx, dx = _bell(lattice, segment, 0, at[0])
@@ -53,31 +78,14 @@ def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
     k, wz, dz = _bell(lattice, segment, 2, at[2])
     ny, nz, table = lattice.shape[segment, 1], lattice.shape[segment, 2], lattice.coefficients
     corner = lattice.first[segment] + (i * ny + j) * nz + k
-    for a in range(3):
-        for b in range(3):
-            for lane in range(0, 3 * table.shape[1], LANES):
-                simd.prefetch(table, (corner + (a * ny + b) * nz, lane))
     for lane in range(0, table.shape[1], LANES):
-        value = by_x = by_y = by_z = simd.fill(0.0, LANES)
-        for a in range(3):
-            plane = plane_y = plane_z = simd.fill(0.0, LANES)
-            for b in range(3):
-                node = corner + (a * ny + b) * nz
-                c0 = simd.load(table, (node, lane), LANES)
-                c1 = simd.load(table, (node + 1, lane), LANES)
-                c2 = simd.load(table, (node + 2, lane), LANES)
-                line = c0 * wz[0] + c1 * wz[1] + c2 * wz[2]
-                plane += line * wy[b]
-                plane_y += line * dy[b]
-                plane_z += (c0 * dz[0] + c1 * dz[1] + c2 * dz[2]) * wy[b]
-            value += plane * wx[a]
-            by_x += plane * dx[a]
-            by_y += plane_y * wx[a]
-            by_z += plane_z * wx[a]
-        simd.store(out, (0, lane), by_x)
-        simd.store(out, (1, lane), by_y)
-        simd.store(out, (2, lane), by_z)
-        simd.store(out, (3, lane), value)
+        a, ay, az = _plane(table, corner, nz, lane, wy, dy, wz, dz)
+        b, by, bz = _plane(table, corner + ny * nz, nz, lane, wy, dy, wz, dz)
+        c, cy, cz = _plane(table, corner + 2 * ny * nz, nz, lane, wy, dy, wz, dz)
+        simd.store(out, (0, lane), _blend(a, b, c, dx))
+        simd.store(out, (1, lane), _blend(ay, by, cy, wx))
+        simd.store(out, (2, lane), _blend(az, bz, cz, wx))
+        simd.store(out, (3, lane), _blend(a, b, c, wx))
 
 
 @helper
@@ -91,7 +99,8 @@ def scalar_field(lattice: Lattice, values: Array, segment: int, at: Triple) -> t
     value = by_x = by_y = by_z = 0.0
     for a in range(2):
         for b in range(2):
-            low, high = values[corner + (a * ny + b) * nz], values[corner + (a * ny + b) * nz + 1]
+            node = corner + (a * ny + b) * nz
+            low, high = simd.item(values, node), simd.item(values, node + 1)
             wx, wy, line = u if a else 1 - u, v if b else 1 - v, low + w * (high - low)
             value += wx * wy * line
             by_x += (2 * a - 1) * wy * line

@@ -1,4 +1,4 @@
-"""The analytic shift, and the residue that is left after it, for LANES references at once.
+"""The analytic shift, and the residue that is left after it, for many references at once.
 
 With s(t) = s0(t + Δ) and the derivatives p, q, r of s0 (docs/method.md):
 
@@ -39,39 +39,47 @@ def shift_order3(c: Vector, b: Vector, a: Vector, bound: float) -> Vector:
 
 
 @inline
+def _rows(array: Array, nodes: tuple[int, int], row: int) -> Vector:
+    return simd.join(
+        simd.load(array, (nodes[0], row), LANES), simd.load(array, (nodes[1], row), LANES)
+    )
+
+
+@inline
 def score_references(
-    points: Array, constants: Array, event: Array, order: int, bound: float
+    points: Array, constants: Array, nodes: tuple[int, int], event: Array, order: int, bound: float
 ) -> tuple[Vector, Vector]:
-    """(R² - s.s, Δ) for `points` (components, LANES).
+    """(R² - s.s, Δ) for the references of two nodes; one would leave the multipliers waiting.
 
     The rows of `event` are s and its images under the transposed derivatives, so that their
     dot products with a point are s0.s, p.s, q.s and r.s. R² is the full norm of the shifted
     reference less s: the truncated polynomial plunges for distant references.
     """
-    s0s = ps = qs = rs = simd.fill(0.0, LANES)
+    ss = _rows(constants, nodes, SS)
+    s0s = ps = qs = rs = simd.fill(0.0, ss)
     if order == 0:
-        for k in range(points.shape[0]):
-            s0s += simd.load(points, k, LANES) * event[0, k]
-        return simd.load(constants, SS, LANES) - 2.0 * s0s, ps
-    for k in range(points.shape[0]):
-        point = simd.load(points, k, LANES)
+        for k in range(points.shape[1]):
+            s0s += _rows(points, nodes, k) * event[0, k]
+        return ss - 2.0 * s0s, ps
+    for k in range(points.shape[1]):
+        point = _rows(points, nodes, k)
         s0s += point * event[0, k]
         ps += point * event[1, k]
         qs += point * event[2, k]
-    c = simd.load(constants, C, LANES) - ps
-    b = simd.load(constants, B, LANES) - qs
-    quartic = simd.load(constants, QQ, LANES) * (1 / 4)
+    c = _rows(constants, nodes, C) - ps
+    b = _rows(constants, nodes, B) - qs
+    quartic = _rows(constants, nodes, QQ) * (1 / 4)
     if order == 2:
         delta = shift_order2(c, b, bound)
-        higher = simd.load(constants, PQ, LANES) + delta * quartic
+        higher = _rows(constants, nodes, PQ) + delta * quartic
     else:
-        for k in range(points.shape[0]):
-            rs += simd.load(points, k, LANES) * event[3, k]
-        a = simd.load(constants, A, LANES) - rs
+        for k in range(points.shape[1]):
+            rs += _rows(points, nodes, k) * event[3, k]
+        a = _rows(constants, nodes, A) - rs
         delta = shift_order3(c, b, a, bound)
-        quartic += simd.load(constants, PR, LANES) * (1 / 3)
-        quintic = simd.load(constants, QR, LANES) * (1 / 6)
-        sextic = simd.load(constants, RR, LANES) * (1 / 36)
+        quartic += _rows(constants, nodes, PR) * (1 / 3)
+        quintic = _rows(constants, nodes, QR) * (1 / 6)
+        sextic = _rows(constants, nodes, RR) * (1 / 36)
         higher = a * (1 / 3) + delta * (quartic + delta * (quintic + delta * sextic))
     change = delta * (2.0 * c + delta * (b + delta * higher))
-    return simd.load(constants, SS, LANES) - 2.0 * s0s + change, delta
+    return ss - 2.0 * s0s + change, delta

@@ -72,6 +72,6 @@ def all_finite(traces: Traces, row: int) -> bool:
 def prefetch(traces: Traces, row: int, channel: int, start: int, count: int) -> None:
     """Start loading samples that are needed soon. They need not exist."""
     width = 4 if traces.kind == FLOAT32 else 2
-    for byte in range(start * width, (start + count) * width, CACHE_LINE):
-        simd.prefetch(traces.data, (row, channel, byte))
+    for line in range((count * width + CACHE_LINE - 1) // CACHE_LINE):
+        simd.prefetch(traces.data, (row, channel, start * width + line * CACHE_LINE))
     simd.prefetch(traces.data, (row, channel, (start + count) * width - 1))

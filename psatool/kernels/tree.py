@@ -11,8 +11,9 @@ import numpy as np
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
+from psatool.kernels.project import combine
 from psatool.kernels.simd import LANES, Vector
-from psatool.kernels.taylor import PQ, QQ, SS, B, C, score_references
+from psatool.kernels.taylor import PP, PQ, QQ, SS, B, C, score_references
 
 UNUSED = 1e30  # s0.s0 of an empty lane, which therefore never wins
 
@@ -36,7 +37,7 @@ class Beam(NamedTuple):
 
 
 def new_beam(tree: Tree) -> Beam:
-    widest = int(np.diff(tree.leaves).max())
+    widest = int(np.diff(tree.leaves).max()) + 1  # nodes are scored in pairs
     return Beam(
         aligned_zeros((4, tree.points.shape[1])),
         np.zeros(widest, np.int32),
@@ -51,11 +52,7 @@ def prepare_event(beam: Beam, event: Vector, transposed: Array, order: int) -> N
     """Fill `beam.event`; `transposed` is the segment's derivative matrices, transposed."""
     simd.store(beam.event, 0, event)
     for n in range(order):
-        even = odd = simd.fill(0.0, event)
-        for k in range(0, transposed.shape[1], 2):
-            even += simd.load(transposed, (n, k), event) * beam.event[0, k]
-            odd += simd.load(transposed, (n, k + 1), event) * beam.event[0, k + 1]
-        simd.store(beam.event, n + 1, even + odd)
+        simd.store(beam.event, n + 1, combine(transposed[n], beam.event[0], event))
 
 
 @inline
@@ -70,6 +67,34 @@ def best_lane(scores: Array, count: int) -> tuple[int, int]:
     return flat // LANES, flat % LANES
 
 
+@inline
+def _narrow(tree: Tree, beam: Beam, count: int, width: int) -> int:
+    """Replace the beam's nodes by their best children: `width` of them, or a few more.
+
+    The limit is the `width`-th lowest of the lanes' own minima, which needs no sorting.
+    """
+    lowest, spare = simd.fill(UNUSED / 2, LANES), beam.scores[count]
+    for i in range(count):
+        lowest = simd.minimum(simd.load(beam.scores, i, LANES), lowest)
+    simd.store(spare, 0, lowest)
+    rank = simd.fill(0.0, LANES)
+    for lane in range(LANES):
+        rank += simd.if_less(spare[lane], lowest, 1.0, 0.0)
+    limit = simd.greatest(simd.if_less(rank, width, lowest, -np.inf))
+    beam.chosen[0], kept = tree.children[beam.nodes[0], 0], 0
+    for i in range(count):
+        good = simd.at_most(simd.load(beam.scores, i, LANES), limit)
+        while good:
+            child = simd.item(tree.children, (beam.nodes[i], simd.first_lane(good)))
+            for row in (SS, C, B, PP, PQ, QQ):
+                simd.prefetch(tree.constants, (child, row))
+            beam.chosen[kept], kept, good = child, kept + 1, good & (good - 1)
+    for i in range(max(kept, 1)):
+        beam.nodes[i] = beam.chosen[i]
+        simd.prefetch(tree.children, beam.chosen[i])
+    return max(kept, 1)
+
+
 @helper
 def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, width: int) -> int:
     """Leave the scored leaves in `beam` and return their number. `width` 0 scans them all."""
@@ -79,29 +104,13 @@ def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, widt
     for i in range(count):
         beam.nodes[i] = top[segment, 0] + i
     while True:
-        for i in range(count):
-            node, ahead = beam.nodes[i], beam.nodes[min(i + 1, count - 1)]
-            for row in (SS, C, B, PQ, QQ):
-                simd.prefetch(tree.constants, (ahead, row))
-            simd.prefetch(tree.children, node)
+        for i in range(0, count, 2):
+            pair = simd.item(beam.nodes, i), simd.item(beam.nodes, min(i + 1, count - 1))
             scores, deltas = score_references(
-                tree.points[node], tree.constants[node], beam.event, order, bound
+                tree.points, tree.constants, pair, beam.event, order, bound
             )
             simd.store(beam.scores, i, scores)
             simd.store(beam.deltas, i, deltas)
         if first_leaf <= beam.nodes[0] < stop_leaf:
             return count
-        kept = 0
-        while kept < width:
-            i, lane = best_lane(beam.scores, count)
-            child = tree.children[beam.nodes[i], lane]
-            if kept > 0 and not beam.scores[i, lane] < UNUSED / 2:
-                break
-            beam.chosen[kept] = child if child >= 0 else tree.children[beam.nodes[i], 0]
-            kept += 1
-            others = simd.lane_numbers(LANES) - lane
-            scores = simd.load(beam.scores, i, LANES)
-            simd.store(beam.scores, i, simd.if_less(others * others, 0.5, UNUSED, scores))
-        count = kept
-        for i in range(count):
-            beam.nodes[i] = beam.chosen[i]
+        count = _narrow(tree, beam, count, width)

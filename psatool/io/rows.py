@@ -7,6 +7,7 @@ contiguous and gzip chunks, this reader does that work outside the lock.
 import itertools
 import os
 import threading
+from typing import Any
 
 import deflate
 import h5py
@@ -22,6 +23,14 @@ _DIRECT_PIPELINES: tuple[list[int], ...] = (
     [h5z.FILTER_DEFLATE],
     [h5z.FILTER_SHUFFLE, h5z.FILTER_DEFLATE],
 )
+
+
+def _unshuffle(planes: Array, out: Array) -> None:
+    """Put each value's bytes together again. Arithmetic does it thrice as fast as copying."""
+    words, higher = out.view(f"<u{len(planes)}"), planes[-1]
+    for plane in planes[-2::-1]:
+        higher = np.multiply(higher, 256, out=words, dtype=f"u{len(planes)}")
+        words |= plane
 
 
 class RowReader:
@@ -43,6 +52,7 @@ class RowReader:
             as_stored
             and self._chunks is not None
             and self._filters in _DIRECT_PIPELINES
+            and self.dtype.itemsize <= 8
             and np.prod(self._chunks) * self.dtype.itemsize >= _SMALLEST_DIRECT_CHUNK
         )
 
@@ -82,18 +92,22 @@ class RowReader:
         first = rows.start - rows.start % chunks[0]
         others = (range(0, n, size) for n, size in zip(self.shape[1:], chunks[1:], strict=True))
         for corner in itertools.product(range(first, rows.stop, chunks[0]), *others):
-            chunk = self._inflate(corner)
-            if chunk is None:
+            stored = self._inflate(corner)
+            if stored is None:
                 return False
             skip = max(rows.start - corner[0], 0)
             ends = [start + size for start, size in zip(corner, chunks, strict=True)]
-            target = out[
-                (
-                    slice(corner[0] + skip - rows.start, ends[0] - rows.start),
-                    *map(slice, corner[1:], ends[1:]),
-                )
-            ]
-            target[...] = chunk[skip:][tuple(map(slice, target.shape))]
+            own_rows = slice(corner[0] + skip - rows.start, ends[0] - rows.start)
+            target = out[(own_rows, *map(slice, corner[1:], ends[1:]))]
+            wanted: tuple[Any, ...] = (
+                ...,
+                slice(skip, skip + len(target)),
+                *map(slice, target.shape[1:]),
+            )
+            if h5z.FILTER_SHUFFLE in self._filters and self.dtype.itemsize > 1:
+                _unshuffle(stored.reshape(-1, *chunks)[wanted], target)
+            else:
+                target[...] = stored.view(self.dtype).reshape(chunks)[wanted]
         return True
 
     def _inflate(self, corner: tuple[int, ...]) -> Array | None:
@@ -105,12 +119,4 @@ class RowReader:
                 data = deflate.zlib_decompress(data, size)
         except (OSError, RuntimeError, ValueError, MemoryError, deflate.DeflateError):
             return None
-        if skipped_filters or len(data) != size:
-            return None
-        stored = np.frombuffer(data, np.uint8)
-        if h5z.FILTER_SHUFFLE in self._filters:
-            planes = stored.reshape(self.dtype.itemsize, -1)
-            stored = np.empty(planes.shape[::-1], np.uint8)
-            for byte, plane in enumerate(planes):
-                stored[:, byte] = plane
-        return stored.view(self.dtype).reshape(self._chunks)
+        return None if skipped_filters or len(data) != size else np.frombuffer(data, np.uint8)

@@ -22,7 +22,6 @@ COMPONENTS = 48
 MAX_HITS = 16
 MAX_PARAMETERS = 1 + 4 * MAX_HITS  # Δ, then x, y, z and E of each hit
 CHARGE, TIME = 3, 4  # a hit's Jacobian columns after x, y and z
-_ROUGH_AXES = 48
 
 
 class Model(NamedTuple):
@@ -146,9 +145,9 @@ def _shift_hit(derivatives: Array, still: Array, delta: float, charge: float, ou
 def _shift_hit_roughly(
     derivatives: Array, still: Array, delta: float, charge: float, out: Array
 ) -> None:
-    """The same, cheaply: without r or the weakest axes, and with unshifted x, y and z columns."""
+    """The same at a third of the cost: without r, and with unshifted columns of x, y and z."""
     p = q = simd.fill(0.0, COMPONENTS)
-    for k in range(_ROUGH_AXES):
+    for k in range(COMPONENTS):
         p += row(derivatives, (0, k)) * still[3, k]
         q += row(derivatives, (1, k)) * still[3, k]
     for axis in range(3):

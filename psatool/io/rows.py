@@ -99,11 +99,8 @@ class RowReader:
             ends = [start + size for start, size in zip(corner, chunks, strict=True)]
             own_rows = slice(corner[0] + skip - rows.start, ends[0] - rows.start)
             target = out[(own_rows, *map(slice, corner[1:], ends[1:]))]
-            wanted: tuple[Any, ...] = (
-                ...,
-                slice(skip, skip + len(target)),
-                *map(slice, target.shape[1:]),
-            )
+            sizes = map(slice, target.shape[1:])
+            wanted: tuple[Any, ...] = (..., slice(skip, skip + len(target)), *sizes)
             if h5z.FILTER_SHUFFLE in self._filters and self.dtype.itemsize > 1:
                 _unshuffle(stored.reshape(-1, *chunks)[wanted], target)
             else:

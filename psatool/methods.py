@@ -36,13 +36,15 @@ def searcher(basis: Basis, options: Options) -> Callable[[Block], Found]:
         return lambda block: fit.fit_block(block, model, fitting)
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
+    full = options.search == Search.FULL
+    on_samples = code == grid.CHI2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
     method = grid.Method(
         code,
         aligns,
         options.max_shift_ns / period if options.max_shift_ns else TAYLOR_BOUND,
-        0 if options.search == Search.FULL else BEAM_WIDTH,
+        0 if full else BEAM_WIDTH,
         options.jitter_ns / period,
-        basis.signals if code == grid.CHI2 else np.zeros((0, 0, 0), np.float32),
+        basis.signals if on_samples else np.zeros((0, 0, 0), np.float32),
         trials.astype(np.float32),
         *_shifted_references(basis, trials),
     )

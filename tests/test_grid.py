@@ -54,6 +54,19 @@ def test_recovers_the_point_the_shift_and_the_energy(basis, shifted, method, ali
     assert 0.9 < np.median(found.events["chi2"]) < 1.2
 
 
+@pytest.mark.parametrize("method", ["residue", "taylor2", "taylor3"])
+def test_the_full_scan_tells_near_ties_apart_as_the_twin_does(greta_basis, method):
+    """In a real crystal, 32 components alone choose otherwise in some of these events."""
+    own, rng = greta_basis.points_of(33), np.random.default_rng(4)
+    references, channels = greta_basis.signals[own], greta_basis.grid.space.channels[33]
+    events = rng.normal(0, 0.02, (150, 37, 60)).astype("f4")
+    events[:, channels] += rng.choice(references, len(events))
+    found = locate(events, greta_basis, method=method, align="none", search="full")
+    unit = events[:, channels] / events[:, [33, 36], -8:].mean(axis=(1, 2), keepdims=True)
+    best = [naive.best_match(method, references, s)[0] for s in unit]
+    np.testing.assert_array_equal(xyz(found.hits), greta_basis.grid.positions[own][best])
+
+
 def test_chi2_tolerates_jitter_that_misleads_the_residue(basis, shifted):
     points, _, events = shifted
     plain = locate(events, basis, method="residue", align="none")

@@ -109,7 +109,7 @@ def _map(errors: Errors) -> Figure:
         mesh = ax.pcolormesh(*edges, means.T, vmin=0, vmax=max(2.5 * distance.mean(), 0.01))
         ax.set(xlabel=across, ylabel=up, aspect="equal")
         ax.grid(False)
-    figure.colorbar(mesh, ax=axes[0], label="mm", extend="max")
+    figure.colorbar(mesh, ax=axes[0], extend="max", pad=0.02).ax.set_title("mm", pad=14)
     return figure
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
+from psatool.kernels.exhaustive import scan_shifts
 from psatool.kernels.found import CHARGE, SEGMENT, Found, nothing_found
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.project import (
@@ -18,16 +19,22 @@ from psatool.kernels.project import (
     new_window,
     project_event,
 )
-from psatool.kernels.pulses import MAX_SEGMENTS
+from psatool.kernels.pulses import MAX_SEGMENTS, Pulses
 from psatool.kernels.reference import by_reference
-from psatool.kernels.simd import LANES, Vector
+from psatool.kernels.simd import Vector
 from psatool.kernels.taylor import PP
 from psatool.kernels.tree import Beam, Tree, best_lane, descend, new_beam, prepare_event
-from psatool.kernels.yardsticks import scan_shifts, tolerant_chi2
+from psatool.kernels.uncompressed import (
+    meta_signal,
+    room_for_meta_signal,
+    shifted_residue,
+    tolerant_chi2,
+)
 
 COMPONENTS = 32
 RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
 REALIGN_BEYOND = 1.8  # samples of analytic shift at which the window is moved instead
+FINALISTS = 4  # of a full scan, which are compared again without compression
 
 
 class Grid(NamedTuple):
@@ -43,8 +50,8 @@ class Method(NamedTuple):
     align: bool
     bound: float
     beam_width: int
-    jitter: float  # for CHI2, as are the meta-signals (points, slots, samples)
-    signals: Array
+    jitter: float  # for CHI2
+    signals: Array  # (points, slots, samples), on which the last choice is made; or empty
     trials: Array  # for EXHAUSTIVE: the shifts Δ to try,
     shifters: Array  # (segments, trials, COMPONENTS, COMPONENTS); row k: axis k shifted,
     norms: Array  # and see `scan_shifts`
@@ -60,7 +67,8 @@ class Matches(NamedTuple):
     models: Array  # (MAX_SEGMENTS, COMPONENTS) shifted, and scaled to the segment's charge
     reference: Array  # (COMPONENTS,) scratch, as are the rest
     shifted: Array  # (trials, COMPONENTS)
-    meta: Array  # (slots, samples)
+    meta: Array  # the event's meta-signal
+    held: Array  # and a reference's
 
 
 def search_grid(block: Block, grid: Grid, method: Method) -> Found:
@@ -73,7 +81,8 @@ def search_grid(block: Block, grid: Grid, method: Method) -> Found:
         aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
         aligned_zeros((COMPONENTS,)),
         aligned_zeros((len(method.trials), COMPONENTS)),
-        aligned_zeros(grid.space.axes.shape[1:3]),
+        room_for_meta_signal(*grid.space.axes.shape[1:3]),
+        room_for_meta_signal(*grid.space.axes.shape[1:3]),
     )
     window = new_window(block.detector, COMPONENTS)
     _search(block, grid, method, window, new_beam(grid.tree), matches, found)
@@ -151,44 +160,70 @@ def _scalar_shift(grid: Grid, k: int, beam: Beam, matches: Matches) -> float:
     return -ps / simd.total(s0 * simd.load(beam.event, 2, COMPONENTS))
 
 
+@inline
+def _charge(pulses: Pulses, row: int, k: int) -> float:
+    """If one segment holds all of the charge, its mean with the core's measures it best."""
+    return (
+        pulses.charges[row, k] if pulses.n_segments[row] > 1 else (pulses.charges[row, k] + 1) / 2
+    )
+
+
+@inline
+def _choose_by_chi2(
+    tree: Tree, method: Method, k: int, noise: float, beam: Beam, count: int, matches: Matches
+) -> float:
+    first = method.signals[matches.points[k]]
+    lowest = tolerant_chi2(first, matches.meta, noise, method.jitter, np.inf)
+    for i in range(count):
+        for point in tree.children[beam.nodes[i]]:
+            if point >= 0:
+                chi2 = tolerant_chi2(
+                    method.signals[point], matches.meta, noise, method.jitter, lowest
+                )
+                if chi2 < lowest:
+                    lowest, matches.points[k] = chi2, point
+    return lowest
+
+
+@inline
+def _choose_by_residue(
+    tree: Tree, method: Method, k: int, beam: Beam, count: int, matches: Matches
+) -> None:
+    lowest = np.inf
+    for _ in range(FINALISTS):
+        i, lane = best_lane(beam.scores, count)
+        point, beam.scores[i, lane] = tree.children[beam.nodes[i], lane], np.inf
+        if point >= 0:
+            signal = method.signals[point]
+            residue, delta = shifted_residue(
+                signal, matches.meta, _order(method), method.bound, matches.held
+            )
+            if residue < lowest:
+                lowest, matches.points[k], matches.deltas[k] = residue, point, delta
+
+
 @helper
-def _match_by_chi2(
+def _match_on_samples(
     block: Block, row: int, grid: Grid, method: Method, window: Window, beam: Beam, matches: Matches
 ) -> float:
-    """Choose each segment's point again by `chi2`, among the leaves near the `taylor2` match."""
-    pulses, space = block.pulses, grid.space
-    segments = pulses.segments[row, : pulses.n_segments[row]]
-    chi2 = 0.0
+    """Choose each segment's point again, without compression. Returns CHI2's reduced χ²."""
+    pulses, space, models = block.pulses, grid.space, matches.models
+    segments, chi2 = pulses.segments[row, : pulses.n_segments[row]], 0.0
     for k, segment in enumerate(segments):
-        charge = pulses.charges[row, k]
-        used = 0
-        for slot, channel in enumerate(space.channels[segment]):
-            live = channel >= 0 and block.detector.gain[channel] != 0
-            used += live
-            for t in range(block.detector.window):
-                matches.meta[slot, t] = window.samples[channel, t] / charge if live else 0.0
-            for other, neighbour in enumerate(segments):
-                for place, shared in enumerate(space.channels[neighbour]):
-                    if other != k and live and shared == channel:
-                        model = simd.load(matches.models, other, COMPONENTS)
-                        for t in range(block.detector.window):
-                            axes = simd.load(space.axes, (neighbour, place, t), COMPONENTS)
-                            matches.meta[slot, t] -= simd.total(axes * model) / charge
-        event = _less_the_others(segments, k, space.overlaps, window.coordinates, matches.models)
-        prepare_event(beam, event / charge, grid.transposed[segment], 2)
-        count = descend(grid.tree, segment, beam, 2, method.bound, 2 * method.beam_width)
-        noise = pulses.noise[row] / charge
-        first = method.signals[matches.points[k]]
-        lowest = tolerant_chi2(first, matches.meta, noise, method.jitter, np.inf)
-        for i in range(count):
-            for lane in range(LANES):
-                point = grid.tree.children[beam.nodes[i], lane]
-                if point >= 0:
-                    signal = method.signals[point]
-                    value = tolerant_chi2(signal, matches.meta, noise, method.jitter, lowest)
-                    if value < lowest:
-                        lowest, matches.points[k] = value, point
-        chi2 += lowest / (used * block.detector.window * segments.size)
+        charge = _charge(pulses, row, k)
+        event = _less_the_others(segments, k, space.overlaps, window.coordinates, models)
+        used = meta_signal(
+            block, segments, k, space, window.samples, models, event, charge, matches.meta
+        )
+        prepare_event(beam, event / charge, grid.transposed[segment], _order(method))
+        width = 2 * method.beam_width
+        count = descend(grid.tree, segment, beam, _order(method), method.bound, width)
+        if method.code == CHI2:
+            noise = pulses.noise[row] / charge
+            lowest = _choose_by_chi2(grid.tree, method, k, noise, beam, count, matches)
+            chi2 += lowest / (used * block.detector.window * segments.size)
+        else:
+            _choose_by_residue(grid.tree, method, k, beam, count, matches)
     return chi2
 
 
@@ -205,8 +240,7 @@ def _match_event(
     for _ in range(3 if several else 1):
         for k, segment in enumerate(segments):
             event = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
-            # If one segment holds all of the charge, its mean with the core's measures it best.
-            charge = charges[k] if several else (charges[k] + 1) / 2
+            charge = _charge(pulses, row, k)
             residue = _match_segment(grid, method, segment, k, event / charge, beam, matches)
             if several:
                 simd.store(
@@ -255,9 +289,11 @@ def _search(
 
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
-        if method.code == CHI2:
+        if method.signals.size:
             cut_event(block, row, start, grid.space, window.wanted, window.samples)
-            out.chi2[row] = _match_by_chi2(block, row, grid, method, window, beam, matches)
+            tolerant = _match_on_samples(block, row, grid, method, window, beam, matches)
+            if method.code == CHI2:
+                out.chi2[row] = tolerant
         out.n_hits[row], out.first_hit[row] = count, hit
         information = weighted = 0.0
         for k in range(count):

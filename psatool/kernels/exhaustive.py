@@ -1,4 +1,4 @@
-"""The two grid methods that do without the analytic shift: `exhaustive` and `chi2`."""
+"""The slow yardstick: every point of a segment at every trial shift."""
 
 import numpy as np
 
@@ -43,28 +43,3 @@ def scan_shifts(
         simd.store(beam.deltas, node - first, where)
         beam.nodes[node - first] = node
     return stop - first
-
-
-@helper
-def tolerant_chi2(
-    reference: Array, event: Array, noise: float, jitter: float, give_up: float
-) -> float:
-    """Σ (s0 - s)² / (noise² + p² jitter²) over (slots, samples), until it exceeds `give_up`."""
-    length = reference.shape[1]
-    chi2 = 0.0
-    for slot in range(reference.shape[0]):
-        summed = simd.fill(0.0, LANES)
-        for t in range(1, length - 1, LANES):
-            at = min(t, length - 1 - LANES)
-            after = simd.load(reference, (slot, at + 1), LANES)
-            spread = (after - simd.load(reference, (slot, at - 1), LANES)) * (jitter / 2)
-            gap = simd.load(reference, (slot, at), LANES) - simd.load(event, (slot, at), LANES)
-            term = gap * gap / (spread * spread + noise * noise)
-            summed += simd.if_less(simd.lane_numbers(LANES), t - at, 0.0, term)
-        chi2 += simd.total(summed)
-        for end, inner in ((0, 1), (length - 1, length - 2)):
-            slope = (reference[slot, end] - reference[slot, inner]) * jitter / 2
-            chi2 += (reference[slot, end] - event[slot, end]) ** 2 / (noise**2 + slope**2)
-        if chi2 > give_up:
-            break
-    return chi2

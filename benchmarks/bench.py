@@ -1,6 +1,6 @@
 """psatool's speed, memory and accuracy, beside the searches that it replaces.
 
-Everything is measured once in each round, and its best round counts, so that a noisy machine
+The cases take turns, round after round, and each one's best round counts, so that a noisy machine
 disturbs the ratios as little as may be. Without files it uses a simulated greta-a.
 """
 
@@ -16,8 +16,7 @@ for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # the brute force gets i
 import brute
 import h5py
 import numpy as np
-from commands import accuracy, repeated, run, time_reading
-from threadpoolctl import threadpool_info
+from commands import accuracy, load_into_page_cache, repeated, run, time_reading
 
 import psatool
 from psatool.cli.display import print_table
@@ -32,6 +31,7 @@ class Case:
     source: Path
     rows: int
     gzip: bool = False
+    has_target: bool = True  # the others are measured in the first two rounds only
     seconds: float = np.inf
     start_up: float = np.inf
     peak_mib: float = 0.0
@@ -48,7 +48,9 @@ class Case:
             on(self.source)
             self.accuracy = accuracy(out, self.source)
         self.start_up = min(self.start_up, on(repeated(self.source, folder, 1))[0])
-        seconds, peak = on(repeated(self.source, folder, self.rows, self.gzip))
+        events = repeated(self.source, folder, self.rows, self.gzip)
+        load_into_page_cache(events)
+        seconds, peak = on(events)
         self.seconds, self.peak_mib = min(self.seconds, seconds), max(self.peak_mib, peak)
 
     @property
@@ -73,36 +75,27 @@ def prepare(args, folder):
 
 
 def choose_cases(args, folder):
-    def case(command, method, share, source=args.single, threads=1, gzip=False, basis="basis"):
-        """`share` of the events, so that every case takes a few seconds."""
-        arguments = ["--basis", folder / f"{basis}.h5", "--method", method, "--threads", threads]
-        return Case(command, arguments, source, max(int(args.events * share), 2), gzip)
+    cases = {}
 
-    shares = {
-        "fit": 1 / 3,
-        "taylor2": 1,
-        "taylor3": 1,
-        "residue": 1,
-        "chi2": 0.05,
-        "exhaustive": 0.05,
-    }
-    cases = {f"locate {method}": case("locate", method, share) for method, share in shares.items()}
-    cases["locate fit, several hits"] = case("locate", "fit", 0.05, args.multi)
-    for method in ("fit", "taylor2", "taylor3", "scalar", "exhaustive"):
-        cases[f"correct {method}"] = case(
-            "correct", method, 0.05 if method == "exhaustive" else 1 / 3
-        )
-    for method in ("fit", "taylor2"):
-        cases[f"locate {method}, 2 threads"] = case("locate", method, shares[method], threads=2)
-        cases[f"locate {method}, gzip"] = case("locate", method, 1 / 3, gzip=True)
-        cases[f"locate {method}, gzip, 2 threads"] = case(
-            "locate", method, 1 / 3, threads=2, gzip=True
-        )
-    cases["locate taylor2, a tenth of the events"] = case("locate", "taylor2", 0.1)
+    def add(name, share, source=args.single, threads=1, basis="basis", **settings):
+        """`name` starts with the command and the method. `share` of the events are used."""
+        command, method = name.split(",")[0].split()
+        arguments = ["--basis", folder / f"{basis}.h5", "--method", method, "--threads", threads]
+        cases[name] = Case(command, arguments, source, max(int(args.events * share), 2), **settings)
+
+    for method, share in (("fit", 1 / 3), ("taylor2", 1)):
+        add(f"locate {method}", share)
+        add(f"locate {method}, 2 threads", share, threads=2)
+        add(f"locate {method}, gzip", 1 / 2, gzip=True)
+        add(f"locate {method}, gzip, 2 threads", 1 / 2, threads=2, gzip=True)
+    add("locate fit, several hits", 0.05, args.multi)
+    add("locate taylor2, a tenth of the events", 0.1)
     for basis in () if args.no_dense else ("2 mm", "1 mm"):
-        cases[f"locate taylor2, simulated {basis} basis"] = case(
-            "locate", "taylor2", 1, basis=basis
-        )
+        add(f"locate taylor2, simulated {basis} basis", 1, basis=basis)
+    for method, share in (("taylor3", 1), ("residue", 1), ("chi2", 0.05), ("exhaustive", 0.05)):
+        add(f"locate {method}", share, has_target=False)
+    for method in ("fit", "taylor2", "taylor3", "scalar", "exhaustive"):
+        add(f"correct {method}", 0.05 if method == "exhaustive" else 1 / 3, has_target=False)
     return cases
 
 
@@ -155,21 +148,10 @@ def main():
     parser.add_argument("--single", type=Path, help="events with one hit each, and their truth")
     parser.add_argument("--multi", type=Path, help="events with several hits, and their truth")
     parser.add_argument("--events", type=int, default=600_000, help="for the fastest methods")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-dense", action="store_true", help="skip the 1 mm basis (5 GiB)")
     args = parser.parse_args()
-    print(
-        "BLAS:",
-        ", ".join(
-            sorted(
-                {
-                    each.get("architecture") or each["internal_api"]
-                    for each in threadpool_info()
-                    if each["user_api"] == "blas"
-                }
-            )
-        ),
-    )
+    print("NumPy's BLAS kernel:", brute.blas_kernel())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         prepare(args, folder)
@@ -179,7 +161,7 @@ def main():
         true = np.column_stack([truth[f"{axis}_mm"] for axis in "xyz"])
         repeats = max(args.events // 6 // len(waveforms), 1)
         others, help_seconds = {}, np.inf
-        for _ in range(args.rounds):
+        for turn in range(args.rounds):
             for label, search in (
                 ("NumPy brute force", brute.with_numpy),
                 ("FAISS IndexFlatL2", brute.with_faiss),
@@ -188,7 +170,8 @@ def main():
                 error = f"{np.linalg.norm(found - true, axis=1).mean():.2f} mm"
                 others[label] = max(others.get(label, (0, "")), (rate, error))
             for case in cases.values():
-                case.measure(folder)
+                if case.has_target or turn < 2:
+                    case.measure(folder)
             rate = time_reading(repeated(args.single, folder, args.events))
             others["HDF5 read alone"] = max(others.get("HDF5 read alone", (0, "")), (rate, ""))
             help_seconds = min(help_seconds, run("--help")[0])

@@ -4,9 +4,14 @@ import time
 
 import faiss
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 _BATCH = 1024  # events per matrix product: large enough for BLAS to run at its peak
+
+
+def blas_kernel():
+    own = (each for each in threadpool_info() if "faiss" not in each["filepath"])
+    return next((each["architecture"] for each in own if "architecture" in each), "unknown")
 
 
 def with_numpy(references):

@@ -55,6 +55,13 @@ def repeated(source, folder, rows, gzip=False):
     return target
 
 
+def load_into_page_cache(path):
+    buffer = bytearray(16 << 20)
+    with open(path, "rb", buffering=0) as file:
+        while file.readinto(buffer):
+            pass
+
+
 def time_reading(path):
     """Events/s of h5py alone."""
     with h5py.File(path) as file:

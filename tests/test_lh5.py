@@ -1,11 +1,19 @@
+import os
+import subprocess
+import sys
+
 import h5py
 import hdf5plugin
-import lgdo
-import lh5
 import numpy as np
 import pytest
 from helpers import psatool, refusal, table
-from lh5.compression import RadwareSigcompress, ULEB128ZigZagDiff
+
+from psatool.kernels.places import guarded_cache
+
+with guarded_cache():  # every parallel worker imports this file
+    import lgdo
+    import lh5
+    from lh5.compression import RadwareSigcompress, ULEB128ZigZagDiff
 
 ROWS, SAMPLES = 40, 1500
 SHIFTS = np.random.default_rng(0).normal(0, 3, ROWS)
@@ -110,3 +118,18 @@ def test_compressed_files_with_and_without_the_extra(tmp_path, storage, module, 
     assert named in line and 'pip install "psatool[lh5]"' in line
     psatool(*command)
     check(tmp_path / "out.h5")
+
+
+def test_jobs_that_start_together_leave_the_codecs_working(tmp_path):
+    path = write(tmp_path / "in.lh5", codec=ULEB128ZigZagDiff())
+    script = (
+        "import pathlib, sys\n"
+        "from psatool.io.events import InputLayout, TraceFile\n"
+        "print(TraceFile(pathlib.Path(sys.argv[1]), InputLayout()).first(1).sum())"
+    )
+    env = os.environ | {"TMPDIR": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "usual")}
+    for jobs in (2, 1):
+        command = [sys.executable, "-c", script, path]
+        runs = [subprocess.Popen(command, env=env, stdout=subprocess.PIPE) for _ in range(jobs)]
+        assert [int(run.communicate()[0]) for run in runs] == [traces()[0].sum()] * jobs
+    assert list(tmp_path.glob("psatool-*/*/*varlen*")) and not (tmp_path / "usual").exists()

@@ -10,6 +10,7 @@ import numpy as np
 from psatool.arrays import Array
 from psatool.errors import PsaError, install_command
 from psatool.io.hdf5 import attribute
+from psatool.kernels.places import guarded_cache
 from psatool.recording import blocks
 
 _NS = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
@@ -86,7 +87,11 @@ class EncodedReader:
         codec = attribute(values, "codec")
         if codec is None or "equalsized" not in str(attribute(values, "datatype")):
             raise PsaError(f"{values.name} holds traces of varying length; store equally long ones")
-        self._lh5 = import_extra("lh5", f"{values.name} is encoded with the codec {codec}")
+        need = f"{values.name} is encoded with the codec {codec}"
+        with guarded_cache():
+            self._lh5 = import_extra("lh5", need)
+            for module in ("radware", "varlen"):  # they compile on import
+                import_extra(f"lh5.compression.{module}", need)
         self._name, self._file, self._lock = values.name, values.file, threading.Lock()
         rows = len(values["encoded_data/cumulative_length"])
         self.shape: tuple[int, ...] = (rows, int(values["decoded_size"][()]))

@@ -7,8 +7,6 @@ processors that share it can take each other's slots. This one builds on it to m
 
 import fcntl
 import hashlib
-import os
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +14,9 @@ from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
-from numba.core import caching, config
+from numba.core import caching
+
+from psatool.kernels.places import private_cache
 
 _LONGEST_WAIT_S = 300  # for another process that is compiling the same kernel
 
@@ -80,23 +80,9 @@ class _Cache(caching.FunctionCache):
             self._compiling = None
 
 
-def _private_temporary_directory() -> str:
-    folder = Path(tempfile.gettempdir(), f"psatool-{os.getuid()}")
-    folder.mkdir(0o700, exist_ok=True)
-    stat = folder.lstat()
-    if stat.st_uid != os.getuid() or stat.st_mode & 0o077:  # others could plant code in it
-        raise PermissionError(folder)
-    return str(folder)
-
-
 def open_cache(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):
         return _Cache(function)
-    chosen = config.CACHE_DIR
-    try:
-        config.CACHE_DIR = _private_temporary_directory()
+    with suppress(OSError, RuntimeError), private_cache():
         return _Cache(function)
-    except (OSError, RuntimeError):
-        return caching.NullCache()
-    finally:
-        config.CACHE_DIR = chosen
+    return caching.NullCache()

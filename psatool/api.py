@@ -23,8 +23,11 @@ def _locator(
     calibration: Calibration | None,
     traces: Array,
 ) -> Locator:
+    if not isinstance(basis, Basis):
+        raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
     if calibration is None:
-        return Locator(basis, recording, options, traces[: recording.first_rows(SURVEY_ROWS)])
+        first = recording.first_usable(traces.__getitem__, len(traces), SURVEY_ROWS)
+        return Locator(basis, recording, options, first)
     calibration.check(basis.layout, recording)
     return Locator(basis, recording, options, calibration.readout)
 
@@ -83,7 +86,7 @@ def correct(
             raise PsaError("a calibration needs a basis as the reference")
         if isinstance(reference, str):
             require_choice("reference", reference, ["mean"])
-            first = traces[: recording.first_rows(MEAN_ROWS)]
+            first = recording.first_usable(traces.__getitem__, len(traces), MEAN_ROWS)
             reference = mean_pulse(first, recording).reshape(np.shape(waveforms)[1:])
         lone = np.ndim(reference) < np.ndim(waveforms)
         pulses = with_channel_axis(np.asarray(reference)[None] if lone else reference)

@@ -13,7 +13,7 @@ from psatool.errors import BusyError, FileError, PsaError
 from psatool.io.atomic import check_destination, write_error
 from psatool.io.claim import claim
 from psatool.io.existing import Existing, inspect_output
-from psatool.io.hdf5 import identity
+from psatool.io.links import identity
 from psatool.io.mode2 import check_sidecar
 from psatool.jobs import Job
 from psatool.options import Format
@@ -84,17 +84,23 @@ def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"inputs": inputs}
 
 
+def _purpose(record: dict[str, Any]) -> str:
+    """One input has an output for each command, and for each detector that it holds."""
+    dataset = record.get("options", {}).get("dataset") or "waveforms"
+    return f"{record.get('command')} {dataset.strip('/')}"
+
+
 def _is_ours(existing: Existing, record: dict[str, Any]) -> bool:
     """Whether an output was made by this command from this input, or from it before it moved."""
     theirs, ours = existing.record.get("inputs", {}).get("events", {}), record["inputs"]["events"]
     moved = theirs | {"path": ours["path"]} == ours and not os.path.exists(theirs.get("path", ""))
-    return existing.record.get("command") == record["command"] and (
+    return _purpose(existing.record) == _purpose(record) and (
         theirs.get("path") == ours["path"] or moved
     )
 
 
 def _distinct_name(task: Task, record: dict[str, Any]) -> Path:
-    key = os.fsencode(record["command"] + record["inputs"]["events"]["path"])
+    key = os.fsencode(_purpose(record) + record["inputs"]["events"]["path"])
     return task.plain.with_stem(f"{task.plain.stem}-{hashlib.sha256(key).hexdigest()[:8]}")
 
 
@@ -143,7 +149,7 @@ def _bring_up_to_date(
         return Outcome(str(task.events), State.PLANNED, str(output), reason)
     check_destination(output, [task.events, *task.job.other_inputs], overwrite=True)
     if task.job.format == Format.MODE2:
-        check_sidecar(output, task.overwrite)
+        check_sidecar(output, [task.events], task.overwrite)
     counts, notes = task.job.run(task.events, output, progress)
     return Outcome(str(task.events), State.DONE, str(output), reason, counts, notes)
 
@@ -152,8 +158,8 @@ def _attempt(task: Task, progress: Progress) -> Outcome:
     if task.clashes:
         raise FileError(task.plain, "the output is also an input; choose another --out-dir")
     record = task.job.shared_provenance()
-    record["inputs"]["events"] = identity(task.events)
-    source = f"{record['command']} {record['inputs']['events']['path']}"
+    record["inputs"]["events"] = identity(task.events, task.job.layout.dataset)
+    source = f"{_purpose(record)} {record['inputs']['events']['path']}"
     output = _output_for(task, record)
     while True:
         try:

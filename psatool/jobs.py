@@ -15,7 +15,8 @@ from psatool.corrector import Corrected, Corrector, check_references, correct_by
 from psatool.io.basis import basis_identity, load_basis
 from psatool.io.calibration import calibration_identity, load_calibration
 from psatool.io.events import InputLayout, TraceFile
-from psatool.io.hdf5 import about, identity
+from psatool.io.hdf5 import about
+from psatool.io.links import identity
 from psatool.io.mode2 import write_mode2
 from psatool.io.output import provenance
 from psatool.io.results import write_corrected, write_located
@@ -84,11 +85,13 @@ class Job:
 
     def run(self, events: Path, output: Path, progress: Progress = no_progress) -> Report:
         record = self.shared_provenance()
-        record["inputs"]["events"] = identity(events)
+        record["inputs"]["events"] = identity(events, self.layout.dataset)
         counts: Counter[str] = Counter()
         notes: list[str] = []
         with ExitStack() as stack:
             source = stack.enter_context(TraceFile(events, self.layout))
+            if source.is_slow_to_read:
+                notes.append("its chunks span too many rows, which is slow; use h5repack")
 
             def stream(work: Callable[[slice], Part], itemsize: int) -> Generator[Part, None, None]:
                 for part in ordered_map(work, source.blocks(itemsize), self.threads):
@@ -125,8 +128,10 @@ class Job:
             with about(self.calibration):
                 calibration.check(basis.layout, source.recording)
         with about(source.path):
-            known = calibration.readout if calibration else source.first(SURVEY_ROWS)
+            first = source.first(SURVEY_ROWS)
+            known = calibration.readout if calibration else first
             locator = Locator(basis, source.recording, self.options, known)
+        notes += [f"warning: {each}" for each in locator.suspicions(first)]
         dead = locator.readout.response.dead.nonzero()[0]
         if dead.size:
             notes.append(f"dead channels, left out: {', '.join(map(str, dead))}")
@@ -147,7 +152,7 @@ class Job:
         references = stack.enter_context(
             TraceFile(self.reference, InputLayout(self.reference_dataset), self.layout)
         )
-        first = references.first(1)
+        first = references.read(slice(0, min(references.rows, 1))).copy()
         with about(self.reference):
             check_references(source.rows, references.rows, first)
         with about(source.path):

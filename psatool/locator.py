@@ -12,6 +12,7 @@ from psatool.filters import advance
 from psatool.kernels import found as columns
 from psatool.kernels.condition import condition
 from psatool.kernels.found import Found
+from psatool.kernels.levels import LEVEL
 from psatool.kernels.project import Block, cut_windows
 from psatool.kernels.pulses import Pulses
 from psatool.kernels.resample import Resampler
@@ -19,6 +20,7 @@ from psatool.kernels.simd import LANES
 from psatool.kernels.spline import signals_at
 from psatool.kernels.traces import Traces, as_traces
 from psatool.methods import searcher
+from psatool.mismatch import suspicions
 from psatool.options import Align, Options
 from psatool.readout import Readout, basis_for, detector_for, droop
 from psatool.recording import Recording
@@ -76,6 +78,10 @@ class Locator:
             readout = Readout(ideal_response(basis.channels))
         elif not isinstance(readout, Readout):
             readout = survey(self.resample(readout), layout, resampled)
+        # A short trace has few samples for its baseline, whose error the fit must then allow for.
+        is_short = resampled.samples < layout.window + LANES
+        if is_short and options.method == "fit" and not readout.response.noise.any():
+            readout = readout._replace(baseline_samples=float(LEVEL))
         # Averaging samples lowers their noise; interpolating adds samples but no information.
         sparser = recording.sample_period_ns / layout.sample_period_ns
         noise = options.noise and options.noise * min(sparser, 1) ** 0.5
@@ -85,7 +91,7 @@ class Locator:
         self.basis = basis_for(basis, resampled, readout)
         self.detector = detector_for(layout, resampled, readout, noise)
         self._energy_unit = (recording.kev_per_count or 1) / droop(readout.response, layout)
-        self._search = searcher(self.basis, options)
+        self._search = searcher(self.basis, options, float(self.detector.whitening[3]))
 
     def __call__(self, waveforms: Array, first_row: int = 0) -> Located:
         """Locate (rows, channels, samples); `first_row` numbers the events in `hits`."""
@@ -101,6 +107,12 @@ class Locator:
         order = good[np.argsort(kind, kind="stable")]
         found = self._search(Block(traces, self.detector, pulses, order, self._starts(pulses)))
         return self._tables(pulses.status, pulses.energy, found, first_row)
+
+    def suspicions(self, waveforms: Array) -> list[str]:
+        """What some events suggest that the user has got wrong."""
+        resampled = self.resample(waveforms)
+        pulses = condition(as_traces(resampled), self.detector)
+        return suspicions(resampled, self.basis.layout, pulses, self.recording.baseline_subtracted)
 
     def _starts(self, pulses: Pulses) -> Array:
         if not self.aligns:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from psatool.arrays import Array, aligned_zeros
+from psatool.basis.fold import less_offset
 from psatool.basis.index import nodes_of
 from psatool.basis.model import Basis
 from psatool.basis.space import compress_operators
@@ -29,7 +30,7 @@ _GRID_METHODS = {
 }
 
 
-def searcher(basis: Basis, options: Options) -> Callable[[Block], Found]:
+def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[Block], Found]:
     layout, aligns = basis.layout, options.align == Align.AUTO
     if options.method == "fit":
         model, fitting = basis.fit, fit.Method(aligns, options.max_hits_per_segment)
@@ -46,16 +47,18 @@ def searcher(basis: Basis, options: Options) -> Callable[[Block], Found]:
         options.jitter_ns / period,
         basis.signals if on_samples else np.zeros((0, 0, 0), np.float32),
         trials.astype(np.float32),
-        *_shifted_references(basis, trials),
+        *_shifted_references(basis, trials, offset_share),
     )
     return lambda block: grid.search_grid(block, basis.grid, method)
 
 
-def _shifted_references(basis: Basis, trials: Array) -> tuple[Array, Array]:
+def _shifted_references(basis: Basis, trials: Array, offset_share: float) -> tuple[Array, Array]:
     """`grid.Method.shifters` and `norms`."""
     space, tree = basis.grid[:2]
     shifts = np.array([advance(basis.layout.window, delta) for delta in trials])
-    shifters = compress_operators(space.axes, shifts)
+    shifts = shifts.reshape(-1, basis.layout.window, basis.layout.window)
+    still = np.eye(basis.layout.window)
+    shifters = compress_operators(space.axes, still + less_offset(shifts - still, offset_share))
     norms = aligned_zeros((len(tree.points), len(trials), LANES))
     for segment in range(basis.channels):
         nodes = nodes_of(tree, segment)

@@ -110,4 +110,4 @@ def _folded(basis: Basis, settings: bytes) -> Basis:
     def transform(channels: Array, signals: Array) -> Array:
         return matrices[channels] @ with_crosstalk(response, channels, signals, period)
 
-    return fold(basis, transform)
+    return fold(basis, transform, white.offset_share)

@@ -1,6 +1,7 @@
 """What is known about a set of traces, apart from the samples."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ _BLOCK_BYTES = 16 << 20
 _MOST_BLOCK_ROWS = 8192
 _MOST_RESAMPLING = 32
 _LEARNING_SAMPLES = 40_000_000
+_LONGEST_SEARCH = 100  # rows looked at for each one wanted
 SURVEY_ROWS, MEAN_ROWS, CALIBRATION_ROWS = 1000, 2000, 20_000
 
 
@@ -39,9 +41,20 @@ class Recording:
                 f"{period_ns:g} ns, too unlike; check its unit, or give --sample-period-ns"
             )
 
-    def first_rows(self, most: int) -> int:
-        """How many events may be held at once to learn from."""
-        return int(np.clip(_LEARNING_SAMPLES // max(self.channels * self.samples, 1), 1, most))
+    def first_usable(self, read: Callable[[slice], Array], rows: int, most: int) -> Array:
+        """The first `most` events that are finite and not flat, or as many as memory allows."""
+        most = int(np.clip(_LEARNING_SAMPLES // max(self.channels * self.samples, 1), 1, most))
+        kept, count = [], 0
+        for piece in blocks(min(rows, _LONGEST_SEARCH * most), most):
+            values = read(piece)
+            usable = (values != values[:, :, :1]).any(axis=(1, 2))
+            if values.dtype.kind == "f":
+                usable &= np.isfinite(values).all(axis=(1, 2))
+            kept.append(values[np.flatnonzero(usable)[: most - count]])
+            count += len(kept[-1])
+            if count == most:
+                break
+        return kept[0] if len(kept) == 1 else np.concatenate(kept)
 
     def block_rows(self, itemsize: int) -> int:
         """Events to process at once: enough to reuse each segment's index, few enough for cache."""

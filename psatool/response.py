@@ -111,11 +111,11 @@ class Whitening(NamedTuple):
 def whitening(response: Response, window: int, baseline_samples: float) -> Whitening:
     """`baseline_samples` is how many the baseline is estimated from: infinite if it is known."""
     live, noise = ~response.dead, response.noise / np.abs(response.gain)
+    share = 1 - (1 + window / baseline_samples) ** -0.5
     if not noise[live].all():
-        return Whitening(np.array([1.0, 0, 0]), 0.0, live.astype(float), 0.0)
+        return Whitening(np.array([1.0, 0, 0]), share, live.astype(float), 0.0)
     a1, a2, innovation = autoregression(response.noise_correlation)
     typical = float(np.median(noise[live]))
     weight = np.where(live, typical / noise.clip(min=typical / 2), 0)
-    share = 1 - (1 + window / baseline_samples) ** -0.5
     taps = np.array([1, -a1, -a2]) / (1 - a1 - a2)
     return Whitening(taps, share, weight, typical * innovation * taps[0])

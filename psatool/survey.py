@@ -1,4 +1,4 @@
-"""What a run's first events reveal without a calibration: dead channels, polarity and decay.
+"""What a run's first events reveal: dead channels, polarity, decay and the core's range.
 
 The findings are yes-or-no or coarsely rounded, so that a few bad events change nothing.
 """
@@ -17,6 +17,7 @@ from psatool.status import Status
 
 _FEWEST_EVENTS = 4
 _SETTLING_NS = 250.0  # from 90% of a pulse until its preamplifier's rise no longer shows
+_USUAL_GAINS = 0.15  # a core further than this from the segments is on another range
 _SMALLEST_DROOP = 0.002  # across the window; less is not worth correcting
 
 
@@ -25,7 +26,8 @@ def survey(waveforms: Array, layout: Layout, recording: Recording) -> Readout:
     response, traces = ideal_response(recording.channels), as_traces(waveforms)
     pulses = condition(traces, detector_for(layout, recording, Readout(response)))
     good = np.flatnonzero(pulses.status == Status.GOOD)
-    if layout.core >= 0 and len(good) < 0.1 * len(waveforms):
+    with_pulse = len(good) + np.count_nonzero(pulses.status == Status.PILE_UP)
+    if layout.core >= 0 and with_pulse < 0.1 * len(waveforms):
         response.dead[layout.core] = True
         coreless = condition(traces, detector_for(layout, recording, Readout(response)))
         without = np.flatnonzero(coreless.status == Status.GOOD)
@@ -35,6 +37,11 @@ def survey(waveforms: Array, layout: Layout, recording: Recording) -> Readout:
             response.dead[layout.core] = False
     if len(good) < _FEWEST_EVENTS:
         return Readout(response)
+    core_gain = 1 / np.median(pulses.charges[good].sum(axis=1, dtype=float))
+    if abs(np.log(core_gain)) > _USUAL_GAINS:
+        response.gain[layout.core] = 2 ** (round(16 * np.log2(core_gain)) / 16)
+        pulses = condition(traces, detector_for(layout, recording, Readout(response)))
+        good = np.flatnonzero(pulses.status == Status.GOOD)
     response.dead[_dead_segments(waveforms, layout, pulses, good)] = True
     response.decay_per_us[:] = _decay_per_us(waveforms, layout, pulses, good)
     return Readout(response, 1.0 if np.sign(pulses.scale[good]).prod(axis=1).mean() >= 0 else -1.0)

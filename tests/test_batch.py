@@ -4,7 +4,9 @@ import shutil
 import subprocess
 
 import h5py
+import numpy as np
 import pytest
+import toy
 from helpers import COMMAND, assert_same_tables, psatool, refusal, table
 
 from psatool import batch, version
@@ -89,6 +91,60 @@ def test_mode2_outputs_are_kept_too(folder):
     assert run(folder, "a.h5", "--format", "mode2")["a.h5"]["output"] == "out/a.dat"
     assert states(run(folder, "a.h5", "--format", "mode2")) == ["skipped"]
     assert states(run(folder, "a.h5", "--format", "mode2", "--crystal-id", 5)) == ["done"]
+
+
+def test_a_damaged_output_is_redone_but_damaged_data_are_kept(folder):
+    run(folder, "a.h5", "b.h5")
+    run(folder, "a.h5", "--format", "mode2")
+    whole, precious = (folder / "out/a.h5").read_bytes(), (folder / "b.h5").read_bytes()[:-100]
+    (folder / "out/a.h5").write_bytes(whole[: len(whole) // 3].ljust(len(whole), b"\0"))
+    (folder / "out/b.h5").write_bytes(precious)
+    assert states(run(folder, "a.h5", "b.h5", status=1)) == ["done", "failed"]
+    os.truncate(folder / "out/a.dat", 1000)
+    assert states(run(folder, "a.h5", "--format", "mode2")) == ["done"]
+    (folder / "out/a.dat").write_bytes(precious)
+    assert states(run(folder, "a.h5", "--format", "mode2", status=1)) == ["failed"]
+    assert (folder / "out/b.h5").read_bytes() == (folder / "out/a.dat").read_bytes() == precious
+
+
+def test_each_dataset_of_a_file_has_its_own_output(folder):
+    with h5py.File(folder / "a.h5", "r+") as file:
+        file["other"] = file["waveforms"][:5]
+    first, second = run(folder, "a.h5"), run(folder, "a.h5", "--dataset", "other")
+    assert first["a.h5"]["output"] != second["a.h5"]["output"]
+    assert states(run(folder, "a.h5", "--dataset", "other")) == ["skipped"]
+
+
+@pytest.mark.parametrize("virtual", [False, True])
+def test_data_in_another_file(folder, virtual):
+    with h5py.File(folder / "top.h5", "w") as file:
+        file.attrs["sample_period_ns"], file["number"] = 10, np.arange(200)
+        if virtual:
+            layout = h5py.VirtualLayout((200, 13, 90), "i2")
+            layout[:] = h5py.VirtualSource("b.h5", "waveforms", layout.shape)
+            file.create_virtual_dataset("waveforms", layout)
+        else:
+            file["waveforms"] = h5py.ExternalLink("b.h5", "waveforms")
+    assert run(folder, "top.h5")["top.h5"]["events"] == {"good": 200}
+    assert table(folder / "out/top.h5", "events")["number"].tolist() == list(range(200))
+    assert states(run(folder, "top.h5")) == ["skipped"]
+    os.utime(folder / "b.h5")
+    assert states(run(folder, "top.h5")) == ["done"]
+    onto_it = ["top.h5", "--basis", "basis.h5", "-o", "b.h5", "--overwrite"]
+    assert "also an input" in refusal("locate", *onto_it, cwd=folder)
+    (folder / "b.h5").unlink()
+    assert states(run(folder, "top.h5", status=1)) == ["failed"]
+
+
+def test_odd_columns_are_carried(folder):
+    toy.write(folder / "c.h5", np.zeros((3, 13, 60)), events=[1, 2, 3], hits=[4, 5, 6])
+    with h5py.File(folder / "c.h5", "r+") as file:
+        vectors = file.create_dataset("vectors", (3,), h5py.vlen_dtype("i4"))
+        for row in range(3):
+            vectors[row] = [row, 7]
+    run(folder, "c.h5")
+    carried = table(folder / "out/c.h5", "events")
+    assert carried["vectors"][2].tolist() == [2, 7] and carried["hits"].tolist() == [4, 5, 6]
 
 
 def test_overlapping_runs_share_the_work(folder):

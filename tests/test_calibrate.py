@@ -11,8 +11,9 @@ from psatool.calibration.doubts import doubts
 from psatool.crystal.faults import typical_faults
 from psatool.kernels.project import Block, cut_windows
 from psatool.locator import Locator
+from psatool.readout import Readout
 from psatool.recording import Recording
-from psatool.response import whitening
+from psatool.response import ideal_response, whitening
 
 RUN = {"energies_kev": (344, 662, 1332), "shift_ns": 250, "samples": 100, "kev_per_count": 0.5}
 
@@ -64,6 +65,29 @@ def test_it_pays_on_other_events(greta, greta_basis, faulty):
     assert before.mean() < 3.5 and on_grid.mean() < 2.3
     assert after.mean() < 0.9 and np.median(after) < 0.5
     assert np.median(after[truth["segment"] == 14]) < 1
+
+
+@pytest.mark.parametrize("method", ["fit", "exhaustive"])
+def test_an_uncertain_baseline_leaves_the_shift_unbiased(basis, method):
+    """Part of each channel's mean is taken off, which the time derivatives must allow for."""
+    points, shifts = toy.on_grid(200), np.linspace(-15, 15, 200)
+    events = toy.events(points, shifts, noise=1.0)
+    response = ideal_response(13)._replace(noise=np.full(13, 1.0))
+    readout = Readout(response, baseline_samples=8.0)
+    locator = Locator(basis, Recording(13, 60, 10.0), Options(method=method), readout)
+    found = locator(events).events
+    assert np.percentile(np.abs(found["shift_ns"] - shifts), 90) < (0.2 if method == "fit" else 0.5)
+    assert np.median(found["chi2"]) < (1.15 if method == "fit" else 1.6)
+
+
+def test_a_channel_whose_gain_collapses_is_dead(basis):
+    points = toy.anywhere(600)
+    events = toy.events(points, 200.0, 2000, samples=90)
+    events[:, 5] *= -1
+    calibration = psatool.calibrate(events, basis, 10)
+    assert np.flatnonzero(calibration.readout.response.dead).tolist() == [5]
+    found = psatool.locate(events, basis, 10, calibration=calibration)
+    assert np.median(errors(found, points)) < 0.2
 
 
 def test_the_kernel_whitens_like_the_matrix(greta_basis, faulty):

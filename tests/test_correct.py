@@ -15,10 +15,16 @@ SHAPES = {
     "scintillator": lambda t: np.exp(-np.logaddexp(0, t) / 30) / (1 + np.exp(-t.clip(-99) / 1.5)),
     "slow step": lambda t: 0.5 + 0.5 * np.tanh(t / 40),
 }
+AWKWARD = {
+    "flat top": lambda t: (np.tanh(t / 2) - np.tanh((t - 80) / 2)) / 2,
+    "ringing": lambda t: np.exp(-0.5 * (t / 15) ** 2) * np.sin(0.7 * t),
+    "afterpulse": lambda t: np.exp(-0.5 * (t / 2) ** 2) + 0.4 * np.exp(-0.5 * ((t - 150) / 2) ** 2),
+    "sharp scintillator": lambda t: 1.4 * (np.exp(-t.clip(0) / 25) - np.exp(-t.clip(0) / 2.5)),
+}
 
 
 def pulses(shape, shifts, samples=800, at=300):
-    return SHAPES[shape](np.arange(samples) - at - np.reshape(shifts, (-1, 1)))
+    return (SHAPES | AWKWARD)[shape](np.arange(samples) - at - np.reshape(shifts, (-1, 1)))
 
 
 @pytest.mark.parametrize("method", ["taylor2", "taylor3", "scalar"])
@@ -120,3 +126,36 @@ def test_moving_traces_matches_the_matrix_and_a_spline(samples):
     np.testing.assert_allclose(
         move_back(smooth, shifts[1:2]), naive.advanced(smooth, 0.3), atol=1e-3
     )
+
+
+@pytest.mark.parametrize("shape", AWKWARD)
+@pytest.mark.parametrize(("noise", "tolerance"), [(0.005, 0.15), (0.09, 1.2)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_awkward_pulses_are_good_and_timed(shape, noise, tolerance, sign):
+    rng = np.random.default_rng(0)
+    shifts = rng.uniform(-20, 20, 100)
+    events = sign * pulses(shape, shifts) + rng.normal(0, noise, (100, 800))
+    found = psatool.correct(events, pulses(shape, 0)[0], 1).events
+    assert (found["status"] == Status.GOOD).mean() >= 0.97
+    assert np.nanmax(np.abs(found["shift_ns"] - shifts)) < tolerance
+
+
+def test_a_second_pulse_inside_the_window_is_a_poor_fit():
+    events = pulses("gaussian", np.zeros(20)) + 0.7 * pulses("gaussian", np.full(20, 18))
+    events += np.random.default_rng(0).normal(0, 0.005, events.shape)
+    status = psatool.correct(events, pulses("gaussian", 0)[0], 1).events["status"]
+    assert (status == Status.POOR_FIT).all()
+
+
+def test_the_error_of_exhaustive_includes_its_step():
+    events = pulses("gaussian", np.linspace(0, 1, 50))
+    found = psatool.correct(events, events[0], 10, Options(method="exhaustive")).events
+    np.testing.assert_allclose(found["shift_sigma_ns"], 1 / np.sqrt(12), rtol=0.1)
+
+
+def test_empty_rows_do_not_change_the_mean_pulse():
+    rng = np.random.default_rng(0)
+    events = pulses("step", rng.normal(0, 3, 50), 100, 50) + rng.normal(0, 0.01, (50, 100))
+    clean = psatool.correct(events, "mean", 10).events
+    late = psatool.correct(np.r_[np.zeros((2500, 100)), events], "mean", 10).events
+    np.testing.assert_array_equal(late["shift_ns"][2500:], clean["shift_ns"])

@@ -54,6 +54,7 @@ def test_a_signal_leaves_the_old_output(
     assert out.read_text() == "old"
     if number == signal.SIGKILL:
         assert list(tmp_path.glob(".*.partial"))
+        assert (tmp_path / ".out.h5.lock").stat().st_mode & 0o002  # any user's run may take it
         psatool("locate", events_file, *options)
     assert os.listdir(tmp_path) == ["out.h5"]
 
@@ -75,8 +76,12 @@ def test_a_bad_destination_is_refused_first(tmp_path, basis_file):
     events.write_text("never read")
     link.symlink_to(events)
     locked.mkdir(0o555)
+    (tmp_path / "loop").symlink_to("loop")
+    (tmp_path / "hits.json").symlink_to(events)
     for cause, options in {
         "also an input": [link, "--overwrite"],
+        "json: the output is also": [tmp_path / "hits", "--format", "mode2", "--overwrite"],
+        "loop of symbolic links": [tmp_path / "loop"],
         "does not exist": [tmp_path / "no/out.h5"],
         "not writable": [locked / "out.h5"],
         "not a regular file": [locked, "--overwrite"],

@@ -8,6 +8,7 @@ import toy
 from helpers import psatool, refusal, simulated, table, xyz
 
 from psatool.crystal.geometry import inside
+from psatool.io.events import InputLayout, TraceFile
 
 
 @pytest.fixture(scope="module")
@@ -109,6 +110,19 @@ def test_mode2_holds_what_hdf5_does(tmp_path, events_file, basis_file):
         ]
         == 37
     )
+
+
+@pytest.mark.parametrize(
+    ("values", "units", "ticks"),
+    [([0.25, 2.0], "ms", [25_000, 200_000]), ([50, 2**62], "ns", [5, 2**62 // 10]),
+     ([3, 4], "s", [3 * 10**8, 4 * 10**8]), ([3, 2**62 + 1], "ticks", [3, 2**62 + 1])],
+)  # fmt: skip
+def test_timestamps_become_ticks(tmp_path, values, units, ticks):
+    path = toy.write(tmp_path / "e.h5", np.zeros((2, 20)), timestamp=values)
+    with h5py.File(path, "r+") as file:
+        file["timestamp"].attrs["units"] = units
+    with TraceFile(path, InputLayout()) as source:
+        assert source.timestamps(slice(0, 2)).tolist() == ticks
 
 
 def three_hits():

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import toy
-from helpers import errors
+from helpers import assert_same_tables, errors, simulated, xyz
 from scipy.signal import lfilter
 
 import psatool
-from psatool import Options
+from psatool import Options, Status
 from psatool.corrector import Corrector
 from psatool.kernels.resample import Resampler
 from psatool.locator import Locator
@@ -99,3 +99,90 @@ def test_resampling_matches_the_closed_form():
         resampled = Resampler(200, period, 10.0)(wave(np.arange(200) * period))
         expected = wave(np.arange(resampled.shape[2]) * 10.0)
         np.testing.assert_allclose(resampled[..., 6:-6], expected[..., 6:-6], atol=0.01)
+
+
+def test_empty_rows_at_the_start_change_nothing(basis):
+    events = raw()
+    events[:, 5] = 0
+    clean, late = (
+        psatool.locate(each, basis, 10).hits
+        for each in (events, np.concatenate([np.zeros((1200, 13, 200), "f4"), events]))
+    )
+    assert_same_tables(late, clean | {"event": clean["event"] + 1200})
+
+
+@pytest.mark.parametrize("gain", [0.25, 2.0])
+def test_a_core_on_another_range(basis, clean_error, gain):
+    events = raw()
+    events[:, toy.CORE] *= gain
+    found = psatool.locate(events, basis, 10)
+    assert errors(found, POINTS).mean() < 1.1 * clean_error
+    assert np.median(found.hits["energy"]) == pytest.approx(2000, rel=0.003)
+
+
+def test_clipping_shows_under_one_count_of_noise(basis):
+    events = np.round(raw(noise=1.0) + 10_000).astype(np.uint16)
+    assert (psatool.locate(events, basis, 10).events["status"] == Status.GOOD).all()
+    clipped = np.minimum(events, 11_700)
+    assert (psatool.locate(clipped, basis, 10).events["status"] == Status.SATURATED).all()
+
+
+def test_a_run_of_nothing_but_pile_up_keeps_its_core(basis):
+    events = raw() + toy.events(POINTS[::-1], 1600.0, 400, noise=0, samples=200)
+    assert not surveyed(basis, events).response.dead.any()
+    assert (psatool.locate(events, basis, 10).events["status"] == Status.PILE_UP).all()
+
+
+def test_a_noisy_segment_gets_no_false_hits(basis):
+    events = raw()
+    events[:, 5] += np.random.default_rng(0).normal(0, 50, (400, 200))
+    hits = psatool.locate(events, basis, 10, Options(method="taylor2")).hits
+    assert np.count_nonzero(hits["segment"] != toy.segment_of(POINTS)[hits["event"]]) <= 2
+
+
+@pytest.fixture(scope="module")
+def in_a_crystal(greta):
+    """Raw traces of 600 keV, and the true positions."""
+    waveforms, truth = simulated(greta, events=1000, energies_kev=(600,), shift_ns=700, samples=160)
+    return waveforms, xyz(truth)
+
+
+@pytest.mark.parametrize("slope", [-0.1, 0.03, 0.3])
+def test_baselines_that_all_drift_together(greta_basis, in_a_crystal, slope):
+    waveforms, true = in_a_crystal
+    level, tilted = (
+        errors(psatool.locate(waveforms + s * np.arange(160), greta_basis, 10), true)
+        for s in (0, slope)
+    )
+    assert tilted.mean() < 1.2 * level.mean()
+
+
+def test_a_short_baseline_costs_little(greta_basis, in_a_crystal):
+    waveforms, true = in_a_crystal[0][:, :, 70:130], in_a_crystal[1]
+    known, estimated = (
+        np.median(errors(psatool.locate(waveforms, greta_basis, 10, baseline_subtracted=k), true))
+        for k in (True, False)
+    )
+    assert estimated < 1.3 * known
+
+
+def test_events_that_are_not_what_they_claim_raise_a_suspicion(greta_basis, in_a_crystal):
+    def suspected(waveforms, baseline_subtracted=False):
+        recording = Recording(37, 160, 10.0, baseline_subtracted)
+        locator = Locator(greta_basis, recording, Options(method="taylor2"), waveforms)
+        return " ".join(locator.suspicions(waveforms))
+
+    waveforms = in_a_crystal[0]
+    by_sector = [*np.arange(36).reshape(6, 6).T.ravel(), 36]
+    assert suspected(waveforms) == ""
+    assert "far from the hit" in suspected(waveforms[:, by_sector])
+    assert "channel 0 looks like the core" in suspected(np.roll(waveforms, 1, axis=1))
+    assert "baseline_subtracted" in suspected(waveforms + 40, True)
+
+
+@pytest.mark.parametrize("period", [4.0, 20.0])
+def test_simulated_shifts_mean_the_same_at_any_period(greta, greta_basis, period):
+    source = {"sample_period_ns": period, "samples": round(600 / period)}
+    waveforms, truth = simulated(greta, events=200, energies_kev=(1000,), **source)
+    found = psatool.locate(waveforms, greta_basis, period, baseline_subtracted=True).events
+    assert abs(np.nanmedian(found["shift_ns"] - truth["shift_ns"])) < 0.5

@@ -86,7 +86,8 @@ def test_events_carry_their_truth(greta):
 
 def test_the_shift_comes_before_the_binning(greta):
     fixed = {"events": 1, "at_mm": (20, 5, 30), "jitter_ns": 0, "noise_kev": 0}
-    fine = simulated(greta, sample_period_ns=1, samples=600, **fixed)[0][0]
+    # The middle of a first sample of 1 ns is 4.5 ns earlier than that of one of 10 ns.
+    fine = simulated(greta, sample_period_ns=1, samples=600, shift_ns=4.5, **fixed)[0][0]
     expected = np.pad(fine, ((0, 0), (3, 0)))[:, :600].reshape(37, 60, 10).mean(axis=2)
     np.testing.assert_allclose(simulated(greta, shift_ns=3, **fixed)[0][0], expected, atol=1e-3)
 

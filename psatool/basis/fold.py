@@ -22,11 +22,23 @@ Transform = Callable[[Array, Array], Array]
 """Takes channel numbers (slots,) and signals (slots, samples, n); returns the signals changed."""
 
 
-def fold(basis: Basis, transform: Transform) -> Basis:
+def less_offset(operators: Array, share: float) -> Array:
+    """Adapt derivatives (n, samples, samples) to signals that have lost a share of their mean.
+
+    Taking off the mean is the one change that a shift in time does not commute with.
+    """
+    return operators - share * operators.mean(axis=1, keepdims=True)
+
+
+def fold(basis: Basis, transform: Transform, offset_share: float = 0.0) -> Basis:
+    """`offset_share` is how much of each channel's mean `transform` takes off at the end."""
+
     def fetch(part: str) -> object:
-        return {"grid": _fold_grid, "fit": _fold_fit, "signals": _fold_signals}[part](
-            basis, transform
-        )
+        if part == "signals":
+            return _fold_signals(basis, transform)
+        rule = paper_derivatives if part == "grid" else accurate_derivatives
+        derivatives = less_offset(rule(basis.layout.window), offset_share)
+        return (_fold_grid if part == "grid" else _fold_fit)(basis, transform, derivatives)
 
     return Basis(basis.layout, fetch)
 
@@ -67,15 +79,15 @@ def _fold_space(
     return folded, tree, changes
 
 
-def _fold_grid(basis: Basis, transform: Transform) -> Grid:
-    grid, derivatives = basis.grid, paper_derivatives(basis.layout.window)
+def _fold_grid(basis: Basis, transform: Transform, derivatives: Array) -> Grid:
+    grid = basis.grid
     space, tree, changes = _fold_space(grid.space, grid.tree, transform, derivatives)
     typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
     return Grid(space, tree, aligned(space.derivatives.swapaxes(2, 3)), typical, grid.positions)
 
 
-def _fold_fit(basis: Basis, transform: Transform) -> Model:
-    model, derivatives = basis.fit, accurate_derivatives(basis.layout.window)
+def _fold_fit(basis: Basis, transform: Transform, derivatives: Array) -> Model:
+    model = basis.fit
     lattice, errors = model.lattice, model.errors.copy()
     space, seeds, changes = _fold_space(model.space, model.seeds, transform, derivatives, errors)
     coefficients, directions = (

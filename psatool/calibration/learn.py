@@ -18,6 +18,7 @@ from psatool.threads import Progress, no_progress, ordered_map
 MAX_ROUNDS = 10
 FEWEST_EVENTS = 20
 MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
+_SILENT = 0.3  # a gain that falls below this share of its first value is a dead channel's
 
 
 def calibrate(
@@ -34,26 +35,37 @@ def calibrate(
     recording = Recording(
         waveforms.shape[1], waveforms.shape[2], sample_period_ns, baseline_subtracted
     )
-    waveforms = waveforms[: recording.first_rows(CALIBRATION_ROWS)]
-    locator = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
-    waveforms = waveforms[_best_events(locator, waveforms)]
-    readout, layout = locator.readout, basis.layout
-    groups, chi2_before, baseline_samples = _single_hits(locator, waveforms)
-    for done in range(MAX_ROUNDS):
-        progress("Calibrating", done, MAX_ROUNDS)
-        old = readout.response
+    waveforms = recording.first_usable(waveforms.__getitem__, len(waveforms), CALIBRATION_ROWS)
+    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
+    waveforms = waveforms[_best_events(surveyed, waveforms)]
+    readout, layout = surveyed.readout, basis.layout
+    groups, chi2_before, baseline_samples = _single_hits(surveyed, waveforms)
+    first, usable, rounds = readout.response, sum(len(hits.noise) for hits in groups), 0
+    while rounds < MAX_ROUNDS:
+        progress("Calibrating", rounds, MAX_ROUNDS)
+        old, rounds = readout.response, rounds + 1
         linearised = Linearised(basis, old, whitening(old, layout.window, baseline_samples))
         equations = list(ordered_map(linearised.equations, groups, threads))
         parts = {hits.segment: part for hits, part in zip(groups, equations, strict=True)}
         response, sigma = improve(basis, old, parts)
         response = _with_noise(response, basis, groups, equations)
+        silent = (response.gain < _SILENT * first.gain) & ~first.dead
+        if silent.any():  # the survey has missed them: start again without
+            response = first = first._replace(dead=first.dead | silent)
+            rounds = 0
         readout = Readout(response, readout.polarity, baseline_samples)
         groups, chi2_after, _ = _single_hits(
             Locator(basis, recording, Options(), readout), waveforms
         )
         moved = [np.abs(getattr(response, n) - getattr(old, n)) / getattr(sigma, n) for n in SHARED]
-        if done >= 2 and np.percentile(moved, 90) < 0.3:
+        if rounds >= 3 and np.percentile(moved, 90) < 0.3:
             break
+    left = sum(len(hits.noise) for hits in groups)
+    if left < usable / 2:
+        raise PsaError(
+            f"the calibration would lose events: {left} single hits are left of {usable}; "
+            "check that the basis is this detector's"
+        )
     events = np.zeros(basis.channels, np.int64)
     events[[hits.segment for hits in groups]] = [len(hits.noise) for hits in groups]
     return Calibration(
@@ -79,7 +91,7 @@ def _single_hits(locator: Locator, waveforms: Array) -> tuple[list[Hits], float,
     rows = hits["event"][single]
     if len(rows) < FEWEST_EVENTS:
         raise PsaError(
-            f"too few events: only {len(rows)} have a single good hit; "
+            f"too few events: only {len(rows)} have a single hit that this basis fits; "
             f"give at least {FEWEST_EVENTS}, and some thousands for every parameter"
         )
     shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample

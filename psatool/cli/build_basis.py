@@ -36,7 +36,8 @@ def build_basis(
     from psatool.io.atomic import check_destination
     from psatool.io.basis import save_basis
     from psatool.io.events import InputLayout
-    from psatool.io.hdf5 import about, identity
+    from psatool.io.hdf5 import about
+    from psatool.io.links import identity
     from psatool.io.output import provenance
     from psatool.io.signals import read_signals
 

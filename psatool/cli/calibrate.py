@@ -24,7 +24,8 @@ def calibrate(
     from psatool.io.basis import basis_identity, load_basis
     from psatool.io.calibration import save_calibration
     from psatool.io.events import InputLayout, TraceFile
-    from psatool.io.hdf5 import about, identity
+    from psatool.io.hdf5 import about
+    from psatool.io.links import identity
     from psatool.io.output import provenance
     from psatool.recording import CALIBRATION_ROWS
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from psatool.cli.process import one_line
+from psatool.cli.process import log, one_line
 from psatool.threads import Progress, no_progress
 
 
 def say(message: str, quiet: bool) -> None:
     if not quiet:
-        print(one_line(message), file=sys.stderr)
+        log(message)
 
 
 def describe_counts(counts: dict[str, int]) -> str:

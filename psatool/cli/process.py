@@ -13,6 +13,8 @@ from psatool.errors import PsaError
 from psatool.io.claim import discard_scratch
 
 _SIGNALS = {signal.SIGINT, signal.SIGTERM}
+if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+    _SIGNALS.add(signal.SIGHUP)
 
 
 def one_line(text: object) -> str:
@@ -20,8 +22,13 @@ def one_line(text: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
 
 
+def log(text: object) -> None:
+    with suppress(OSError):  # a log that cannot be written must not stop the work
+        print(one_line(text), file=sys.stderr)
+
+
 def complain(text: object) -> None:
-    print(f"psatool: {one_line(text)}", file=sys.stderr)
+    log(f"psatool: {text}")
 
 
 def _stop_on_signal() -> NoReturn:

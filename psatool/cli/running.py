@@ -39,7 +39,7 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
             if each.needs_attention:
                 complain(f"{each.input}: {each.status}: {each.reason}")
         summary = ", ".join(f"{count} {state}" for state, count in totals.items())
-        say(f"{len(outcomes)} files: {summary}", quiet)
+        say(f"{len(outcomes)} file{'s' * (len(outcomes) != 1)}: {summary}", quiet)
     if totals[State.FAILED]:
         raise typer.Exit(1)
 
@@ -55,7 +55,7 @@ def _announce(outcome: Outcome, quiet: bool) -> Outcome:
 def _run_one(job: Job, events: Path, output: Path, to: Destination, quiet: bool) -> Outcome:
     check_destination(output, [events, *job.other_inputs], to.overwrite)
     if job.format == Format.MODE2:
-        check_sidecar(output, to.overwrite)
+        check_sidecar(output, [events], to.overwrite)
     if to.dry_run:
         require_readable(events)
         job.shared_provenance()

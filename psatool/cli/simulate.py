@@ -34,7 +34,9 @@ def _hit_range(text: str) -> tuple[int, int]:
 
 def simulate(
     crystal: Annotated[str, common.CRYSTAL],
-    events: Annotated[int, typer.Option("--events", "-n", min=1, metavar="N", help="How many.")],
+    events: Annotated[
+        int, typer.Option("--events", "-n", min=1, max=10**9, metavar="N", help="How many.")
+    ],
     output: common.Output,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Fixes every random choice.")] = 0,
     energy_kev: Annotated[

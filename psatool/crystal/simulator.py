@@ -14,7 +14,7 @@ from psatool.kernels.velocity import FIELD_STEP
 from psatool.recording import blocks, require_sane_basis
 from psatool.threads import Progress, map_with_progress, no_progress
 
-START_NS = 100.0  # an unshifted pulse starts this far into the trace
+START_NS = 100.0  # an unshifted pulse starts this far into a trace of 10 ns samples
 TRACE_NS = 600.0  # the default length of a trace
 
 
@@ -55,7 +55,9 @@ class Simulator:
 
     def pulses(self, positions: Array, shift_ns: Array, sampling: Sampling, samples: int) -> Pulses:
         """`shift_ns` broadcasts to (hits, channels)."""
-        start = np.broadcast_to(START_NS + shift_ns, (len(positions), self.channels))
+        # Shifts count from the middle of the first sample, whatever its length.
+        start_ns = START_NS + (sampling.period_ns - 10) / 2 + shift_ns
+        start = np.broadcast_to(start_ns, (len(positions), self.channels))
         return make_pulses(self.medium, positions, start, sampling, samples)
 
     def reference_signals(

@@ -18,7 +18,8 @@ from psatool.evaluate.study_plots import FIGURES
 from psatool.evaluate.trials import PaperSetUp
 from psatool.io.basis import basis_identity, load_basis
 from psatool.io.events import InputLayout, TraceFile
-from psatool.io.hdf5 import about, identity, read_provenance
+from psatool.io.hdf5 import about, read_provenance
+from psatool.io.links import identity
 from psatool.io.output import provenance
 from psatool.io.pictures import prepare_directory, save_figure, save_json
 from psatool.jobs import Job

@@ -1,5 +1,6 @@
 """Outputs appear whole or not at all: written under a temporary name, then renamed."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from psatool.errors import FileError
 from psatool.io.claim import claim, hidden_beside, open_scratch, remove_scratch
+from psatool.io.links import linked_files
 
 
 def _is_writable(path: Path) -> bool:
@@ -18,7 +20,8 @@ def _is_writable(path: Path) -> bool:
 def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     """Refuse, before any computing, an output that could not or must not be written."""
     if os.path.exists(path):
-        if any(os.path.exists(source) and path.samefile(source) for source in inputs):
+        sources = (each for source in inputs for each in (source, *linked_files(source)))
+        if any(os.path.exists(source) and path.samefile(source) for source in sources):
             raise FileError(path, "the output is also an input; choose another name")
         if not path.is_file():
             raise FileError(path, "the output exists and is not a regular file; give a file's name")
@@ -26,6 +29,8 @@ def check_destination(path: Path, inputs: Iterable[Path], overwrite: bool) -> No
             raise FileError(path, "the output exists; pass --overwrite, or choose another name")
         if not _is_writable(path):
             raise FileError(path, "the output is not writable; change its permissions")
+    if os.path.islink(os.path.realpath(path)):
+        raise FileError(path, "the output is a loop of symbolic links; choose another name")
     folder = path.resolve().parent
     if not os.path.isdir(folder):
         raise FileError(path, f"the directory {folder} does not exist; create it")
@@ -43,8 +48,9 @@ def make_directory(path: Path) -> None:
 
 
 def write_error(path: Path, error: OSError) -> FileError:
-    reason = error.strerror or error
-    return FileError(path, f"cannot write ({reason}); free some space, or choose another place")
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "free some space, or choose" if full else "choose"
+    return FileError(path, f"cannot write ({error.strerror or error}); {remedy} another place")
 
 
 @contextmanager

@@ -109,6 +109,8 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
         if abandoned and os.fstat(descriptor).st_size:
             _remove_leftovers(path)
         signature = {"host": socket.gethostname(), "pid": os.getpid(), "source": source}
+        with suppress(OSError):  # if this run is killed, the next may be another user's
+            os.fchmod(descriptor, 0o666)
         os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(signature).encode(), 0))
         yield
     finally:

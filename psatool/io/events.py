@@ -1,5 +1,6 @@
 """Files of traces: events, references, and the signals that a basis is built from."""
 
+import posixpath
 from pathlib import Path
 from types import TracebackType
 from typing import NamedTuple, Self
@@ -18,6 +19,7 @@ from psatool.io.hdf5 import (
     require_kind,
     require_stored,
 )
+from psatool.io.links import sources_of
 from psatool.io.rows import RowReader
 from psatool.recording import Recording, blocks, require_sane_size
 from psatool.threads import ordered_map
@@ -93,6 +95,11 @@ class TraceFile:
         require_sane_size(self.shape)
         if isinstance(node, h5py.Dataset):
             require_stored(node)
+            for part in sources_of(node):
+                if not part.exists():  # HDF5 would read zeros
+                    raise PsaError(
+                        f"part of {node.name} is in {part}, which is missing; restore it"
+                    )
 
         def setting(name: str) -> float | None:
             holders = [each for each in (node, node.parent, self._file) if name in each.attrs]
@@ -114,6 +121,8 @@ class TraceFile:
             setting("kev_per_count"),
         )
         holder = node.parent if table is None else table.parent
+        if table is None and node.file != self._file:  # its siblings are those of the link
+            holder = self._file[posixpath.dirname(layout.dataset or borrowed or "") or "/"]
         siblings = {name: holder.get(name) for name in holder}
         self.columns = {
             name: sibling
@@ -136,6 +145,11 @@ class TraceFile:
         wanted = self.recording.block_rows(max(itemsize, self.dtype.itemsize))
         return blocks(self.rows, self._reader.block_rows(wanted))
 
+    @property
+    def is_slow_to_read(self) -> bool:
+        """Whether each compressed chunk is inflated again for many blocks."""
+        return isinstance(self._reader, RowReader) and self._reader.inflations > 2
+
     def read(self, rows: slice, out: Array | None = None) -> Array:
         """(rows, channels, samples). Without `out`, valid until this thread's next read."""
         with reading(self.path):
@@ -143,9 +157,8 @@ class TraceFile:
         return values if values.ndim == 3 else values[:, None, :]
 
     def first(self, most: int) -> Array:
-        """The first rows: up to `most`, if memory allows."""
-        count = min(self.rows, self.recording.first_rows(most))
-        return self.read(slice(0, count), np.empty((count, *self.shape[1:]), self.dtype))
+        """See `Recording.first_usable`."""
+        return self.recording.first_usable(self.read, self.rows, most)
 
     def read_all(self, threads: int | None) -> Array:
         values = np.empty(self.shape, self.dtype)
@@ -153,7 +166,7 @@ class TraceFile:
         return values
 
     def timestamps(self, rows: slice) -> Array:
-        """Integers as stored, or seconds turned into ticks of 10 ns; zeros if there are none."""
+        """Ticks of 10 ns if they have a unit of time, else as stored; 0 if there are none."""
         column = self.columns.get("timestamp")
         if (
             not isinstance(column, h5py.Dataset)
@@ -162,11 +175,12 @@ class TraceFile:
         ):
             return np.zeros(rows.stop - rows.start, np.int64)
         with reading(self.path):
-            values = column[rows]
-            if values.dtype.kind == "f":
-                ticks = 1e8 if attribute(column, "units") == "s" else 1.0
-                values = np.round(np.nan_to_num(values.astype(float) * ticks))
-        return values.astype(np.int64)
+            values, unit_ns = column[rows], lh5.NS_PER_UNIT.get(str(attribute(column, "units")), 10)
+        if values.dtype.kind == "f":
+            return np.round(np.nan_to_num(values.astype(float) * (unit_ns / 10))).astype(np.int64)
+        if unit_ns < 10:
+            return values.astype(np.int64) // round(10 / unit_ns)
+        return values.astype(np.int64) * round(unit_ns / 10)
 
     def read_column(self, name: str) -> Array | None:
         """A numeric dataset on the root, whole."""

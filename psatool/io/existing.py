@@ -4,9 +4,14 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
+
 from psatool.errors import BusyError, NewerFormatError, PsaError
 from psatool.io.hdf5 import kind_of, open_hdf5, provenance_of, reading
-from psatool.io.mode2 import read_sidecar
+from psatool.io.mode2 import begins_like_mode2, read_sidecar
+
+_HEAD_BYTES = 8192
+_MARKS = (b'"command": "locate"', b'"command": "correct"')
 
 
 class Existing(NamedTuple):
@@ -20,19 +25,35 @@ def inspect_output(path: Path) -> Existing:
     if not os.path.exists(path):
         return Existing(False, {}, False, False)
     beside, current = read_sidecar(path)
-    if beside:
+    if beside and (current or _looks_like_a_result(path)):
         return Existing(True, beside["provenance"], current, False)
+    record: dict[str, Any] = {}
     try:
         with open_hdf5(path) as file, reading(path):
-            record = provenance_of(file) if kind_of(file) in ("located", "corrected") else {}
+            if kind_of(file) in ("located", "corrected"):
+                record = provenance_of(file)
+                _read_last_rows(file)
         return Existing(True, record, True, not record)
     except (BusyError, NewerFormatError):
         raise
     except PsaError:
-        damaged = path.is_file() and (path.stat().st_size == 0 or _begins_like_hdf5(path))
-        return Existing(True, {}, False, not damaged)
+        return Existing(True, record, False, not record and not _looks_like_a_result(path))
 
 
-def _begins_like_hdf5(path: Path) -> bool:
+def _read_last_rows(file: h5py.File) -> None:
+    """A cheap test that the tables are all there."""
+    for table in (file["events"], file.get("hits", {})):
+        for column in (table[name] for name in table):
+            if isinstance(column, h5py.Dataset) and column.shape:
+                column[-1:]
+
+
+def _looks_like_a_result(path: Path) -> bool:
+    """Of a damaged file. One too short to hold anyone's data is given the benefit of the doubt."""
+    if not path.is_file():
+        return False
     with open(path, "rb") as file:
-        return file.read(4) == b"\x89HDF"
+        head = file.read(_HEAD_BYTES)
+    if head.startswith(b"\x89HDF"):
+        return len(head) < _HEAD_BYTES or any(mark in head for mark in _MARKS)
+    return not head or begins_like_mode2(head)

@@ -87,7 +87,9 @@ def open_hdf5(path: Path) -> h5py.File:
 
 
 def _explain(path: Path, reason: str) -> FileError:
-    if "unable to lock" in reason.lower() or "already open for write" in reason:
+    if "already open for write" in reason:
+        return BusyError(path, "it is still open in a writer; if that has crashed, run h5clear -s")
+    if "unable to lock" in reason.lower():
         return BusyError(path, "it is still open in a writer; try again once that has closed it")
     if path.stat().st_size == 0:
         return FileError(path, "the file is empty; copy or make it again")
@@ -127,7 +129,7 @@ def kind_of(file: h5py.File) -> str:
     kind = attribute(file, "psatool_kind")
     if isinstance(kind, str):
         return kind
-    if "hits" in file and "events" in file:
+    if all(isinstance(file.get(name), h5py.Group) for name in ("hits", "events")):
         return "located"
     return "signals" if "position_mm" in file else "events"
 
@@ -145,13 +147,6 @@ def provenance_of(file: h5py.File) -> dict[str, Any]:
     except (TypeError, ValueError):
         return {}
     return record if isinstance(record, dict) else {}
-
-
-def identity(path: Path) -> dict[str, Any]:
-    """What tells one input from another without reading it."""
-    require_readable(path)
-    stat = path.stat()
-    return {"path": str(path.resolve()), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
 
 
 def read_provenance(path: Path) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from psatool.io.hdf5 import attribute
 from psatool.kernels.places import guarded_cache
 from psatool.recording import blocks
 
-_NS = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
-_NS |= {f"{prefix}second": 10.0**power for prefix, power in
+NS_PER_UNIT = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
+NS_PER_UNIT |= {f"{prefix}second": 10.0**power for prefix, power in
         (("pico", -3), ("nano", 0), ("micro", 3), ("milli", 6), ("", 9))}  # fmt: skip
 _ROWS_AT_ONCE = 1 << 20
 
@@ -34,7 +34,7 @@ def sample_period_ns(table: h5py.Group) -> float | None:
     """None if there are no rows to tell."""
     column = table["dt"]
     unit = attribute(column, "units") or "ns"
-    if unit not in _NS:
+    if unit not in NS_PER_UNIT:
         raise PsaError(f"{column.name} is in {unit!r}, not a unit of time; give --sample-period-ns")
     if not column.size:
         return None
@@ -42,7 +42,7 @@ def sample_period_ns(table: h5py.Group) -> float | None:
     for rows in blocks(len(column), _ROWS_AT_ONCE) if column.ndim else ():
         if not np.allclose(column[rows], first, rtol=1e-6, atol=0):
             raise PsaError(f"{column.name} differs between rows; split the file by sample period")
-    return float(f"{first * _NS[unit]:.7g}")
+    return float(f"{first * NS_PER_UNIT[unit]:.7g}")
 
 
 def sibling_columns(table: h5py.Group) -> dict[str, h5py.HLObject]:

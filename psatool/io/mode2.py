@@ -105,13 +105,16 @@ def read_sidecar(path: Path) -> tuple[dict[str, Any], bool]:
     """Its content, if it is one of ours; and whether it describes this very file."""
     try:
         content = json.loads(sidecar(path).read_bytes())
-        return content | {"provenance": dict(content["provenance"])}, content[
-            "describes"
-        ] == _stamp(path)
+        current = content["describes"] == _stamp(path)
+        return content | {"provenance": dict(content["provenance"])}, current
     except (OSError, ValueError, KeyError, TypeError):
         return {}, False
 
 
-def check_sidecar(path: Path, overwrite: bool) -> None:
+def begins_like_mode2(head: bytes) -> bool:
+    return head[_HEADER_BYTES : _HEADER_BYTES + 4] == _MAGIC.to_bytes(4, "little")
+
+
+def check_sidecar(path: Path, inputs: list[Path], overwrite: bool) -> None:
     """Refuse to write over someone's own file of that name."""
-    check_destination(sidecar(path), [], overwrite or bool(read_sidecar(path)[0]))
+    check_destination(sidecar(path), inputs, overwrite or bool(read_sidecar(path)[0]))

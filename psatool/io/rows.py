@@ -44,6 +44,8 @@ class RowReader:
         self._file = dataset.file.id.get_vfd_handle()
         plist = dataset.id.get_create_plist()
         self._filters = [plist.get_filter(i)[0] for i in range(plist.get_nfilters())]
+        self._chunk_rows = self._chunks[0] if self._chunks and self._filters else 1
+        self.inflations = min(self._chunk_rows, self.shape[0]) * self._row_bytes / _LARGEST_BLOCK
         as_stored = dataset.id.get_type().equal(h5t.py_create(self.dtype))
         contiguous = plist.get_layout() == h5d.CONTIGUOUS and not plist.get_external_count()
         stored = dataset.id.get_storage_size() > 0
@@ -58,9 +60,8 @@ class RowReader:
 
     def block_rows(self, wanted: int) -> int:
         """About `wanted` rows, in whole chunks where memory allows, so none is inflated twice."""
-        chunk = self._chunks[0] if self._chunks and self._filters else 1
         most = max(_LARGEST_BLOCK // max(self._row_bytes, 1), wanted)
-        return min(max(wanted // chunk, 1) * chunk, most)
+        return min(max(wanted // self._chunk_rows, 1) * self._chunk_rows, most)
 
     def read(self, rows: slice, out: Array | None = None) -> Array:
         """The rows, in `out` or else in a buffer that this thread's next read overwrites."""

@@ -95,7 +95,8 @@ class TableWriter:
             for start in range(0, len(node), step):
                 with reading(source):
                     values = node[start : start + step]
-                copy[start : start + step] = values
+                # Unlike assignment, this does not mistake equally long vectors for a matrix.
+                copy.write_direct(values, dest_sel=np.s_[start : start + len(values)])
                 self._output.disk.check()
             element = {"b": "bool", "S": "string", **dict.fromkeys("iuf", "real")}
             if node.ndim == 1 and node.dtype.kind in element:

@@ -19,6 +19,7 @@ from psatool.kernels.levels import (
     net_charge_noise,
     new_levels,
     pooled_noise,
+    remove_common_drift,
 )
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, floats, new_pulses
 from psatool.kernels.reference import by_reference
@@ -54,18 +55,26 @@ def _to_unit_charge(
 
 
 @inline
-def _correct_charges(row: int, detector: Detector, at: float, levels: Levels, out: Pulses) -> None:
-    """Measure the charges, taken at sample `at`, from the final baselines instead."""
-    count, core, collected = out.n_segments[row], detector.core, 0.0
-    for k in range(count + (core >= 0)):
-        channel = core if k == count else out.segments[row, k]
-        moved = levels.before[channel] - out.baseline[row, channel] - out.slope[row, channel] * at
-        moved *= detector.gain[channel] * out.scale[row, int(k == count)]
-        if k == count:
+def _correct_charges(
+    row: int, detector: Detector, at: float, drift: float, levels: Levels, out: Pulses
+) -> None:
+    """Measure the charges, taken at sample `at` and less `drift`, from the final baselines instead.
+
+    A lesser one that its baseline's slope explains was no hit.
+    """
+    found, core, count, collected = out.n_segments[row], detector.core, 0, 0.0
+    for k in range(found + (core >= 0)):
+        channel = core if k == found else out.segments[row, k]
+        gain, slope = detector.gain[channel], out.slope[row, channel]
+        moved = (levels.before[channel] - out.baseline[row, channel] - slope * at) * gain
+        moved = (moved + drift * (gain != 0)) * out.scale[row, int(k == found)]
+        if k == found:
             collected = max(1 + moved, 0.5)
-        else:
-            out.charges[row, k] = max(out.charges[row, k] + moved, out.charges[row, k] / 2)
-            collected += out.charges[row, k]
+        elif k == 0 or slope == 0 or moved > -0.6 * out.charges[row, k]:
+            out.charges[row, count] = max(out.charges[row, k] + moved, out.charges[row, k] / 2)
+            out.segments[row, count] = channel
+            count, collected = count + 1, collected + out.charges[row, count]
+    out.n_segments[row] = count
     sign, unit = np.sign(out.scale[row, 0]), abs(out.scale[row, 0])
     _to_unit_charge(row, count, collected * np.sign(out.scale[row, 1]), sign, unit, out)
 
@@ -84,6 +93,7 @@ def _inspect(
     head, tail = min(max(0, edge - span - LEVEL), n - LANES), max(min(n, edge + span), LANES)
     unit = EDGE_TAPS / edges.steps[edge]  # keeps squares in range, whatever the input's unit
     measure_levels(traces, row, detector, head, tail, unit, levels)
+    drift = 0.0 if detector.zero_baseline else remove_common_drift(levels)
     measured = pooled_noise(levels)
     noise = detector.noise * unit if detector.noise else measured
 
@@ -97,8 +107,8 @@ def _inspect(
     top, bottom = simd.greatest(highest), simd.least(lowest)
     strongest = top if top >= -bottom else bottom
     charge = charge if core >= 0 else float(strongest)
-    white = noise * np.sqrt((1 if detector.zero_baseline else 2) / LEVEL)
-    resolution = SIGNIFICANCE * net_charge_noise(levels, white)
+    averaged = np.sqrt((1 if detector.zero_baseline else 2) / LEVEL)
+    resolution = SIGNIFICANCE * net_charge_noise(levels, noise * averaged)
     if not abs(charge) > max(resolution, 0.2):
         return Status.NOISE_ONLY
     threshold = max(resolution, SMALLEST_SHARE * abs(charge))
@@ -106,19 +116,22 @@ def _inspect(
     sign = np.sign(float(strongest) if shows_sign else detector.polarity * charge)
 
     # Integer traces can be flat without being clipped, if the noise is below one count.
-    noisy = measured > (1.5 * unit if np.isfinite(traces.highest) else 1e-3 * abs(charge))
-    saturated = core >= 0 and is_saturated(traces, row, core, tail, charge > 0, noisy)
+    step = unit if np.isfinite(traces.highest) else 7e-4 * abs(charge)
+    too_many = 10 if measured > 1.5 * step else LANES if measured > 0.7 * step else LANES + 1
+    saturated = core >= 0 and is_saturated(traces, row, core, tail, charge > 0, too_many)
     count, collected = 0, 0.0
     for first in range(0, detector.gain.size, LANES):
         # The end of a slow transient is not a net charge: it is still falling.
         least = simd.maximum(simd.load(levels.fall, first, LANES) * sign, threshold)
+        own_noise = simd.sqrt(simd.load(levels.variance, first, LANES)) * averaged
+        least = simd.maximum(own_noise * (SIGNIFICANCE - 1), least)
         charged = simd.at_most(least, simd.load(net, first, LANES) * sign)
         while charged:
             channel, charged = first + simd.first_lane(charged), charged & (charged - 1)
             if channel != core:
                 own = sign * net[channel]
                 count, collected = add_segment(row, count, channel, own, out), collected + own
-                saturated |= is_saturated(traces, row, channel, tail, sign > 0, noisy)
+                saturated |= is_saturated(traces, row, channel, tail, sign > 0, too_many)
     if saturated:
         return Status.SATURATED
     if edge < 2 or edge > n - LEVEL:
@@ -149,7 +162,7 @@ def _inspect(
     if not detector.zero_baseline:
         floor = max(noise, 10 * NOISE_FLOOR * abs(charge))
         measure_baselines(traces, row, max(2, int(onset) - 2), floor / unit, out)
-        _correct_charges(row, detector, tail - (LEVEL + 1) / 2, levels, out)
+        _correct_charges(row, detector, tail - (LEVEL + 1) / 2, drift / unit, levels, out)
     out.noise[row] = max(noise / (unit * out.energy[row]), NOISE_FLOOR)
     return Status.GOOD
 

@@ -8,7 +8,7 @@ from psatool.arrays import Array, aligned_zeros
 from psatool.kernels import simd
 from psatool.kernels.jit import helper, inline
 from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, floats
-from psatool.kernels.simd import LANES, Vector
+from psatool.kernels.simd import LANES, Vector, item
 from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
 LEVEL = LANES // 2  # samples averaged for a level
@@ -114,6 +114,35 @@ def net_charge_noise(levels: Levels, white: float) -> float:
     return max(white, np.sqrt(variance)) if used >= 12 else white
 
 
+@helper
+def _median(values: Array, gain: Array, live: int) -> float:
+    """Over the live channels."""
+    lower = simd.fill(-np.inf, LANES)
+    for first in range(0, gain.size - LANES, LANES):
+        own, rank = simd.load(values, first, LANES), simd.fill(0.0, LANES)
+        for other in range(gain.size - LANES):
+            rank += simd.if_less(item(values, other), own, np.float32(item(gain, other) != 0), 0.0)
+        weight = simd.load(gain, first, LANES)
+        own = simd.if_less(0.0, weight * weight, own, -np.inf)
+        lower = simd.maximum(simd.if_less(rank, live / 2, own, -np.inf), lower)
+    return simd.greatest(lower)
+
+
+@inline
+def remove_common_drift(levels: Levels) -> float:
+    """Take off, and return, the net charge that most channels show: baselines moving together."""
+    live = 0
+    for gain in levels.gain:
+        live += gain != 0
+    if live > 2 * (MAX_SEGMENTS + 1):
+        common = _median(levels.net, levels.gain, live)
+        for first in range(0, levels.gain.size - LANES, LANES):
+            gain, net = simd.load(levels.gain, first, LANES), simd.load(levels.net, first, LANES)
+            simd.store(levels.net, first, simd.if_less(0.0, gain * gain, net - common, 0.0))
+        return common
+    return 0.0
+
+
 @inline
 def add_segment(row: int, count: int, channel: int, charge: float, out: Pulses) -> int:
     """Insert it among the `count` hit segments, largest first. Returns their new number."""
@@ -149,35 +178,41 @@ def likeliest_dead_segment(
 
 @inline
 def is_saturated(
-    traces: Traces, row: int, channel: int, tail: int, rising: bool, noisy: bool
+    traces: Traces, row: int, channel: int, tail: int, rising: bool, too_many: int
 ) -> bool:
-    """Whether the pulse reaches the limit of its type, or ends too flat for its noise."""
+    """Whether the pulse reaches the limit of its type, or `too_many` last samples share its top."""
     values = read(traces, row, channel, tail - LANES)
     top = simd.greatest(values) if rising else simd.least(values)
     if top >= traces.highest if rising else top <= traces.lowest:
         return True
     apart = values - top
-    return noisy and simd.total(simd.if_less(0.0, apart * apart, 0.0, 1.0)) >= 10
+    return simd.total(simd.if_less(0.0, apart * apart, 0.0, 1.0)) >= too_many
 
 
 @helper
 def measure_baselines(traces: Traces, row: int, stop: int, noise: float, out: Pulses) -> None:
     """From up to BASELINE_SAMPLES before `stop`: their mean, and their slope if it is certain.
 
-    `noise` is in counts. A baseline slopes on the tail of an earlier pulse.
+    `noise` is in counts. A baseline slopes on the tail of an earlier pulse; a slow hum tilts
+    them all alike, which shows sooner.
     """
     first = max(0, stop - BASELINE_SAMPLES)
     count, middle = stop - first, (first + stop - 1) / 2
     spread = count * (count**2 - 1) / 12
     certain = SLOPE_SIGNIFICANCE * noise / np.sqrt(spread) if count >= LANES else np.inf
-    for channel in range(traces.data.shape[1]):
+    channels, slopes, shared, sharing = traces.data.shape[1], out.slope[row], 0.0, 0
+    for channel in range(channels):
         summed = tilted = simd.fill(0.0, LANES)
         for t in range(first, stop, LANES):
             at = min(t, traces.samples - LANES)
             values = read(traces, row, channel, at) * lanes_between(t - at, stop - at)
             summed += values
             tilted += values * (simd.lane_numbers(LANES) + (at - middle))
-        slope = simd.total(tilted) / spread
-        slope = slope if abs(slope) > certain else 0.0
-        out.baseline[row, channel] = simd.total(summed) / count - slope * middle
-        out.slope[row, channel] = slope
+        out.baseline[row, channel] = simd.total(summed) / count
+        slopes[channel] = simd.total(tilted) / spread
+        if abs(slopes[channel]) < 2 * certain:
+            shared, sharing = shared + slopes[channel], sharing + 1
+    shared = shared / sharing if abs(shared) > certain * np.sqrt(sharing) / 2 else 0.0
+    for channel in range(channels):
+        slopes[channel] = slopes[channel] if abs(slopes[channel] - shared) > certain else shared
+        out.baseline[row, channel] -= slopes[channel] * middle

@@ -25,11 +25,15 @@ def _correlation(template: Template, edges: Array, lag: int, stride: int) -> flo
 def best_lag(template: Template, edges: Array) -> int:
     """By how many samples the event is late; `edges` is `edge_filter` of its leading channels."""
     stride, peak = max(1, template.facts[WIDTH] // 2), template.facts[PEAK]
-    best, highest = 0, -1.0
-    for lag in range(-peak, edges.shape[1] - peak, stride):
-        value = _correlation(template, edges, lag, stride)
-        if value > highest:
-            best, highest = lag, value
+    best, highest, before, here, stop = 0, -1.0, 0.0, 0.0, edges.shape[1] - peak
+    for lag in range(-peak, stop + stride, stride):
+        after = _correlation(template, edges, lag, stride) if lag < stop else 0.0
+        if here > 0 and here >= max(before, after):
+            # A ringing pulse has many peaks of like height, so each is taken between the samples.
+            top = here + (after - before) ** 2 / (8 * (2 * here - before - after) + 1e-30)
+            if top > highest:
+                best, highest = lag - stride, top
+        before, here = here, after
     highest = _correlation(template, edges, best, 1)
     for direction in (-1, 1):
         for _ in range(2 * stride):
@@ -81,6 +85,15 @@ def _unexplained(template: Template, edge: Array, lag: int, amplitude: float, t:
 
 
 @helper
+def _slack(template: Template, lag: int, t: int) -> float:
+    """How much the reference's edge filter changes within a sample, which `lag` leaves open."""
+    reference, at = template.edges[template.active[0]], t - lag
+    if not 1 <= at < reference.size - 1:
+        return 0.0
+    return max(abs(reference[at + 1] - reference[at]), abs(reference[at - 1] - reference[at])) / 2
+
+
+@helper
 def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) -> tuple[bool, float]:
     """Whether an edge that the reference lacks lies outside the window; and the rms there."""
     facts, width = template.facts, template.facts[WIDTH]
@@ -104,6 +117,7 @@ def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) ->
         for t in range(first, stop, direction):
             size = _unexplained(template, edge, lag, amplitude, t)
             valley = min(valley, size)
+            size -= abs(amplitude) * _slack(template, lag, t)
             # Close to the window, a small edge may be the foot of the pulse itself.
             share = 0.5 if abs(t - first) < facts[STOP] - facts[START] else 0.03
             if size - valley > max(8 * np.sqrt(variance), share * height) and valley < 0.2 * size:

@@ -37,6 +37,8 @@ from psatool.status import Status
 FIT, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE = range(5)
 SIGNIFICANCE = 6.0  # of the pulse's amplitude, in standard deviations
 MAX_STEPS = 30
+# Of the pulse's power. It holds for one channel: with more, pulses differ from place to place.
+WORST_RESIDUE = 0.2
 
 # Rows and columns of the matrix of dot products. The fit has its weights W in the place of q.
 S0, P, Q, R, S = range(5)
@@ -264,10 +266,10 @@ def _one_event(
     noise = noise_rms(work.event, active, max(first - 128, 0), min(stop + 128, samples))
     piled_up, ripple = second_pulse(template, work.edges[0], found_lag, amplitude)
     height = amplitude * template.edges[active[0], facts[PEAK]]
-    if (
-        not abs(amplitude) * np.sqrt(dots[S0, S0]) > SIGNIFICANCE * noise
-        or abs(height) < 5 * ripple
-    ):
+    size = abs(amplitude) * np.sqrt(dots[S0, S0])
+    # Slow noise can mimic a weak pulse, but then the fit leaves more than the white noise.
+    stands_out = abs(height) >= 5 * ripple or (scatter < 1.3 * noise and size > 10 * noise)
+    if not (size > SIGNIFICANCE * noise and stands_out):
         return Status.NOISE_ONLY
     noisy = noise > (1.5 * factor if np.isfinite(method.highest) else 1e-3)
     for channel in active[:LEADING_CHANNELS]:
@@ -282,12 +284,16 @@ def _one_event(
         return Status.PILE_UP
     if not solved:
         return Status.NO_SOLUTION
+    if active.size == 1 and (scatter**2 - 2 * noise**2) * count > WORST_RESIDUE * size**2:
+        return Status.POOR_FIT
 
     noise = method.noise * factor if method.noise else noise
     expected = max(noise**2 + (amplitude * template.noise[0]) ** 2, 1e-12)
     lever = abs(amplitude * _beyond_amplitude(dots, W, P)) / np.sqrt(_beyond_amplitude(dots, W, W))
     out.shift[row] = shift
     out.sigma[row] = (noise if method.noise else max(scatter, 1e-6)) / lever
+    if method.code == EXHAUSTIVE and method.trials.size > 1:
+        out.sigma[row] = np.hypot(out.sigma[row], (method.trials[1] - method.trials[0]) / 12**0.5)
     out.chi2[row] = scatter**2 / expected
     out.amplitude[row] = amplitude / factor
     return Status.GOOD

@@ -148,11 +148,17 @@ def _edge_size(template: Template, t: int) -> float:
 
 @helper
 def _edge_end(template: Template, direction: int) -> int:
-    """The last sample of the edge on one side, across the gaps of a bipolar pulse."""
-    t = end = template.facts[PEAK]
-    threshold = 0.15 * _edge_size(template, t)
-    while 0 <= t < template.edges.shape[1] and abs(t - end) <= 2 * template.facts[WIDTH]:
-        if _edge_size(template, t) >= threshold:
+    """The last sample of the edge on one side, across the gaps of a bipolar pulse.
+
+    An edge of like size, such as the far side of a flat top, counts however distant it is.
+    """
+    facts = template.facts
+    t = end = facts[PEAK]
+    peak = _edge_size(template, t)
+    clear = 8 * template.noise[0] * np.sqrt(2 * facts[N_ACTIVE] / facts[WIDTH])
+    while 0 <= t < template.edges.shape[1]:
+        near = abs(t - end) <= 2 * facts[WIDTH]
+        if _edge_size(template, t) >= (0.15 * peak if near else max(0.7 * peak, clear)):
             end = t
         t += direction
     return end

@@ -211,7 +211,7 @@ def test_memory_in_use_does_not_grow_with_the_file(tmp_path, big_file, events_fi
         "import atexit, runpy, tracemalloc, psatool.jobs\n"
         "from psatool import recording as r\n"
         "from psatool.io import events as e, tables as t\n"
-        "r._MOST_BLOCK_ROWS = t._FLUSH_ROWS = 50\n"
+        "r._MOST_BLOCK_ROWS = t._CHUNK_ROWS = t._FLUSH_ROWS = 50\n"
         "e.TraceFile.first = lambda self, n: tracemalloc.start() or self.read(slice(0, 1))\n"
         "atexit.register(lambda: print(tracemalloc.get_traced_memory()[1]))\n"
         "runpy.run_module('psatool', run_name='__main__')"

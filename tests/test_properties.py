@@ -2,14 +2,15 @@ import h5py
 import numpy as np
 import pytest
 import toy
-from helpers import xyz
+from helpers import assert_same_tables, table, xyz
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import psatool
 from psatool import Options
-from psatool.io import rows
+from psatool.io import rows, tables
 from psatool.io.events import InputLayout, TraceFile
+from psatool.io.output import create_hdf5
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds, methods = st.integers(0, 1000), st.sampled_from(["fit", "taylor2", "taylor3", "chi2"])
@@ -98,3 +99,18 @@ def test_damaged_data_are_refused_or_unharmed(tmp_path_factory, place, junk):
             np.testing.assert_array_equal(source.read(slice(0, 20)), values)
     except psatool.PsaError as error:
         assert "damaged.h5: damaged" in str(error)
+
+
+@quick
+@given(st.lists(st.integers(0, 40), min_size=1, max_size=8))
+def test_a_table_is_stored_as_given_however_it_arrives(tmp_path_factory, sizes):
+    path, event = tmp_path_factory.getbasetemp() / "table.h5", np.arange(sum(sizes))
+    whole = {"event": event, "status": event.astype("u1"), "x_mm": event.astype("f4") / 3}
+    with pytest.MonkeyPatch.context() as patch, create_hdf5(path, "located", {}) as output:
+        patch.setattr(tables, "_CHUNK_ROWS", 7)
+        patch.setattr(tables, "_FLUSH_ROWS", 14)
+        writer = tables.TableWriter(output, "hits")
+        for piece in np.split(event, np.cumsum(sizes)[:-1]):
+            writer.append({name: values[piece] for name, values in whole.items()})
+        writer.close()
+    assert_same_tables(table(path, "hits"), whole)

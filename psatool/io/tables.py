@@ -11,7 +11,7 @@ from psatool.io.hdf5 import attribute, open_hdf5, reading, require_kind, require
 from psatool.io.output import Output
 from psatool.status import Status
 
-_FLUSH_ROWS = 1 << 16
+_CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
 _COPY_BYTES = 8 << 20
 
 _COLUMNS = {
@@ -34,7 +34,7 @@ class TableWriter:
     def __init__(self, output: Output, name: str, energy_unit: str = "counts") -> None:
         self._output, self._energy_unit = output, energy_unit
         self._group = output.file.create_group(name)
-        self._names: list[str] = []
+        self._columns: dict[str, h5py.Dataset] = {}
         self._waiting: list[Table] = []
         self._rows = self._rows_waiting = 0
 
@@ -42,19 +42,23 @@ class TableWriter:
         self._waiting.append(table)
         self._rows_waiting += len(next(iter(table.values())))
         if self._rows_waiting >= _FLUSH_ROWS:
-            self._flush()
+            self._flush(self._rows_waiting - self._rows_waiting % _CHUNK_ROWS)
 
-    def _flush(self) -> None:
-        if not self._waiting:
-            return
-        first, self._rows = self._rows, self._rows + self._rows_waiting
-        for name, values in concatenate_tables(self._waiting).items():
-            if name not in self._names:
-                self._create(name, values.dtype, int(np.clip(len(values), 1, _FLUSH_ROWS // 4)))
-            column = self._group[name]
-            column.resize((self._rows,))
-            column[first:] = values
-        self._waiting, self._rows_waiting = [], 0
+    def _flush(self, rows: int) -> None:
+        """Whole chunks go straight to the disk, which keeps the other threads waiting least."""
+        table, chunk = concatenate_tables(self._waiting), _CHUNK_ROWS
+        first, whole = self._rows, rows // chunk * chunk
+        for name, values in table.items():
+            if name not in self._columns:
+                self._create(name, values.dtype, int(np.clip(rows, 1, chunk)))
+            column = self._columns[name]
+            column.id.set_extent((first + rows,))
+            for start in range(0, whole, chunk):
+                column.id.write_direct_chunk((first + start,), values[start : start + chunk])
+            if whole < rows:
+                column[first + whole :] = values[whole:rows]
+        self._waiting = [{name: values[rows:] for name, values in table.items()}]
+        self._rows, self._rows_waiting = first + rows, self._rows_waiting - rows
         self._output.disk.check()
 
     def _create(self, name: str, dtype: np.dtype, chunk: int) -> None:
@@ -63,21 +67,22 @@ class TableWriter:
         column.attrs["datatype"] = "array<1>{real}"
         column.attrs["units"] = self._energy_unit if units is None else units
         column.attrs["description"] = description
-        self._names.append(name)
+        self._columns[name] = column
 
     def close(self, source: Path | None = None, carried: dict | None = None) -> dict[str, str]:
         """Finish, adding the input's own columns bit for bit. Returns where each of them went."""
-        self._flush()
-        places = {}
+        if self._waiting:
+            self._flush(self._rows_waiting)
+        names, places = list(self._columns), {}
         for name, node in (carried or {}).items():
             assert source is not None and carried is not None
             target = name
             while target in self._group or (target != name and target in carried):
                 target = f"input_{target}"
             if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
-                self._names.append(target)
+                names.append(target)
             places[name] = self._group[target].name
-        self._group.attrs["datatype"] = f"table{{{','.join(self._names)}}}"
+        self._group.attrs["datatype"] = f"table{{{','.join(names)}}}"
         return places
 
     def _copy(self, source: Path, node: h5py.HLObject, parent: h5py.Group, name: str) -> bool:

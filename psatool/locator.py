@@ -13,6 +13,7 @@ from psatool.kernels import found as columns
 from psatool.kernels.condition import condition
 from psatool.kernels.found import Found
 from psatool.kernels.levels import LEVEL
+from psatool.kernels.ordering import hits_by_event, search_order
 from psatool.kernels.project import Block, cut_windows
 from psatool.kernels.pulses import Pulses
 from psatool.kernels.resample import Resampler
@@ -25,7 +26,6 @@ from psatool.options import Align, Options
 from psatool.readout import Readout, basis_for, detector_for, droop
 from psatool.recording import Recording
 from psatool.response import ideal_response
-from psatool.status import Status
 from psatool.survey import survey
 
 _HIT_COLUMNS = {
@@ -102,11 +102,9 @@ class Locator:
         return traces, condition(traces, self.detector)
 
     def search(self, traces: Traces, pulses: Pulses, first_row: int = 0) -> Located:
-        good = np.flatnonzero(pulses.status == Status.GOOD)
-        kind = (2 * pulses.segments[good, 0] + (pulses.n_segments[good] > 1)).astype(np.uint8)
-        order = good[np.argsort(kind, kind="stable")]
+        order = search_order(pulses, self.basis.channels)
         found = self._search(Block(traces, self.detector, pulses, order, self._starts(pulses)))
-        return self._tables(pulses.status, pulses.energy, found, first_row)
+        return self._tables(pulses, found, first_row)
 
     def suspicions(self, waveforms: Array) -> list[str]:
         """What some events suggest that the user has got wrong."""
@@ -138,28 +136,20 @@ class Locator:
         moved = model @ advance(layout.window, round(shift) - shift).T
         return event * pulses.energy[0] * self._energy_unit, moved
 
-    def _tables(self, status: Array, energy: Array, found: Found, first_row: int) -> Located:
-        layout = self.basis.layout
-        status[(status == Status.GOOD) & ~np.isfinite(found.chi2)] = Status.NO_SOLUTION
-        failed = status != Status.GOOD
-        found.n_hits[failed] = 0
-        for column in (found.shift, found.shift_sigma, found.chi2):
-            column[failed] = np.nan
+    def _tables(self, pulses: Pulses, found: Found, first_row: int) -> Located:
+        layout, (event, segment, values) = self.basis.layout, hits_by_event(pulses, found)
         events = {
-            "status": status,
+            "status": pulses.status,
             "shift_ns": (found.shift - layout.first_sample) * layout.sample_period_ns,
             "shift_sigma_ns": found.shift_sigma * (layout.sample_period_ns * self._sigma_factor),
             "chi2": found.chi2,
             "n_hits": found.n_hits,
         }
-        event = np.repeat(np.arange(len(status)), found.n_hits)
-        before = np.cumsum(found.n_hits) - found.n_hits
-        rows = found.hits.take(np.arange(len(event)) + (found.first_hit - before)[event], axis=0)
-        rows[:, columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
+        values[columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
         hits = {
             "event": event + first_row,
-            "segment": rows[:, columns.SEGMENT].astype(np.int16),
-            **{name: rows[:, column].copy() for name, column in _HIT_COLUMNS.items()},
-            "energy": rows[:, columns.CHARGE] * energy[event] * self._energy_unit,
+            "segment": segment,
+            **{name: values[column] for name, column in _HIT_COLUMNS.items()},
+            "energy": values[columns.CHARGE] * self._energy_unit,
         }
         return Located(events, hits)

@@ -45,7 +45,7 @@ def _transients_astray(
         return 0, 0
     segment, each = pulses.segments[rows, 0], np.arange(len(rows))
     start = int(np.clip(np.median(pulses.start[rows]) + layout.lead, 0, waveforms.shape[2] - 2))
-    power = waveforms[rows, :, start : start + 2 * layout.rise].var(axis=2, dtype=float)
+    power = waveforms[rows, :, start : start + 2 * layout.rise : 2].var(axis=2, dtype=float)
     power[each, segment] = 0
     power[:, [layout.core] if layout.core >= 0 else []] = 0
     power[power < 5 * np.median(power, axis=0)] = 0  # each channel's own noise

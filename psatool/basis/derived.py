@@ -24,7 +24,7 @@ def complete_model(
     typical = np.zeros_like(errors)
     for segment, (first, stop) in enumerate(seeds.leaves):
         points = seeds.points[first:stop].swapaxes(1, 2).reshape(-1, COMPONENTS).astype(np.float64)
-        typical[segment] = points.sum(axis=0) / max((seeds.children[first:stop] >= 0).sum(), 1)
+        typical[segment] = points.sum(axis=0) / max(int((seeds.children[first:stop] >= 0).sum()), 1)
         norms = (points**2).sum(axis=1)
         gaps[segment, : len(points), : len(points)] = norms[:, None] + norms - 2 * points @ points.T
     transposed = aligned(space.derivatives.swapaxes(2, 3))

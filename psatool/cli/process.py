@@ -61,5 +61,3 @@ def run(command: Callable[[], None]) -> None:
     except MemoryError:
         complain("out of memory; use fewer --threads, or a smaller basis")
         sys.exit(1)
-    finally:
-        gc.freeze()  # spares the exit a last collection

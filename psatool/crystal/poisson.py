@@ -127,7 +127,8 @@ def _require_depletion(bias: float, of_core: Array, of_charge: Array, system: Sy
     def depleted(volts: float) -> bool:
         potential = volts * of_core + of_charge
         highest_neighbour = np.r_[potential, -np.inf][system.neighbours].max(axis=1)
-        return potential.max() <= volts and not (potential > highest_neighbour)[~at_contact].any()
+        has_peak = (potential > highest_neighbour)[~at_contact].any()
+        return bool(potential.max() <= volts and not has_peak)
 
     if not depleted(bias):
         needed = max(float(np.max(of_charge / np.maximum(1 - of_core, 1e-3))), bias)

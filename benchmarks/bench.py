@@ -1,13 +1,15 @@
 """psatool's speed, memory and accuracy, beside the searches that it replaces.
 
 The cases take turns, round after round, and each one's best round counts, so that a noisy machine
-disturbs the ratios as little as may be. Without files it uses a simulated greta-a.
+disturbs the ratios as little as may be. Two separate commands at once show the most that the
+machine allows two threads. Without files it uses a simulated greta-a.
 """
 
 import argparse
 import os
 import tempfile
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from pathlib import Path
 
 for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # the brute force gets its best kernel
@@ -32,30 +34,42 @@ class Case:
     rows: int
     gzip: bool = False
     has_target: bool = True  # the others are measured in the first two rounds only
-    seconds: float = np.inf
+    copies: int = 1  # of the command, run at once
+    seconds: list = field(default_factory=list)
     start_up: float = np.inf
     peak_mib: float = 0.0
     accuracy: str = ""
 
     def measure(self, folder):
-        out = folder / "out.h5"
+        outputs = [folder / f"out{copy}.h5" for copy in range(self.copies)]
 
         def on(events):
-            out.unlink(missing_ok=True)
-            return run(self.command, events, *self.arguments, "-o", out, "--quiet")
+            def one(out):
+                return run(self.command, events, *self.arguments, "-o", out, "--quiet")
+
+            for out in outputs:
+                out.unlink(missing_ok=True)
+            with ThreadPoolExecutor(self.copies) as pool:
+                return np.mean(list(pool.map(one, outputs)), axis=0)
 
         if not self.accuracy:
             on(self.source)
-            self.accuracy = accuracy(out, self.source)
+            self.accuracy = accuracy(outputs[0], self.source)
         self.start_up = min(self.start_up, on(repeated(self.source, folder, 1))[0])
         events = repeated(self.source, folder, self.rows, self.gzip)
         load_into_page_cache(events)
         seconds, peak = on(events)
-        self.seconds, self.peak_mib = min(self.seconds, seconds), max(self.peak_mib, peak)
+        self.seconds.append(seconds)
+        self.peak_mib = max(self.peak_mib, peak)
+
+    @property
+    def rates(self):
+        """In each round."""
+        return self.copies * self.rows / np.maximum(np.array(self.seconds) - self.start_up, 1e-3)
 
     @property
     def rate(self):
-        return self.rows / max(self.seconds - self.start_up, 1e-3)
+        return self.rates.max()
 
 
 def prepare(args, folder):
@@ -84,10 +98,10 @@ def choose_cases(args, folder):
         cases[name] = Case(command, arguments, source, max(int(args.events * share), 2), **settings)
 
     for method, share in (("fit", 1 / 3), ("taylor2", 1)):
-        add(f"locate {method}", share)
-        add(f"locate {method}, 2 threads", share, threads=2)
-        add(f"locate {method}, gzip", 1 / 2, gzip=True)
-        add(f"locate {method}, gzip, 2 threads", 1 / 2, threads=2, gzip=True)
+        for name, part, gzip in ((method, share, False), (f"{method}, gzip", 1 / 3, True)):
+            add(f"locate {name}", part, gzip=gzip)
+            add(f"locate {name}, 2 threads", part, gzip=gzip, threads=2)
+            add(f"locate {name}, 2 commands", part, gzip=gzip, copies=2)
     add("locate fit, several hits", 0.05, args.multi)
     add("locate taylor2, a tenth of the events", 0.1)
     for basis in () if args.no_dense else ("2 mm", "1 mm"):
@@ -117,11 +131,14 @@ def report(cases, others, help_seconds):
         ("fit over the brute force", rate["fit"] / yardstick, 1),
         ("fit of several hits over the brute force", rate["fit, several hits"] / yardstick, 0.15),
         ("taylor2 over exhaustive", rate["taylor2"] / rate["exhaustive"], 10),
-        *(
-            (f"two threads over one: {work}", rate[f"{work}, 2 threads"] / rate[work], 1.8)
-            for work in ("fit", "fit, gzip", "taylor2", "taylor2, gzip")
-        ),
     ]
+    for work in ("fit", "fit, gzip", "taylor2", "taylor2, gzip"):
+        # Two cores are seldom both undisturbed, so neighbouring runs are compared, not the best.
+        threads, commands = (
+            np.median(cases[f"locate {work}, 2 {way}"].rates / cases[f"locate {work}"].rates)
+            for way in ("threads", "commands")
+        )
+        at_least.append((f"two threads: {work} (two commands: {commands:.2f})", threads, 1.8))
     at_most = [
         ("start-up of fit, s", cases["locate fit"].start_up, 1.5),
         ("--help, s", help_seconds, 0.3),

@@ -13,7 +13,6 @@ from psatool.errors import BusyError, FileError, PsaError
 from psatool.io.atomic import check_destination, write_error
 from psatool.io.claim import claim
 from psatool.io.existing import Existing, inspect_output
-from psatool.io.links import identity
 from psatool.io.mode2 import check_sidecar
 from psatool.jobs import Job
 from psatool.options import Format
@@ -157,8 +156,7 @@ def _bring_up_to_date(
 def _attempt(task: Task, progress: Progress) -> Outcome:
     if task.clashes:
         raise FileError(task.plain, "the output is also an input; choose another --out-dir")
-    record = task.job.shared_provenance()
-    record["inputs"]["events"] = identity(task.events, task.job.layout.dataset)
+    record = task.job.provenance_for(task.events)
     source = f"{_purpose(record)} {record['inputs']['events']['path']}"
     output = _output_for(task, record)
     while True:

@@ -83,9 +83,14 @@ class Job:
             options |= {"format": self.format, "crystal_id": self.crystal_id}
         return provenance(self.command, options, inputs)
 
-    def run(self, events: Path, output: Path, progress: Progress = no_progress) -> Report:
+    def provenance_for(self, events: Path) -> dict[str, Any]:
+        """What an output records, and what a batch compares to see whether it is current."""
         record = self.shared_provenance()
         record["inputs"]["events"] = identity(events, self.layout.dataset)
+        return record
+
+    def run(self, events: Path, output: Path, progress: Progress = no_progress) -> Report:
+        record = self.provenance_for(events)
         counts: Counter[str] = Counter()
         notes: list[str] = []
         with ExitStack() as stack:

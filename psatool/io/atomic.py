@@ -59,7 +59,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     final = path.resolve()
     temporary = hidden_beside(final, f"{secrets.token_hex(4)}.partial")
     try:
-        with claim(final), open(open_scratch(temporary, os.O_EXCL), "wb") as file:
+        with claim(final), open(open_scratch(temporary), "wb") as file:
             try:
                 yield temporary
                 os.fsync(file.fileno())

@@ -29,10 +29,10 @@ def hidden_beside(path: Path, ending: str) -> Path:
     return path.with_name(f".{name}.{ending}")
 
 
-def open_scratch(path: Path, flags: int) -> int:
+def open_scratch(path: Path) -> int:
     """Create a file that `discard_scratch` will remove, until `remove_scratch` does."""
     with _registry:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | flags, 0o666)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
         _scratch.add(path)
     return descriptor
 

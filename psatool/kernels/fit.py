@@ -9,6 +9,7 @@ from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.misfit import COMPONENTS, Event, Model, Work, new_work, roughness_at, row
 from psatool.kernels.posterior import report
 from psatool.kernels.project import (
+    REALIGN_BEYOND,
     Block,
     Window,
     clamp_start,
@@ -23,7 +24,6 @@ from psatool.kernels.split import try_another_hit
 from psatool.kernels.starts import first_guess, try_other_starts
 from psatool.status import Status
 
-REALIGN_BEYOND = 1.8  # samples of fitted shift at which the window is moved instead
 TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
 # Shares of s.s: nothing in the basis resembles an event that leaves more. A lone hit right at a
 # segment's border may leave much. Between segments, the usual cause is that their times differ.

@@ -10,6 +10,7 @@ from psatool.kernels.exhaustive import scan_shifts
 from psatool.kernels.found import CHARGE, SEGMENT, Found, nothing_found
 from psatool.kernels.jit import helper, inline, kernel
 from psatool.kernels.project import (
+    REALIGN_BEYOND,
     Block,
     Space,
     Window,
@@ -33,7 +34,6 @@ from psatool.kernels.uncompressed import (
 
 COMPONENTS = 32
 RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
-REALIGN_BEYOND = 1.8  # samples of analytic shift at which the window is moved instead
 FINALISTS = 4  # of a full scan, which are compared again without compression
 
 

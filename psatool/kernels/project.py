@@ -11,6 +11,8 @@ from psatool.kernels.pulses import MAX_SEGMENTS, Detector, Pulses, prefetch_puls
 from psatool.kernels.simd import LANES, Vector
 from psatool.kernels.traces import Traces, lanes_between, prefetch, read
 
+REALIGN_BEYOND = 1.8  # samples of shift at which the window is moved instead
+
 
 class Space(NamedTuple):
     """For each segment, orthonormal axes that span its signals and their time derivatives."""

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PSATOOL := $(BIN)/psatool
 
-.PHONY: demo install test lint bench sample-data clean
+.PHONY: demo install test quick test-bounds lint bench sample-data clean
 .DELETE_ON_ERROR:
 
 # The demo is an ordinary pipeline to copy: each file is remade only when its inputs change.
@@ -35,13 +35,22 @@ sample-data: install
 
 install: $(VENV)/.has-psatool
 
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
 test: $(VENV)/.has-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+quick: $(VENV)/.has-test
+	$(PYTEST) -m "not slow"
+
+test-bounds: $(VENV)/.has-test
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/kernels
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy psatool
+	$(BIN)/lint-imports
 
 # For example: make bench BENCH="--signals signals.h5 --single single.h5 --multi multi.h5"
 bench: $(VENV)/.has-bench

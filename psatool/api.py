@@ -1,19 +1,33 @@
-"""`locate` and `correct` on arrays."""
+"""The public functions, on arrays. What the commands print as warnings, they give to `warnings`."""
 
 from typing import Literal
 
 import numpy as np
 
-from psatool.arrays import Array, concatenate_tables
 from psatool.basis.model import Basis
-from psatool.corrector import Corrected, Corrector, check_references, correct_by_basis
-from psatool.errors import PsaError
-from psatool.locator import Located, Locator
-from psatool.mean_pulse import mean_pulse
-from psatool.options import CorrectMethod, LocateMethod, Options, require_choice
-from psatool.readout import Calibration
-from psatool.recording import MEAN_ROWS, SURVEY_ROWS, Recording, blocks, with_channel_axis
-from psatool.threads import ordered_map
+from psatool.core.arrays import Array, concatenate_tables
+from psatool.core.errors import PsaError
+from psatool.core.findings import Finding, warn
+from psatool.core.options import CorrectMethod, LocateMethod, Options, require_choice
+from psatool.core.recording import (
+    CALIBRATION_ROWS,
+    MEAN_ROWS,
+    SURVEY_ROWS,
+    Recording,
+    blocks,
+    with_channel_axis,
+)
+from psatool.core.threads import Progress, no_progress, ordered_map
+from psatool.decomposition.locator import Located, Locator
+from psatool.electronics.readout import Calibration
+from psatool.learning.calibrate import fit_readout
+from psatool.timing.corrector import Corrected, Corrector, check_references
+from psatool.timing.mean_pulse import mean_pulse
+
+
+def _require_basis(basis: object) -> None:
+    if not isinstance(basis, Basis):
+        raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
 
 
 def _locator(
@@ -22,14 +36,13 @@ def _locator(
     options: Options,
     calibration: Calibration | None,
     traces: Array,
-) -> Locator:
-    if not isinstance(basis, Basis):
-        raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
-    if calibration is None:
-        first = recording.first_usable(traces.__getitem__, len(traces), SURVEY_ROWS)
-        return Locator(basis, recording, options, first)
-    calibration.check(basis.layout, recording)
-    return Locator(basis, recording, options, calibration.readout)
+) -> tuple[Locator, list[Finding]]:
+    _require_basis(basis)
+    first = recording.first_of(traces, SURVEY_ROWS)
+    if calibration:
+        calibration.check(basis.layout, recording)
+    locator = Locator(basis, recording, options, calibration.readout if calibration else first)
+    return locator, locator.findings(first)
 
 
 def locate(
@@ -49,7 +62,8 @@ def locate(
     traces = with_channel_axis(waveforms)
     _, channels, samples = traces.shape
     recording = Recording(channels, samples, sample_period_ns, baseline_subtracted, kev_per_count)
-    locator = _locator(basis, recording, options, calibration, traces)
+    locator, findings = _locator(basis, recording, options, calibration, traces)
+    warn([*options.unused().values(), *findings])
     pieces = blocks(len(traces), recording.block_rows(traces.itemsize))
     parts = list(ordered_map(lambda rows: locator(traces[rows], rows.start), pieces, threads))
     return Located(
@@ -76,17 +90,19 @@ def correct(
     require_choice("method", options.method, list(CorrectMethod))
     traces = with_channel_axis(waveforms)
     recording = Recording(traces.shape[1], traces.shape[2], sample_period_ns, baseline_subtracted)
+    warn(options.unused(isinstance(reference, Basis)).values())
     if isinstance(reference, Basis):
-        locator = _locator(reference, recording, options, calibration, traces)
+        locator, findings = _locator(reference, recording, options, calibration, traces)
+        warn(findings)
 
         def work(rows: slice) -> Corrected:
-            return correct_by_basis(locator, traces[rows])
+            return locator.correct(traces[rows])
     else:
         if calibration is not None:
             raise PsaError("a calibration needs a basis as the reference")
         if isinstance(reference, str):
             require_choice("reference", reference, ["mean"])
-            first = recording.first_usable(traces.__getitem__, len(traces), MEAN_ROWS)
+            first = recording.first_of(traces, MEAN_ROWS)
             reference = mean_pulse(first, recording).reshape(np.shape(waveforms)[1:])
         lone = np.ndim(reference) < np.ndim(waveforms)
         pulses = with_channel_axis(np.asarray(reference)[None] if lone else reference)
@@ -102,3 +118,22 @@ def correct(
         concatenate_tables([part.events for part in parts]),
         np.concatenate([part.waveforms for part in parts]).reshape(np.shape(waveforms)),
     )
+
+
+def calibrate(
+    waveforms: Array,
+    basis: Basis,
+    sample_period_ns: float,
+    *,
+    baseline_subtracted: bool = False,
+    threads: int | None = None,
+    progress: Progress = no_progress,
+) -> Calibration:
+    """Learn the read-out from ordinary events (rows, channels, samples)."""
+    _require_basis(basis)
+    traces = with_channel_axis(waveforms)
+    recording = Recording(traces.shape[1], traces.shape[2], sample_period_ns, baseline_subtracted)
+    first = recording.first_of(traces, CALIBRATION_ROWS)
+    calibration, findings = fit_readout(first, basis, recording, threads, progress)
+    warn(findings)
+    return calibration

@@ -1,11 +1,19 @@
+import helpers
 import numpy as np
 import pytest
 import toy
 
 import psatool
-from psatool.crystal.description import load_crystal
-from psatool.crystal.simulator import Simulator
-from psatool.threads import no_progress
+from psatool.core.threads import no_progress
+from psatool.simulation.description import load_crystal
+from psatool.simulation.simulator import Simulator
+
+
+def pytest_collection_modifyitems(items):
+    """A simulated crystal and a run of the real command each take seconds."""
+    for item in items:
+        if "greta" in item.fixturenames or getattr(item.module, "psatool", None) is helpers.psatool:
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -6,8 +6,8 @@ import time
 import h5py
 import numpy as np
 
-from psatool.arrays import concatenate_tables
-from psatool.crystal.events import Source, simulate_events
+from psatool.core.arrays import concatenate_tables
+from psatool.simulation.events import Source, simulate_events
 
 COMMAND = [sys.executable, "-m", "psatool"]
 

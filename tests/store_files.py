@@ -1,6 +1,6 @@
-"""Add tiny files of the current format version to tests/stored. Older versions' files stay.
+"""Add tiny files of the current formats to tests/stored. Older versions' files stay.
 
-Run it once, after raising FORMAT_VERSION. The files are gzipped copies of what the commands wrote.
+Run it once, after raising a schema's version. They are gzipped copies of what the commands wrote.
 """
 
 import gzip
@@ -9,8 +9,6 @@ from pathlib import Path
 
 import toy
 from helpers import psatool
-
-from psatool.io.hdf5 import FORMAT_VERSION
 
 CHANNELS = [0, 1, 4, toy.CORE]  # a third pixel breaks the symmetry
 
@@ -44,7 +42,8 @@ def make(folder):
 
 
 if __name__ == "__main__":
-    target = Path(__file__).parent / "stored" / f"v{FORMAT_VERSION}"
+    stored = Path(__file__).parent / "stored"
+    target = stored / f"v{len(list(stored.iterdir())) + 1}"
     target.mkdir()
     with tempfile.TemporaryDirectory(prefix="psatool-") as scratch:
         for name in make(Path(scratch)):

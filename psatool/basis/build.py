@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array, aligned
 from psatool.basis import continuous, index
 from psatool.basis.model import Basis, Layout
 from psatool.basis.signals import Signals, understand
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
-from psatool.filters import paper_derivatives
-from psatool.kernels import grid
-from psatool.kernels.edge import onset_times
-from psatool.options import require_positive
-from psatool.threads import Progress, map_with_progress, no_progress
+from psatool.core.arrays import Array, aligned
+from psatool.core.filters import paper_derivatives
+from psatool.core.options import require_positive
+from psatool.core.threads import Progress, map_with_progress, no_progress
+from psatool.kernels.preprocess.edge import onset_times
+from psatool.kernels.search import grid
 
 NEIGHBOURS = 8
 _TYPICAL_SHIFT = 1.2  # samples: weights the derivatives against the signals in the compression

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array, aligned
 from psatool.basis import index
 from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.lattice import Patch, make_patch
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
-from psatool.filters import accurate_derivatives
-from psatool.kernels.misfit import COMPONENTS, Model
-from psatool.kernels.spline import Lattice
+from psatool.core.arrays import Array, aligned
+from psatool.core.filters import accurate_derivatives
+from psatool.kernels.fit.misfit import COMPONENTS, Model
+from psatool.kernels.fit.spline import Lattice
 
 SEEDS = 128
 MOST_CHANNELS = 28
@@ -51,7 +51,7 @@ def model_segment(channels: Array, signals: Array, positions: Array) -> SegmentM
 
 
 def _reach(members: Array, seed: Array, derivative: Array) -> float:
-    """The largest residue that the analytic shift leaves between a seed and its members."""
+    """The largest residual that the analytic shift leaves between a seed and its members."""
     gaps, slope = members - seed, seed @ derivative
     return float(((gaps**2).sum(axis=1) - (gaps @ slope) ** 2 / (slope @ slope)).max())
 

@@ -1,13 +1,13 @@
-"""The parts of the fit's model that follow from the rest, and change with it when it is folded."""
+"""The parts of the fit's model that follow from the rest, and so change with a response."""
 
 import numpy as np
 
-from psatool.arrays import Array, aligned
-from psatool.kernels.misfit import COMPONENTS, Model
-from psatool.kernels.project import Space
-from psatool.kernels.simd import LANES
-from psatool.kernels.spline import Lattice
-from psatool.kernels.tree import Tree
+from psatool.core.arrays import Array, aligned
+from psatool.kernels.fit.misfit import COMPONENTS, Model
+from psatool.kernels.fit.spline import Lattice
+from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.search.project import Space
+from psatool.kernels.search.tree import Tree
 
 
 def independent_errors(covariance: Array) -> tuple[Array, Array]:

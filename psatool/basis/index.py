@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from psatool.arrays import Array, aligned, aligned_zeros
-from psatool.kernels import taylor
-from psatool.kernels.simd import LANES
-from psatool.kernels.tree import UNUSED, Tree
+from psatool.core.arrays import Array, aligned, aligned_zeros
+from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.search import taylor
+from psatool.kernels.search.tree import UNUSED, Tree
 
 _MOST_ROOTS = 9  # scanning this many nodes costs as much as one more level
 

@@ -11,8 +11,8 @@ from scipy import ndimage, sparse
 from scipy.linalg import solveh_banded
 from scipy.spatial import KDTree
 
-from psatool.arrays import Array
-from psatool.kernels.spline import ERROR_DIRECTIONS
+from psatool.core.arrays import Array
+from psatool.kernels.fit.spline import ERROR_DIRECTIONS
 
 _MARGIN = 2  # nodes beyond the outermost points
 _MOST_NODES = 12_000
@@ -26,7 +26,7 @@ _DEPTHS, _ERROR_RATIOS = (-0.5, 0, 0.5, 1, 1.5), (12, 7.5, 1.8, 0.75, 0.45)
 
 
 class Patch(NamedTuple):
-    """One segment's part of `kernels.spline.Lattice`."""
+    """One segment's part of `kernels.fit.spline.Lattice`."""
 
     origin: Array
     step: float
@@ -37,14 +37,14 @@ class Patch(NamedTuple):
     region: Array
 
 
-class Errors(NamedTuple):
+class SplineErrors(NamedTuple):
     """Of the interpolation, estimated by leaving points out."""
 
     covariance: Array  # averaged over the segment
-    directions: Array  # see `kernels.spline.Lattice`
+    directions: Array  # see `kernels.fit.spline.Lattice`
 
 
-def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, Errors]:
+def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, SplineErrors]:
     """`centres` are the positions of the regions for which error directions are kept."""
     positions, tree = positions.astype(np.float64), KDTree(positions)
     origin, step, shape = _choose_lattice(positions, tree)
@@ -75,7 +75,7 @@ def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, 
     patch = Patch(
         origin, step, shape, coefficients, depth, roughness, KDTree(centres).query(nodes)[1]
     )
-    return patch, Errors(covariance, directions)
+    return patch, SplineErrors(covariance, directions)
 
 
 def _neighbourhood(tree: KDTree, places: Array, count: int, width: float) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from psatool.arrays import Array
-from psatool.kernels.grid import Grid
-from psatool.kernels.misfit import Model
+from psatool.core.arrays import Array
+from psatool.kernels.fit.misfit import Model
+from psatool.kernels.search.grid import Grid
 
 
 class Layout(NamedTuple):
@@ -19,7 +19,7 @@ class Layout(NamedTuple):
     lead: int  # samples of the window before the pulses start
     rise: int  # samples that a typical pulse takes
     points: Array  # (channels,) how many points each segment has; they are stored in this order
-    onset: Array  # (channels, 3), see `kernels.pulses.Detector`
+    onset: Array  # (channels, 3), see `kernels.preprocess.pulses.Detector`
     transients: Array  # (2, segments, channels) variance in time of a unit hit's: small, and mean
 
 

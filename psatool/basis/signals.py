@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psatool.arrays import Array
-from psatool.errors import PsaError
+from psatool.core.arrays import Array
+from psatool.core.errors import PsaError
+from psatool.core.recording import MAX_CHANNELS
 
-MAX_CHANNELS = 256
 MIN_WINDOW = 24
 _END = 3  # samples averaged for the net charge
 _ROWS_AT_ONCE = 4096

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psatool.arrays import Array, aligned, aligned_zeros
-from psatool.kernels.project import Space
+from psatool.core.arrays import Array, aligned, aligned_zeros
+from psatool.kernels.search.project import Space
 
 _MAX_TRAINING_POINTS = 2500
 _NEGLIGIBLE = 5e-4  # rms of a unit-charge signal at a sample that can be skipped

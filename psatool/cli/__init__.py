@@ -6,7 +6,7 @@ import typer
 
 from psatool.cli import build_basis, calibrate, correct, evaluate, info, locate, simulate
 from psatool.cli.process import run
-from psatool.version import __version__
+from psatool.core.version import __version__
 
 app = typer.Typer(
     add_completion=False,

@@ -4,9 +4,12 @@ from typing import Annotated
 import typer
 
 from psatool.cli import common
+from psatool.cli.config import warn_unused
+from psatool.core.options import unused_option
 
 
 def build_basis(
+    context: typer.Context,
     output: common.Output,
     signals: Annotated[
         Path | None,
@@ -29,17 +32,19 @@ def build_basis(
     """Prepare reference signals for searching: yours, or those of a simulated crystal."""
     if (signals is None) == (crystal is None):
         raise typer.BadParameter("give either SIGNALS or --crystal")
+    names, reason = (("grid_mm", "field_step_mm"), "without") if signals else (("dataset",), "with")
+    warn_unused(context, {name: unused_option(name, f"{reason} --crystal") for name in names})
     from psatool.basis import build
+    from psatool.basis.store import save_basis
     from psatool.cli.display import progress_bars, say
-    from psatool.crystal.description import crystal_path, load_crystal
-    from psatool.crystal.simulator import Simulator
     from psatool.io.atomic import check_destination
-    from psatool.io.basis import save_basis
-    from psatool.io.events import InputLayout
     from psatool.io.hdf5 import about
     from psatool.io.links import identity
     from psatool.io.output import provenance
     from psatool.io.signals import read_signals
+    from psatool.io.sources import InputLayout
+    from psatool.simulation.description import crystal_path, load_crystal
+    from psatool.simulation.simulator import Simulator
 
     check_destination(output, [signals or crystal_path(str(crystal))], overwrite)
     with progress_bars(quiet) as progress, about(signals or Path(str(crystal))):

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING
 from psatool.cli import common
 
 if TYPE_CHECKING:
-    from psatool.readout import Calibration
+    from psatool.electronics.readout import Calibration
 
 
 def calibrate(
@@ -17,38 +17,32 @@ def calibrate(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Learn gains, delays, rise times, crosstalk and noise from an ordinary run."""
-    from psatool.calibration import learn
-    from psatool.calibration.doubts import doubts
-    from psatool.cli.display import progress_bars, say
+    from psatool.basis.store import basis_identity, load_basis
+    from psatool.cli.display import progress_bars, say, show_findings
+    from psatool.core.recording import CALIBRATION_ROWS
+    from psatool.electronics.store import save_calibration
     from psatool.io.atomic import check_destination
-    from psatool.io.basis import basis_identity, load_basis
-    from psatool.io.calibration import save_calibration
-    from psatool.io.events import InputLayout, TraceFile
     from psatool.io.hdf5 import about
     from psatool.io.links import identity
     from psatool.io.output import provenance
-    from psatool.recording import CALIBRATION_ROWS
+    from psatool.io.sources import InputLayout, open_source
+    from psatool.learning.calibrate import fit_readout
 
     check_destination(output, [events, basis], overwrite)
     layout = InputLayout(dataset, sample_period_ns)
     inputs = {"events": identity(events), "basis": basis_identity(basis)}
-    with progress_bars(quiet) as progress, TraceFile(events, layout) as source, about(events):
-        calibration = learn.calibrate(
-            source.first(CALIBRATION_ROWS),
-            load_basis(basis),
-            source.recording.sample_period_ns,
-            baseline_subtracted=source.recording.baseline_subtracted,
-            threads=threads,
-            progress=progress,
+    with progress_bars(quiet) as progress, open_source(events, layout) as source, about(events):
+        calibration, findings = fit_readout(
+            source.first(CALIBRATION_ROWS), load_basis(basis), source.recording, threads, progress
         )
         save_calibration(calibration, output, provenance("calibrate", layout._asdict(), inputs))
     if not quiet:
-        _print_findings(calibration)
-    for message in (*doubts(calibration), f"Wrote {output}"):
-        say(message, quiet)
+        print_calibration(calibration)
+    show_findings(findings, events)
+    say(f"Wrote {output}", quiet)
 
 
-def _print_findings(calibration: "Calibration") -> None:
+def print_calibration(calibration: "Calibration") -> None:
     import numpy as np
 
     from psatool.cli.display import print_table

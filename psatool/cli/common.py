@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from psatool.cli.config import either, load_config
-from psatool.options import MAX_HITS_PER_SEGMENT, Align, Search
+from psatool.core.options import MAX_HITS_PER_SEGMENT, Align, Search
 
 
 def positive(value: float | None) -> float | None:
@@ -24,7 +24,7 @@ def not_negative(value: float | None) -> float | None:
 
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
-Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print nothing on success.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON on stdout.")]
 Threads = Annotated[
     int | None,

@@ -6,7 +6,8 @@ from typing import Any
 
 import typer
 
-from psatool.errors import FileError
+from psatool.core.errors import FileError
+from psatool.core.findings import Finding
 
 _COMMANDS = ("locate", "correct")
 _PATHS = {"basis", "calibration", "reference", "out-dir", "output"}
@@ -63,12 +64,22 @@ def _as_typed(path: Path, name: str, value: Any) -> str:
     return str(value)
 
 
+def is_typed(context: typer.Context, name: str) -> bool:
+    """Whether an option was given on the command line."""
+    return getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+
+
+def warn_unused(context: typer.Context, unused: dict[str, Finding]) -> None:
+    """Those of a file are let pass: it may serve several methods."""
+    from psatool.cli.display import show_findings
+
+    show_findings(finding for name, finding in unused.items() if is_typed(context, name))
+
+
 def either(context: typer.Context, **values: Any) -> tuple[Any, ...]:
     """Two options that exclude each other. One on the command line beats one from the file."""
     given = {name for name, value in values.items() if value is not None}
-    typed = {
-        n for n in given if getattr(context.get_parameter_source(n), "name", "") == "COMMANDLINE"
-    }
+    typed = {name for name in given if is_typed(context, name)}
     if len(typed or given) != 1:
         flags = (f"--{name.replace('_', '-')}" for name in values)
         raise typer.BadParameter(f"give either {' or '.join(flags)}")

@@ -4,8 +4,8 @@ from typing import Annotated
 import typer
 
 from psatool.cli import common
-from psatool.cli.config import either
-from psatool.options import Align, CorrectMethod, Options, Search
+from psatool.cli.config import either, is_typed, warn_unused
+from psatool.core.options import Align, CorrectMethod, Options, Search, unused_option
 
 
 def correct(
@@ -45,14 +45,16 @@ def correct(
 ) -> None:
     """Measure each event's time shift, and write the traces without it."""
     basis, reference = either(context, basis=basis, reference=reference)
-    if reference:
-        calibration, reference = either(context, calibration=calibration, reference=reference)
+    if reference and calibration:
+        if is_typed(context, "calibration") or not is_typed(context, "reference"):
+            raise typer.BadParameter("a calibration needs --basis, and not a reference")
+        calibration = None  # the file's, which the command line beats
     to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
         context, len(events)
     )
     from psatool.cli.running import run_job
-    from psatool.io.events import InputLayout
-    from psatool.jobs import MEAN, Job
+    from psatool.io.sources import InputLayout
+    from psatool.pipeline.jobs import MEAN, Job
 
     options = Options(
         method,
@@ -64,6 +66,10 @@ def correct(
         shift_step_ns,
         max_hits_per_segment,
     )
+    unused = options.unused(basis is not None)
+    if reference in (None, MEAN):
+        unused["reference_dataset"] = unused_option("reference_dataset", "without a reference file")
+    warn_unused(context, unused)
     layout = InputLayout(dataset, sample_period_ns)
     pulse = reference if reference in (None, MEAN) else Path(str(reference))
     job = Job(

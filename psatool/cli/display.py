@@ -7,12 +7,19 @@ from contextlib import contextmanager
 from typing import Any
 
 from psatool.cli.process import log, one_line
-from psatool.threads import Progress, no_progress
+from psatool.core.findings import Finding
+from psatool.core.threads import Progress, no_progress
 
 
 def say(message: str, quiet: bool) -> None:
     if not quiet:
         log(message)
+
+
+def show_findings(findings: Iterable[Finding], about: object = "psatool") -> None:
+    """Whatever --quiet says, as the result may be wrong."""
+    for finding in findings:
+        log(f"{about}: warning: {finding.message}")
 
 
 def describe_counts(counts: dict[str, int]) -> str:

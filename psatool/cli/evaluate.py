@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from psatool.cli import common
-from psatool.errors import FileError
+from psatool.core.errors import FileError
 
 
 class Study(StrEnum):
@@ -64,7 +64,7 @@ def _study(
     overwrite: bool,
 ) -> None:
     from psatool.cli.display import print_table, progress_bars, say
-    from psatool.evaluate.reports import write_paper_study
+    from psatool.pipeline.reports import write_paper_study
 
     with progress_bars(quiet) as progress:
         verdicts = write_paper_study(basis, folder, events, overwrite, threads, progress)
@@ -114,7 +114,7 @@ def _compare(
     with about(truth):
         scores = score(events, hits, true_hits)
     if plots:
-        from psatool.evaluate.reports import write_plots
+        from psatool.pipeline.reports import write_plots
 
         write_plots(
             results, truth, (events, hits, true_hits), scores, plots, pictured, basis, overwrite

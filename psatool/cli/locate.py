@@ -3,7 +3,8 @@ from typing import Annotated
 import typer
 
 from psatool.cli import common
-from psatool.options import Align, Format, LocateMethod, Options, Search
+from psatool.cli.config import warn_unused
+from psatool.core.options import Align, Format, LocateMethod, Options, Search
 
 
 def locate(
@@ -44,12 +45,13 @@ def locate(
         context, len(events)
     )
     from psatool.cli.running import run_job
-    from psatool.io.events import InputLayout
-    from psatool.jobs import Job
+    from psatool.io.sources import InputLayout
+    from psatool.pipeline.jobs import Job
 
     options = Options(
         method, align, search, noise, jitter_ns, max_shift_ns, shift_step_ns, max_hits_per_segment
     )
+    warn_unused(context, options.unused())
     job = Job(
         "locate",
         options,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-from psatool.errors import PsaError
+from psatool.core.errors import PsaError
 from psatool.io.claim import discard_scratch
 
 _SIGNALS = {signal.SIGINT, signal.SIGTERM}

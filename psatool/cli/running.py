@@ -2,20 +2,17 @@
 
 import json
 from collections import Counter
-from dataclasses import asdict
 from pathlib import Path
 
 import typer
 
-from psatool.batch import Outcome, State, perform, plan
 from psatool.cli.common import Destination
-from psatool.cli.display import describe_counts, progress_bars, say
+from psatool.cli.display import describe_counts, progress_bars, say, show_findings
 from psatool.cli.process import complain, one_line
-from psatool.io.atomic import check_destination, make_directory
+from psatool.io.atomic import make_directory
 from psatool.io.hdf5 import require_readable
-from psatool.io.mode2 import check_sidecar
-from psatool.jobs import Job
-from psatool.options import Format
+from psatool.pipeline.batch import Outcome, State, perform, plan
+from psatool.pipeline.jobs import Job
 
 
 def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
@@ -25,9 +22,7 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
         outcomes = _run_many(job, inputs, Path(str(to.out_dir)), to, quiet)
     totals = Counter(outcome.status for outcome in outcomes)
     if to.as_json:
-        files = [
-            {k: v for k, v in asdict(each).items() if k != "needs_attention"} for each in outcomes
-        ]
+        files = [each.as_json() for each in outcomes]
         print(json.dumps({**{state: totals[state] for state in State}, "files": files}, indent=2))
     elif to.dry_run:
         for each in outcomes:
@@ -47,24 +42,21 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
 def _announce(outcome: Outcome, quiet: bool) -> Outcome:
     for note in outcome.notes:
         say(f"{outcome.input}: {note}", quiet)
+    show_findings(outcome.findings, outcome.input)
     if outcome.status == State.DONE:
         say(f"Wrote {outcome.output}: {describe_counts(outcome.events)}", quiet)
     return outcome
 
 
 def _run_one(job: Job, events: Path, output: Path, to: Destination, quiet: bool) -> Outcome:
-    check_destination(output, [events, *job.other_inputs], to.overwrite)
-    if job.format == Format.MODE2:
-        check_sidecar(output, [events], to.overwrite)
+    job.sink.check(output, [events, *job.other_inputs], to.overwrite)
     if to.dry_run:
         require_readable(events)
         job.shared_provenance()
         return Outcome(str(events), State.PLANNED, str(output), "asked for")
     with progress_bars(quiet) as progress:
-        counts, notes = job.run(events, output, progress)
-    return _announce(
-        Outcome(str(events), State.DONE, str(output), "asked for", counts, notes), quiet
-    )
+        report = job.run(events, output, progress)
+    return _announce(Outcome(str(events), State.DONE, str(output), "asked for", *report), quiet)
 
 
 def _run_many(
@@ -76,7 +68,7 @@ def _run_many(
     tasks, outcomes = plan(job, inputs, folder, to.overwrite, to.dry_run), {}
     with progress_bars(quiet) as progress:
         if to.scheduler and not to.dry_run:
-            from psatool.cluster import perform_on_cluster
+            from psatool.pipeline.cluster import perform_on_cluster
 
             finished = perform_on_cluster(tasks, to.scheduler)
         else:

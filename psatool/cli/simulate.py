@@ -99,16 +99,16 @@ def simulate(
         raise typer.BadParameter("give --faults [--dead N], or --calibration")
     hit_range = _hit_range(hits)
     from psatool.cli.display import progress_bars, say
-    from psatool.crystal.description import crystal_path, load_crystal
-    from psatool.crystal.events import Source, sample_type, simulate_events
-    from psatool.crystal.faults import typical_faults
-    from psatool.crystal.simulator import Simulator
+    from psatool.core.recording import Recording
+    from psatool.electronics.store import calibration_identity, load_calibration
     from psatool.io.atomic import check_destination
-    from psatool.io.calibration import calibration_identity, load_calibration
     from psatool.io.hdf5 import about
     from psatool.io.output import provenance
     from psatool.io.results import write_simulated
-    from psatool.recording import Recording
+    from psatool.simulation.description import crystal_path, load_crystal
+    from psatool.simulation.events import Source, sample_type, simulate_events
+    from psatool.simulation.faults import typical_faults
+    from psatool.simulation.simulator import Simulator
 
     check_destination(output, [crystal_path(crystal), *filter(None, [calibration])], overwrite)
     description = load_crystal(crystal)

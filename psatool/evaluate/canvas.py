@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from psatool.arrays import Array
+from psatool.core.arrays import Array
 
 
 def panels(

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from psatool.arrays import Array, Table
+from psatool.core.arrays import Array, Table
+from psatool.decomposition.locator import Locator
 from psatool.evaluate.canvas import joined, label_channels, panels
 from psatool.evaluate.pairing import positions
-from psatool.locator import Locator
 
 _MOST_CHANNELS = 12
 
@@ -19,7 +19,7 @@ def event_figure(
     event, model = locator.compare(waveforms, shift_ns, hits)
     shown = np.argsort(-np.abs(model).max(axis=1), kind="stable")[:_MOST_CHANNELS]
     shown = shown[model[shown].any(axis=1)]
-    unit = "keV" if locator.recording.kev_per_count else "counts"
+    unit = locator.recording.energy_unit
     places = [
         f"{energy:.0f} {unit} at ({x:.1f}, {y:.1f}, {z:.1f}) mm"
         for energy, (x, y, z) in zip(hits["energy"], positions(hits), strict=True)
@@ -35,7 +35,7 @@ def event_figure(
     top.set_ylabel(unit)
     top.legend()
     bottom.plot(joined((event - model)[shown]), color="grey", lw=0.7)
-    bottom.set_ylabel("residue")
+    bottom.set_ylabel("residual")
     for ax in (top, bottom):
         label_channels(ax, shown, layout.core, layout.window, layout.sample_period_ns)
     top.set_xlabel("")

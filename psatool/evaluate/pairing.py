@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from psatool.arrays import Array, Table
+from psatool.core.arrays import Array, Table
 
 LOST_MM = 20.0  # the error charged for an event without a result
 MATCH_MM = 5.0

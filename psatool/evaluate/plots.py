@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from psatool.arrays import Array, Table
+from psatool.core.arrays import Array, Table
 from psatool.evaluate.canvas import panels
 from psatool.evaluate.pairing import positions, single_hits
 from psatool.evaluate.scores import checked_truth, shift_errors

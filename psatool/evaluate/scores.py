@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from psatool.arrays import Array, Table
-from psatool.errors import PsaError
+from psatool.core.arrays import Array, Table
+from psatool.core.errors import PsaError
 from psatool.evaluate.pairing import Singles, matches_per_event, single_hits
 
 _MOST_LINES = 8

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from psatool.arrays import Array
+from psatool.core.arrays import Array
+from psatool.core.threads import Progress, map_with_progress
 from psatool.evaluate.trials import PaperSetUp
-from psatool.threads import Progress, map_with_progress
 
 JITTERS_NS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20)
 SHIFTS_NS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 70, 100)

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array
-from psatool.basis.fold import fold
 from psatool.basis.model import Basis
-from psatool.corrector import Corrector
-from psatool.crystal.simulator import Simulator
+from psatool.basis.transform import apply_response
+from psatool.core.arrays import Array
+from psatool.core.filters import interpolation, paper_derivatives
+from psatool.core.options import Options
+from psatool.core.recording import Recording
+from psatool.decomposition.locator import Locator
 from psatool.evaluate.pairing import positions
-from psatool.filters import interpolation, paper_derivatives
-from psatool.kernels.pulses import new_pulses
-from psatool.kernels.traces import as_traces
-from psatool.locator import Locator
-from psatool.options import Options
-from psatool.recording import Recording
+from psatool.kernels.preprocess.pulses import new_pulses
+from psatool.kernels.preprocess.traces import as_traces
+from psatool.simulation.simulator import Simulator
+from psatool.timing.corrector import Corrector
 
 _BOUND_NS = 50.0  # well beyond the shifts imposed, so that the bound cannot supply the answer
 
@@ -44,7 +44,7 @@ class PaperSetUp:
         self._slots = np.delete(np.arange(basis.signals.shape[1]), [1] if core >= 0 else [])
         self.channels = basis.grid.space.channels[:, self._slots]
         self._signals = basis.signals
-        coreless = fold(basis, lambda channels, x: x * (channels != core)[:, None, None])
+        coreless = apply_response(basis, lambda channels, x: x * (channels != core)[:, None, None])
         self._coreless = Basis(basis.layout._replace(first_sample=0), coreless.part)
 
     def centre(self) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from psatool.errors import FileError
+from psatool.core.errors import FileError
 from psatool.io.claim import claim, hidden_beside, open_scratch, remove_scratch
 from psatool.io.links import linked_files
 

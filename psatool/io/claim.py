@@ -1,6 +1,8 @@
 """One writer for each output, and nothing left behind by a writer that was killed.
 
 The lock is the operating system's, on a hidden file beside the output, so it ends with its process.
+The filelock package would not do: a waiting run must read who holds the lock and for which input,
+and a signal must be able to remove the file without unwinding.
 """
 
 import errno
@@ -9,13 +11,14 @@ import hashlib
 import json
 import os
 import socket
+import stat
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from psatool.errors import BusyError
+from psatool.core.errors import BusyError, FileError
 
 _registry = threading.Lock()
 _scratch: set[Path] = set()
@@ -51,8 +54,26 @@ def discard_scratch() -> None:
             path.unlink()
 
 
+def _open_lock(lock: Path) -> int:
+    """Never through a link, and only a file made here has its permissions changed."""
+    while True:
+        with suppress(FileExistsError):
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            with suppress(OSError):  # if this run is killed, the next may be another user's
+                os.fchmod(descriptor, 0o666)
+            return descriptor
+        with suppress(FileNotFoundError):  # its holder has just finished
+            seen = os.lstat(lock)
+            if not stat.S_ISREG(seen.st_mode) or seen.st_nlink > 1:
+                raise FileError(lock, "the output's lock is a link or a special file; remove it")
+            descriptor = os.open(lock, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
+            if os.path.samestat(seen, os.fstat(descriptor)):
+                return descriptor
+            os.close(descriptor)
+
+
 def _holder(descriptor: int) -> dict[str, Any]:
-    with suppress(ValueError, OSError):
+    with suppress(ValueError, TypeError, OSError):
         return dict(json.loads(os.pread(descriptor, 1 << 16, 0)))
     return {}
 
@@ -91,11 +112,11 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
         return
     while True:
         with _registry:
-            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+            descriptor = _open_lock(lock)
             try:
                 abandoned = _lock(descriptor, path)
                 # The holder before may have removed the file between our opening and locking it.
-                if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
+                if os.path.samestat(os.fstat(descriptor), os.lstat(lock)):
                     _scratch.add(lock)
                     break
             except FileNotFoundError:
@@ -109,8 +130,6 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
         if abandoned and os.fstat(descriptor).st_size:
             _remove_leftovers(path)
         signature = {"host": socket.gethostname(), "pid": os.getpid(), "source": source}
-        with suppress(OSError):  # if this run is killed, the next may be another user's
-            os.fchmod(descriptor, 0o666)
         os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(signature).encode(), 0))
         yield
     finally:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import h5py
 
-from psatool.errors import BusyError, NewerFormatError, PsaError
-from psatool.io.hdf5 import kind_of, open_hdf5, provenance_of, reading
-from psatool.io.mode2 import begins_like_mode2, read_sidecar
-
-_HEAD_BYTES = 8192
-_MARKS = (b'"command": "locate"', b'"command": "correct"')
+from psatool.core.errors import BusyError, NewerFormatError, PsaError
+from psatool.io.hdf5 import kind_of, member, open_hdf5, provenance_of, reading
+from psatool.io.sidecar import read_sidecar
+from psatool.io.sinks import begins_like_a_result
+from psatool.io.sinks.hdf5 import HEAD_BYTES
 
 
 class Existing(NamedTuple):
@@ -42,18 +41,16 @@ def inspect_output(path: Path) -> Existing:
 
 def _read_last_rows(file: h5py.File) -> None:
     """A cheap test that the tables are all there."""
-    for table in (file["events"], file.get("hits", {})):
+    for group in ("events", "hits") if "hits" in file else ("events",):
+        table = member(file, group, h5py.Group)
         for column in (table[name] for name in table):
             if isinstance(column, h5py.Dataset) and column.shape:
                 column[-1:]
 
 
 def _looks_like_a_result(path: Path) -> bool:
-    """Of a damaged file. One too short to hold anyone's data is given the benefit of the doubt."""
     if not path.is_file():
         return False
     with open(path, "rb") as file:
-        head = file.read(_HEAD_BYTES)
-    if head.startswith(b"\x89HDF"):
-        return len(head) < _HEAD_BYTES or any(mark in head for mark in _MARKS)
-    return not head or begins_like_mode2(head)
+        head = file.read(HEAD_BYTES)
+    return not head or begins_like_a_result(head)

@@ -6,25 +6,19 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any
 
 import h5py
 import numpy as np
 
-from psatool.errors import BusyError, FileError, NewerFormatError, PsaError
+from psatool.core.errors import BusyError, FileError, NewerFormatError, PsaError
+from psatool.io.schemas import SCHEMAS
 
-FORMAT_VERSION = 1
 MOST_COMPRESSION = 2000  # gzip cannot reach this, even on zeros
-
-_ARTICLES = {
-    "basis": "a basis",
-    "events": "traces",
-    "signals": "reference signals",
-    "located": "the output of locate",
-    "corrected": "the output of correct",
-    "calibration": "a calibration",
-}
+_READERS = ("h5py", "lh5", "lgdo")  # the packages whose failures mean a bad file
 
 
 @contextmanager
@@ -38,23 +32,50 @@ def about(path: Path) -> Iterator[None]:
         raise FileError(path, str(error)) from error
 
 
+def _raised_by_a_reader(error: Exception) -> bool:
+    """Whether psatool had called one of _READERS when this happened."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    callees = takewhile(lambda name: not name.startswith("psatool"), reversed(modules))
+    return any(name.partition(".")[0] in _READERS for name in callees)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """As `about`, and HDF5's many ways of meeting a damaged file become one."""
+    """As `about`, and HDF5's many ways of meeting a damaged file become one.
+
+    An exception of psatool's own code is a fault of psatool's, and passes as it is.
+    """
     with about(path):
         try:
             yield
         except PsaError:
             raise
         except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+            if not isinstance(error, OSError) and not _raised_by_a_reader(error):
+                raise
             raise PsaError(f"damaged or incomplete ({error}); copy or make it again") from error
+
+
+def member(group: h5py.Group, name: str, kind: type = h5py.Dataset) -> Any:
+    """`group[name]`, which must be of this kind."""
+    node = group[name]
+    if not isinstance(node, kind):
+        raise PsaError(f"{node.name} is not a {kind.__name__.lower()}; see docs/formats.md")
+    return node
+
+
+def numbers(group: h5py.Group, name: str) -> h5py.Dataset:
+    dataset = member(group, name)
+    if dataset.shape is None or dataset.dtype.kind not in "biuf":
+        raise PsaError(f"{dataset.name} does not hold numbers; see docs/formats.md")
+    return dataset
 
 
 def require_readable(path: Path) -> None:
     if not os.path.exists(path):
         raise FileError(path, "no such file; check the path")
     if not path.is_file():
-        raise FileError(path, "not a file; give the path of an HDF5 file")
+        raise FileError(path, "not a file; give a file's path")
     if not os.access(path, os.R_OK):
         raise FileError(path, "permission denied; make it readable")
 
@@ -74,16 +95,37 @@ def open_hdf5(path: Path) -> h5py.File:
         file = _open(path)
     except OSError as error:
         raise _explain(path, str(error)) from error
-    with reading(path):
-        version = number_attribute(file, "format_version")
-    if version is not None and version > FORMAT_VERSION:
+    try:
+        with reading(path):
+            _require_known_version(path, file)
+    except PsaError:
         file.close()
+        raise
+    return file
+
+
+def version_of(file: h5py.File) -> int | None:
+    """None for another program's file, whose `format_version` means something else."""
+    if not isinstance(attribute(file, "psatool_kind"), str):
+        return None
+    version = number_attribute(file, "format_version")
+    if version is None or not version >= 1 or version % 1:
+        raise PsaError(f"the attribute format_version is {version}; make the file again")
+    return int(version)
+
+
+def _require_known_version(path: Path, file: h5py.File) -> None:
+    if (version := version_of(file)) is None:
+        return
+    schema = SCHEMAS.get(kind_of(file))
+    if schema is None:
+        raise NewerFormatError(path, f"{kind_of(file)!r} is a new kind of file; upgrade psatool")
+    if version > schema.version:
         raise NewerFormatError(
             path,
-            f"format_version {version:g} is newer than this psatool reads ({FORMAT_VERSION}); "
+            f"format_version {version} is newer than this psatool reads ({schema.version}); "
             "upgrade psatool",
         )
-    return file
 
 
 def _explain(path: Path, reason: str) -> FileError:
@@ -137,7 +179,7 @@ def kind_of(file: h5py.File) -> str:
 def require_kind(file: h5py.File, role: str, remedy: str, *kinds: str) -> None:
     kind = kind_of(file)
     if kind not in kinds:
-        raise PsaError(f"this file holds {_ARTICLES.get(kind, kind)}, not {role}; {remedy}")
+        raise PsaError(f"this file holds {SCHEMAS[kind].title}, not {role}; {remedy}")
 
 
 def provenance_of(file: h5py.File) -> dict[str, Any]:

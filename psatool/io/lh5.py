@@ -7,11 +7,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from psatool.arrays import Array
-from psatool.errors import PsaError, install_command
-from psatool.io.hdf5 import attribute
-from psatool.kernels.places import guarded_cache
-from psatool.recording import blocks
+from psatool.core.arrays import Array
+from psatool.core.errors import PsaError, install_command
+from psatool.core.recording import blocks
+from psatool.io.hdf5 import attribute, numbers
+from psatool.kernels.runtime.places import guarded_cache
 
 NS_PER_UNIT = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
 NS_PER_UNIT |= {f"{prefix}second": 10.0**power for prefix, power in
@@ -32,13 +32,13 @@ def waveform_tables(group: h5py.Group) -> list[str]:
 
 def sample_period_ns(table: h5py.Group) -> float | None:
     """None if there are no rows to tell."""
-    column = table["dt"]
-    unit = attribute(column, "units") or "ns"
+    column = numbers(table, "dt")
+    unit = str(attribute(column, "units") or "ns")
     if unit not in NS_PER_UNIT:
         raise PsaError(f"{column.name} is in {unit!r}, not a unit of time; give --sample-period-ns")
     if not column.size:
         return None
-    first = float(column[0] if column.ndim else column[()])
+    first = float(column[(0,) * column.ndim])
     for rows in blocks(len(column), _ROWS_AT_ONCE) if column.ndim else ():
         if not np.allclose(column[rows], first, rtol=1e-6, atol=0):
             raise PsaError(f"{column.name} differs between rows; split the file by sample period")
@@ -93,8 +93,8 @@ class EncodedReader:
             for module in ("radware", "varlen"):  # they compile on import
                 import_extra(f"lh5.compression.{module}", need)
         self._name, self._file, self._lock = values.name, values.file, threading.Lock()
-        rows = len(values["encoded_data/cumulative_length"])
-        self.shape: tuple[int, ...] = (rows, int(values["decoded_size"][()]))
+        rows = numbers(values, "encoded_data/cumulative_length").size
+        self.shape: tuple[int, ...] = (rows, int(np.max(numbers(values, "decoded_size")[()])))
         self.dtype: np.dtype = np.dtype(np.int32)
 
     def block_rows(self, wanted: int) -> int:

@@ -1,49 +1,82 @@
 """An input may keep its data in other files: external links, virtual or external datasets."""
 
+import os
+import re
+from collections.abc import Iterator
 from contextlib import suppress
+from glob import escape, glob
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from psatool.errors import PsaError
+from psatool.core.errors import PsaError
 from psatool.io.hdf5 import open_hdf5, reading, require_readable
 
 
-def _beside(holder: str, name: str) -> Path:
-    """Where HDF5 looks for a file that another names."""
-    folder = Path(holder).parent
-    places = (folder / name, Path(name), folder / Path(name).name)
-    return next((place for place in places if place.exists()), places[0])
+def _prefixes(holder: Path, variable: str) -> list[Path]:
+    listed = os.environ.get(variable, "").replace("${ORIGIN}", str(holder.absolute().parent))
+    return [Path(each) for each in listed.split(":") if each]
+
+
+def _places(holder: Path, name: str, variable: str) -> list[Path]:
+    """Where HDF5 looks for a file that `holder` names, in its order."""
+    given = Path(name)
+    relative = Path(given.name) if given.is_absolute() else given
+    folders = [*_prefixes(holder, variable), holder.parent, Path(), holder.resolve().parent]
+    return [given] * given.is_absolute() + [folder / relative for folder in folders]
+
+
+def _first_found(holder: Path, name: str, variable: str) -> Path:
+    places = _places(holder, name, variable)
+    return next((place for place in places if os.path.exists(place)), holder.parent / name)
 
 
 def sources_of(dataset: h5py.Dataset) -> list[Path]:
-    """The other files that hold a dataset's values."""
-    names = [name for name, _, _ in dataset.external or ()]
-    if dataset.is_virtual:
-        names += [source.file_name for source in dataset.virtual_sources()]
-    plain = dict.fromkeys(name for name in names if name != "." and "%" not in name)
-    return [_beside(dataset.file.filename, name) for name in plain]
+    """The other files that hold a dataset's values. One that is missing is listed too."""
+    holder = Path(dataset.file.filename)
+    folder = next(iter(_prefixes(holder, "HDF5_EXTFILE_PREFIX")), Path())
+    found = [folder / name for name, _, _ in dataset.external or ()]
+    plist = dataset.id.get_create_plist()
+    count = plist.get_virtual_count() if dataset.is_virtual else 0
+    for name in dict.fromkeys(plist.get_virtual_filename(k) for k in range(count)):
+        if "%b" in name:  # a numbered series
+            places = (escape(str(each)) for each in _places(holder, name, "HDF5_VDS_PREFIX"))
+            series = (glob(re.sub("%b", "[0-9]*", place)) for place in places)
+            found += map(Path, sorted(next(filter(None, series), [])))
+        elif name != ".":
+            found.append(_first_found(holder, name.replace("%%", "%"), "HDF5_VDS_PREFIX"))
+    return found
 
 
-def linked_files(path: Path, dataset: str | None = None) -> list[Path]:
-    """Those behind the members of the root, and behind `dataset`. It reads no values."""
-    found: list[Path] = []
+def _named_in(path: Path) -> Iterator[Path]:
+    """The files that any link or dataset of this one names, however deep in its groups."""
     with suppress(PsaError), open_hdf5(path) as file, reading(path):
-        for name in [*file, *filter(None, [dataset])]:
-            link = file.get(name, getlink=True)
-            if isinstance(link, h5py.ExternalLink):
-                found.append(_beside(file.filename, link.filename))
-            if isinstance(node := file.get(name), h5py.Dataset):
-                found += sources_of(node)
-    return list(dict.fromkeys(found))
+        links: list[tuple[bytes, int]] = []
+        file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
+        for name, kind in links:
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                target = os.fsdecode(file.id.links.get_val(name)[0])
+                yield _first_found(path, target, "HDF5_EXT_PREFIX")
+            elif kind == h5py.h5l.TYPE_HARD and isinstance(node := file.get(name), h5py.Dataset):
+                yield from sources_of(node)
 
 
-def identity(path: Path, dataset: str | None = None) -> dict[str, Any]:
+def linked_files(path: Path) -> list[Path]:
+    """Every file that can be reached from this one, by any number of links. It reads no values."""
+    found, waiting = {os.path.realpath(path): path}, [path]
+    while waiting:
+        for each in _named_in(waiting.pop(0)):
+            if found.setdefault(os.path.realpath(each), each) is each:
+                waiting.append(each)
+    return list(found.values())[1:]
+
+
+def identity(path: Path) -> dict[str, Any]:
     """What tells one input from another without reading it."""
     require_readable(path)
     stat = path.stat()
     known = {"path": str(path.resolve()), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
-    linked = (each.stat() if each.exists() else None for each in linked_files(path, dataset))
+    linked = (each.stat() if os.path.exists(each) else None for each in linked_files(path))
     parts = [each and [each.st_size, each.st_mtime_ns] for each in linked]
     return known | {"linked": parts} if parts else known

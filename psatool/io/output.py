@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import h5py
 
+from psatool.core.version import __version__
 from psatool.io.atomic import atomic_path
-from psatool.io.hdf5 import FORMAT_VERSION
-from psatool.version import __version__
+from psatool.io.schemas import SCHEMAS
 
 
 class _Disk(io.FileIO):
@@ -79,7 +79,7 @@ def create_hdf5(path: Path, kind: str, record: dict[str, Any]) -> Iterator[Outpu
     with atomic_path(path) as temporary, _Disk(temporary) as disk:
         with h5py.File(disk, "w") as file:
             file.attrs["psatool_kind"] = kind
-            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["format_version"] = SCHEMAS[kind].version
             file.attrs["provenance"] = json.dumps(record)
             yield Output(file, disk)
         disk.check()

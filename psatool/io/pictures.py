@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from psatool.io.atomic import atomic_path, check_destination, make_directory
-from psatool.io.hdf5 import FORMAT_VERSION
+from psatool.io.schemas import SCHEMAS
 
 
 def prepare_directory(
@@ -18,12 +18,14 @@ def prepare_directory(
 
 
 def save_figure(figure: Any, path: Path, record: dict[str, Any]) -> None:
-    notes = {"format_version": str(FORMAT_VERSION), "provenance": json.dumps(record)}
+    notes = {"format_version": str(SCHEMAS["report"].version), "provenance": json.dumps(record)}
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110, metadata=notes)
 
 
-def save_json(values: dict[str, Any], path: Path, record: dict[str, Any]) -> None:
-    content = {"format_version": FORMAT_VERSION, "provenance": record, **values}
+def save_json(
+    values: dict[str, Any], path: Path, record: dict[str, Any], kind: str = "report"
+) -> None:
+    content = {"format_version": SCHEMAS[kind].version, "provenance": record, **values}
     with atomic_path(path) as temporary:
         temporary.write_text(json.dumps(content, indent=1) + "\n")

@@ -1,52 +1,143 @@
-"""Named tuples of arrays as HDF5 groups, with a checksum on every array."""
+"""Arrays stored by a schema, each with a checksum; and named tuples made of them, by name."""
 
 import hashlib
+import os
 from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, get_type_hints
 
 import deflate
 import h5py
 import numpy as np
 
-from psatool.arrays import Array, aligned_zeros
-from psatool.errors import PsaError
-from psatool.io.hdf5 import attribute, require_stored
-from psatool.io.output import Output
+from psatool.core.arrays import Array, aligned_zeros
+from psatool.core.errors import PsaError
+from psatool.io.hdf5 import (
+    attribute,
+    numbers,
+    open_hdf5,
+    reading,
+    require_kind,
+    require_stored,
+    version_of,
+)
+from psatool.io.output import Output, create_hdf5
+from psatool.io.schemas import SCHEMAS, Arrays
+
+_MAKERS = {"basis": "build-basis", "calibration": "calibrate", "fields": "simulate"}
+
+
+def _leaves(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if hasattr(value, "_fields"):
+        for field, child in zip(value._fields, value, strict=True):
+            yield from _leaves(f"{path}/{field}", child)
+    else:
+        yield path, value
+
+
+def flatten(**records: Any) -> Arrays:
+    """Every array in these named tuples, by its path."""
+    return {path: leaf for name, each in records.items() for path, leaf in _leaves(name, each)}
+
+
+def assemble(kind: Any, arrays: Arrays, path: str = "") -> Any:
+    """The reverse: a tuple of this `kind` from the arrays below `path`."""
+    if not hasattr(kind, "_fields"):
+        return arrays[path]
+    hints, prefix = get_type_hints(kind), path and f"{path}/"
+    return kind(*(assemble(hints[name], arrays, prefix + name) for name in kind._fields))
 
 
 def _checksum(values: Array) -> int:
     return deflate.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
 
 
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    if hasattr(value, "_fields"):
-        for field, child in zip(value._fields, value, strict=True):
-            yield from _leaves(f"{name}/{field}", child)
-    else:
-        yield name, np.asarray(value)
-
-
-def write_records(output: Output, records: dict[str, Any]) -> None:
-    """Store them by name, and a digest of them all as the root attribute `id`."""
+def write_arrays(output: Output, kind: str, arrays: Arrays) -> None:
+    """Store what the schema lists, and a digest of it all as the root attribute `id`."""
     digest = hashlib.sha256()
-    for part, record in records.items():
-        for name, values in _leaves(part, record):
-            checksum = _checksum(values)
-            output.file.create_dataset(name, data=values).attrs["crc32"] = checksum
-            digest.update(f"{name}{values.shape}{checksum}".encode())
-            output.disk.check()
+    for path, form in SCHEMAS[kind].arrays.items():
+        values = np.asarray(arrays[path], form.split()[0])
+        checksum = _checksum(values)
+        output.file.create_dataset(path, data=values).attrs["crc32"] = checksum
+        digest.update(f"{path}{values.shape}{checksum}".encode())
+        output.disk.check()
     output.file.attrs["id"] = digest.hexdigest()[:16]
 
 
-def read_record(node: h5py.HLObject, kind: Any) -> Any:
-    if hasattr(kind, "_fields"):
-        hints = get_type_hints(kind)
-        return kind(*(read_record(node[field], hints[field]) for field in kind._fields))
-    require_stored(node)
-    values = aligned_zeros(node.shape, node.dtype.newbyteorder("="))
+def save_arrays(
+    path: Path,
+    kind: str,
+    arrays: Arrays,
+    record: dict[str, Any],
+    attributes: dict[str, Any] | None = None,
+) -> None:
+    with create_hdf5(path, kind, record) as output:
+        output.file.attrs.update(attributes or {})
+        write_arrays(output, kind, arrays)
+
+
+def _read_array(dataset: h5py.Dataset) -> Array:
+    require_stored(dataset)
+    values = aligned_zeros(dataset.shape, dataset.dtype.newbyteorder("="))
     if values.size:
-        node.read_direct(values)
+        dataset.read_direct(values)
     # The kernels follow indices without checking bounds, so damage must not reach them.
-    if _checksum(values) != attribute(node, "crc32"):
-        raise PsaError(f"{node.name} is damaged; copy or make the file again")
+    if _checksum(values) != attribute(dataset, "crc32"):
+        raise PsaError(f"{dataset.name} is damaged; copy or make the file again")
+    return values
+
+
+def _conform(path: str, values: Array, form: str, sizes: dict[str, int]) -> Any:
+    """`values` in the schema's type. `sizes` are the dimensions known so far, and grows."""
+    dtype, *names = form.split()
+    if values.ndim != len(names):
+        raise PsaError(f"/{path} has shape {values.shape}, not ({', '.join(names)}); make it again")
+    for name, size in zip(names, values.shape, strict=True):
+        wanted = int(name) if name.isdigit() else sizes.setdefault(name, size)
+        if size != wanted:
+            raise PsaError(
+                f"/{path} has {size} along its axis '{name}', where this psatool needs {wanted}; "
+                "make the file again with this version"
+            )
+    values = values.astype(dtype, copy=False)
     return values if values.ndim else values.item()
+
+
+class StoredArrays:
+    """An open file of one kind, read as if it were of the current version."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
+        self.path, self._schema = Path(path), SCHEMAS[kind]
+        with ExitStack() as on_failure, reading(self.path):
+            self._file = on_failure.enter_context(open_hdf5(self.path))
+            remedy = f"make one with psatool {_MAKERS[kind]}"
+            require_kind(self._file, self._schema.title, remedy, kind)
+            older = range(version_of(self._file) or 1, self._schema.version)
+            self._migrations = [self._schema.migrations[version] for version in older]
+            self.identity = {"path": str(self.path.resolve()), "id": attribute(self._file, "id")}
+            on_failure.pop_all()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def read(self, group: str = "", **sizes: int) -> Arrays:
+        """All the arrays, or those of one top-level group. `sizes` are required dimensions."""
+        forms = {p: f for p, f in self._schema.arrays.items() if group in ("", p.split("/")[0])}
+        later = tuple(path for migration in self._migrations for path in migration.adds)
+        with reading(self.path):
+            arrays = {
+                path: _read_array(numbers(self._file, path))
+                for path in forms
+                if not path.startswith(later)
+            }
+            for migration in self._migrations:
+                arrays = migration.convert(arrays)
+            return {p: _conform(p, np.asarray(arrays[p]), f, sizes) for p, f in forms.items()}
+
+
+def stored_identity(path: Path, kind: str) -> dict[str, str]:
+    """The file's path, and a digest of its content."""
+    stored = StoredArrays(path, kind)
+    stored.close()
+    return stored.identity

@@ -1,45 +1,41 @@
-"""Write what `locate`, `correct` and `simulate` make, block by block."""
+"""Write files of traces, as `correct` and `simulate` make them, block by block."""
 
+import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from psatool.arrays import Array, Table
-from psatool.io.events import TraceFile
+from psatool.core.arrays import Array, Table
+from psatool.core.findings import Finding
+from psatool.core.recording import Recording
 from psatool.io.output import Output, create_hdf5
-from psatool.io.records import write_records
+from psatool.io.records import flatten, write_arrays
+from psatool.io.sources import TraceSource
 from psatool.io.tables import TableWriter
-from psatool.recording import Recording
-from psatool.response import Response
 
 
-def energy_unit(recording: Recording) -> str:
-    return "keV" if recording.kev_per_count else "counts"
+def write_findings(output: Output, findings: list[Finding]) -> None:
+    output.file.attrs["findings"] = json.dumps([each.as_json() for each in findings])
 
 
-def write_located(
-    path: Path, record: dict[str, Any], source: TraceFile, parts: Iterable[tuple[Table, Table]]
-) -> None:
-    with create_hdf5(path, "located", record) as output:
-        events = TableWriter(output, "events")
-        hits = TableWriter(output, "hits", energy_unit(source.recording))
-        for event_rows, hit_rows in parts:
-            events.append(event_rows)
-            hits.append(hit_rows)
-        events.close(source.path, source.columns)
-        hits.close()
+def own_columns(source: TraceSource, columns: Table) -> Table:
+    """Those of a block that are not copied bit for bit at the end."""
+    return {name: values for name, values in columns.items() if name not in source.carried}
 
 
 class WaveformWriter:
-    """Fills `/waveforms` and the root attributes that make a file valid input."""
+    """Fills `/waveforms` and the root attributes that make a file valid input.
+
+    The number of rows in `shape` is None for a stream.
+    """
 
     def __init__(
         self,
         output: Output,
         recording: Recording,
-        shape: tuple[int, ...],
+        shape: tuple[Any, ...],
         dtype: type,
         **storage: Any,
     ) -> None:
@@ -50,6 +46,10 @@ class WaveformWriter:
             attributes["kev_per_count"] = recording.kev_per_count
         if recording.baseline_subtracted:
             attributes["baseline_subtracted"] = 1
+        if shape[0] is None:
+            rows = max((1 << 20) // int(np.prod(shape[1:])), 1)
+            storage = {"maxshape": shape, "chunks": (rows, *shape[1:])} | storage
+            shape = (0, *shape[1:])
         self._dataset = output.file.create_dataset("waveforms", shape, dtype, **storage)
         self._dataset.attrs["units"] = "counts"
         self._dataset.attrs["datatype"] = (
@@ -58,6 +58,8 @@ class WaveformWriter:
 
     def append(self, waveforms: Array) -> None:
         first, self._rows = self._rows, self._rows + len(waveforms)
+        if self._rows > len(self._dataset):
+            self._dataset.resize(self._rows, axis=0)
         if len(waveforms):
             self._dataset[first : self._rows] = waveforms.reshape(-1, *self._dataset.shape[1:])
         self._output.disk.check()
@@ -66,20 +68,26 @@ class WaveformWriter:
 def write_corrected(
     path: Path,
     record: dict[str, Any],
-    source: TraceFile,
-    parts: Iterable[tuple[Table, Array]],
+    source: TraceSource,
+    parts: Iterable[tuple[Table, Table, Array]],
     mean: Array | None,
+    findings: list[Finding],
 ) -> None:
+    """`parts` are each block's columns, its events and its moved traces."""
     with create_hdf5(path, "corrected", record) as output:
         events = TableWriter(output, "events")
-        waveforms = WaveformWriter(output, source.recording, source.shape, np.float32)
+        waveforms = WaveformWriter(
+            output, source.recording, (source.rows, *source.event_shape), np.float32
+        )
         if mean is not None:
-            output.file["reference"] = mean.reshape(1, *source.shape[1:])
+            output.file["reference"] = mean.reshape(1, *source.event_shape)
             output.file["reference"].attrs.update(output.file["waveforms"].attrs)
-        for event_rows, moved in parts:
-            events.append(event_rows)
+        for columns, event_rows, moved in parts:
+            events.append(event_rows | own_columns(source, columns))
             waveforms.append(moved)
-        for name, place in events.close(source.path, source.columns).items():
+        write_findings(output, findings)
+        places = {name: f"events/{name}" for name in own_columns(source, columns)}
+        for name, place in (places | events.close(source.path, source.carried)).items():
             if name not in output.file:  # on the root too, for whatever reads this file next
                 output.file[name] = output.file[place]
 
@@ -92,7 +100,7 @@ def write_simulated(
     dtype: type,
     compress: bool,
     parts: Iterable[tuple[Array, Table]],
-    response: Response | None,
+    response: tuple | None,
 ) -> None:
     shape = (rows, recording.channels, recording.samples)
     storage = {"chunks": (min(rows, 64), *shape[1:]), "compression": "gzip", "shuffle": True}
@@ -104,4 +112,4 @@ def write_simulated(
             truth.append(truth_rows)
         truth.close()
         if response:
-            write_records(output, {"response": response})
+            write_arrays(output, "events", flatten(response=response))

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from h5py import h5d, h5t, h5z
 
-from psatool.arrays import Array
+from psatool.core.arrays import Array
 
 _SMALLEST_DIRECT_CHUNK = 8 << 10  # bytes; below it, Python's cost per chunk outweighs the gain
 _LARGEST_BLOCK = 128 << 20  # bytes that a block may grow to, so as to hold whole chunks

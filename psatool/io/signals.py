@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.arrays import Array
-from psatool.errors import PsaError
-from psatool.io.events import InputLayout, TraceFile
+from psatool.core.arrays import Array
+from psatool.core.errors import PsaError
+from psatool.core.recording import blocks, require_sane_basis
 from psatool.io.hdf5 import reading, require_readable
-from psatool.recording import blocks, require_sane_basis
+from psatool.io.sources import InputLayout
+from psatool.io.sources.hdf5 import TraceFile
 
 _DAT_MARK = b"GRETA basis signals"
 _DAT_HEADER_BYTES, _DAT_CHANNELS, _DAT_SAMPLES, _DAT_PERIOD_NS = 256, 37, 50, 10.0

@@ -7,11 +7,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from psatool.io.hdf5 import attribute, kind_of, open_hdf5, provenance_of, reading
-from psatool.io.mode2 import read_sidecar
+from psatool.core.recording import blocks
+from psatool.core.status import Status
+from psatool.io.hdf5 import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
+from psatool.io.sidecar import read_sidecar
 from psatool.io.signals import dat_points
-from psatool.recording import blocks
-from psatool.status import Status
 
 _MOST_DATASETS = 60
 
@@ -22,7 +22,7 @@ def summarise(path: Path) -> dict[str, Any]:
         return {"kind": "GRETINA basis", "points": points}
     if beside and (current or not h5py.is_hdf5(path)):
         return {
-            "kind": "mode 2",
+            "kind": beside.get("kind", "mode 2"),
             "events": beside.get("events"),
             "provenance": beside.get("provenance"),
         }
@@ -49,9 +49,9 @@ def summarise(path: Path) -> dict[str, Any]:
         else:
             summary["datasets"] = _list_datasets(file)
         if kind in ("located", "corrected"):
-            status = file["events/status"]
+            status = numbers(file, "events/status")
             counts: Counter[str] = Counter()
-            for rows in blocks(len(status), 1 << 22):
+            for rows in blocks(status.size, 1 << 22):
                 counts.update(count_statuses(status[rows]))
             summary["events"] = dict(counts)
         if record:
@@ -61,7 +61,7 @@ def summarise(path: Path) -> dict[str, Any]:
 
 def count_statuses(status: np.ndarray) -> dict[str, int]:
     names = {each.value: each.label for each in Status}
-    counts = np.bincount(status)
+    counts = np.bincount(status.astype(np.uint8, copy=False).ravel())
     return {names.get(code, f"status {code}"): int(n) for code, n in enumerate(counts) if n}
 
 

@@ -5,27 +5,22 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from psatool.arrays import Table, concatenate_tables
-from psatool.errors import PsaError
-from psatool.io.hdf5 import attribute, open_hdf5, reading, require_kind, require_stored
+from psatool.core.arrays import Table, concatenate_tables
+from psatool.core.errors import PsaError
+from psatool.io.hdf5 import (
+    attribute,
+    member,
+    numbers,
+    open_hdf5,
+    reading,
+    require_kind,
+    require_stored,
+)
 from psatool.io.output import Output
-from psatool.status import Status
+from psatool.io.schemas import COLUMNS
 
 _CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
 _COPY_BYTES = 8 << 20
-
-_COLUMNS = {
-    "status": ("", ", ".join(f"{status.value} {status.label}" for status in Status)),
-    "shift_ns": ("ns", "how much later the event is than the reference"),
-    "shift_sigma_ns": ("ns", "standard deviation of shift_ns"),
-    "chi2": ("", "chi-square per degree of freedom"),
-    "n_hits": ("", "rows of /hits that belong to this event"),
-    "event": ("", "row of the input"),
-    "segment": ("", "channel index of the hit segment"),
-    **{f"{axis}_mm": ("mm", "position in the frame of the basis") for axis in "xyz"},
-    **{f"sigma_{axis}_mm": ("mm", f"standard deviation of {axis}_mm") for axis in "xyz"},
-    "energy": (None, "energy of the interaction"),
-}
 
 
 class TableWriter:
@@ -63,7 +58,7 @@ class TableWriter:
 
     def _create(self, name: str, dtype: np.dtype, chunk: int) -> None:
         column = self._group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(chunk,))
-        units, description = _COLUMNS[name]
+        units, description = COLUMNS[name]
         column.attrs["datatype"] = "array<1>{real}"
         column.attrs["units"] = self._energy_unit if units is None else units
         column.attrs["description"] = description
@@ -121,13 +116,13 @@ def _storable(value: str | float) -> str | float:
 
 
 def _read_table(file: h5py.File, name: str, required: list[str], optional: list[str]) -> Table:
-    group = file[name]
+    group = member(file, name, h5py.Group)
     for column in required:
         if column not in group:
             raise PsaError(f"/{name}/{column} is missing; see docs/formats.md")
     for column in required + optional:
         if column in group:
-            require_stored(group[column])
+            require_stored(numbers(group, column))
     table = {column: group[column][()] for column in required + optional if column in group}
     shapes = {np.shape(values) for values in table.values()}
     if len(shapes) != 1 or len(shapes.pop()) != 1:
@@ -154,5 +149,5 @@ def read_truth(path: Path) -> tuple[Table, int | None]:
             raise PsaError("there is no /truth; give events with known answers after --truth")
         optional = ["segment", "x_mm", "y_mm", "z_mm", "energy", "shift_ns"]
         waveforms = file.get("waveforms")
-        rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) else None
+        rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) and waveforms.shape else None
         return _read_table(file, "truth", ["event"], optional), rows

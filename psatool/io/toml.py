@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from psatool.errors import FileError
+from psatool.core.errors import FileError
 
 _LARGEST_BYTES = 1 << 20
 _MARKS = {

@@ -1,0 +1,16 @@
+from .api import calibrate as calibrate
+from .api import correct as correct
+from .api import locate as locate
+from .basis.build import build_basis as build_basis
+from .basis.model import Basis as Basis
+from .basis.store import load_basis as load_basis
+from .basis.store import save_basis as save_basis
+from .core.errors import PsaError as PsaError
+from .core.findings import PsaWarning as PsaWarning
+from .core.options import Options as Options
+from .core.status import Status as Status
+from .core.version import __version__ as __version__
+from .electronics.readout import Calibration as Calibration
+from .electronics.store import load_calibration as load_calibration
+from .electronics.store import save_calibration as save_calibration
+from .evaluate.scores import score as score

@@ -1,0 +1,51 @@
+"""A basis to and from its file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from psatool.basis.model import PARTS, Basis, Layout
+from psatool.io.output import provenance
+from psatool.io.records import StoredArrays, assemble, flatten, save_arrays, stored_identity
+from psatool.kernels.fit import misfit
+from psatool.kernels.fit.spline import ERROR_DIRECTIONS
+from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.search import grid
+from psatool.kernels.search.taylor import N_CONSTANTS
+
+_COMPONENTS = {"grid": grid.COMPONENTS, "fit": misfit.COMPONENTS, "signals": 0}
+
+
+def save_basis(
+    basis: Basis, path: str | os.PathLike[str], record: dict[str, Any] | None = None
+) -> None:
+    """Write `basis` to `path`, replacing any file there. `record` is its provenance."""
+    arrays = flatten(layout=basis.layout, **{part: basis.part(part) for part in PARTS})
+    attributes = {"sample_period_ns": basis.layout.sample_period_ns}
+    save_arrays(Path(path), "basis", arrays, record or provenance("save_basis", {}, {}), attributes)
+
+
+def load_basis(path: str | os.PathLike[str]) -> Basis:
+    """Open a basis file. Its parts are read when first needed."""
+    stored = StoredArrays(path, "basis")  # stays open, in case the path is replaced meanwhile
+    layout = assemble(Layout, stored.read("layout"), "layout")
+
+    def fetch(part: str) -> Any:
+        arrays = stored.read(
+            part,
+            channels=len(layout.points),
+            window=layout.window,
+            points=int(layout.points.sum()),
+            # The kernels are compiled for these sizes, and would read past any smaller.
+            components=_COMPONENTS[part],
+            lanes=LANES,
+            constants=N_CONSTANTS,
+            directions=ERROR_DIRECTIONS,
+        )
+        return assemble(PARTS[part], arrays, part)
+
+    return Basis(layout, fetch)
+
+
+def basis_identity(path: Path) -> dict[str, str]:
+    return stored_identity(path, "basis")

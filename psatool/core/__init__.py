@@ -1,0 +1,1 @@
+"""What every part shares: options, status codes, errors and findings."""

@@ -1,0 +1,32 @@
+"""Digests of psatool's own source, by which caches and outputs notice that the code has changed."""
+
+import hashlib
+import re
+from functools import cache
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(rb"^ *(?:from|import) psatool\.(kernels\.\w+|core\.\w+)", re.MULTILINE)
+
+
+@cache
+def _source(part: str) -> bytes:
+    """Of a module, or of everything in and below a folder. `part` has dots, as in an import."""
+    place = PACKAGE.joinpath(*part.split("."))
+    files = sorted(place.rglob("*.py")) if place.is_dir() else [place.with_suffix(".py")]
+    return b"".join(file.read_bytes() for file in files)
+
+
+@cache
+def digest_with_imports(part: str) -> str:
+    """Of `part`, and of the kernel folders and core modules that it imports, however indirectly."""
+    found, waiting = set(), [part]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += [each.decode() for each in _IMPORT.findall(_source(name))]
+    return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
+
+
+def package_digest() -> str:
+    return hashlib.sha256(_source("")).hexdigest()

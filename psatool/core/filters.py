@@ -1,0 +1,82 @@
+"""Linear operations on a trace, as (samples, samples) matrices that act on its time axis.
+
+Beyond its ends a trace repeats its first and last sample. Acting on one channel at a time,
+none of them can cross into the next.
+"""
+
+import numpy as np
+
+from psatool.core.arrays import Array
+
+LOBES = 4
+"""Half-width of the Lanczos interpolation kernel, in samples."""
+
+
+def stencil(samples: int, weights: dict[int, float]) -> Array:
+    """The matrix of out(t) = Σ weights[k] in(t + k)."""
+    matrix = np.zeros((samples, samples))
+    rows = np.arange(samples)
+    for lag, weight in weights.items():
+        np.add.at(matrix, (rows, np.clip(rows + lag, 0, samples - 1)), weight)
+    return matrix
+
+
+def paper_derivatives(samples: int) -> Array:
+    """The derivatives p, q and r of Désesquelles et al., per sample: (3, samples, samples)."""
+    return np.stack(
+        [
+            stencil(samples, {1: 1 / 2, -1: -1 / 2}),
+            stencil(samples, {2: 1 / 4, 0: -2 / 4, -2: 1 / 4}),
+            stencil(samples, {3: 1 / 8, 1: -3 / 8, -1: 3 / 8, -3: -1 / 8}),
+        ]
+    )
+
+
+def accurate_derivatives(samples: int) -> Array:
+    """The same to higher order, which the continuous fit needs at high energy."""
+
+    def mirrored(sign: int, centre: float, *weights: float) -> Array:
+        sides = {
+            s * k: (sign if s < 0 else 1) * w for k, w in enumerate(weights, 1) for s in (1, -1)
+        }
+        return stencil(samples, {0: centre, **sides})
+
+    return np.stack(
+        [
+            mirrored(-1, 0, 3 / 4, -3 / 20, 1 / 60),
+            mirrored(1, -5 / 2, 4 / 3, -1 / 12),
+            mirrored(-1, 0, -1, 1 / 2),
+        ]
+    )
+
+
+def interpolation_taps(times: Array, stretch: float = 1.0) -> tuple[Array, Array]:
+    """The samples and weights that give band-limited values at `times`.
+
+    A `stretch` above 1 lowers the cut-off by that factor, against aliasing.
+    """
+    reach = int(np.ceil(LOBES * stretch))
+    columns = np.floor(times).astype(int)[:, None] + np.arange(1 - reach, reach + 1)
+    lag = columns - times[:, None]
+    x = lag / stretch
+    window = np.where(np.abs(x) < LOBES, np.sinc(x / LOBES), 0.0)
+    weights = np.sinc(x) * window
+    weights /= weights.sum(axis=1, keepdims=True)
+    # Lanczos alone is up to 0.01 samples off on a ramp; cancel its first moment.
+    bump = window**2 / (window**2).sum(axis=1, keepdims=True)
+    tilt = bump * (lag - (bump * lag).sum(axis=1, keepdims=True))
+    weights -= tilt * ((weights * lag).sum(axis=1) / (tilt * lag).sum(axis=1))[:, None]
+    return columns, weights
+
+
+def interpolation(samples: int, times: Array) -> Array:
+    """The same as a matrix: (len(times), samples)."""
+    columns, weights = interpolation_taps(times)
+    matrix = np.zeros((len(times), samples))
+    np.add.at(matrix, (np.arange(len(times))[:, None], np.clip(columns, 0, samples - 1)), weights)
+    return matrix
+
+
+def advance(samples: int, delta: float) -> Array:
+    """The matrix of out(t) = in(t + delta)."""
+    return interpolation(samples, np.arange(samples) + delta)

@@ -1,0 +1,1 @@
+"""`locate`, for one block of traces."""

@@ -1,0 +1,1 @@
+"""The response of the read-out, and what is wrong with a run."""

@@ -1,0 +1,119 @@
+"""Prepare a basis and the preprocessing for one read-out chain."""
+
+import pickle
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.basis.model import Basis, Layout
+from psatool.basis.transform import apply_response
+from psatool.core.arrays import Array
+from psatool.core.errors import PsaError
+from psatool.core.recording import Recording
+from psatool.electronics.response import Response, shaping, whitening, with_crosstalk
+from psatool.kernels.preprocess.pulses import Detector
+
+# The share of the core's charge that the segments may lack without a dead one being hit.
+_DEFICIT_UNCALIBRATED, _DEFICIT_CALIBRATED = 0.15, 0.03
+
+
+class Readout(NamedTuple):
+    response: Response
+    polarity: float = 1.0  # of the segments, relative to the core
+    baseline_samples: float = np.inf  # that a typical event has before its pulse
+
+
+class Calibration(NamedTuple):
+    """What `calibrate` learns. It holds for one basis and one sample period."""
+
+    readout: Readout
+    sigma: Response  # the uncertainties, where they apply
+    sample_period_ns: float
+    transients: Array  # of the basis's layout, by which that is recognised
+    events: Array  # (channels,) used in each segment
+    chi2_before: float
+    chi2_after: float
+
+    def check(self, layout: Layout, recording: Recording) -> None:
+        theirs, ours = self.transients.shape[-1], len(layout.points)
+        if theirs != ours:
+            raise PsaError(
+                f"the calibration is for another detector, with {theirs} channels and not {ours}; "
+                "run calibrate on this detector's events"
+            )
+        if not np.allclose(self.transients, layout.transients, rtol=1e-3, atol=1e-6):
+            raise PsaError(
+                "the calibration was made for another detector or basis; "
+                "run calibrate with this basis"
+            )
+        if not np.isclose(self.sample_period_ns, recording.sample_period_ns, rtol=1e-5):
+            raise PsaError(
+                f"the calibration is for a sample period of {self.sample_period_ns:g} ns, not "
+                f"{recording.sample_period_ns:g} ns; run calibrate on events like these"
+            )
+
+
+def left_after_decay(response: Response, layout: Layout) -> float:
+    """The share of the charge that decay leaves where it is measured, at the window's end."""
+    elapsed_ns = (layout.window - layout.lead - layout.rise / 2 - 4) * layout.sample_period_ns
+    return float(np.exp(-np.median(response.decay_per_us) * elapsed_ns / 1000))
+
+
+def _baseline_samples(readout: Readout, recording: Recording) -> float:
+    return np.inf if recording.baseline_subtracted else readout.baseline_samples
+
+
+def detector_for(
+    layout: Layout, recording: Recording, readout: Readout, noise: float | None = None
+) -> Detector:
+    response = readout.response
+    white = whitening(response, layout.window, _baseline_samples(readout, recording))
+    lag_ns = np.median(response.delay_ns) + 0.4 * (
+        np.median(response.rise_ns) - response.basis_rise_ns
+    )
+    if noise and white.noise:
+        noise *= white.noise / np.median(response.noise[~response.dead])
+    return Detector(
+        core=-1 if layout.core < 0 or response.dead[layout.core] else layout.core,
+        window=layout.window,
+        lead=layout.lead,
+        rise=layout.rise,
+        covered=layout.points > 0,
+        onset=layout.onset - [0, 0, lag_ns / layout.sample_period_ns],
+        transients=np.ascontiguousarray(layout.transients[1], np.float32),
+        gain=np.where(response.dead, 0, 1 / response.gain).astype(np.float32),
+        weight=white.weight.astype(np.float32),
+        whitening=np.array([*white.taps, white.offset_share], np.float32),
+        polarity=float(readout.polarity),
+        deficit=_DEFICIT_CALIBRATED if white.noise else _DEFICIT_UNCALIBRATED,
+        zero_baseline=bool(recording.baseline_subtracted),
+        noise=float(noise or white.noise),
+    )
+
+
+def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
+    """The basis as this read-out shows it, after gains are divided out and noise is whitened."""
+    return _with_response(
+        basis, pickle.dumps((readout.response, _baseline_samples(readout, recording)))
+    )
+
+
+@lru_cache(maxsize=1)  # the files of a batch mostly share a read-out
+def _with_response(basis: Basis, settings: bytes) -> Basis:
+    layout, (response, baseline_samples) = basis.layout, pickle.loads(settings)
+    period, window = layout.sample_period_ns, layout.window
+    white = whitening(response, window, baseline_samples)
+    matrices = (
+        white.matrices(window)
+        @ shaping(response, window, period)
+        / left_after_decay(response, layout)
+    )
+    mixes = response.proportional.any() or response.differential_ns.any()
+    if not mixes and (matrices == np.eye(window)).all():
+        return basis
+
+    def transform(channels: Array, signals: Array) -> Array:
+        return matrices[channels] @ with_crosstalk(response, channels, signals, period)
+
+    return apply_response(basis, transform, white.offset_share)

@@ -1,0 +1,106 @@
+"""Sources of traces. To add a format, add a file here with a subclass of `TraceSource`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from psatool.core.arrays import Array, Table
+from psatool.core.errors import FileError
+from psatool.core.findings import Finding
+from psatool.core.recording import Recording
+from psatool.io.hdf5 import about, reading, require_readable
+from psatool.io.plugins import formats_in
+
+
+class InputLayout(NamedTuple):
+    """What the user says about a file in another layout."""
+
+    dataset: str | None = None
+    sample_period_ns: float | None = None
+
+
+class TraceBlock(NamedTuple):
+    first_row: int
+    waveforms: Array  # (rows, channels, samples), valid until this thread reads another block
+    columns: Table  # `timestamp` and `crystal_id`, where the source has them
+
+
+Pending = Callable[[], TraceBlock]
+"""Finishes reading a block. A worker calls it, so whatever can be done in parallel belongs here."""
+
+
+class TraceSource(ABC):
+    """An open file of events. It may be a stream: of unknown length, readable only from its start
+    onwards, and with many crystals interleaved."""
+
+    title: str  # of the format
+    recording: Recording
+    rows: int | None = None
+
+    def __init__(self, path: Path, layout: InputLayout) -> None:
+        self.path = path
+        self.findings: list[Finding] = []  # complete once a pass has ended
+        self.notes: list[str] = []  # advice that does not bear on the results
+        self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
+
+    @classmethod
+    @abstractmethod
+    def recognises(cls, path: Path) -> bool:
+        """By the content, never by the name."""
+
+    @abstractmethod
+    def blocks(self, rows: int) -> Iterator[Pending]:
+        """One pass from the start, in blocks of about so many rows. An empty file gives one."""
+
+    def close(self) -> None:  # noqa: B027  a source need not keep anything open
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """As it is stored, which for one channel may be without that axis."""
+        return self.recording.channels, self.recording.samples
+
+    def block_rows(self, itemsize: int = 0) -> int:
+        """A good size of block, for work that needs `itemsize` bytes a sample."""
+        return self.recording.block_rows(itemsize)
+
+    def count(self) -> int:
+        """The number of events, for which a stream must be read through."""
+        if self.rows is not None:
+            return self.rows
+        return sum(len(pending().waveforms) for pending in self.blocks(self.block_rows()))
+
+    def first(self, most: int) -> Array:
+        """See `Recording.first_usable`."""
+        return self.recording.first_usable(
+            lambda rows: (pending().waveforms for pending in self.blocks(rows)), most
+        )
+
+    def event(self, row: int) -> Array:
+        """(1, channels, samples)"""
+        for pending in self.blocks(self.block_rows()):
+            first, waveforms, _ = pending()
+            if row < first + len(waveforms):
+                return waveforms[[row - first]]
+        raise FileError(self.path, f"there is no event {row}; choose another")
+
+
+def open_source(path: Path, layout: InputLayout | None = None) -> TraceSource:
+    require_readable(path)
+    formats = formats_in(__name__, TraceSource)
+    with reading(path):
+        kind = next((each for each in formats if each.recognises(path)), None)
+    if kind:
+        with about(path):
+            return kind(path, layout or InputLayout())
+    if path.stat().st_size == 0:
+        raise FileError(path, "the file is empty; copy or make it again")
+    others = "".join(f", nor {each.title}" for each in formats if each.title != "HDF5")
+    raise FileError(path, f"not an HDF5 file{others}; convert it to the layout in docs/formats.md")

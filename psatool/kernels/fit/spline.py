@@ -1,0 +1,132 @@
+"""A segment's signals between its points: a quadratic B-spline on a cubic lattice."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.jit import helper, inline, kernel
+from psatool.kernels.runtime.simd import LANES, Vector
+
+ERROR_DIRECTIONS = 8
+
+Triple = tuple[float, float, float]
+
+
+class Lattice(NamedTuple):
+    """The segments' lattices, one after another; z runs fastest."""
+
+    origin: Array  # (segments, 3) mm
+    step: Array  # (segments,) mm
+    shape: Array  # (segments, 3)
+    first: Array  # (segments,) its first node
+    coefficients: Array  # (nodes, components)
+    depth: Array  # (nodes,) mm inside the segment; negative outside
+    roughness: Array  # (nodes,) the interpolation's error variance, over the segment's mean
+    region: Array  # (nodes,) its row of `directions`
+    directions: Array  # (regions, ERROR_DIRECTIONS, components) the main errors, at roughness 1
+
+
+@inline
+def _locate(lattice: Lattice, segment: int, axis: int, mm: float) -> float:
+    """In steps from the origin, and held where the spline is defined."""
+    u = (mm - lattice.origin[segment, axis]) / lattice.step[segment]
+    return min(u, lattice.shape[segment, axis] - 1.501) if u > 0.5 else 0.5
+
+
+@inline
+def _bell(lattice: Lattice, segment: int, axis: int, mm: float) -> tuple[int, Triple, Triple]:
+    """The first of three nodes, their weights, and the weights' derivatives per mm."""
+    u = _locate(lattice, segment, axis, mm)
+    node = int(u + 0.5)
+    t, per_mm = u - node, 1 / lattice.step[segment]
+    weights = (0.5 * (0.5 - t) ** 2, 0.75 - t * t, 0.5 * (0.5 + t) ** 2)
+    return node - 1, weights, ((t - 0.5) * per_mm, -2 * t * per_mm, (t + 0.5) * per_mm)
+
+
+@inline
+def _blend(a: Vector, b: Vector, c: Vector, weights: Triple) -> Vector:
+    return a * weights[0] + b * weights[1] + c * weights[2]
+
+
+@inline
+def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[Vector, Vector]:
+    """Three nodes along z: their value and its derivative."""
+    a = simd.load(table, (node, lane), LANES)
+    b = simd.load(table, (node + 1, lane), LANES)
+    c = simd.load(table, (node + 2, lane), LANES)
+    return _blend(a, b, c, wz), _blend(a, b, c, dz)
+
+
+@inline
+def _plane(
+    table: Array, node: int, nz: int, lane: int, wy: Triple, dy: Triple, wz: Triple, dz: Triple
+) -> tuple[Vector, Vector, Vector]:
+    """Three lines along y: their value and its derivatives along y and z."""
+    a, az = _line(table, node, lane, wz, dz)
+    b, bz = _line(table, node + nz, lane, wz, dz)
+    c, cz = _line(table, node + 2 * nz, lane, wz, dz)
+    return _blend(a, b, c, wy), _blend(a, b, c, dy), _blend(az, bz, cz, wy)
+
+
+@inline
+def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
+    """Rows 0 to 2 of `out`: the signal's derivatives along x, y and z. Row 3: the signal."""
+    i, wx, dx = _bell(lattice, segment, 0, at[0])
+    j, wy, dy = _bell(lattice, segment, 1, at[1])
+    k, wz, dz = _bell(lattice, segment, 2, at[2])
+    ny, nz, table = lattice.shape[segment, 1], lattice.shape[segment, 2], lattice.coefficients
+    corner = lattice.first[segment] + (i * ny + j) * nz + k
+    for lane in range(0, table.shape[1], LANES):
+        a, ay, az = _plane(table, corner, nz, lane, wy, dy, wz, dz)
+        b, by, bz = _plane(table, corner + ny * nz, nz, lane, wy, dy, wz, dz)
+        c, cy, cz = _plane(table, corner + 2 * ny * nz, nz, lane, wy, dy, wz, dz)
+        simd.store(out, (0, lane), _blend(a, b, c, dx))
+        simd.store(out, (1, lane), _blend(ay, by, cy, wx))
+        simd.store(out, (2, lane), _blend(az, bz, cz, wx))
+        simd.store(out, (3, lane), _blend(a, b, c, wx))
+
+
+@helper
+def scalar_field(lattice: Lattice, values: Array, segment: int, at: Triple) -> tuple[float, Triple]:
+    """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
+    u, v = _locate(lattice, segment, 0, at[0]), _locate(lattice, segment, 1, at[1])
+    w = _locate(lattice, segment, 2, at[2])
+    ny, nz = lattice.shape[segment, 1], lattice.shape[segment, 2]
+    corner = lattice.first[segment] + (int(u) * ny + int(v)) * nz + int(w)
+    u, v, w = u - int(u), v - int(v), w - int(w)
+    value = by_x = by_y = by_z = 0.0
+    for a in range(2):
+        for b in range(2):
+            node = corner + (a * ny + b) * nz
+            low, high = simd.item(values, node), simd.item(values, node + 1)
+            wx, wy, line = u if a else 1 - u, v if b else 1 - v, low + w * (high - low)
+            value += wx * wy * line
+            by_x += (2 * a - 1) * wy * line
+            by_y += (2 * b - 1) * wx * line
+            by_z += wx * wy * (high - low)
+    per_mm = 1 / lattice.step[segment]
+    return value, (by_x * per_mm, by_y * per_mm, by_z * per_mm)
+
+
+@inline
+def region_at(lattice: Lattice, segment: int, at: Triple) -> int:
+    node = 0
+    for axis in range(3):
+        nearest = int(_locate(lattice, segment, axis, at[axis]) + 0.5)
+        node = node * lattice.shape[segment, axis] + nearest
+    return lattice.region[lattice.first[segment] + node]
+
+
+def signals_at(lattice: Lattice, segments: Array, positions: Array) -> Array:
+    """`interpolate` for many points: (points, 4, components)."""
+    out = np.zeros((len(segments), 4, lattice.coefficients.shape[1]), np.float32)
+    _signals_at(lattice, segments.astype(np.int64), np.array(positions, np.float64, order="C"), out)
+    return out
+
+
+@kernel
+def _signals_at(lattice: Lattice, segments: Array, positions: Array, out: Array) -> None:
+    for i, segment in enumerate(segments):
+        interpolate(lattice, segment, (positions[i, 0], positions[i, 1], positions[i, 2]), out[i])

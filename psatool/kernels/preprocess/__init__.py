@@ -1,0 +1,1 @@
+"""From raw samples to each event's status, hit segments, noise and t0."""

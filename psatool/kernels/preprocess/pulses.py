@@ -1,0 +1,73 @@
+"""What preprocessing is told about a detector, and what it finds in each event."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.kernels.runtime.jit import inline
+from psatool.kernels.runtime.simd import prefetch
+
+MAX_SEGMENTS = 8
+
+
+class Detector(NamedTuple):
+    """What preprocessing needs from the basis and the read-out."""
+
+    core: int  # -1 if there is none
+    window: int  # samples in a reference signal
+    lead: int  # of which this many precede the pulse
+    rise: int  # samples that a typical pulse takes
+    covered: Array  # (channels,) whether the basis has points in this segment
+    onset: Array  # (channels, 3) window start = t10 + this . (t60 - t10, t30 - t10, 1)
+    transients: Array  # (segments, channels) the usual power of a hit's signals
+    gain: Array  # (channels,) factor on the counts; 0 for a dead channel
+    weight: Array  # (channels,) a further factor in the search, against unequal noise
+    whitening: Array  # the taps and the offset share of `response.Whitening`
+    polarity: float  # of the segments relative to the core, for events that do not show it
+    deficit: float  # a larger share of the charge missing from the segments is in a dead one
+    zero_baseline: bool
+    noise: float  # in counts; 0 to measure it
+
+
+class Pulses(NamedTuple):
+    """One row per event. Charges and noise are in units of `energy`."""
+
+    status: Array
+    energy: Array  # net charge in counts
+    noise: Array
+    t0: Array  # in samples, relative to the basis's own t0: where the basis's window begins
+    n_segments: Array
+    segments: Array  # (rows, MAX_SEGMENTS), largest charge first
+    charges: Array  # (rows, MAX_SEGMENTS)
+    scale: Array  # (rows, 2) from counts to unit charge, with polarity: segments, core
+    baseline: Array  # (rows, channels) counts at sample 0; one row of zeros, if that is known
+    slope: Array  # (rows, channels) counts per sample; likewise
+
+
+def floats(*shape: int) -> Array:
+    return np.zeros(shape, np.float32)
+
+
+def new_pulses(rows: int, channels: int, zero_baseline: bool) -> Pulses:
+    return Pulses(
+        status=np.zeros(rows, np.uint8),
+        energy=floats(rows),
+        noise=floats(rows),
+        t0=floats(rows),
+        n_segments=np.zeros(rows, np.int32),
+        segments=np.zeros((rows, MAX_SEGMENTS), np.int32),
+        charges=floats(rows, MAX_SEGMENTS),
+        scale=floats(rows, 2),
+        baseline=floats(1 if zero_baseline else rows, channels),
+        slope=floats(1 if zero_baseline else rows, channels),
+    )
+
+
+@inline
+def prefetch_pulses(pulses: Pulses, row: int) -> None:
+    prefetch(pulses.noise, row)
+    prefetch(pulses.n_segments, row)
+    prefetch(pulses.segments, row)
+    prefetch(pulses.charges, row)
+    prefetch(pulses.scale, row)

@@ -1,0 +1,65 @@
+"""The disk cache of compiled kernels. Whatever is wrong with it only costs a compilation.
+
+Numba's own cache notices an edit only in the file of the cached function, not in the helpers that
+it calls; it fails on a damaged file or without a writable place; and machines with different
+processors that share it can take each other's slots. This one builds on it to mend those.
+"""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from numba.core import caching, config
+
+from psatool.core.digest import digest_with_imports
+from psatool.kernels.runtime.places import holding, private_cache
+
+
+class _Cache(caching.FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._folder = ".".join(function.__module__.split(".")[1:3])  # such as kernels.fit
+        self._compiling = ExitStack()
+
+    def _choose_files(self, sig: Any, codegen: Any) -> str:
+        key = f"{sig}{codegen.magic_tuple()}{bool(config.BOUNDSCHECK)}".encode()
+        base = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:12]}"
+        source = digest_with_imports(self._folder)
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, base, source)
+        return base
+
+    def _load(self, sig: Any, context: Any) -> Any:
+        try:
+            # Numba's public method would first import all that compiling needs: about a second.
+            return self._load_overload(sig, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def load_overload(self, sig: Any, context: Any) -> Any:
+        base = self._choose_files(sig, context.codegen())
+        loaded = self._load(sig, context)
+        if loaded is None:
+            # Held until the kernel is saved, so that jobs that start together compile it once.
+            self._compiling.enter_context(holding(Path(self.cache_path, f"{base}.lock")))
+            loaded = self._load(sig, context)
+        if loaded is not None:
+            self._compiling.close()
+        return loaded
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            self._choose_files(sig, data.codegen)
+            super().save_overload(sig, data)
+        self._compiling.close()
+
+
+def open_cache(function: Callable[..., Any]) -> Any:
+    with suppress(RuntimeError):
+        return _Cache(function)
+    with suppress(OSError, RuntimeError), private_cache():
+        return _Cache(function)
+    return caching.NullCache()

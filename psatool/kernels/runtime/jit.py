@@ -1,0 +1,61 @@
+"""Numba's options, in one place. NUMBA_BOUNDSCHECK=1 checks every index, vectors included."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from psatool.core.errors import PsaError
+from psatool.kernels.runtime.cache import open_cache
+
+if numba.config.DISABLE_JIT:
+    raise PsaError(
+        "NUMBA_DISABLE_JIT is set, but the kernels' vector instructions exist only when compiled; "
+        "unset it, and debug with NUMBA_BOUNDSCHECK=1"
+    )
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    # Reordering and fusing are allowed; NaN and infinity keep their meaning.
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Without Numba's run time a kernel cannot allocate, and passing a tuple of arrays costs no
+    # atomic reference counts, which threads would fight over.
+    "_nrt": False,
+}
+
+
+def _compile(function: Function, **options: bool) -> Any:
+    """Left alone, Numba compiles a function anew for each constant that it is called with."""
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    for_these_types = dispatcher.get_call_template
+
+    def for_general_types(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        plain = (numba.types.unliteral(each) for each in args)
+        wide = (numba.int64 if isinstance(each, numba.types.Integer) else each for each in plain)
+        return for_these_types(tuple(wide), keywords)
+
+    dispatcher.get_call_template = for_general_types
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """An entry point from Python: releases the GIL and is cached on disk."""
+    dispatcher = _compile(function, nogil=True, forceinline=False)
+    dispatcher._cache = open_cache(function)
+    # This would import every installed package that extends Numba, even to load from the cache.
+    dispatcher._compilation_chain_init_hook = lambda: None
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call."""
+    # Unless refused, `forceinline` is inherited from whichever caller is compiled first.
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=False))
+
+
+def inline(function: Function) -> Function:
+    """A helper that is always compiled into its caller."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True))

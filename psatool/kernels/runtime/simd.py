@@ -1,0 +1,334 @@
+"""A float32 vector type for Numba.
+
+The kernels' inner loops are only 16 to 48 long, where the auto-vectoriser's checks cost more
+than the arithmetic. A `Vector` is one or more LLVM vectors of LANES floats, which LLVM maps onto
+whatever registers the processor has. It supports + - * / with vectors and scalars. Loads and
+stores check bounds only under NUMBA_BOUNDSCHECK=1.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, config
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+Vector = Any
+
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
+_PART = ir.VectorType(_FLOAT, LANES)
+_FUSE = ("contract",)
+
+
+class _VectorType(types.Type):
+    def __init__(self, width: int) -> None:
+        # One wide LLVM vector would do, but unless its width is a power of two it is kept
+        # lane by lane across branches.
+        self.parts = width // LANES
+        self.llvm = ir.ArrayType(_PART, self.parts)
+        super().__init__(f"Vector{width}")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _vector_of(width: Any) -> _VectorType | None:
+    """A width is a constant multiple of LANES, or a vector whose width is meant."""
+    if isinstance(width, types.IntegerLiteral) and width.literal_value % LANES == 0:
+        return _VectorType(width.literal_value)
+    return width if isinstance(width, _VectorType) else None
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
+    """Lanes from LANES on are those of `second`."""
+    choice = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
+    return builder.shuffle_vector(value, value if second is None else second, choice)
+
+
+def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> list[Any]:
+    """Those of a vector, or of a scalar spread over every lane."""
+    if isinstance(kind, _VectorType):
+        return cgutils.unpack_tuple(builder, value, vector.parts)
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(ir.Constant(_PART, ir.Undefined), scalar, _INT(0))
+    return [_shuffle(builder, first, [0] * LANES)] * vector.parts
+
+
+def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: Any) -> None:
+    """A vector may run on from one row into the next, but never out of its array."""
+    begin, end, data = (builder.ptrtoint(p, cgutils.intp_t) for p in (first, stop, array.data))
+    limit = builder.add(data, builder.mul(array.nitems, array.itemsize))
+    before, beyond = builder.icmp_unsigned("<", begin, data), builder.icmp_unsigned(">", end, limit)
+    with cgutils.if_unlikely(builder, builder.or_(before, beyond)):
+        message = f"a vector is out of bounds in {context.fndesc.qualname}"
+        context.call_conv.return_user_exc(builder, IndexError, (message,))
+
+
+def _addresses(
+    context: Any, builder: Any, signature: Any, args: Any, part: Any, count: int
+) -> list[Any]:
+    """Where the parts from `array[index]` on are, for an intrinsic's first two arguments.
+
+    A `count` of 0 gives the first address, unchecked.
+    """
+    kind, index = signature.args[:2]
+    if isinstance(index, types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
+        indices = [context.cast(builder, value, part, types.intp) for value, part in parts]
+    else:
+        indices = [context.cast(builder, args[1], index, types.intp)]
+    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
+    array = context.make_array(kind)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
+    first = builder.bitcast(pointer, part.as_pointer())
+    places = [builder.gep(first, [_INT(k)], source_etype=part) for k in range(count + 1)]
+    if config.BOUNDSCHECK and count:
+        _require_within(context, builder, array, places[0], places[-1])
+    return places[: count or 1]
+
+
+def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
+    @intrinsic(prefer_literal=True)
+    def load(_: Any, array: Any, index: Any, width: Any) -> Any:
+        vector = _vector_of(width)
+        if vector is None or array.dtype != array_dtype or array.layout != "C":
+            return None
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            stored = ir.VectorType(element, LANES)
+            addresses = _addresses(context, builder, signature, args, stored, vector.parts)
+            parts = [builder.load(address, align=1) for address in addresses]
+            if convert:
+                parts = [getattr(builder, convert)(part, _PART) for part in parts]
+            return cgutils.pack_array(builder, parts)
+
+        return vector(array, index, width), emit
+
+    return load
+
+
+load = _loader(_FLOAT, None, types.float32)
+"""load(array, index, width): consecutive values from `array[index]` on."""
+
+# The same from an array of bytes, so that one compiled kernel serves every sample type.
+bytes_as_float32 = _loader(_FLOAT, None, types.uint8)
+bytes_as_int16 = _loader(ir.IntType(16), "sitofp", types.uint8)
+bytes_as_uint16 = _loader(ir.IntType(16), "uitofp", types.uint8)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    if array.dtype != types.float32 or array.layout != "C":
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _addresses(context, builder, signature, args, _PART, vector.parts)
+        for part, address in zip(cgutils.unpack_tuple(builder, args[2]), addresses, strict=True):
+            builder.store(part, address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index, vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def fill(_: Any, value: Any, width: Any) -> Any:
+    """`value` in every lane."""
+    vector = _vector_of(width)
+    if vector is None:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = _parts(context, builder, args[0], signature.args[0], vector)
+        return cgutils.pack_array(builder, parts)
+
+    return vector(value, width), emit
+
+
+@intrinsic(prefer_literal=True)
+def lane_numbers(_: Any, width: Any) -> Any:
+    """0, 1, 2, ..."""
+    vector = _vector_of(width)
+    if vector is None:
+        return None
+    parts = [[float(k * LANES + lane) for lane in range(LANES)] for k in range(vector.parts)]
+    numbers = ir.Constant(vector.llvm, [ir.Constant(_PART, part) for part in parts])
+    return vector(width), lambda *_: numbers
+
+
+@intrinsic
+def width(_: Any, vector: Any) -> Any:
+    lanes = vector.parts * LANES
+    return types.intp(vector), lambda context, *_: context.get_constant(types.intp, lanes)
+
+
+@intrinsic
+def join(_: Any, low: Any, high: Any) -> Any:
+    """One vector of the lanes of both."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [part for each in args for part in cgutils.unpack_tuple(builder, each)]
+        return cgutils.pack_array(builder, parts)
+
+    return _VectorType((low.parts + high.parts) * LANES)(low, high), emit
+
+
+@intrinsic
+def transpose(_: Any, array: Any, index: Any) -> Any:
+    """In place, the LANES x LANES values from `array[index]` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = _addresses(context, builder, signature, args, _PART, LANES)
+        rows = [builder.load(address, align=4) for address in addresses]
+        for bit in (1, 2, 4, 8):  # trade this bit of the row's number for that of the lane's
+            for i in (i for i in range(LANES) if not i & bit):
+                low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+                a, b = rows[i], rows[i + bit]
+                rows[i] = _shuffle(builder, a, low, b)
+                rows[i + bit] = _shuffle(builder, a, [lane + bit for lane in low], b)
+        for row, address in zip(rows, addresses, strict=True):
+            builder.store(row, address, align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit
+
+
+def _lanewise(operation: Callable[..., Any]) -> Any:
+    """An intrinsic of one, two or four operands, of which any but one may be a scalar."""
+
+    def typed(*kinds: Any) -> Any:
+        vector = next(kind for kind in kinds if isinstance(kind, _VectorType))
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            operands = zip(
+                *(_parts(context, builder, *pair, vector) for pair in pairs), strict=True
+            )
+            return cgutils.pack_array(builder, [operation(builder, *parts) for parts in operands])
+
+        return vector(*kinds), emit
+
+    if operation.__code__.co_argcount == 2:
+        return intrinsic(lambda _, a: typed(a))
+    if operation.__code__.co_argcount == 3:
+        return intrinsic(lambda _, a, b: typed(a, b))
+    return intrinsic(lambda _, a, b, c, d: typed(a, b, c, d))
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _sum(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b, flags=_FUSE)
+
+
+minimum = _lanewise(_smaller)
+"""Lane by lane; the second operand where the first is NaN. So is `maximum`."""
+maximum = _lanewise(_larger)
+if_less = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", a, b), yes, no))
+"""if_less(a, b, yes, no), lane by lane."""
+
+
+def _overload_operator(operators: list[Any], operation: Callable[..., Any]) -> None:
+    compiled = _lanewise(operation)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
+        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
+            return lambda a, b: compiled(a, b)
+        return None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True})(choose)
+
+
+_overload_operator([operator.add, operator.iadd], _sum)
+_overload_operator([operator.sub, operator.isub], lambda ir_, a, b: ir_.fsub(a, b, flags=_FUSE))
+_overload_operator([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, b, flags=_FUSE))
+_overload_operator([operator.truediv], lambda ir_, a, b: ir_.fdiv(a, b))
+
+
+@_lanewise
+def sqrt(builder: Any, a: Any) -> Any:
+    kind, name = ir.FunctionType(_PART, [_PART]), f"llvm.sqrt.v{LANES}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
+
+
+def _reduction(operation: Callable[..., Any]) -> Any:
+    """Folds the lanes in a fixed order, whatever the processor's register width."""
+
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, *others = cgutils.unpack_tuple(builder, args[0])
+            for part in others:
+                value = operation(builder, value, part)
+            for half in (8, 4, 2, 1):
+                low, high = (_shuffle(builder, value, [*range(k, k + half)]) for k in (0, half))
+                value = operation(builder, low, high)
+            return builder.extract_element(value, _INT(0))
+
+        return types.float32(vector), emit
+
+    return reduce
+
+
+total = _reduction(_sum)
+least = _reduction(_smaller)
+greatest = _reduction(_larger)
+
+
+@intrinsic
+def at_most(_: Any, vector: Any, limit: Any) -> Any:
+    """An integer with a bit set for each of the first LANES lanes where `vector <= limit`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (
+            _parts(context, builder, value, kind, vector)[0]
+            for value, kind in zip(args, signature.args, strict=True)
+        )
+        bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(vector, limit), emit
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """Of those that `at_most` has marked. `bits & (bits - 1)` are the rest."""
+    return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.false_bit)
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` without the test for a negative index, which hot loops cannot afford."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        return builder.load(_addresses(context, builder, signature, args, element, 1)[0])
+
+    return array.dtype(array, index), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. An index beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _addresses(context, builder, signature, args, ir.IntType(8), 0)[0]
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, level 2, data
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit

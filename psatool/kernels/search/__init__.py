@@ -1,0 +1,1 @@
+"""The grid methods, and the projection that they share with the fit."""

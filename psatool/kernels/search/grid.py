@@ -1,0 +1,328 @@
+"""The grid methods: the best basis point in each hit segment."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array, aligned_zeros
+from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, Pulses
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.jit import helper, inline, kernel
+from psatool.kernels.runtime.pointer import by_pointer
+from psatool.kernels.runtime.simd import Vector
+from psatool.kernels.search.exhaustive import scan_shifts
+from psatool.kernels.search.found import CHARGE, SEGMENT, Found, nothing_found
+from psatool.kernels.search.project import (
+    REALIGN_BEYOND,
+    Block,
+    Space,
+    Window,
+    clamp_start,
+    combine,
+    cut_event,
+    new_window,
+    project_event,
+)
+from psatool.kernels.search.taylor import PP
+from psatool.kernels.search.tree import Beam, Tree, best_lane, descend, new_beam, prepare_event
+from psatool.kernels.search.uncompressed import (
+    meta_signal,
+    room_for_meta_signal,
+    shifted_residue,
+    tolerant_chi2,
+)
+
+COMPONENTS = 32
+RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
+FINALISTS = 4  # of a full scan, which are compared again without compression
+
+
+class Grid(NamedTuple):
+    space: Space
+    tree: Tree
+    transposed: Array  # `space.derivatives`, each matrix transposed
+    typical: Array  # (segments, COMPONENTS) each segment's mean signal
+    positions: Array  # (points, 3)
+
+
+class GridSettings(NamedTuple):
+    code: int
+    align: bool
+    bound: float
+    beam_width: int
+    jitter: float  # for CHI2
+    signals: Array  # (points, slots, samples), on which the last choice is made; or empty
+    trials: Array  # for EXHAUSTIVE: the shifts Δ to try,
+    shifters: Array  # (segments, trials, COMPONENTS, COMPONENTS); row k: axis k shifted,
+    norms: Array  # and see `scan_shifts`
+
+
+class Matches(NamedTuple):
+    """The current best reference of each hit segment of one event."""
+
+    points: Array
+    places: Array  # (MAX_SEGMENTS, 3) node, lane, and the trial shift of EXHAUSTIVE
+    deltas: Array
+    steepness: Array  # p.p
+    models: Array  # (MAX_SEGMENTS, COMPONENTS) shifted, and scaled to the segment's charge
+    reference: Array  # (COMPONENTS,) scratch, as are the rest
+    shifted: Array  # (trials, COMPONENTS)
+    meta: Array  # the event's meta-signal
+    held: Array  # and a reference's
+
+
+def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
+    found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
+    matches = Matches(
+        np.zeros(MAX_SEGMENTS, np.int64),
+        np.zeros((MAX_SEGMENTS, 3), np.int64),
+        np.zeros(MAX_SEGMENTS, np.float32),
+        np.zeros(MAX_SEGMENTS, np.float32),
+        aligned_zeros((MAX_SEGMENTS, COMPONENTS)),
+        aligned_zeros((COMPONENTS,)),
+        aligned_zeros((len(method.trials), COMPONENTS)),
+        room_for_meta_signal(*grid.space.axes.shape[1:3]),
+        room_for_meta_signal(*grid.space.axes.shape[1:3]),
+    )
+    window = new_window(block.detector, COMPONENTS)
+    _search(block, grid, method, window, new_beam(grid.tree), matches, found)
+    return found
+
+
+@helper
+def _less_the_others(
+    segments: Array, k: int, overlaps: Array, coordinates: Array, models: Array
+) -> Vector:
+    event = simd.load(coordinates, k, COMPONENTS)
+    for other in range(segments.size):
+        if other != k:
+            event -= combine(overlaps[segments[other], segments[k]], models[other], event)
+    return event
+
+
+@inline
+def _order(method: GridSettings) -> int:
+    return 0 if method.code == RESIDUE else 3 if method.code == TAYLOR3 else 2
+
+
+@helper
+def _reference(grid: Grid, k: int, matches: Matches) -> Vector:
+    """Segment `k`'s match, unshifted; it is left in `matches.reference` too."""
+    points, lane = grid.tree.points[matches.places[k, 0]], matches.places[k, 1]
+    for j in range(COMPONENTS):
+        matches.reference[j] = points[j, lane]
+    return simd.load(matches.reference, 0, COMPONENTS)
+
+
+@helper
+def _shifted_reference(
+    grid: Grid, method: GridSettings, segment: int, k: int, matches: Matches
+) -> Vector:
+    model = _reference(grid, k, matches)
+    if method.code == EXHAUSTIVE:
+        return combine(method.shifters[segment, matches.places[k, 2]], matches.reference, model)
+    power = 1.0
+    for n in range(_order(method)):
+        power *= matches.deltas[k] / (n + 1)
+        model += combine(grid.space.derivatives[segment, n], matches.reference, model) * power
+    return model
+
+
+@helper
+def _match_segment(
+    grid: Grid,
+    method: GridSettings,
+    segment: int,
+    k: int,
+    event: Vector,
+    beam: Beam,
+    matches: Matches,
+) -> float:
+    """Find the best point for `event`, of unit charge. Returns its R² - s.s."""
+    tree = grid.tree
+    if method.code == EXHAUSTIVE:
+        count = scan_shifts(
+            tree, segment, event, method.shifters[segment], method.norms, matches.shifted, beam
+        )
+    else:
+        prepare_event(beam, event, grid.transposed[segment], _order(method))
+        count = descend(tree, segment, beam, _order(method), method.bound, method.beam_width)
+    i, lane = best_lane(beam.scores, count)
+    node, delta = beam.nodes[i], beam.deltas[i, lane]
+    matches.places[k, 0], matches.places[k, 1] = node, lane
+    if method.code == EXHAUSTIVE:
+        matches.places[k, 2] = int(delta)
+        delta = method.trials[int(delta)]
+    matches.points[k], matches.deltas[k] = max(tree.children[node, lane], 0), delta
+    matches.steepness[k] = tree.constants[node, PP, lane]
+    return beam.scores[i, lane]
+
+
+@helper
+def _scalar_shift(grid: Grid, k: int, beam: Beam, matches: Matches) -> float:
+    """Δ = -(p.s) / (q.s), for the segment matched last."""
+    s0 = _reference(grid, k, matches)
+    ps = simd.total(s0 * simd.load(beam.event, 1, COMPONENTS))
+    return -ps / simd.total(s0 * simd.load(beam.event, 2, COMPONENTS))
+
+
+@inline
+def _charge(pulses: Pulses, row: int, k: int) -> float:
+    """If one segment holds all of the charge, its mean with the core's measures it best."""
+    return (
+        pulses.charges[row, k] if pulses.n_segments[row] > 1 else (pulses.charges[row, k] + 1) / 2
+    )
+
+
+@inline
+def _choose_by_chi2(
+    tree: Tree, method: GridSettings, k: int, noise: float, beam: Beam, count: int, matches: Matches
+) -> float:
+    first = method.signals[matches.points[k]]
+    lowest = tolerant_chi2(first, matches.meta, noise, method.jitter, np.inf)
+    for i in range(count):
+        for point in tree.children[beam.nodes[i]]:
+            if point >= 0:
+                chi2 = tolerant_chi2(
+                    method.signals[point], matches.meta, noise, method.jitter, lowest
+                )
+                if chi2 < lowest:
+                    lowest, matches.points[k] = chi2, point
+    return lowest
+
+
+@inline
+def _choose_by_residue(
+    tree: Tree, method: GridSettings, k: int, beam: Beam, count: int, matches: Matches
+) -> None:
+    lowest = np.inf
+    for _ in range(FINALISTS):
+        i, lane = best_lane(beam.scores, count)
+        point, beam.scores[i, lane] = tree.children[beam.nodes[i], lane], np.inf
+        if point >= 0:
+            signal = method.signals[point]
+            residue, delta = shifted_residue(
+                signal, matches.meta, _order(method), method.bound, matches.held
+            )
+            if residue < lowest:
+                lowest, matches.points[k], matches.deltas[k] = residue, point, delta
+
+
+@helper
+def _match_on_samples(
+    block: Block,
+    row: int,
+    grid: Grid,
+    method: GridSettings,
+    window: Window,
+    beam: Beam,
+    matches: Matches,
+) -> float:
+    """Choose each segment's point again, without compression. Returns CHI2's reduced χ²."""
+    pulses, space, models = block.pulses, grid.space, matches.models
+    segments, chi2 = pulses.segments[row, : pulses.n_segments[row]], 0.0
+    for k, segment in enumerate(segments):
+        charge = _charge(pulses, row, k)
+        event = _less_the_others(segments, k, space.overlaps, window.coordinates, models)
+        used = meta_signal(
+            block, segments, k, space, window.samples, models, event, charge, matches.meta
+        )
+        prepare_event(beam, event / charge, grid.transposed[segment], _order(method))
+        width = 2 * method.beam_width
+        count = descend(grid.tree, segment, beam, _order(method), method.bound, width)
+        if method.code == CHI2:
+            noise = pulses.noise[row] / charge
+            lowest = _choose_by_chi2(grid.tree, method, k, noise, beam, count, matches)
+            chi2 += lowest / (used * block.detector.window * segments.size)
+        else:
+            _choose_by_residue(grid.tree, method, k, beam, count, matches)
+    return chi2
+
+
+@inline
+def _match_event(
+    block: Block,
+    row: int,
+    grid: Grid,
+    method: GridSettings,
+    window: Window,
+    beam: Beam,
+    matches: Matches,
+) -> float:
+    """Match each segment in turn, less the others' signals. Returns R² - s.s."""
+    pulses, overlaps = block.pulses, grid.space.overlaps
+    segments, charges = pulses.segments[row, : pulses.n_segments[row]], pulses.charges[row]
+    several = segments.size > 1
+    for k in range(1, segments.size):
+        simd.store(matches.models, k, simd.load(grid.typical, segments[k], COMPONENTS) * charges[k])
+    for _ in range(3 if several else 1):
+        for k, segment in enumerate(segments):
+            event = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+            charge = _charge(pulses, row, k)
+            residue = _match_segment(grid, method, segment, k, event / charge, beam, matches)
+            if several:
+                simd.store(
+                    matches.models,
+                    k,
+                    _shifted_reference(grid, method, segment, k, matches) * charge,
+                )
+            if method.code == SCALAR:
+                matches.deltas[k] = _scalar_shift(grid, k, beam, matches)
+    if not several:
+        return residue * charge**2
+    residue = 0.0
+    for k in range(segments.size):
+        model = simd.load(matches.models, k, COMPONENTS)
+        alone = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+        residue += simd.total(
+            model * (model - alone - simd.load(window.coordinates, k, COMPONENTS))
+        )
+    return residue
+
+
+@kernel
+def _search(
+    block: Block,
+    grid: Grid,
+    method: GridSettings,
+    window: Window,
+    beam: Beam,
+    matches: Matches,
+    out: Found,
+) -> None:
+    block, grid, method = by_pointer(block), by_pointer(grid), by_pointer(method)
+    window, beam, matches = by_pointer(window), by_pointer(beam), by_pointer(matches)
+    pulses, like = block.pulses, simd.fill(0.0, COMPONENTS)
+    measures_shift = method.code != RESIDUE and method.code != CHI2
+    may_realign = method.align and measures_shift and method.code != SCALAR
+    hit = 0
+    for turn, row in enumerate(block.order):
+        start = clamp_start(block, block.starts[row])
+        for moves_left in range(2 if may_realign else 0, -1, -1):
+            norm, samples = project_event(block, turn, start, grid.space, window, like)
+            residue = norm + _match_event(block, row, grid, method, window, beam, matches)
+            if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
+                break
+            start = clamp_start(block, start - round(matches.deltas[0]))
+
+        count, noise = pulses.n_segments[row], pulses.noise[row]
+        out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
+        if method.signals.size:
+            cut_event(block, row, start, grid.space, window.wanted, window.samples)
+            tolerant = _match_on_samples(block, row, grid, method, window, beam, matches)
+            if method.code == CHI2:
+                out.chi2[row] = tolerant
+        out.n_hits[row], out.first_hit[row] = count, hit
+        information = weighted = 0.0
+        for k in range(count):
+            weight = matches.steepness[k] * pulses.charges[row, k] ** 2
+            information += weight
+            weighted += weight * matches.deltas[k]
+            for axis in range(3):
+                out.hits[hit, axis] = grid.positions[matches.points[k], axis]
+            out.hits[hit, CHARGE] = pulses.charges[row, k]
+            out.hits[hit, SEGMENT] = pulses.segments[row, k]
+            hit += 1
+        if measures_shift:
+            out.shift[row] = start - weighted / information
+            out.shift_sigma[row] = noise / np.sqrt(information)

@@ -1,0 +1,1 @@
+"""Fields, drift and induced charge."""

@@ -1,0 +1,173 @@
+"""Drift an electron and a hole in 1 ns steps, and read the contacts by Shockley-Ramo."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.jit import helper, inline, kernel
+from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.simulation.shape import CORE, GERMANIUM, Shape, region, segment_at
+from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, Triple, velocity
+
+LONGEST_DRIFT = 3000  # ns
+
+
+class Fields(NamedTuple):
+    """On a cubic lattice that reaches a little beyond the crystal."""
+
+    origin: Array
+    step: float
+    rows: Array  # (nx, ny, nz) each node's row in the arrays below
+    potential: Array  # V
+    field: Array  # (rows, 3) V/mm
+    weighting: Array  # (rows, channels rounded up to LANES)
+
+
+class Medium(NamedTuple):
+    shape: Shape
+    fields: Fields
+    speeds: Array  # see `velocity`
+    lattice_angle: float  # radians from x to a <100> axis
+
+
+class Sampling(NamedTuple):
+    period_ns: float
+    rise_ns: Array  # (padded channels,) each preamplifier's time constant
+    decay_ns: Array
+
+
+class InducedSignals(NamedTuple):
+    """One row per hit."""
+
+    waveforms: Array  # (hits, channels, samples) for a unit charge; the core is positive too
+    segment: Array  # that collected the hole, or -1
+    drift_ns: Array  # (hits, 2) of the electron and the hole
+
+
+@inline
+def _cell(fields: Fields, at: Triple) -> tuple[int, int, int, float, float, float]:
+    nx, ny, nz = fields.rows.shape
+    u = min(max((at[0] - fields.origin[0]) / fields.step, 0.0), nx - 1.001)
+    v = min(max((at[1] - fields.origin[1]) / fields.step, 0.0), ny - 1.001)
+    w = min(max((at[2] - fields.origin[2]) / fields.step, 0.0), nz - 1.001)
+    return int(u), int(v), int(w), u - int(u), v - int(v), w - int(w)
+
+
+@inline
+def _node(fields: Fields, cell: tuple, corner: int) -> tuple[int, float]:
+    """The row and the trilinear weight of one of the cell's eight corners."""
+    i, j, k, u, v, w = cell
+    a, b, c = corner >> 2, corner >> 1 & 1, corner & 1
+    weight = (u if a else 1 - u) * (v if b else 1 - v) * (w if c else 1 - w)
+    return fields.rows[i + a, j + b, k + c], weight
+
+
+@inline
+def _move(medium: Medium, carrier: int, start: Triple, probe: Triple, ns: float) -> Triple:
+    """`start`, moved for `ns` with the velocity at `probe`."""
+    cell, field = _cell(medium.fields, probe), medium.fields.field
+    fx = fy = fz = 0.0
+    for corner in range(8):
+        row, weight = _node(medium.fields, cell, corner)
+        fx += weight * field[row, 0]
+        fy += weight * field[row, 1]
+        fz += weight * field[row, 2]
+    cos, sin = np.cos(medium.lattice_angle), np.sin(medium.lattice_angle)
+    vx, vy, vz = velocity(medium.speeds, carrier, cos * fx + sin * fy, cos * fy - sin * fx, fz)
+    x, y = start[0] + ns * (cos * vx - sin * vy), start[1] + ns * (sin * vx + cos * vy)
+    return x, y, min(max(start[2] + ns * vz, 0.0), medium.shape.length)
+
+
+@helper
+def _follow(medium: Medium, carrier: int, at: Triple, charge: Array) -> tuple[int, int]:
+    """Add the charge that one carrier induces, (ns, channels). Returns its contact and time."""
+    sign, fields = 1.0 if carrier == HOLES else -1.0, medium.fields
+    for t in range(LONGEST_DRIFT):
+        place = region(medium.shape, at[0], at[1], at[2])
+        if place != GERMANIUM and t > 0:
+            core = medium.shape.channels.size
+            contact = core if place == CORE else segment_at(medium.shape, at[0], at[1], at[2])
+            for later in range(t, charge.shape[0]):
+                charge[later, contact] += sign
+            return contact, t
+        cell = _cell(fields, at)
+        for first in range(0, charge.shape[1] if t < charge.shape[0] else 0, LANES):
+            induced = simd.load(charge, (t, first), LANES)
+            for corner in range(8):
+                row, weight = _node(fields, cell, corner)
+                induced += simd.load(fields.weighting, (row, first), LANES) * (sign * weight)
+            simd.store(charge, (t, first), induced)
+        at = _move(medium, carrier, at, _move(medium, carrier, at, at, 0.5), 1.0)
+    return -1, LONGEST_DRIFT
+
+
+@helper
+def _amplify(charge: Array, channel: int, sampling: Sampling, integral: Array) -> None:
+    """The running integral of one preamplifier's output, exact for a piecewise linear input."""
+    rise, decay = sampling.rise_ns[channel], np.exp(-1 / sampling.decay_ns[channel])
+    keep = np.exp(-1 / rise) if rise > 0 else 0.0
+    level = output = 0.0
+    for t in range(1, charge.shape[0]):
+        slope = level * (decay - 1) + charge[t, channel] - charge[t - 1, channel]
+        lag = (output - level + slope * rise) * keep - slope * rise
+        new_output = level + slope + lag
+        integral[t] = integral[t - 1] + level + slope / 2 - rise * (new_output - output)
+        level, output = level + slope, new_output
+
+
+@inline
+def _integral_at(integral: Array, ns: float) -> float:
+    if ns <= 0:
+        return 0.0
+    t = min(int(ns), integral.size - 2)
+    return integral[t] + (ns - t) * (integral[t + 1] - integral[t])
+
+
+def make_pulses(
+    medium: Medium, positions: Array, start_ns: Array, sampling: Sampling, samples: int
+) -> InducedSignals:
+    """Signals of hits at `positions` that happen `start_ns` (hits, channels) into the trace."""
+    hits, channels = start_ns.shape
+    steps = (
+        max(int(samples * sampling.period_ns - start_ns.min(initial=np.inf).clip(max=1e9)), 0) + 3
+    )
+    out = InducedSignals(
+        np.zeros((hits, channels, samples), np.float32),
+        np.zeros(hits, np.int16),
+        np.zeros((hits, 2), np.float32),
+    )
+    charge = np.zeros((steps, medium.fields.weighting.shape[1]), np.float32)
+    positions, start_ns = (np.array(a, np.float64, order="C") for a in (positions, start_ns))
+    _make_pulses(medium, positions, start_ns, sampling, charge, np.zeros(steps), out)
+    return out
+
+
+@kernel
+def _make_pulses(
+    medium: Medium,
+    positions: Array,
+    start_ns: Array,
+    sampling: Sampling,
+    charge: Array,
+    integral: Array,
+    out: InducedSignals,
+) -> None:
+    core, period = medium.shape.channels.size, sampling.period_ns
+    for hit in range(positions.shape[0]):
+        for t in range(charge.shape[0]):
+            for first in range(0, charge.shape[1], LANES):
+                simd.store(charge, (t, first), simd.fill(0.0, LANES))
+        at = (positions[hit, 0], positions[hit, 1], positions[hit, 2])
+        for carrier in (ELECTRONS, HOLES):
+            contact, out.drift_ns[hit, carrier] = _follow(medium, carrier, at, charge)
+            out.segment[hit] = contact if contact != core else -1
+        for channel in range(core + 1):
+            _amplify(charge, channel, sampling, integral)
+            sign = -1.0 if channel == core else 1.0
+            before = _integral_at(integral, -start_ns[hit, channel])
+            for t in range(out.waveforms.shape[2]):
+                after = _integral_at(integral, (t + 1) * period - start_ns[hit, channel])
+                out.waveforms[hit, channel, t] = sign * (after - before) / period
+                before = after

@@ -1,0 +1,1 @@
+"""From file to file: blocks, threads, many files and clusters."""

@@ -1,0 +1,222 @@
+"""A crystal's TOML description, checked."""
+
+import difflib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from psatool.core.arrays import Array
+from psatool.core.errors import PsaError
+from psatool.core.recording import MAX_CHANNELS
+from psatool.io.hdf5 import about
+from psatool.io.toml import read_toml
+
+SHIPPED = Path(__file__).parent / "shipped"
+CARRIERS = ("electrons_100", "electrons_111", "holes_100", "holes_111")
+HIGHEST_FIELD = 10_000.0  # V/cm; speeds are constant beyond
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Length = Annotated[Number, Field(gt=0, le=300)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Corners = Annotated[list[tuple[Number, Number]], Field(min_length=3)]
+Speeds = list[Annotated[Number, Field(gt=0, le=1)]]
+
+
+def _require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                close = difflib.get_close_matches(key.lower(), cls.model_fields, 1)
+                hint = (
+                    f"did you mean {close[0]}?" if close else f"use {', '.join(cls.model_fields)}"
+                )
+                raise ValueError(f"unknown key {key!r}; {hint}")
+        return values
+
+
+class Geometry(_Section):
+    radius_mm: Length
+    length_mm: Length
+    bore_radius_mm: Length
+    bore_gap_mm: NotNegative
+    bore_rounding_mm: NotNegative = 0.0
+    front_corners_mm: Corners
+    back_corners_mm: Corners
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        _require(self.bore_radius_mm < self.radius_mm, "bore_radius_mm must be below radius_mm")
+        _require(self.bore_gap_mm < self.length_mm, "bore_gap_mm must be below length_mm")
+        _require(
+            self.bore_rounding_mm <= self.bore_radius_mm,
+            "bore_rounding_mm must not exceed bore_radius_mm",
+        )
+        front, back = np.array(self.front_corners_mm), np.array(self.back_corners_mm)
+        _require(len(front) == len(back), "front_corners_mm and back_corners_mm differ in number")
+        turning = np.sign(_cross(front[0], front[1]))
+        for name, corners in (("front_corners_mm", front), ("back_corners_mm", back)):
+            following = np.roll(corners, -1, axis=0)
+            sides, areas = following - corners, turning * _cross(corners, following)
+            once = np.arctan2(areas, (corners * following).sum(axis=1)).sum() < 3 * np.pi
+            convex = (turning * _cross(sides, np.roll(sides, -1, axis=0)) > 0).all()
+            _require(
+                (areas > 0).all() and convex and once,
+                f"{name} must go once round the axis as a convex polygon, front and back alike",
+            )
+            _require(
+                (areas / np.linalg.norm(sides, axis=1) > self.bore_radius_mm).all(),
+                f"bore_radius_mm reaches a flat of {name}",
+            )
+        _require(
+            ((front * back).sum(axis=1) > 0.9 * np.hypot(*front.T) * np.hypot(*back.T)).all(),
+            "back_corners_mm must start at the same corner as front_corners_mm",
+        )
+        return self
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+class Segmentation(_Section):
+    layers_mm: Annotated[list[Length], Field(min_length=1)]
+    numbering: Literal["by-layer", "by-sector"]
+
+
+class Electrostatics(_Section):
+    bias_v: Annotated[Positive, Field(le=1e5)]
+    impurity_per_cm3: NotNegative
+    impurity_gradient_per_cm4: Number = 0.0
+
+
+class SpeedTable(_Section):
+    field_v_per_cm: Annotated[list[Positive], Field(min_length=1)]
+    electrons_100: Speeds
+    electrons_111: Speeds
+    holes_100: Speeds
+    holes_111: Speeds
+
+    @model_validator(mode="after")
+    def _is_a_table(self) -> Self:
+        _require((np.diff(self.field_v_per_cm) > 0).all(), "field_v_per_cm must rise")
+        for name in CARRIERS:
+            same = len(getattr(self, name)) == len(self.field_v_per_cm)
+            _require(same, f"{name} needs one speed for each field_v_per_cm")
+        return self
+
+
+class Mobility(_Section):
+    mu0: Positive
+    beta: Annotated[Number, Field(ge=0.1, le=10)]
+    e0: Positive
+    mun: Number = 0.0
+
+    def speed(self, field: Array) -> Array:
+        """In mm/ns, for a field in V/cm."""
+        saturating = self.mu0 / (1 + (field / self.e0) ** self.beta) ** (1 / self.beta)
+        return (saturating - self.mun) * field * 1e-8
+
+    @model_validator(mode="after")
+    def _is_plausible(self) -> Self:
+        speeds = self.speed(np.linspace(1, HIGHEST_FIELD, 100))
+        _require(((speeds > 0) & (speeds <= 1)).all(), "it must give speeds from 0 to 1 mm/ns")
+        return self
+
+
+class Mobilities(_Section):
+    electrons_100: Mobility
+    electrons_111: Mobility
+    holes_100: Mobility
+    holes_111: Mobility
+
+
+class Drift(_Section):
+    lattice_angle_deg: Number
+    table: SpeedTable | None = None
+    mobility: Mobilities | None = None
+
+    @model_validator(mode="after")
+    def _has_one_model(self) -> Self:
+        one = (self.table is None) != (self.mobility is None)
+        _require(one, "give either [drift.table] or [drift.mobility]")
+        return self
+
+
+class Preamplifier(_Section):
+    rise_ns: Annotated[NotNegative, Field(le=1000)]
+
+
+class Crystal(_Section):
+    geometry: Geometry
+    segmentation: Segmentation
+    field: Electrostatics
+    drift: Drift
+    preamplifier: Preamplifier
+
+    @property
+    def segments(self) -> int:
+        """Their number, which is also the core's channel."""
+        return len(self.segmentation.layers_mm) * len(self.geometry.front_corners_mm)
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        length, layers = self.geometry.length_mm, sum(self.segmentation.layers_mm)
+        _require(
+            abs(layers - length) < 0.01,
+            f"segmentation.layers_mm add up to {layers:g}, but geometry.length_mm is {length:g}",
+        )
+        _require(
+            self.segments < MAX_CHANNELS,
+            f"layers_mm and the corners make {self.segments} segments, over {MAX_CHANNELS - 1}",
+        )
+        at_back = self.field.impurity_per_cm3 + self.field.impurity_gradient_per_cm4 * length / 10
+        _require(
+            at_back >= 0,
+            "field.impurity_gradient_per_cm4 takes impurity_per_cm3 below zero inside the crystal",
+        )
+        return self
+
+
+def parse_crystal(values: dict[str, Any]) -> Crystal:
+    try:
+        return Crystal.model_validate(values)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+        place = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"])[1:]
+        if error["type"] == "missing":
+            raise PsaError(f"{place} is missing; add it") from None
+        if error["type"] == "value_error":
+            problem = error["msg"].removeprefix("Value error, ")
+            raise PsaError(f"{place}: {problem}" if place else problem) from None
+        problem = error["msg"].replace("Input", "it", 1)
+        raise PsaError(f"{place} is {error['input']!r}; {problem}") from None
+
+
+def crystal_path(name: str) -> Path:
+    """The file of a shipped crystal, or else the file of this name."""
+    shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
+    if name.lower() in shipped:
+        return shipped[name.lower()]
+    if not Path(name).exists():
+        raise PsaError(
+            f"{name}: no such crystal or file; give a file or one of {', '.join(shipped)}"
+        )
+    return Path(name)
+
+
+def load_crystal(name: str) -> Crystal:
+    path = crystal_path(name)
+    with about(path):
+        return parse_crystal(read_toml(path))

@@ -1,0 +1,95 @@
+"""A crystal with its fields solved, ready to give pulses."""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from psatool.core.arrays import Array
+from psatool.core.recording import blocks, require_sane_basis
+from psatool.core.threads import Progress, map_with_progress, no_progress
+from psatool.io.signals import SignalSet
+from psatool.kernels.simulation.drift import InducedSignals, Medium, Sampling, make_pulses
+from psatool.kernels.simulation.velocity import FIELD_STEP
+from psatool.simulation.description import CARRIERS, HIGHEST_FIELD, Crystal, Drift
+from psatool.simulation.field_cache import cached_fields
+from psatool.simulation.geometry import grid_points, shape_of
+from psatool.simulation.poisson import solve_fields
+
+START_NS = 100.0  # an unshifted pulse starts this far into a trace of 10 ns samples
+TRACE_NS = 600.0  # the default length of a trace
+
+
+def speed_table(drift: Drift) -> Array:
+    """The `speeds` of `kernels.simulation.velocity`."""
+    field = np.arange(0, HIGHEST_FIELD, 10 * FIELD_STEP)  # V/cm
+    if drift.table is None:
+        speeds = [getattr(drift.mobility, name).speed(field) for name in CARRIERS]
+    else:
+        known = [0, *drift.table.field_v_per_cm]
+        curves = (PchipInterpolator(known, [0, *getattr(drift.table, name)]) for name in CARRIERS)
+        speeds = [curve(np.minimum(field, known[-1])) for curve in curves]
+    return np.column_stack(speeds).reshape(-1, 2, 2)
+
+
+class Simulator:
+    def __init__(
+        self,
+        crystal: Crystal,
+        field_step_mm: float = 1.0,
+        threads: int | None = None,
+        progress: Progress = no_progress,
+    ) -> None:
+        self.crystal, self.shape = crystal, shape_of(crystal)
+        self.channels = crystal.segments + 1
+        description = crystal.model_dump(include={"geometry", "segmentation", "field"})
+        fields = cached_fields(
+            description | {"field_step_mm": field_step_mm},
+            lambda: solve_fields(crystal, field_step_mm, threads, progress),
+        )
+        angle = float(np.radians(crystal.drift.lattice_angle_deg))
+        self.medium = Medium(self.shape, fields, speed_table(crystal.drift), angle)
+
+    def sampling(self, period_ns: float) -> Sampling:
+        """Through the crystal's own preamplifier, which does not decay."""
+        rise = np.full(self.channels, self.crystal.preamplifier.rise_ns)
+        return Sampling(float(period_ns), rise, np.full(self.channels, np.inf))
+
+    def pulses(
+        self, positions: Array, shift_ns: Array, sampling: Sampling, samples: int
+    ) -> InducedSignals:
+        """`shift_ns` broadcasts to (hits, channels)."""
+        # Shifts count from the middle of the first sample, whatever its length.
+        start_ns = START_NS + (sampling.period_ns - 10) / 2 + shift_ns
+        start = np.broadcast_to(start_ns, (len(positions), self.channels))
+        return make_pulses(self.medium, positions, start, sampling, samples)
+
+    def reference_signals(
+        self, grid_mm: float, period_ns: float, threads: int | None, progress: Progress
+    ) -> SignalSet:
+        """Noise-free signals on a cubic grid, long enough for nearly all charge to be collected."""
+        points, sampling = grid_points(self.shape, grid_mm), self.sampling(period_ns)
+        samples = self.samples(period_ns)
+        shape = (len(points), self.channels, samples)
+        require_sane_basis(shape, 4)
+        waveforms, segment = np.zeros(shape, np.float32), np.zeros(len(points), np.int16)
+
+        def drift(rows: slice) -> None:
+            waveforms[rows], segment[rows], _ = self.pulses(
+                points[rows], np.zeros(1), sampling, samples
+            )
+
+        map_with_progress(drift, blocks(len(points), 512), threads, progress, "Drifting charges")
+        collected = segment >= 0
+        if not collected.all():
+            waveforms, points, segment = waveforms[collected], points[collected], segment[collected]
+        return SignalSet(waveforms, points, period_ns, segment, True)
+
+    def samples(self, period_ns: float) -> int:
+        """The default length of a trace: TRACE_NS, or more for a slow crystal."""
+        probes = grid_points(self.shape, self.shape.radius / 8)
+        drift_ns = self.pulses(probes, np.zeros(1), self.sampling(period_ns), 1).drift_ns
+        needed = (
+            START_NS
+            + np.percentile(drift_ns.max(axis=1), 95)
+            + 4 * self.crystal.preamplifier.rise_ns
+        )
+        return int(np.ceil(max(TRACE_NS, np.ceil(needed / 100) * 100) / period_ns))

@@ -1,0 +1,1 @@
+"""`correct` against a given reference, for one block of traces."""

@@ -1,0 +1,66 @@
+import numba
+import numpy as np
+import pytest
+
+from psatool.kernels.fit.eliminate import eliminate
+from psatool.kernels.runtime import simd
+
+
+@numba.njit
+def arithmetic(a, b, out):
+    x, y = simd.load(a, 1, 48), simd.load(b, (1, 2), 48)
+    simd.store(out, 0, 2.0 * x + y * x - 1 / y)
+    simd.store(out, 1, simd.if_less(x, y, simd.sqrt(y), simd.lane_numbers(x)))
+    simd.store(out, 2, simd.minimum(x, 0.5) - simd.maximum(x, y))
+    return simd.total(x), simd.least(x), simd.greatest(x)
+
+
+def test_vectors_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=60).astype("f4"), rng.uniform(0.1, 1, (2, 60)).astype("f4")
+    out = np.zeros((3, 48), "f4")
+    reductions = arithmetic(a, b, out)
+    x, y = a[1:49], b[1, 2:50]
+    expected = [
+        2 * x + y * x - 1 / y,
+        np.where(x < y, np.sqrt(y), np.arange(48)),
+        np.minimum(x, 0.5) - np.maximum(x, y),
+    ]
+    np.testing.assert_allclose(out, expected, atol=1e-5)
+    np.testing.assert_allclose(reductions, [x.sum(), x.min(), x.max()], atol=1e-5)
+
+
+@numba.njit
+def rearrange(square, out):
+    first = simd.load(square, 0, 16)
+    joined = simd.join(first, simd.load(square, 5, 16))
+    simd.store(out, 0, joined)
+    simd.transpose(square, 0)
+    marked = simd.at_most(first, 0.0)
+    return marked, simd.first_lane(marked), simd.width(joined)
+
+
+def test_rearranging_agrees_with_numpy():
+    square, out = np.random.default_rng(0).normal(size=(16, 16)).astype("f4"), np.zeros(32, "f4")
+    square[0, :3] = np.nan, 1, 0
+    before = square.copy()
+    marked = sum(1 << int(lane) for lane in np.flatnonzero(before[0] <= 0))
+    assert rearrange(square, out) == (marked, 2, 32)
+    np.testing.assert_array_equal(out, before[[0, 5]].ravel())
+    np.testing.assert_array_equal(square, before.T)
+
+
+@numba.njit
+def solve(matrix, n, width):
+    eliminate(matrix, n, width)
+
+
+@pytest.mark.parametrize(("n", "sides"), [(1, 1), (5, 1), (15, 1), (16, 1), (17, 17), (65, 65)])
+def test_elimination_agrees_with_numpy(n, sides):
+    rng = np.random.default_rng(n)
+    columns, right = rng.normal(size=(n, 3 * n)), rng.normal(size=(n, sides))
+    matrix = np.zeros((66, 144), "f4")
+    matrix[:n, : n + sides] = np.hstack([columns @ columns.T, right])
+    solve(matrix, n, n + sides)
+    expected = np.linalg.solve(columns @ columns.T, right)
+    np.testing.assert_allclose(matrix[:n, n : n + sides], expected, atol=1e-5 * abs(expected).max())

@@ -19,6 +19,7 @@ from psatool.core.recording import (
 )
 from psatool.core.threads import Progress, no_progress, ordered_map
 from psatool.decomposition.locator import Located, Locator
+from psatool.decomposition.prepare import prepare_locator
 from psatool.electronics.readout import Calibration
 from psatool.learning.calibrate import fit_readout
 from psatool.timing.corrector import Corrected, Corrector, check_references
@@ -41,8 +42,7 @@ def _locator(
     first = recording.first_of(traces, SURVEY_ROWS)
     if calibration:
         calibration.check(basis.layout, recording)
-    locator = Locator(basis, recording, options, calibration.readout if calibration else first)
-    return locator, locator.findings(first)
+    return prepare_locator(basis, recording, options, calibration, first)
 
 
 def locate(

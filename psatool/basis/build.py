@@ -1,5 +1,6 @@
 """Build a basis from reference signals."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,27 @@ def build_basis(
     position_mm = np.asarray(position_mm, np.float32)
     segment = None if segment is None else np.asarray(segment).astype(np.int64)
     signals = understand(np.asarray(waveforms), position_mm, segment, baseline_subtracted)
+    return _index(signals, position_mm, sample_period_ns, threads, progress)
+
+
+def rebuild(
+    like: Layout, windows: Array, positions: Array, segment: Array, threads: int | None
+) -> Basis:
+    """A basis of unit-charge signals that are already cut to the window of `like`."""
+    positions = positions.astype(np.float32)
+    signals = understand(windows, positions, segment, True)
+    signals = replace(signals, first_sample=0, window=like.window, lead=like.lead)
+    basis = _index(signals, positions, like.sample_period_ns, threads, no_progress)
+    return Basis(basis.layout._replace(first_sample=like.first_sample), basis.part)
+
+
+def _index(
+    signals: Signals,
+    position_mm: Array,
+    sample_period_ns: float,
+    threads: int | None,
+    progress: Progress,
+) -> Basis:
     channels = signals.waveforms.shape[1]
     order = np.argsort(signals.segment, kind="stable")
     counts = np.bincount(signals.segment, minlength=channels)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from psatool.core.arrays import Array
+from psatool.core.chain import Readout
 from psatool.kernels.fit.misfit import Model
 from psatool.kernels.search.grid import Grid
 
@@ -23,14 +24,24 @@ class Layout(NamedTuple):
     transients: Array  # (2, segments, channels) variance in time of a unit hit's: small, and mean
 
 
+class Learnt(NamedTuple):
+    """What `learn` adds to the signals."""
+
+    readout: Readout
+    measured_noise: float  # counts, as preprocessing alone finds it: tells if another run has more
+    unknown_mm: Array  # (channels,) the σ of positions in each segment that is the basis's own
+
+
 PARTS = {"grid": Grid, "fit": Model, "signals": Array}
 
 
 class Basis:
     """Reference signals prepared for searching. Its large parts are fetched when first used."""
 
-    def __init__(self, layout: Layout, fetch: Callable[[str], Any]) -> None:
-        self.layout, self._fetch = layout, fetch
+    def __init__(
+        self, layout: Layout, fetch: Callable[[str], Any], learnt: Learnt | None = None
+    ) -> None:
+        self.layout, self._fetch, self.learnt = layout, fetch, learnt
         self._parts: dict[str, Any] = {}
         self._lock = threading.Lock()
 

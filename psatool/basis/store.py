@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from psatool.basis.model import PARTS, Basis, Layout
+from psatool.basis.model import PARTS, Basis, Layout, Learnt
 from psatool.io.output import provenance
 from psatool.io.records import StoredArrays, assemble, flatten, save_arrays, stored_identity
 from psatool.kernels.fit import misfit
@@ -21,6 +21,7 @@ def save_basis(
 ) -> None:
     """Write `basis` to `path`, replacing any file there. `record` is its provenance."""
     arrays = flatten(layout=basis.layout, **{part: basis.part(part) for part in PARTS})
+    arrays |= flatten(learnt=basis.learnt) if basis.learnt else {}
     attributes = {"sample_period_ns": basis.layout.sample_period_ns}
     save_arrays(Path(path), "basis", arrays, record or provenance("save_basis", {}, {}), attributes)
 
@@ -44,7 +45,8 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
         )
         return assemble(PARTS[part], arrays, part)
 
-    return Basis(layout, fetch)
+    taught = stored.read("learnt", channels=len(layout.points))
+    return Basis(layout, fetch, assemble(Learnt, taught, "learnt") if taught else None)
 
 
 def basis_identity(path: Path) -> dict[str, str]:

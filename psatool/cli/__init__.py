@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from psatool.cli import build_basis, calibrate, correct, evaluate, info, locate, simulate
+from psatool.cli import build_basis, calibrate, correct, evaluate, info, learn, locate, simulate
 from psatool.cli.process import run
 from psatool.core.version import __version__
 
@@ -19,6 +19,7 @@ app.command("build-basis")(build_basis.build_basis)
 app.command()(locate.locate)
 app.command()(correct.correct)
 app.command()(calibrate.calibrate)
+app.command()(learn.learn)
 app.command()(evaluate.evaluate)
 app.command()(simulate.simulate)
 app.command()(info.info)

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from psatool.cli.process import log, one_line
@@ -36,10 +37,11 @@ def _console(**settings: Any) -> Any:
 
 
 @contextmanager
-def progress_bars(quiet: bool) -> Iterator[Progress]:
-    """A `Progress` that draws on a terminal, and nowhere else."""
+def progress_bars(quiet: bool, log_stages: bool = False) -> Iterator[Progress]:
+    """A `Progress` that draws on a terminal. Elsewhere it may log a line as each stage begins."""
     if quiet or not sys.stderr.isatty():
-        yield no_progress
+        announce = cache(log)  # once for each
+        yield (lambda stage, *_: announce(stage)) if log_stages and not quiet else no_progress
         return
     from rich import progress
 

@@ -7,6 +7,7 @@ from psatool.cli.display import print_table
 _ROWS = [
     ("events", "events", ",d"),
     ("lost", "lost", ",d"),
+    ("transport, mean (mm)", "transport_mm", ".2f"),
     ("events with one true hit", "position.events", ",d"),
     ("  position error, mean (mm)", "position.mean_mm", ".2f"),
     ("  median (mm)", "position.median_mm", ".2f"),

@@ -1,23 +1,25 @@
 """Locate interactions in blocks of traces."""
 
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.basis.model import Basis
+from psatool.basis.synthesis import synthesise
 from psatool.core.arrays import Array, Table
+from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
 from psatool.core.findings import Finding, spans
 from psatool.core.options import Align, Options
 from psatool.core.recording import Recording
 from psatool.decomposition.methods import searcher
-from psatool.electronics.readout import Readout, basis_for, detector_for, left_after_decay
+from psatool.electronics.readout import basis_for, detector_for, left_after_decay
 from psatool.electronics.response import ideal_response
-from psatool.electronics.survey import survey
+from psatool.electronics.survey import adapted, survey
 from psatool.electronics.wiring import wiring_findings
-from psatool.kernels.fit.spline import signals_at
 from psatool.kernels.preprocess.inspect import preprocess
 from psatool.kernels.preprocess.levels import LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
@@ -31,6 +33,7 @@ from psatool.kernels.search.project import Block, cut_windows
 from psatool.kernels.timing.interpolate import move_back
 from psatool.timing.corrector import Corrected
 
+_NS_PER_MM = 4.0  # the error of the shift that comes with the basis's error in position
 _HIT_COLUMNS = {
     "x_mm": columns.X,
     "y_mm": columns.Y,
@@ -52,6 +55,7 @@ class Locator:
     """A basis set up for one kind of recording. Threads may share it.
 
     `readout` is known from a calibration, or else is the first events, to be surveyed.
+    `unknown_mm`, by segment, is the basis's own error, and is added to every σ.
     """
 
     def __init__(
@@ -76,11 +80,12 @@ class Locator:
                 f"the traces have {self.resample.samples} samples of "
                 f"{layout.sample_period_ns:g} ns; locating needs at least {LANES}"
             )
-        resampled = replace(recording, samples=self.resample.samples)
+        self.resampled = resampled = replace(recording, samples=self.resample.samples)
         if readout is None:
             readout = Readout(ideal_response(basis.channels))
         elif not isinstance(readout, Readout):
-            readout = survey(self.resample(readout), layout, resampled)
+            first = (self.resample(readout), layout, resampled)
+            readout = adapted(basis.learnt, *first) if basis.learnt else survey(*first)
         # A short trace has few samples for its baseline, whose error the fit must then allow for.
         is_short = resampled.samples < layout.window + LANES
         if is_short and options.method == "fit" and not readout.response.noise.any():
@@ -93,10 +98,16 @@ class Locator:
         self.recording, self.readout, self.aligns = recording, readout, options.align == Align.AUTO
         self.basis = basis_for(basis, resampled, readout)
         self.detector = detector_for(layout, resampled, readout, noise)
-        self._energy_unit = (recording.kev_per_count or 1) / left_after_decay(
+        self.energy_unit = (recording.kev_per_count or 1) / left_after_decay(
             readout.response, layout
         )
+        self.unknown_mm = basis.learnt.unknown_mm if basis.learnt else np.zeros(basis.channels)
         self._search = searcher(self.basis, options, float(self.detector.whitening[3]))
+
+    def with_method(self, options: Options) -> "Locator":
+        other = copy(self)
+        other._search = searcher(self.basis, options, float(self.detector.whitening[3]))
+        return other
 
     @property
     def itemsize(self) -> int:
@@ -146,15 +157,10 @@ class Locator:
             shift = self._starts(pulses)[0]
         starts = np.array([round(shift)], np.int32)
         event = cut_windows(Block(traces, self.detector, pulses, np.arange(1), starts))[0]
-        model = np.zeros_like(event)
-        space, lattice = self.basis.fit[:2]
         places = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
-        signals = signals_at(lattice, hits["segment"], places)[:, 3] * hits["energy"][:, None]
-        for segment, signal in zip(hits["segment"], signals, strict=True):
-            used = space.channels[segment] >= 0
-            model[space.channels[segment, used]] += space.axes[segment, used] @ signal
+        model = np.tensordot(hits["energy"], synthesise(self.basis, hits["segment"], places), 1)
         moved = model @ advance(layout.window, round(shift) - shift).T
-        return event * pulses.energy[0] * self._energy_unit, moved
+        return event * pulses.energy[0] * self.energy_unit, moved
 
     def _tables(self, pulses: Pulses, found: Found, first_row: int) -> Located:
         layout, (event, segment, values) = self.basis.layout, hits_by_event(pulses, found)
@@ -166,10 +172,16 @@ class Locator:
             "n_hits": found.n_hits,
         }
         values[columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
+        if self.unknown_mm.any():
+            unknown = self.unknown_mm.astype(np.float32)
+            sigmas = values[columns.SIGMA_X : columns.SIGMA_Z + 1]
+            np.hypot(sigmas, unknown[segment], out=sigmas)
+            in_time = unknown[pulses.segments[:, 0]] * _NS_PER_MM
+            events["shift_sigma_ns"] = np.hypot(events["shift_sigma_ns"], in_time)
         hits = {
             "event": event + first_row,
             "segment": segment,
             **{name: values[column] for name, column in _HIT_COLUMNS.items()},
-            "energy": values[columns.CHARGE] * self._energy_unit,
+            "energy": values[columns.CHARGE] * self.energy_unit,
         }
         return Located(events, hits)

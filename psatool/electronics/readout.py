@@ -9,19 +9,14 @@ import numpy as np
 from psatool.basis.model import Basis, Layout
 from psatool.basis.transform import apply_response
 from psatool.core.arrays import Array
+from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.recording import Recording
-from psatool.electronics.response import Response, shaping, whitening, with_crosstalk
+from psatool.electronics.response import shaping, whitening, with_crosstalk
 from psatool.kernels.preprocess.pulses import Detector
 
 # The share of the core's charge that the segments may lack without a dead one being hit.
 _DEFICIT_UNCALIBRATED, _DEFICIT_CALIBRATED = 0.15, 0.03
-
-
-class Readout(NamedTuple):
-    response: Response
-    polarity: float = 1.0  # of the segments, relative to the core
-    baseline_samples: float = np.inf  # that a typical event has before its pulse
 
 
 class Calibration(NamedTuple):

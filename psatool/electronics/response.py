@@ -6,27 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.chain import Response
 from psatool.core.filters import accurate_derivatives, advance, interpolation, stencil
 
 USUAL_RISE_NS = 30.0
 NOISE_LAGS = 8
 _FINE = 8  # steps per sample, to integrate a pole
-
-
-class Response(NamedTuple):
-    """Ideal signals x become x + proportional @ x + differential_ns @ dx/dt; each channel then
-    passes its own preamplifier, delay and gain. Arrays are (channels,) unless said otherwise."""
-
-    gain: Array
-    delay_ns: Array
-    rise_ns: Array
-    basis_rise_ns: float  # the pole that the basis already holds, and `rise_ns` replaces
-    decay_per_us: Array  # 1 / the decay's time constant
-    proportional: Array  # (victims, sources)
-    differential_ns: Array  # (victims, sources)
-    dead: Array
-    noise: Array  # rms in counts; 0 if unknown
-    noise_correlation: Array  # (NOISE_LAGS,) between samples 1, 2, ... apart
 
 
 def ideal_response(channels: int) -> Response:

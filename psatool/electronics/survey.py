@@ -5,11 +5,12 @@ The findings are yes-or-no or coarsely rounded, so that a few bad events change 
 
 import numpy as np
 
-from psatool.basis.model import Layout
+from psatool.basis.model import Layout, Learnt
 from psatool.core.arrays import Array
+from psatool.core.chain import Readout
 from psatool.core.recording import Recording
 from psatool.core.status import Status
-from psatool.electronics.readout import Readout, detector_for
+from psatool.electronics.readout import detector_for
 from psatool.electronics.response import ideal_response
 from psatool.kernels.preprocess.inspect import preprocess
 from psatool.kernels.preprocess.pulses import Pulses
@@ -18,6 +19,7 @@ from psatool.kernels.preprocess.traces import as_traces
 _FEWEST_EVENTS = 4
 _SETTLING_NS = 250.0  # from 90% of a pulse until its preamplifier's rise no longer shows
 _USUAL_GAINS = 0.15  # a core further than this from the segments is on another range
+_SAME_NOISE = 0.15
 _SMALLEST_DECAY = 0.002  # across the window; less is not worth correcting
 
 
@@ -102,3 +104,26 @@ def _decay_per_us(waveforms: Array, layout: Layout, pulses: Pulses, good: Array)
     if not rate > max(5 * error, _SMALLEST_DECAY / layout.window):
         return 0.0
     return 2 ** (round(2 * np.log2(rate * 1000 / period)) / 2)
+
+
+def measured_noise(
+    waveforms: Array, layout: Layout, recording: Recording, readout: Readout
+) -> float:
+    """The median of what preprocessing finds when it is not told, in counts; 0 without events."""
+    detector = detector_for(layout, recording, readout)._replace(noise=0.0)
+    pulses = preprocess(as_traces(waveforms), detector)
+    good = pulses.status == Status.GOOD
+    return float(np.median((pulses.noise * pulses.energy)[good])) if good.any() else 0.0
+
+
+def adapted(learnt: Learnt, waveforms: Array, layout: Layout, recording: Recording) -> Readout:
+    """A learnt read-out for another run, which may have lost a channel or have another scale."""
+    seen, response = survey(waveforms, layout, recording), learnt.readout.response
+    response = response._replace(dead=response.dead | seen.response.dead)
+    readout = learnt.readout._replace(response=response)
+    ratio = measured_noise(waveforms, layout, recording, readout) / learnt.measured_noise
+    if ratio and abs(np.log(ratio)) > _SAME_NOISE:
+        readout = readout._replace(response=response._replace(noise=response.noise * ratio))
+    if np.isinf(readout.baseline_samples):  # that run's baselines were known; these may not be
+        readout = readout._replace(baseline_samples=float(layout.lead))
+    return readout

@@ -7,6 +7,7 @@ import numpy as np
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
 from psatool.evaluate.pairing import Singles, matches_per_event, single_hits
+from psatool.evaluate.transport import transport_mm
 
 _MOST_LINES = 8
 _LINE_WIDTH = 0.02  # energies within this fraction are one line
@@ -28,6 +29,9 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
         singles = single_hits(hits, truth, n_events)
         matches = matches_per_event(hits, truth, n_events)
         n_found = np.bincount(hits["event"], minlength=n_events)
+        weighed = "energy" in truth or n_true.max(initial=0) <= 1
+        true_hits = {"energy": np.ones(len(truth["event"]))} | truth
+        moved = transport_mm(hits, true_hits, n_events) if weighed else np.full(n_events, np.nan)
 
     def figures(chosen: Array) -> dict[str, Any]:
         result: dict[str, Any] = {
@@ -40,6 +44,7 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
             one = chosen[singles.event]
             result |= {
                 "position": _position_figures(Singles(*(column[one] for column in singles)), hits),
+                "transport_mm": _mean(moved[chosen & np.isfinite(moved)]),
                 "split": _mean(n_found[singles.event[one]] > 1),
                 "recall": _ratio(matches[chosen].sum(), n_true[chosen].sum()),
                 "precision": _ratio(matches[chosen].sum(), n_found[chosen].sum()),

@@ -23,7 +23,7 @@ from psatool.io.hdf5 import (
     version_of,
 )
 from psatool.io.output import Output, create_hdf5
-from psatool.io.schemas import SCHEMAS, Arrays
+from psatool.io.schemas import SCHEMAS, Arrays, group_of
 
 _MAKERS = {"basis": "build-basis", "calibration": "calibrate", "fields": "simulate"}
 
@@ -56,7 +56,7 @@ def _checksum(values: Array) -> int:
 def write_arrays(output: Output, kind: str, arrays: Arrays) -> None:
     """Store what the schema lists, and a digest of it all as the root attribute `id`."""
     digest = hashlib.sha256()
-    for path, form in SCHEMAS[kind].arrays.items():
+    for path, form in SCHEMAS[kind].forms(set(map(group_of, arrays)).__contains__).items():
         values = np.asarray(arrays[path], form.split()[0])
         checksum = _checksum(values)
         output.file.create_dataset(path, data=values).attrs["crc32"] = checksum
@@ -123,9 +123,10 @@ class StoredArrays:
 
     def read(self, group: str = "", **sizes: int) -> Arrays:
         """All the arrays, or those of one top-level group. `sizes` are required dimensions."""
-        forms = {p: f for p, f in self._schema.arrays.items() if group in ("", p.split("/")[0])}
         later = tuple(path for migration in self._migrations for path in migration.adds)
         with reading(self.path):
+            every = self._schema.forms(self._file.__contains__)
+            forms = {path: form for path, form in every.items() if group in ("", group_of(path))}
             arrays = {
                 path: _read_array(numbers(self._file, path))
                 for path in forms

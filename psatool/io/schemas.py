@@ -28,6 +28,16 @@ class Schema(NamedTuple):
     version: int
     arrays: Mapping[str, str] = {}
     migrations: Mapping[int, Migration] = {}  # by the older version
+    optional: tuple[str, ...] = ()  # top-level groups that may be absent as a whole
+
+    def forms(self, has: Callable[[str], bool]) -> dict[str, str]:
+        """`arrays`, but for the optional groups that a file lacks."""
+        absent = [group for group in self.optional if not has(group)]
+        return {path: form for path, form in self.arrays.items() if group_of(path) not in absent}
+
+
+def group_of(path: str) -> str:
+    return path.partition("/")[0]
 
 
 def _under(group: str, arrays: Mapping[str, str]) -> dict[str, str]:
@@ -95,10 +105,10 @@ _RESPONSE = {
     "noise": "f8 channels",
     "noise_correlation": "f8 lags",
 }
+_READOUT = {**_under("response", _RESPONSE), "polarity": "f8", "baseline_samples": "f8"}
+_LEARNT = {**_under("readout", _READOUT), "measured_noise": "f8", "unknown_mm": "f8 channels"}
 _CALIBRATION = {
-    **_under("readout/response", _RESPONSE),
-    "readout/polarity": "f8",
-    "readout/baseline_samples": "f8",
+    **_under("readout", _READOUT),
     **_under("sigma", _RESPONSE | {"dead": "f8 channels"}),
     "sample_period_ns": "f8",
     "transients": "f8 2 channels channels",
@@ -117,7 +127,13 @@ _FIELDS = {
 }
 
 SCHEMAS = {
-    "basis": Schema("a basis", 1, _BASIS),
+    "basis": Schema(
+        "a basis",
+        2,
+        _BASIS | _under("learnt", _LEARNT),
+        {1: Migration((), dict)},  # 2 may hold a read-out, which older readers would ignore
+        ("learnt",),
+    ),
     "calibration": Schema("a calibration", 1, _CALIBRATION),
     "fields": Schema("a crystal's fields", 1, _under("fields", _FIELDS)),
     "events": Schema("traces", 1, _under("response", _RESPONSE)),

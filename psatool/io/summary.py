@@ -79,6 +79,7 @@ def _describe_basis(file: h5py.File) -> dict[str, Any]:
         "channels": len(points),
         "segments": int(np.count_nonzero(points)),
         "core": core if core >= 0 else None,
+        "learnt": "learnt" in file,
         "samples": int(file["layout/window"][()]),
         **{
             f"{axis}_mm": [round(float(values.min()), 2), round(float(values.max()), 2)]

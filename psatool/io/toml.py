@@ -1,4 +1,4 @@
-"""Read a TOML file, however an editor saved it."""
+"""TOML files, which are read however an editor saved them."""
 
 import codecs
 import tomllib
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from psatool.core.errors import FileError
+from psatool.io.atomic import atomic_path
 
 _LARGEST_BYTES = 1 << 20
 _MARKS = {
@@ -34,3 +35,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     if "\ufffd" in repr(values):
         raise FileError(path, "a key or value is not in UTF-8; save the file as UTF-8")
     return values
+
+
+def write_toml(path: Path, values: dict[str, Any], heading: str) -> None:
+    import tomli_w
+
+    with atomic_path(path) as temporary:
+        temporary.write_text(f"# {heading}\n\n{tomli_w.dumps(values)}", "utf-8")

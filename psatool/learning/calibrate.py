@@ -1,68 +1,99 @@
-"""Alternate between locating single-hit events and fitting the response."""
+"""Alternate between locating events and fitting the read-out."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array
+from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
 from psatool.core.options import Options
 from psatool.core.recording import SURVEY_ROWS, Recording
-from psatool.core.threads import Progress, ordered_map
+from psatool.core.threads import Progress
+from psatool.decomposition.fitted import Fitted, fit_events
 from psatool.decomposition.locator import Locator
-from psatool.electronics.readout import Calibration, Readout
-from psatool.electronics.response import NOISE_LAGS, Response, whitening
+from psatool.decomposition.mismatch import is_unexpected, measure_mismatch
+from psatool.electronics.readout import Calibration
+from psatool.electronics.response import USUAL_RISE_NS
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES
-from psatool.kernels.search.project import Block, cut_windows
-from psatool.learning.equations import SHARED, Equations, Hits, Linearised, improve
-from psatool.learning.findings import calibration_findings
+from psatool.learning.equations import STEPS, Linearised
+from psatool.learning.findings import BASIS_IS_THE_CAUSE, calibration_findings, not_converged
+from psatool.learning.noise import with_noise
+from psatool.learning.predictors import FromBasis
+from psatool.learning.selection import most_telling
+from psatool.learning.step import Belief, improve
 
 MAX_ROUNDS = 10
 FEWEST_EVENTS = 20
 MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
+UNKNOWN_POLE = (USUAL_RISE_NS, 8.0)  # of a basis whose preamplifier is not known: mean and σ, ns
 _SILENT = 0.3  # a gain that falls below this share of its first value is a dead channel's
 
 
-def fit_readout(
-    waveforms: Array, basis: Basis, recording: Recording, threads: int | None, progress: Progress
-) -> tuple[Calibration, list[Finding]]:
-    """`waveforms` are usable events (rows, channels, samples)."""
-    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
-    findings = surveyed.findings(waveforms[:SURVEY_ROWS])
-    waveforms = waveforms[_best_events(surveyed, waveforms)]
-    readout, layout = surveyed.readout, basis.layout
-    groups, chi2_before, baseline_samples = _single_hits(surveyed, waveforms)
-    first, usable, rounds = readout.response, sum(len(hits.noise) for hits in groups), 0
-    while rounds < MAX_ROUNDS:
-        progress("Calibrating", rounds, MAX_ROUNDS)
-        old, rounds = readout.response, rounds + 1
-        linearised = Linearised(basis, old, whitening(old, layout.window, baseline_samples))
-        equations = list(ordered_map(linearised.equations, groups, threads))
-        parts = {hits.segment: part for hits, part in zip(groups, equations, strict=True)}
-        response, sigma = improve(basis, old, parts)
-        response = _with_noise(response, basis, groups, equations)
-        silent = (response.gain < _SILENT * first.gain) & ~first.dead
-        if silent.any():  # the survey has missed them: start again without
-            response = first = first._replace(dead=first.dead | silent)
-            rounds = 0
-        readout = Readout(response, readout.polarity, baseline_samples)
-        groups, chi2_after, _ = _single_hits(
-            Locator(basis, recording, Options(), readout), waveforms
-        )
-        moved = [np.abs(getattr(response, n) - getattr(old, n)) / getattr(sigma, n) for n in SHARED]
-        if rounds >= 3 and np.percentile(moved, 90) < 0.3:
-            break
-    left = sum(len(hits.noise) for hits in groups)
-    if left < usable / 2:
+class FittedReadout(NamedTuple):
+    readout: Readout
+    sigma: Response
+    events: Fitted  # located with it
+    converged: bool
+
+
+def baseline_samples(locator: Locator, waveforms: Array) -> float:
+    """How many samples a typical event's baseline rests on."""
+    if locator.recording.baseline_subtracted:
+        return np.inf
+    _, pulses = locator.preprocess(waveforms)
+    t0 = pulses.t0[pulses.status == 0]
+    return float(np.clip(np.median(t0) + locator.basis.layout.lead - 2, 2, BASELINE_SAMPLES))
+
+
+def _locate(locator: Locator, waveforms: Array, count: int) -> Fitted:
+    events = most_telling(fit_events(locator, waveforms, raw=True), count)
+    if len(events.row) < FEWEST_EVENTS:
         raise PsaError(
-            f"the calibration would lose events: {left} single hits are left of {usable}; "
+            f"too few events: this basis fits only {len(events.row)} simple ones; "
+            f"give at least {FEWEST_EVENTS}, and some thousands for every parameter"
+        )
+    return events
+
+
+def refine_readout(
+    waveforms: Array,
+    basis: Basis,
+    surveyed: Locator,
+    pole: tuple[float, float],
+    effort: tuple[int, int],
+    threads: int | None,
+    progress: Progress,
+) -> FittedReadout:
+    """`pole` is what is believed of the basis's own. `effort` is the most rounds, and events."""
+    (most_rounds, count), recording = effort, surveyed.recording
+    events = _locate(surveyed, waveforms, count)
+    readout = surveyed.readout._replace(baseline_samples=baseline_samples(surveyed, waveforms))
+    first, usable, rounds, converged = readout.response, len(events.row), 0, False
+    while rounds < most_rounds and not converged:
+        progress("Fitting the read-out", rounds, most_rounds)
+        old, rounds = readout.response, rounds + 1
+        linearised = Linearised(basis, readout, FromBasis(basis))
+        equations = linearised.equations(events, threads)
+        belief = Belief(np.array([old.basis_rise_ns - pole[0]]), np.array([pole[1]]))
+        step = improve(linearised.unknowns, equations, old, belief)
+        new = with_noise(step.response, basis.layout, equations.events)
+        silent = (new.gain < _SILENT * first.gain) & ~first.dead
+        if silent.any():  # the survey has missed them: start again without
+            new = first = first._replace(dead=first.dead | silent)
+            rounds = 0
+        readout = readout._replace(response=new)
+        events = _locate(Locator(basis, recording, Options(), readout), waveforms, count)
+        moved = [np.abs(getattr(new, n) - getattr(old, n)) / getattr(step.sigma, n) for n in STEPS]
+        converged = rounds >= 3 and bool(np.percentile(moved, 90) < 0.5)
+    if len(events.row) < usable / 2:
+        raise PsaError(
+            f"the calibration would lose events: {len(events.row)} are left of {usable}; "
             "check that the basis is this detector's"
         )
-    events = np.zeros(basis.channels, np.int64)
-    events[[hits.segment for hits in groups]] = [len(hits.noise) for hits in groups]
-    period = float(recording.sample_period_ns)
-    found = Calibration(readout, sigma, period, layout.transients, events, chi2_before, chi2_after)
-    return found, findings + calibration_findings(found)
+    return FittedReadout(readout, step.sigma, events, converged)
 
 
 def _best_events(locator: Locator, waveforms: Array) -> Array:
@@ -75,58 +106,27 @@ def _best_events(locator: Locator, waveforms: Array) -> Array:
     return np.sort(np.concatenate(chosen))
 
 
-def _single_hits(locator: Locator, waveforms: Array) -> tuple[list[Hits], float, float]:
-    """By segment; the median χ² of all events; and the samples that a baseline rests on."""
-    layout, (traces, pulses) = locator.basis.layout, locator.preprocess(waveforms)
-    events, hits = locator.search(traces, pulses)
-    single = events["n_hits"][hits["event"]] == 1
-    rows = hits["event"][single]
-    if len(rows) < FEWEST_EVENTS:
-        raise PsaError(
-            f"too few events: only {len(rows)} have a single hit that this basis fits; "
-            f"give at least {FEWEST_EVENTS}, and some thousands for every parameter"
-        )
-    shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample
-    ones = np.ones(locator.basis.channels, np.float32)
-    raw = locator.detector._replace(gain=ones, weight=ones, whitening=np.array([1, 0, 0, 0], "f4"))
-    starts = np.zeros(len(pulses.t0), np.int32)
-    starts[rows] = np.round(shift)
-    windows = cut_windows(Block(traces, raw, pulses, rows, starts))
-    positions = np.column_stack([hits[f"{axis}_mm"][single] for axis in "xyz"])
-    columns = (windows, positions, shift - np.round(shift), 1 / pulses.energy[rows].astype(float))
-    segment = hits["segment"][single]
-    groups = [Hits(int(s), *(each[segment == s] for each in columns)) for s in np.unique(segment)]
-    before_pulse = np.clip(np.median(pulses.t0[rows]) + layout.lead - 2, 2, BASELINE_SAMPLES)
-    baseline_samples = np.inf if locator.recording.baseline_subtracted else float(before_pulse)
-    return groups, float(np.nanmedian(events["chi2"])), baseline_samples
-
-
-def _with_noise(
-    response: Response, basis: Basis, groups: list[Hits], equations: list[Equations]
-) -> Response:
-    """Each channel's noise, and its correlation, from the residuals far from the hit.
-
-    Half the mean square difference at lag k is variance (1 - correlation(k)), whatever the
-    error of the baseline.
-    """
-    residuals = np.concatenate([part.residuals for part in equations])[:, :, 3:-3]
-    residuals = residuals / np.concatenate([hits.noise for hits in groups])[:, None, None]
-    nearness = np.concatenate(
-        [[basis.layout.transients[1, h.segment]] * len(h.noise) for h in groups]
+def fit_readout(
+    waveforms: Array, basis: Basis, recording: Recording, threads: int | None, progress: Progress
+) -> tuple[Calibration, list[Finding]]:
+    """`calibrate`, from usable events (rows, channels, samples)."""
+    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
+    findings = surveyed.findings(waveforms[:SURVEY_ROWS])
+    waveforms = waveforms[_best_events(surveyed, waveforms)]
+    before, effort = _locate(surveyed, waveforms, len(waveforms)), (MAX_ROUNDS, len(waveforms))
+    fitted = refine_readout(waveforms, basis, surveyed, UNKNOWN_POLE, effort, threads, progress)
+    calibration = Calibration(
+        fitted.readout,
+        fitted.sigma,
+        float(recording.sample_period_ns),
+        basis.layout.transients,
+        np.bincount(fitted.events.segments[:, 0], minlength=basis.channels),
+        float(np.median(before.chi2)),
+        float(np.median(fitted.events.chi2)),
     )
-    quiet = nearness <= np.percentile(nearness, 50, axis=0)
-    far_lag = min(3 * NOISE_LAGS, residuals.shape[2] // 2)
-    lags = [*range(1, NOISE_LAGS + 1), far_lag]
-    squares = np.array(
-        [np.mean((residuals[:, :, k:] - residuals[:, :, :-k]) ** 2, axis=2) for k in lags]
-    )
-    typical = np.nanmedian(np.where(quiet, squares[-1], np.nan), axis=0)
-    quiet &= squares[-1] <= 4 * typical
-    variogram = (squares * quiet).sum(axis=1) / quiet.sum(axis=0) / 2
-    idle = ~response.dead & (np.arange(basis.channels) != basis.layout.core)
-    floor = 1e-4 / np.median(np.concatenate([hits.noise for hits in groups]))
-    shape = np.median(variogram[:-1, idle] / np.maximum(variogram[-1, idle], floor**2), axis=1)
-    # The core always holds a pulse, whose misfit shows least between adjacent samples.
-    noise = np.sqrt(np.minimum(variogram[-1], variogram[0] / max(shape[0], 0.02)))
-    correlation = 1 - shape if np.median(noise) > floor else np.zeros(NOISE_LAGS)
-    return response._replace(noise=np.maximum(noise, floor), noise_correlation=correlation)
+    calibrated = Locator(basis, recording, Options(), fitted.readout)
+    if is_unexpected(measure_mismatch(calibrated, waveforms), calibrated):
+        findings.append(BASIS_IS_THE_CAUSE)
+    if not fitted.converged:
+        findings.append(not_converged("the read-out"))
+    return calibration, findings + calibration_findings(calibration)

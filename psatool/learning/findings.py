@@ -1,4 +1,4 @@
-"""Which parameters of a calibration rest on too few events."""
+"""What is doubtful about a calibration, or about a learnt crystal."""
 
 import numpy as np
 
@@ -14,6 +14,22 @@ _LIMITS = {
     "proportional": ("proportional crosstalk", 1e-3),
     "differential_ns": ("differential crosstalk", 0.7),
 }
+
+
+BASIS_IS_THE_CAUSE = Finding(
+    "basis-mismatch",
+    "the basis does not match this crystal, whatever the read-out: the delays, rise times and "
+    "crosstalk found here partly imitate the crystal, and are not those of the electronics; "
+    "run psatool learn, which fits both",
+)
+
+
+def not_converged(what: str) -> Finding:
+    return Finding(
+        "no-convergence",
+        f"the fit of {what} did not converge, so its values and uncertainties are doubtful; "
+        "check that the run and the basis or crystal belong together, or give more events",
+    )
 
 
 def calibration_findings(calibration: Calibration) -> list[Finding]:

@@ -17,6 +17,7 @@ from psatool.core.options import Format, Options
 from psatool.core.recording import MEAN_ROWS, SURVEY_ROWS
 from psatool.core.threads import Progress, no_progress, ordered_map
 from psatool.decomposition.locator import Locator
+from psatool.decomposition.prepare import prepare_locator
 from psatool.electronics.store import calibration_identity, load_calibration
 from psatool.io.hdf5 import about
 from psatool.io.links import identity
@@ -144,9 +145,10 @@ class Job:
                 calibration.check(basis.layout, source.recording)
         with about(source.path):
             first = source.first(SURVEY_ROWS)
-            known = calibration.readout if calibration else first
-            locator = Locator(basis, source.recording, self.options, known)
-        findings += locator.findings(first)
+            locator, found = prepare_locator(
+                basis, source.recording, self.options, calibration, first
+            )
+        findings += found
         return locator
 
     def _correction(

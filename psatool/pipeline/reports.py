@@ -15,13 +15,13 @@ from psatool.evaluate.event_plot import event_figure
 from psatool.evaluate.studies import run_studies
 from psatool.evaluate.study_plots import FIGURES
 from psatool.evaluate.trials import PaperSetUp
-from psatool.io.hdf5 import about, read_provenance
+from psatool.io.hdf5 import read_provenance
 from psatool.io.links import identity
 from psatool.io.output import provenance
 from psatool.io.pictures import prepare_directory, save_figure, save_json
 from psatool.io.sources import InputLayout, open_source
 from psatool.pipeline.jobs import Job
-from psatool.simulation.description import parse_crystal
+from psatool.pipeline.learning import crystal_of
 from psatool.simulation.simulator import Simulator
 
 STUDY_NUMBERS = "study.json"
@@ -34,9 +34,7 @@ def write_paper_study(
     record = provenance("evaluate", options, {"basis": basis_identity(basis)})
     prepare_directory(folder, [*FIGURES, STUDY_NUMBERS], [basis], overwrite)
     made, simulator = read_provenance(basis), None
-    if "crystal" in made.get("inputs", {}):
-        with about(basis):
-            crystal = parse_crystal(made["inputs"]["crystal"]["description"])
+    if "crystal" in made.get("inputs", {}) and (crystal := crystal_of(basis)):
         simulator = Simulator(crystal, made["options"]["field_step_mm"], threads, progress)
     set_up = PaperSetUp(load_basis(basis), simulator)
     results = run_studies(set_up, events, threads, progress)

@@ -21,6 +21,8 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Length = Annotated[Number, Field(gt=0, le=300)]
 NotNegative = Annotated[Number, Field(ge=0)]
+Tilt = Annotated[Number, Field(ge=-10, le=10)]
+Factor = Annotated[Number, Field(ge=0.2, le=5)]
 Corners = Annotated[list[tuple[Number, Number]], Field(min_length=3)]
 Speeds = list[Annotated[Number, Field(gt=0, le=1)]]
 
@@ -52,12 +54,24 @@ class Geometry(_Section):
     bore_radius_mm: Length
     bore_gap_mm: NotNegative
     bore_rounding_mm: NotNegative = 0.0
+    bore_flare_mm: NotNegative = 0.0
+    bore_flare_length_mm: Length = 8.0
+    bore_offset_mm: tuple[Number, Number] = (0.0, 0.0)
+    bore_tilt_deg: tuple[Tilt, Tilt] = (0.0, 0.0)
+    contact_thickness_mm: Number = 0.0
     front_corners_mm: Corners
     back_corners_mm: Corners
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        _require(self.bore_radius_mm < self.radius_mm, "bore_radius_mm must be below radius_mm")
+        thickness, tilt = self.contact_thickness_mm, np.radians(np.hypot(*self.bore_tilt_deg))
+        _require(
+            -self.bore_radius_mm < thickness < (self.bore_gap_mm or np.inf),
+            "contact_thickness_mm must lie between -bore_radius_mm and bore_gap_mm",
+        )
+        reach = self.bore_radius_mm + thickness + np.hypot(*self.bore_offset_mm)
+        reach += np.tan(tilt) * self.length_mm + self.bore_flare_mm
+        _require(reach < self.radius_mm, "bore_radius_mm, with any offset, must be below radius_mm")
         _require(self.bore_gap_mm < self.length_mm, "bore_gap_mm must be below length_mm")
         _require(
             self.bore_rounding_mm <= self.bore_radius_mm,
@@ -76,7 +90,7 @@ class Geometry(_Section):
                 f"{name} must go once round the axis as a convex polygon, front and back alike",
             )
             _require(
-                (areas / np.linalg.norm(sides, axis=1) > self.bore_radius_mm).all(),
+                (areas / np.linalg.norm(sides, axis=1) > reach).all(),
                 f"bore_radius_mm reaches a flat of {name}",
             )
         _require(
@@ -93,12 +107,26 @@ def _cross(a: Array, b: Array) -> Array:
 class Segmentation(_Section):
     layers_mm: Annotated[list[Length], Field(min_length=1)]
     numbering: Literal["by-layer", "by-sector"]
+    sector_turn_deg: Annotated[Number, Field(ge=-30, le=30)] = 0.0
 
 
 class Electrostatics(_Section):
     bias_v: Annotated[Positive, Field(le=1e5)]
     impurity_per_cm3: NotNegative
     impurity_gradient_per_cm4: Number = 0.0
+    impurity_bow_per_cm3: Number = 0.0
+    impurity_radial_per_cm3: Number = 0.0
+    back_charge_per_cm2: Number = 0.0
+
+    def impurity(self, geometry: Geometry, radius_mm: Array, z_mm: Array) -> Array:
+        """Per cm³. The bow is greatest half-way along, and the radial part at `radius_mm`."""
+        along = z_mm / geometry.length_mm
+        return (
+            self.impurity_per_cm3
+            + self.impurity_gradient_per_cm4 * z_mm / 10
+            + self.impurity_bow_per_cm3 * 4 * along * (1 - along)
+            + self.impurity_radial_per_cm3 * (radius_mm / geometry.radius_mm) ** 2
+        )
 
 
 class SpeedTable(_Section):
@@ -142,8 +170,29 @@ class Mobilities(_Section):
     holes_111: Mobility
 
 
+class Factors(_Section):
+    """On the speeds; and on the field that each carrier feels, which temperature changes.
+
+    The last six are those of `kernels.simulation.velocity.off_axis`.
+    """
+
+    electrons_100: Factor = 1.0
+    electrons_111: Factor = 1.0
+    holes_100: Factor = 1.0
+    holes_111: Factor = 1.0
+    electrons_field: Factor = 1.0
+    holes_field: Factor = 1.0
+    electrons_110: Factor = 1.0
+    electrons_transverse: Annotated[Number, Field(ge=-1, le=5)] = 1.0
+    electrons_110_transverse: Annotated[Number, Field(ge=-0.3, le=0.3)] = 0.0
+    holes_110: Factor = 1.0
+    holes_transverse: Annotated[Number, Field(ge=-1, le=5)] = 1.0
+    holes_110_transverse: Annotated[Number, Field(ge=-0.3, le=0.3)] = 0.0
+
+
 class Drift(_Section):
     lattice_angle_deg: Number
+    factors: Factors = Factors()
     table: SpeedTable | None = None
     mobility: Mobilities | None = None
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from psatool.core.arrays import Array, Table
+from psatool.core.chain import Response
 from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
 from psatool.core.threads import ordered_map
-from psatool.electronics.response import Response
 from psatool.kernels.simulation.shape import Shape
 from psatool.simulation.faults import coloured_noise
 from psatool.simulation.geometry import grid_points, inside

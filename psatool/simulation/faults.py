@@ -3,7 +3,8 @@
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.electronics.response import NOISE_LAGS, Response, autoregression, ideal_response
+from psatool.core.chain import Response
+from psatool.electronics.response import NOISE_LAGS, autoregression, ideal_response
 from psatool.simulation.description import Crystal
 from psatool.simulation.geometry import shape_of
 

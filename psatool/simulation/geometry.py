@@ -1,5 +1,7 @@
 """Points in a crystal."""
 
+import math
+
 import numpy as np
 
 from psatool.core.arrays import Array
@@ -15,15 +17,23 @@ def shape_of(crystal: Crystal) -> Shape:
     front = np.array(geometry.front_corners_mm)
     order = "C" if crystal.segmentation.numbering == "by-layer" else "F"
     channels = np.arange(crystal.segments).reshape((len(layers), -1), order=order)  # type: ignore[call-overload]
+    thickness = geometry.contact_thickness_mm
+    tilt_x, tilt_y, turn = np.radians(
+        [*geometry.bore_tilt_deg, crystal.segmentation.sector_turn_deg]
+    )
     return Shape(
         geometry.radius_mm,
         geometry.length_mm,
-        geometry.bore_radius_mm,
-        geometry.bore_gap_mm,
-        geometry.bore_rounding_mm,
+        geometry.bore_radius_mm + thickness,
+        geometry.bore_gap_mm and geometry.bore_gap_mm - thickness,
+        max(geometry.bore_rounding_mm + thickness, 0.0),
+        (geometry.bore_flare_mm, geometry.bore_flare_length_mm),
+        geometry.bore_offset_mm,
+        (math.tan(tilt_x), math.tan(tilt_y)),
         front,
         np.array(geometry.back_corners_mm),
         float(np.sign(np.linalg.det(front[:2]))),
+        (math.cos(turn), math.sin(turn)),
         np.cumsum(layers),
         np.ascontiguousarray(channels),
     )

@@ -5,7 +5,6 @@ enters with weight 1/θ (Gibou et al. 2002): second order on curved surfaces, an
 Links through a passivated face are left out, so that no field crosses it.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +50,11 @@ def solve_fields(crystal: Crystal, step: float, threads: int | None, progress: P
     points = lattice(shape, step, _MARGIN)
     filled = inside(shape, points.reshape(-1, 3)).reshape(points.shape[:3])
     system = discretise(crystal, shape, points, filled, step)
-    volts = float(system.sources[:, crystal.segments + 1].max()) * (shape.radius / step) ** 2 / 4
+    volts = (
+        float(np.abs(system.sources[:, crystal.segments + 1]).mean())
+        * (shape.radius / step) ** 2
+        / 4
+    )
     system.sources[:, crystal.segments + 1] /= volts or 1  # to the size of the other potentials
     solution = solve(system, (shape.radius - shape.bore_radius) / step, threads, progress)
 
@@ -81,7 +84,8 @@ def discretise(crystal: Crystal, shape: Shape, points: Array, filled: Array, ste
     diagonal = (neighbours < count).sum(axis=1).astype(np.float32)
     sources = np.zeros((count, -(-(core + 2) // LANES) * LANES), np.float32)
     # A link's share of each segment is averaged over a cell, so that borders are not staircases.
-    nearby = np.array(list(itertools.product((-3, -1, 1, 3), repeat=3))) * step / 8
+    # The 64 points all differ on each axis, so that the shares change smoothly with a border.
+    nearby = ((np.outer(np.arange(64), [1, 19, 27]) % 64 + 0.5) / 64 - 0.5) * step
     for k, direction in enumerate(_DIRECTIONS * step):
         cut = np.flatnonzero(neighbours[:, k] == count)
         beyond = regions(shape, places[cut] + direction)
@@ -97,8 +101,9 @@ def discretise(crystal: Crystal, shape: Shape, points: Array, filled: Array, ste
         for offset in nearby:
             segment = segments_at(shape, places[cut] + theta[:, None] * direction + offset)
             sources[cut, segment] += 1 / theta / len(nearby)
-    field = crystal.field
-    impurity = field.impurity_per_cm3 + field.impurity_gradient_per_cm4 * places[:, 2] / 10
+    impurity = crystal.field.impurity(crystal.geometry, np.hypot(*places[:, :2].T), places[:, 2])
+    at_back = places[:, 2] > shape.length - step
+    impurity += at_back * crystal.field.back_charge_per_cm2 / (step / 10)
     sources[:, core + 1] = _CURVATURE * impurity * step**2
     return System(neighbours, diagonal, sources)
 

@@ -1,5 +1,8 @@
 """A crystal with its fields solved, ready to give pulses."""
 
+import math
+from typing import Any
+
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
@@ -7,13 +10,14 @@ from psatool.core.arrays import Array
 from psatool.core.recording import blocks, require_sane_basis
 from psatool.core.threads import Progress, map_with_progress, no_progress
 from psatool.io.signals import SignalSet
-from psatool.kernels.simulation.drift import InducedSignals, Medium, Sampling, make_pulses
+from psatool.kernels.simulation.drift import Fields, InducedSignals, Medium, Sampling, make_pulses
 from psatool.kernels.simulation.velocity import FIELD_STEP
 from psatool.simulation.description import CARRIERS, HIGHEST_FIELD, Crystal, Drift
 from psatool.simulation.field_cache import cached_fields
 from psatool.simulation.geometry import grid_points, shape_of
 from psatool.simulation.poisson import solve_fields
 
+_OFF_AXIS = ("110", "transverse", "110_transverse")
 START_NS = 100.0  # an unshifted pulse starts this far into a trace of 10 ns samples
 TRACE_NS = 600.0  # the default length of a trace
 
@@ -21,13 +25,22 @@ TRACE_NS = 600.0  # the default length of a trace
 def speed_table(drift: Drift) -> Array:
     """The `speeds` of `kernels.simulation.velocity`."""
     field = np.arange(0, HIGHEST_FIELD, 10 * FIELD_STEP)  # V/cm
-    if drift.table is None:
-        speeds = [getattr(drift.mobility, name).speed(field) for name in CARRIERS]
-    else:
+
+    def speed(name: str) -> Array:
+        felt = field * getattr(drift.factors, f"{name.partition('_')[0]}_field")
+        if drift.table is None:
+            return getattr(drift.mobility, name).speed(np.minimum(felt, HIGHEST_FIELD))
         known = [0, *drift.table.field_v_per_cm]
-        curves = (PchipInterpolator(known, [0, *getattr(drift.table, name)]) for name in CARRIERS)
-        speeds = [curve(np.minimum(field, known[-1])) for curve in curves]
+        curve = PchipInterpolator(known, [0, *getattr(drift.table, name)])
+        return curve(np.minimum(felt, known[-1]))
+
+    speeds = [speed(name) * getattr(drift.factors, name) for name in CARRIERS]
     return np.column_stack(speeds).reshape(-1, 2, 2)
+
+
+def field_description(crystal: Crystal) -> dict[str, Any]:
+    """All that the fields depend on."""
+    return crystal.model_dump(include={"geometry", "segmentation", "field"})
 
 
 class Simulator:
@@ -37,16 +50,23 @@ class Simulator:
         field_step_mm: float = 1.0,
         threads: int | None = None,
         progress: Progress = no_progress,
+        fields: Fields | None = None,
     ) -> None:
+        """Without `fields`, they come from the user's cache, or are solved and kept there."""
         self.crystal, self.shape = crystal, shape_of(crystal)
         self.channels = crystal.segments + 1
-        description = crystal.model_dump(include={"geometry", "segmentation", "field"})
-        fields = cached_fields(
-            description | {"field_step_mm": field_step_mm},
+        fields = fields or cached_fields(
+            field_description(crystal) | {"field_step_mm": field_step_mm},
             lambda: solve_fields(crystal, field_step_mm, threads, progress),
         )
-        angle = float(np.radians(crystal.drift.lattice_angle_deg))
-        self.medium = Medium(self.shape, fields, speed_table(crystal.drift), angle)
+        angle = math.radians(crystal.drift.lattice_angle_deg)
+        axis = math.cos(angle), math.sin(angle)
+        off_axis = [
+            [getattr(crystal.drift.factors, f"{carrier}_{name}") for name in _OFF_AXIS]
+            for carrier in ("electrons", "holes")
+        ]
+        speeds = speed_table(crystal.drift)
+        self.medium = Medium(self.shape, fields, speeds, np.array(off_axis), axis)
 
     def sampling(self, period_ns: float) -> Sampling:
         """Through the crystal's own preamplifier, which does not decay."""

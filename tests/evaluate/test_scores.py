@@ -1,7 +1,10 @@
 import numpy as np
+import ot
 import pytest
+from helpers import xyz
 
 import psatool
+from psatool.evaluate.transport import transport_mm
 
 
 def hits(rows, sigma=1.0):
@@ -54,3 +57,29 @@ def test_a_continuum_is_binned():
 def test_truth_of_other_events_is_refused():
     with pytest.raises(psatool.PsaError, match="names events 5 to 5"):
         psatool.score(events([0], [0]), None, hits([(5, 0, 1)]))
+
+
+def test_transport_by_hand():
+    truth = hits([(0, 0, 300), (0, 8, 100), (1, 5, 50), (2, 0, 10), (2, 10, 10)])
+    found = hits([(0, 2, 7), (2, 1, 30), (2, 10, 10)])
+    overall = psatool.score(events([0, 3, 0], [0, 0, 0]), found, truth)["all"]
+    each = [0.75 * 2 + 0.25 * 6, 20, 0.5 * 1 + 0.25 * 9]
+    assert overall["transport_mm"] == pytest.approx(np.mean(each))
+
+
+def test_transport_agrees_with_pot():
+    rng = np.random.default_rng(0)
+
+    def random_hits():
+        event = rng.permutation(np.repeat(np.arange(700), rng.integers(1, 8, 700)))
+        columns = {f"{axis}_mm": rng.normal(0, 9, len(event)) for axis in "xyz"}
+        return columns | {"event": event, "energy": 10 ** rng.uniform(-4, 3, len(event))}
+
+    def emd(event):
+        a, b = ({k: v[each["event"] == event] for k, v in each.items()} for each in (found, truth))
+        shares = (each["energy"] / each["energy"].sum() for each in (a, b))
+        return ot.emd2(*shares, ot.dist(xyz(a), xyz(b), "euclidean"))
+
+    found, truth = random_hits(), random_hits()
+    expected = [emd(event) for event in range(700)]
+    np.testing.assert_allclose(transport_mm(found, truth, 700), expected, atol=1e-4)

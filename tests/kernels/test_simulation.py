@@ -1,4 +1,5 @@
 import naive
+import numba
 import numpy as np
 import pytest
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy.signal import lfilter
 from scipy.sparse.linalg import spsolve
 
 from psatool.core.threads import no_progress
-from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, velocity
+from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, off_axis, velocity
 from psatool.simulation import poisson
 from psatool.simulation.description import load_crystal, parse_crystal
 from psatool.simulation.geometry import grid_points, inside, lattice, segments_at, shape_of
@@ -149,3 +150,41 @@ def test_pulses_match_the_twin(greta):
     expected = lfilter([1 - keep], [1, -keep], charge).reshape(37, 60, 40).mean(axis=2)
     found = greta.pulses(start[None], np.array([3.5]), greta.sampling(10), 60).waveforms[0]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_the_bore_may_be_off_centre_tilted_flared_and_thickened():
+    values = load_crystal("agata-a").model_dump()
+    values["geometry"] |= {
+        "bore_offset_mm": (1, -2), "bore_tilt_deg": (0, 2), "contact_thickness_mm": 0.5,
+        "bore_flare_mm": 4, "bore_flare_length_mm": 10,
+    }  # fmt: skip
+    shape = shape_of(parse_crystal(values))
+    for z, radius in ((40, 5.5), (85, 7.5)):
+        centre = np.array([1, -2 + np.tan(np.radians(2)) * (z - 12.5), z])
+        around = np.array([[1, 0, 0], [0, -1, 0], [-0.6, 0.8, 0]])
+        assert inside(shape, centre + 1.01 * radius * around).all()
+        assert not inside(shape, centre + 0.99 * radius * around).any()
+    assert inside(shape, np.array([[1, -2, 12.4], [1, -2, 12.6]])).tolist() == [True, False]
+
+
+def test_off_axis_factors_match_the_twin():
+    def g(e):
+        x, y, z = (e / np.linalg.norm(e)) ** 2
+        return 4 * (x * y + y * z + z * x) - 36 * x * y * z
+
+    e, v = np.array([2.0, -1, 2]) / 3, np.array([0.05, -0.02, 0.07])
+    slope = np.array([(g(e + h) - g(e - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
+    expected = (v @ e) * (e * (1 + 0.1 * g(e)) + 0.03 * slope) + 1.5 * (v - (v @ e) * e)
+    adjust = numba.njit(lambda *arguments: off_axis(*arguments))
+    np.testing.assert_allclose(
+        adjust(tuple(v), tuple(70 * e), np.array([1.1, 1.5, 0.03])), expected
+    )
+
+
+def test_longer_steps_give_nearly_the_same_pulses(greta):
+    points, sampling = grid_points(greta.shape, 11.0), greta.sampling(10)
+    fine, rough = (
+        greta.pulses(points, np.zeros(1), sampling._replace(step_ns=ns), 60) for ns in (1, 4)
+    )
+    assert np.percentile(np.abs(fine.waveforms - rough.waveforms).max(axis=(1, 2)), 90) < 0.003
+    np.testing.assert_allclose(np.median(rough.drift_ns - fine.drift_ns), 1.5, atol=1)

@@ -7,9 +7,9 @@ from helpers import psatool as run
 
 import psatool
 from psatool import Options, PsaError
+from psatool.core.chain import Readout
 from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
-from psatool.electronics.readout import Readout
 from psatool.electronics.response import ideal_response, whitening
 from psatool.kernels.search.project import Block, cut_windows
 from psatool.learning.findings import calibration_findings

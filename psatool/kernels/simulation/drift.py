@@ -1,4 +1,4 @@
-"""Drift an electron and a hole in 1 ns steps, and read the contacts by Shockley-Ramo."""
+"""Drift an electron and a hole in small steps, and read the contacts by Shockley-Ramo."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,12 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline, kernel
+from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.simulation.shape import CORE, GERMANIUM, Shape, region, segment_at
-from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, Triple, velocity
+from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, Triple, off_axis, velocity
 
-LONGEST_DRIFT = 3000  # ns
+LONGEST_DRIFT = 3000  # steps
 
 
 class Fields(NamedTuple):
@@ -29,13 +30,15 @@ class Medium(NamedTuple):
     shape: Shape
     fields: Fields
     speeds: Array  # see `velocity`
-    lattice_angle: float  # radians from x to a <100> axis
+    off_axis: Array  # (carriers, 3), see `off_axis`
+    lattice_axis: tuple[float, float]  # the unit vector along a <100> axis, in x and y
 
 
 class Sampling(NamedTuple):
     period_ns: float
-    rise_ns: Array  # (padded channels,) each preamplifier's time constant
+    rise_ns: Array  # (channels,) each preamplifier's time constant
     decay_ns: Array
+    step_ns: float = 1.0  # of the drift; 4 ns is four times as fast, and rounds the sharpest bends
 
 
 class InducedSignals(NamedTuple):
@@ -74,8 +77,10 @@ def _move(medium: Medium, carrier: int, start: Triple, probe: Triple, ns: float)
         fx += weight * field[row, 0]
         fy += weight * field[row, 1]
         fz += weight * field[row, 2]
-    cos, sin = np.cos(medium.lattice_angle), np.sin(medium.lattice_angle)
-    vx, vy, vz = velocity(medium.speeds, carrier, cos * fx + sin * fy, cos * fy - sin * fx, fz)
+    cos, sin = medium.lattice_axis
+    fx, fy = cos * fx + sin * fy, cos * fy - sin * fx
+    modelled = velocity(medium.speeds, carrier, fx, fy, fz)
+    vx, vy, vz = off_axis(modelled, (fx, fy, fz), medium.off_axis[carrier])
     x, y = start[0] + ns * (cos * vx - sin * vy), start[1] + ns * (sin * vx + cos * vy)
     return x, y, min(max(start[2] + ns * vz, 0.0), medium.shape.length)
 
@@ -104,25 +109,31 @@ def _follow(medium: Medium, carrier: int, at: Triple, charge: Array) -> tuple[in
 
 
 @helper
-def _amplify(charge: Array, channel: int, sampling: Sampling, integral: Array) -> None:
-    """The running integral of one preamplifier's output, exact for a piecewise linear input."""
-    rise, decay = sampling.rise_ns[channel], np.exp(-1 / sampling.decay_ns[channel])
-    keep = np.exp(-1 / rise) if rise > 0 else 0.0
-    level = output = 0.0
+def _amplify(charge: Array, chain: Array, integral: Array) -> None:
+    """The running integral of each preamplifier's output, exact for a piecewise linear input.
+
+    The channels go side by side, since each step of one has to wait for the step before.
+    """
+    rise, keep, loss, level, output = chain[0], chain[1], chain[2], chain[3], chain[4]
+    for c in range(level.size):
+        level[c] = output[c] = 0.0
     for t in range(1, charge.shape[0]):
-        slope = level * (decay - 1) + charge[t, channel] - charge[t - 1, channel]
-        lag = (output - level + slope * rise) * keep - slope * rise
-        new_output = level + slope + lag
-        integral[t] = integral[t - 1] + level + slope / 2 - rise * (new_output - output)
-        level, output = level + slope, new_output
+        now, before, summed, earlier = charge[t], charge[t - 1], integral[t], integral[t - 1]
+        for c in range(level.size):
+            slope = level[c] * loss[c] + now[c] - before[c]
+            lag = (output[c] - level[c] + slope * rise[c]) * keep[c] - slope * rise[c]
+            new_output = level[c] + slope + lag
+            summed[c] = earlier[c] + level[c] + slope / 2 - rise[c] * (new_output - output[c])
+            level[c], output[c] = level[c] + slope, new_output
 
 
 @inline
-def _integral_at(integral: Array, ns: float) -> float:
+def _integral_at(integral: Array, channel: int, ns: float) -> float:
     if ns <= 0:
         return 0.0
-    t = min(int(ns), integral.size - 2)
-    return integral[t] + (ns - t) * (integral[t + 1] - integral[t])
+    t = min(int(ns), integral.shape[0] - 2)
+    low = simd.item(integral, (t, channel))
+    return low + (ns - t) * (simd.item(integral, (t + 1, channel)) - low)
 
 
 def make_pulses(
@@ -130,6 +141,11 @@ def make_pulses(
 ) -> InducedSignals:
     """Signals of hits at `positions` that happen `start_ns` (hits, channels) into the trace."""
     hits, channels = start_ns.shape
+    unit = sampling.step_ns  # the kernel counts time in steps
+    medium, start_ns = medium._replace(speeds=medium.speeds * unit), start_ns / unit
+    sampling = Sampling(
+        sampling.period_ns / unit, sampling.rise_ns / unit, sampling.decay_ns / unit
+    )
     steps = (
         max(int(samples * sampling.period_ns - start_ns.min(initial=np.inf).clip(max=1e9)), 0) + 3
     )
@@ -140,7 +156,13 @@ def make_pulses(
     )
     charge = np.zeros((steps, medium.fields.weighting.shape[1]), np.float32)
     positions, start_ns = (np.array(a, np.float64, order="C") for a in (positions, start_ns))
-    _make_pulses(medium, positions, start_ns, sampling, charge, np.zeros(steps), out)
+    chain = np.zeros((5, charge.shape[1]))  # see `_amplify`
+    with np.errstate(divide="ignore"):
+        keep, loss = np.exp(-1 / sampling.rise_ns), np.expm1(-1 / sampling.decay_ns)
+    chain[:3, :channels] = sampling.rise_ns, keep, loss
+    period, integral = sampling.period_ns, np.zeros(charge.shape)
+    _make_pulses(medium, positions, start_ns, period, chain, charge, integral, out)
+    out.drift_ns[:] *= unit
     return out
 
 
@@ -149,12 +171,14 @@ def _make_pulses(
     medium: Medium,
     positions: Array,
     start_ns: Array,
-    sampling: Sampling,
+    period: float,
+    chain: Array,
     charge: Array,
     integral: Array,
     out: InducedSignals,
 ) -> None:
-    core, period = medium.shape.channels.size, sampling.period_ns
+    medium = by_pointer(medium)
+    core = medium.shape.channels.size
     for hit in range(positions.shape[0]):
         for t in range(charge.shape[0]):
             for first in range(0, charge.shape[1], LANES):
@@ -163,11 +187,11 @@ def _make_pulses(
         for carrier in (ELECTRONS, HOLES):
             contact, out.drift_ns[hit, carrier] = _follow(medium, carrier, at, charge)
             out.segment[hit] = contact if contact != core else -1
+        _amplify(charge, chain, integral)
         for channel in range(core + 1):
-            _amplify(charge, channel, sampling, integral)
             sign = -1.0 if channel == core else 1.0
-            before = _integral_at(integral, -start_ns[hit, channel])
+            before = _integral_at(integral, channel, -start_ns[hit, channel])
             for t in range(out.waveforms.shape[2]):
-                after = _integral_at(integral, (t + 1) * period - start_ns[hit, channel])
+                after = _integral_at(integral, channel, (t + 1) * period - start_ns[hit, channel])
                 out.waveforms[hit, channel, t] = sign * (after - before) / period
                 before = after

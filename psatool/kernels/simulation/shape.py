@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.runtime.jit import helper, kernel
+from psatool.kernels.runtime.jit import helper, inline, kernel
 
 GERMANIUM, CORE, OUTER = range(3)
 
@@ -16,16 +16,22 @@ class Shape(NamedTuple):
     bore_radius: float
     bore_gap: float  # 0 if the bore runs right through, and the front face is passivated
     bore_rounding: float
+    bore_flare: tuple[float, float]  # by how much it widens towards the back, and over what length
+    bore_centre: tuple[float, float]  # where it ends
+    bore_slope: tuple[float, float]  # the centre's change with z
     front: Array  # (sectors, 2) corners
     back: Array
     turning: float  # +1 if the corners run anticlockwise, else -1
+    sector_turn: tuple[
+        float, float
+    ]  # cosine and sine of the borders' angle from the flats' middles
     layer_ends: Array
     channels: Array  # (layers, sectors); the core follows the last
 
 
-@helper
+@inline
 def _corner(shape: Shape, k: int, z: float) -> tuple[float, float]:
-    k, along = k % shape.front.shape[0], z / shape.length
+    k, along = k - shape.front.shape[0] if k >= shape.front.shape[0] else k, z / shape.length
     x = shape.front[k, 0] + along * (shape.back[k, 0] - shape.front[k, 0])
     return x, shape.front[k, 1] + along * (shape.back[k, 1] - shape.front[k, 1])
 
@@ -33,13 +39,19 @@ def _corner(shape: Shape, k: int, z: float) -> tuple[float, float]:
 @helper
 def region(shape: Shape, x: float, y: float, z: float) -> int:
     """What lies at this point. Passivated faces are no contacts, and bound nothing here."""
-    r = np.sqrt(x * x + y * y)
+    depth = z - shape.bore_gap
+    u = x - shape.bore_centre[0] - shape.bore_slope[0] * depth
+    v = y - shape.bore_centre[1] - shape.bore_slope[1] * depth
+    r = np.sqrt(u * u + v * v)
+    into_flare = min(1 - (shape.length - z) / shape.bore_flare[1], 1.0)
+    if into_flare > 0 and r < shape.bore_radius + shape.bore_flare[0] * into_flare:
+        return CORE
     if r < shape.bore_radius:
         sideways = max(r - (shape.bore_radius - shape.bore_rounding), 0.0)
         forwards = max(shape.bore_gap + shape.bore_rounding - z, 0.0)
         if shape.bore_gap == 0 or sideways**2 + forwards**2 <= shape.bore_rounding**2:
             return CORE
-    if r >= shape.radius or (z <= 0 and shape.bore_gap > 0):
+    if x * x + y * y >= shape.radius**2 or (z <= 0 and shape.bore_gap > 0):
         return OUTER
     x0, y0 = _corner(shape, shape.front.shape[0] - 1, z)
     for k in range(shape.front.shape[0]):
@@ -56,7 +68,8 @@ def segment_at(shape: Shape, x: float, y: float, z: float) -> int:
     layer = 0
     while layer < shape.layer_ends.size - 1 and z >= shape.layer_ends[layer]:
         layer += 1
-    sectors = shape.front.shape[0]
+    sectors, (cos, sin) = shape.front.shape[0], shape.sector_turn
+    x, y = cos * x + sin * y, cos * y - sin * x
     for k in range(sectors):
         x0, y0 = _corner(shape, k + sectors - 1, z)
         x1, y1 = _corner(shape, k, z)

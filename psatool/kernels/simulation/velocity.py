@@ -7,7 +7,7 @@ lattice frame, and velocities in mm/ns.
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.runtime.jit import helper, kernel
+from psatool.kernels.runtime.jit import helper, inline, kernel
 
 Triple = tuple[float, float, float]
 
@@ -73,3 +73,27 @@ def velocity(speeds: Array, carrier: int, fx: float, fy: float, fz: float) -> Tr
     if carrier == ELECTRONS:
         return _electrons(fx / size, fy / size, fz / size, v100, v111)
     return _holes(fx / size, fy / size, fz / size, v100, v111)
+
+
+@inline
+def off_axis(v: Triple, field: Triple, factors: Array) -> Triple:
+    """Adjust a velocity where the models are least certain, which is off the two axes.
+
+    With e along the field, g = 4 (x²y² + y²z² + z²x²) - 36 x²y²z² is 1 along <110> and 0 along the
+    other axes. `factors` are (f, t, s) in
+
+        v' = v∥ (1 + (f - 1) g) + t v⊥ + s |v∥| ∇⊥g
+    """
+    per_size = 1 / np.sqrt(field[0] ** 2 + field[1] ** 2 + field[2] ** 2 + 1e-30)
+    x, y, z = field[0] * per_size, field[1] * per_size, field[2] * per_size
+    xx, yy, zz, along = x * x, y * y, z * z, v[0] * x + v[1] * y + v[2] * z
+    g = 4 * (xx * yy + yy * zz + zz * xx) - 36 * xx * yy * zz
+    gx, gy = x * (8 * (yy + zz) - 72 * yy * zz), y * (8 * (zz + xx) - 72 * zz * xx)
+    gz = z * (8 * (xx + yy) - 72 * xx * yy)
+    t, s = factors[1], factors[2] * along
+    radial = along * (1 + (factors[0] - 1) * g - t) - s * (gx * x + gy * y + gz * z)
+    return (
+        radial * x + t * v[0] + s * gx,
+        radial * y + t * v[1] + s * gy,
+        radial * z + t * v[2] + s * gz,
+    )

@@ -1,0 +1,57 @@
+"""What the fitted hits leave of their events."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.basis.model import Basis
+from psatool.basis.synthesis import SIGNAL, synthesise
+from psatool.core.arrays import Array
+from psatool.core.filters import interpolation
+from psatool.decomposition.fitted import Fitted
+from psatool.kernels.fit.spline import signals_at
+
+
+def residuals_of(basis: Basis, events: Fitted) -> Array:
+    """(events, channels, samples) in the basis's time. `basis` is the one that the search used."""
+    used, window = events.charges > 0, basis.layout.window
+    signals = synthesise(basis, events.segments[used], events.positions[used])
+    signals *= events.charges[used].astype(np.float32)[:, None, None]
+    firsts = np.cumsum(events.n_hits) - events.n_hits
+    model = np.add.reduceat(signals, firsts) if len(firsts) else signals
+    late = events.windows - model @ events.delays().swapaxes(1, 2)
+    times = (np.arange(window) + events.lateness[:, None]).ravel()
+    back = interpolation(window, times).astype(np.float32).reshape(-1, window, window)
+    return late @ back.swapaxes(1, 2)
+
+
+class InSegment(NamedTuple):
+    """The events that have hits in one segment, on that segment's axes."""
+
+    rows: Array
+    charges: Array  # (rows, hits), 0 for hits elsewhere
+    positions: Array
+    outside: Array  # (rows, components, components) removes what moving those hits would explain
+    residuals: Array  # (rows, components), after `outside`
+
+
+def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> InSegment:
+    space, lattice = basis.fit[:2]
+    charges = events.charges * (events.segments == segment)
+    rows = np.flatnonzero(charges.any(axis=1))
+    order = np.argsort(-charges[rows], axis=1)[:, : (charges > 0).sum(axis=1).max(initial=1)]
+    charges, positions = charges[rows[:, None], order], events.positions[rows[:, None], order]
+
+    columns = signals_at(lattice, np.full(charges.size, segment), positions.reshape(-1, 3))
+    columns = columns.reshape(*charges.shape, *columns.shape[1:]) * charges[:, :, None, None]
+    slope = columns[:, :, SIGNAL].sum(axis=1, keepdims=True) @ space.derivatives[segment, 0]
+    free = np.concatenate([*columns.swapaxes(0, 1), slope], axis=1)
+    gram = free @ free.swapaxes(1, 2) + 1e-9 * np.eye(free.shape[1])
+    outside = np.eye(free.shape[2]) - free.swapaxes(1, 2) @ np.linalg.solve(gram, free)
+
+    used = space.channels[segment] >= 0
+    own = residuals[rows[:, None], space.channels[segment, used]]
+    coordinates = np.tensordot(own, space.axes[segment, used], 2)
+    return InSegment(
+        rows, charges, positions, outside, (outside @ coordinates[:, :, None])[:, :, 0]
+    )

@@ -1,0 +1,99 @@
+"""What a basis is judged by where no truth is known, before and after learning."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from psatool.core.arrays import Array
+from psatool.decomposition.fitted import Fitted, fit_events
+from psatool.decomposition.locator import Locator
+from psatool.decomposition.residuals import residuals_of
+from psatool.evaluate.canvas import panels
+
+_WHEN = ("before", "after")
+
+
+def draw_density(across: Any, along: Any, positions: Array, extent: Array) -> None:
+    """Hits per volume, from the front and from the side. `extent` is the basis's points."""
+    (x, y, z), radius = positions.T, np.hypot(*positions[:, :2].T)
+    cell = float(np.clip(np.ptp(extent[:, 0]) / np.sqrt(max(len(x), 1) / 12), 1.0, 5.0))
+    edges = [np.arange(v.min() - 2, v.max() + 2 + cell, cell) for v in extent.T]
+    radii = np.arange(0, np.hypot(*extent[:, :2].T).max() + 2 + cell, cell)
+    front = np.histogram2d(x, y, edges[:2])[0]
+    side = np.histogram2d(z, radius, [edges[2], radii])[0] / (radii[1:] + radii[:-1])
+    views = [(across, edges[:2], front, "x", "y"), (along, [edges[2], radii], side, "z", "radius")]
+    for ax, bins, counts, horizontal, vertical in views:
+        relative = counts / max(counts[counts > 0].mean() if counts.any() else 0, 1e-30)
+        mesh = ax.pcolormesh(*bins, np.where(counts > 0, relative, np.nan).T, vmin=0, vmax=3)
+        ax.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)", aspect="equal")
+        ax.grid(False)
+    along.figure.colorbar(mesh, ax=along, extend="max", shrink=0.8, label="over the mean")
+
+
+def _density(fits: list[Fitted], extent: Array) -> Figure:
+    figure, axes = panels(2, 2, "Density of hits: a wrong basis makes clusters and voids", width=6)
+    for (across, along), events, when in zip(axes, fits, _WHEN, strict=True):
+        draw_density(across, along, events.positions[events.charges > 0], extent)
+        across.set_title(when)
+        along.set_title(when)
+    return figure
+
+
+def _chi2(fits: list[Fitted]) -> Figure:
+    figure, axes = panels(1, 2, "χ² per degree of freedom")
+    spread, by_energy = axes[0]
+    bins = np.geomspace(0.5, max(np.percentile(fits[0].chi2, 99), 2), 60)
+    for events, when in zip(fits, _WHEN, strict=True):
+        label = f"{when}: median {np.median(events.chi2):.2f}"
+        spread.hist(events.chi2.clip(bins[0], bins[-1]), bins, histtype="step", lw=1.4, label=label)
+        groups = np.array_split(np.argsort(events.energy), 10)
+        medians = ([np.median(each[g]) for g in groups] for each in (events.energy, events.chi2))
+        by_energy.plot(*medians, "o-")
+    spread.set(xscale="log", xlabel="χ²", ylabel="events")
+    spread.xaxis.set_major_formatter("{x:g}")
+    spread.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+    spread.legend()
+    by_energy.axhline(1, color="grey", ls=":")
+    by_energy.set(xlabel="energy (counts)", ylabel="median χ²")
+    return figure
+
+
+def _mean_residuals(locator: Locator, events: Fitted) -> tuple[Array, Array]:
+    """(channels, samples) in percent: where the channel has the charge, and where it is near."""
+    events = events.take(np.flatnonzero(events.in_one_segment))
+    residuals, layout = residuals_of(locator.basis, events), locator.basis.layout
+    segment, channels = events.segments[:, 0], np.arange(locator.basis.channels)
+    charged = (segment[:, None] == channels) | (channels == layout.core)
+    nearest = locator.basis.fit.space.channels[segment, :6]
+    beside = (nearest[:, :, None] == channels).any(axis=1) & ~charged
+    weights = (each * events.energy[:, None] for each in (charged, beside))
+    first, second = (
+        np.einsum("nc,nct->ct", w / w.sum(axis=0).clip(min=1e-30), residuals) for w in weights
+    )
+    return 100 * first, 100 * second
+
+
+def _residuals(locators: tuple[Locator, Locator], fits: list[Fitted]) -> Figure:
+    figure, axes = panels(2, 2, "Mean residual by channel, for events in one segment")
+    means = [_mean_residuals(*each) for each in zip(locators, fits, strict=True)]
+    reach, layout = np.percentile(np.abs(means[0]), 99.5), locators[0].basis.layout
+    for row, both, when in zip(axes, means, _WHEN, strict=True):
+        for ax, mean, role in zip(row, both, ("holding the charge", "beside it"), strict=True):
+            times = (np.arange(mean.shape[1]) - layout.lead) * layout.sample_period_ns
+            mesh = ax.pcolormesh(
+                times, np.arange(len(mean)), mean, cmap="RdBu_r", vmin=-reach, vmax=reach
+            )
+            ax.set(title=f"{when}: channel {role}", xlabel="time from t0 (ns)", ylabel="channel")
+            ax.grid(False)
+    figure.colorbar(mesh, ax=axes, extend="both", shrink=0.7, label="% of the charge")
+    return figure
+
+
+def figures(before: Locator, after: Locator, waveforms: Array) -> Iterator[Figure]:
+    """The density of hits, χ², and the mean residuals."""
+    fits = [fit_events(locator, waveforms) for locator in (before, after)]
+    yield _density(fits, before.basis.fit.seed_positions)
+    yield _chi2(fits)
+    yield _residuals((before, after), fits)

@@ -1,0 +1,97 @@
+"""A smooth correction to a basis, from the residuals that the physical model leaves.
+
+In each segment it is a Gaussian process over position. Residuals show only the part of an error
+that moving a hit cannot imitate, so the rest stays at its prior of zero: the physical model, or the
+basis that was given, remains the anchor of the positions.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from psatool.basis.build import rebuild
+from psatool.basis.model import Basis
+from psatool.basis.synthesis import SIGNAL
+from psatool.core.arrays import Array
+from psatool.core.recording import blocks
+from psatool.core.threads import ordered_map
+from psatool.decomposition.fitted import fit_events
+from psatool.decomposition.locator import Locator
+from psatool.decomposition.residuals import InSegment, in_segment, residuals_of
+from psatool.kernels.fit.spline import signals_at
+
+_LENGTH_MM = 8.0  # over which the correction may change
+_MODES, _DIRECTIONS = 24, 28  # kept of its covariance: over position, and over signals
+_DISPLACEMENT_MM = 0.3  # the part of the prior that looks like a move
+_MISFIT_DIRECTIONS, _MOST_HITS, _FEWEST_EVENTS, _KNOTS = 20, 4, 10, 150
+
+
+def _square_root(covariance: Array, kept: int) -> tuple[Array, Array]:
+    """The leading eigenvectors, and the roots of their eigenvalues."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors[:, -kept:], np.sqrt(values[-kept:].clip(min=1e-9 * values[-1]))
+
+
+def _correlation(points: Array, knots: Array) -> Array:
+    return np.exp(-0.5 * ((points[..., None, :] - knots) ** 2).sum(axis=-1) / _LENGTH_MM**2)
+
+
+def _correct_segment(
+    basis: Basis, seen: Basis, segment: int, own: InSegment, noise: Array
+) -> Array:
+    """The correction's coordinates at the segment's points. `seen` has passed the read-out."""
+    points = basis.grid.positions[basis.points_of(segment)].astype(float)
+    knots = points[:: max(len(points) // _KNOTS, 1)]
+    ideal, read = (
+        signals_at(b.fit.lattice, np.full(len(knots), segment), knots) for b in (basis, seen)
+    )
+    components = ideal.shape[2]
+    before, after = ideal.reshape(-1, components), read.reshape(-1, components)
+    response = np.linalg.lstsq(before.astype(float), after, rcond=1e-6)[0]
+
+    # The prior over signals: like the residuals themselves, or like a small move.
+    variance, charge = noise.astype(float) ** 2, own.charges.sum(axis=1)
+    excess = ((own.residuals**2).sum(axis=1) - (components - 5) * variance).clip(min=0)
+    left = own.residuals @ np.linalg.pinv(response, 1e-2)
+    trust = charge**2 / (components * variance + excess)
+    moves = ideal[:, :SIGNAL].reshape(-1, components) * _DISPLACEMENT_MM
+    sizes = np.linalg.norm(moves, axis=1, keepdims=True) + 1e-12
+    moves = moves * np.minimum(1, 1.5 * np.median(sizes) / sizes)  # they are huge at borders
+    prior = (left.T * trust) @ left / (trust @ charge**2) + moves.T @ moves / len(moves)
+    directions = np.multiply(*_square_root(prior, _DIRECTIONS)).T
+    modes = np.divide(*_square_root(_correlation(knots, knots), _MODES))
+
+    # Least squares for the weight of each mode in each direction, under a unit prior.
+    shapes = (_correlation(own.positions, knots) @ modes * own.charges[:, :, None]).sum(axis=1)
+    effects, count = directions @ response, len(shapes)
+    weighted = shapes / (variance + (excess + np.median(excess) / 2) / _MISFIT_DIRECTIONS)[:, None]
+    over_position = (weighted[:, :, None] * shapes[:, None]).reshape(count, -1)
+    over_signals = (effects @ own.outside @ effects.T).reshape(count, -1)
+    m, d = shapes.shape[1], len(directions)
+    normal = (over_position.T @ over_signals).reshape(m, m, d, d).swapaxes(1, 2).reshape(m * d, -1)
+    gradient = weighted.T @ own.residuals @ effects.T
+    weights = cho_solve(cho_factor(normal + np.eye(m * d)), gradient.ravel()).reshape(m, d)
+    return _correlation(points, knots) @ modes @ weights @ directions
+
+
+def corrected(basis: Basis, locator: Locator, waveforms: Array, threads: int | None) -> Basis:
+    """`locator` holds `basis` and its read-out."""
+    seen, layout, (space, lattice) = locator.basis, basis.layout, basis.fit[:2]
+    events = fit_events(locator, waveforms)
+    events = events.take(np.flatnonzero(events.n_hits <= _MOST_HITS))
+    for rows in blocks(len(events.row), 2000):
+        events.windows[rows] = residuals_of(seen, events.take(np.arange(len(events.row))[rows]))
+    positions, segments = basis.grid.positions, np.repeat(np.arange(basis.channels), layout.points)
+    signals = np.zeros((len(positions), basis.channels, layout.window), np.float32)
+
+    def fill(segment: int) -> None:
+        rows, used = basis.points_of(segment), space.channels[segment] >= 0
+        coordinates = signals_at(lattice, segments[rows], positions[rows])[:, SIGNAL]
+        if np.count_nonzero(events.charges * (events.segments == segment)) >= _FEWEST_EVENTS:
+            own = in_segment(seen, events, events.windows, segment)
+            coordinates += _correct_segment(basis, seen, segment, own, events.noise[own.rows])
+        signals[rows, space.channels[segment, used]] = np.tensordot(
+            coordinates, space.axes[segment, used], (1, 2)
+        )
+
+    list(ordered_map(fill, np.flatnonzero(layout.points).tolist(), threads))
+    return rebuild(layout, signals, positions, segments, threads)

@@ -1,0 +1,146 @@
+"""The parameters of a crystal that a run can teach."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.simulation.description import Crystal, parse_crystal
+
+Description = dict[str, Any]
+
+
+class Parameter(NamedTuple):
+    name: str  # its key in the description, where it has one
+    width: float  # how far a real crystal may be from its drawing: the prior's σ
+    step: float  # for finite differences
+    value: Callable[[Description], float]
+    change: Callable[[Description, float], None]
+
+
+def _entry(
+    name: str, width: float, step: float, least: float = -np.inf, most: float = np.inf
+) -> Parameter:
+    *sections, key = (int(part) if part.isdigit() else part for part in name.split("."))
+
+    def holder(description: Any) -> Any:
+        for section in sections:
+            description = description[section]
+        return description
+
+    def change(description: Description, by: float) -> None:
+        holder(description)[key] = float(np.clip(holder(description)[key] + by, least, most))
+
+    name = name.replace(".0", "[x]").replace(".1", "[y]")
+    return Parameter(name, width, step, lambda description: holder(description)[key], change)
+
+
+def _impurity(end: int) -> Parameter:
+    """At the front (0) or the back (1), where it cannot be negative."""
+
+    def ends(description: Description) -> Array:
+        field, length_cm = description["field"], description["geometry"]["length_mm"] / 10
+        return (
+            field["impurity_per_cm3"]
+            + np.array([0, length_cm]) * field["impurity_gradient_per_cm4"]
+        )
+
+    def change(description: Description, by: float) -> None:
+        front, back = (ends(description) + by * (np.arange(2) == end)).clip(min=1.0).tolist()
+        gradient = (back - front) / (description["geometry"]["length_mm"] / 10)
+        description["field"] |= {"impurity_per_cm3": front, "impurity_gradient_per_cm4": gradient}
+
+    name = f"impurity at the {('front', 'back')[end]}, per cm3"
+    return Parameter(name, 0.4e10, 0.04e10, lambda description: ends(description)[end], change)
+
+
+def _layer_border(k: int) -> Parameter:
+    def change(description: Description, by: float) -> None:
+        description["segmentation"]["layers_mm"][k] += by
+        description["segmentation"]["layers_mm"][k + 1] -= by
+
+    def value(description: Description) -> float:
+        return float(sum(description["segmentation"]["layers_mm"][: k + 1]))
+
+    return Parameter(f"end of layer {k}, mm", 1.0, 0.3, value, change)
+
+
+def _flats(face: str) -> Parameter:
+    """The mean distance of a face's corners from the axis."""
+
+    def value(description: Description) -> float:
+        return float(np.hypot(*np.transpose(description["geometry"][f"{face}_corners_mm"])).mean())
+
+    def change(description: Description, by: float) -> None:
+        corners, factor = description["geometry"][f"{face}_corners_mm"], 1 + by / value(description)
+        corners[:] = (np.array(corners) * factor).tolist()
+
+    return Parameter(f"radius of the {face} corners, mm", 0.4, 0.2, value, change)
+
+
+_FACTORS = {  # width, step, least, most
+    "100": (0.1, 0.01, 0.4, 2.5),
+    "111": (0.1, 0.01, 0.4, 2.5),
+    "field": (0.3, 0.03, 0.3, 3.0),
+    "110": (0.03, 0.01, 0.7, 1.3),
+    "transverse": (0.8, 0.05, -0.5, 4.0),
+    "110_transverse": (0.02, 0.004, -0.2, 0.2),
+}
+LATTICE_ANGLE = _entry("drift.lattice_angle_deg", 15.0, 2.0)
+
+
+def parameters_of(crystal: Crystal) -> list[Parameter]:
+    closed_end = [
+        _entry("geometry.bore_gap_mm", 2.0, 0.3),
+        _entry("geometry.bore_rounding_mm", 2.5, 0.5, 0, crystal.geometry.bore_radius_mm),
+    ]
+    return [
+        LATTICE_ANGLE,
+        *(
+            _entry(f"drift.factors.{carrier}_{name}", *settings)
+            for carrier in ("electrons", "holes")
+            for name, settings in _FACTORS.items()
+        ),
+        _impurity(0),
+        _impurity(1),
+        _entry("field.impurity_bow_per_cm3", 0.15e10, 0.03e10),
+        _entry("field.impurity_radial_per_cm3", 0.15e10, 0.05e10),
+        _entry("field.back_charge_per_cm2", 0.2e10, 0.03e10),
+        _entry("geometry.contact_thickness_mm", 0.8, 0.15),
+        *(closed_end if crystal.geometry.bore_gap_mm else []),
+        *(_entry(f"geometry.bore_offset_mm.{axis}", 1.0, 0.15) for axis in range(2)),
+        *(_entry(f"geometry.bore_tilt_deg.{axis}", 0.4, 0.15) for axis in range(2)),
+        _entry("geometry.bore_flare_mm", 3.0, 0.6, 0, 12),
+        _entry("geometry.bore_flare_length_mm", 4.0, 0.8, 2, 30),
+        _entry("geometry.radius_mm", 0.4, 0.2),
+        _flats("front"),
+        _flats("back"),
+        *map(_layer_border, range(len(crystal.segmentation.layers_mm) - 1)),
+        _entry("segmentation.sector_turn_deg", 1.0, 0.5),
+    ]
+
+
+def values_of(crystal: Crystal, parameters: list[Parameter]) -> Array:
+    description = crystal.model_dump(mode="json")
+    return np.array([each.value(description) for each in parameters])
+
+
+def changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Crystal:
+    """Raises `PsaError` if there can be no such crystal."""
+    return parse_crystal(_changed(crystal, parameters, changes))
+
+
+def within_limits(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Array:
+    """The changes, less whatever would take a parameter out of its own range."""
+    description = _changed(crystal, parameters, changes)
+    return np.array([each.value(description) for each in parameters]) - values_of(
+        crystal, parameters
+    )
+
+
+def _changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Description:
+    description = crystal.model_dump(mode="json")
+    for parameter, by in zip(parameters, changes, strict=True):
+        parameter.change(description, float(by))
+    return description

@@ -1,0 +1,52 @@
+"""A simulated crystal that resembles a laboratory's basis, to show how that could be wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from psatool.basis.model import Basis
+from psatool.basis.synthesis import synthesise
+from psatool.learning.predictors import ROUGH_STEP_NS, TimeWindow, simulator_of
+from psatool.simulation.description import SHIPPED, Crystal, load_crystal
+
+_PROBES, _COARSE_FIELD_MM = 1500, 3.0
+_LEAST_AGREEMENT = 0.8  # the share of the basis's points that must be in the same segment
+
+
+def _candidates(known: Crystal | None) -> Iterator[Crystal]:
+    if known:
+        yield known
+        return
+    for path in sorted(SHIPPED.glob("*.toml")):
+        crystal = load_crystal(path.stem)
+        for numbering in ("by-layer", "by-sector"):
+            segmentation = crystal.segmentation.model_copy(update={"numbering": numbering})
+            yield crystal.model_copy(update={"segmentation": segmentation})
+
+
+def resembling(basis: Basis, known: Crystal | None) -> tuple[Crystal, TimeWindow] | None:
+    """The `known` one or a shipped one, and the window that aligns its pulses with the basis's."""
+    layout, rows = basis.layout, slice(None, None, -(-basis.layout.points.sum() // _PROBES))
+    positions = basis.grid.positions[rows].astype(float)
+    segments = np.repeat(np.arange(basis.channels), layout.points)[rows]
+    period = layout.sample_period_ns
+    window, best, found = (
+        TimeWindow(period, layout.window, layout.lead * period - 100),
+        _LEAST_AGREEMENT,
+        None,
+    )
+    for crystal in _candidates(known):
+        if crystal.segments == layout.core == basis.channels - 1:
+            simulator = simulator_of(crystal, _COARSE_FIELD_MM, 1)
+            signals, theirs = window.simulate(simulator, positions, ROUGH_STEP_NS)
+            if (agreement := np.mean(theirs == segments)) > best:
+                # The area between two unit steps is the time between them.
+                area = (signals - synthesise(basis, segments, positions))[:, layout.core].sum(
+                    axis=1
+                )
+                later = float(np.median(area[theirs == segments])) * period
+                best, found = (
+                    agreement,
+                    (crystal, window._replace(shift_ns=window.shift_ns + later)),
+                )
+    return found

@@ -214,8 +214,8 @@ def _verdict(stages: list[Stage], left: Mismatch, dark: Array, had_physics: bool
     if dark.any():
         segments = tuple(np.flatnonzero(dark).tolist())
         message = (
-            f"segments {spans(segments)} were left dark, with under {_FEWEST_IN_SEGMENT} hits each: "
-            "the basis is extrapolated there and keeps a wide σ; give a run that lights them"
+            f"segments {spans(segments)} were left dark, with under {_FEWEST_IN_SEGMENT} hits "
+            "each: the basis is extrapolated there and keeps a wide σ; give a run that lights them"
         )
         findings.append(Finding("dark", message, segments))
     if left.matters and (left.size > _STILL_WRONG or not had_physics):

@@ -1,5 +1,6 @@
 """The public functions, on arrays. What the commands print as warnings, they give to `warnings`."""
 
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -17,13 +18,15 @@ from psatool.core.recording import (
     blocks,
     with_channel_axis,
 )
+from psatool.core.status import SHIFT_COLUMNS
 from psatool.core.threads import Progress, no_progress, ordered_map
-from psatool.decomposition.locator import Located, Locator
-from psatool.decomposition.prepare import prepare_locator
+from psatool.decomposition.locator import Located, merged
 from psatool.electronics.readout import Calibration
+from psatool.kernels.timing.interpolate import move_back
 from psatool.learning.calibrate import fit_readout
 from psatool.timing.corrector import Corrected, Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
+from psatool.watch.station import Equipment, Station
 
 
 def _require_basis(basis: object) -> None:
@@ -31,18 +34,24 @@ def _require_basis(basis: object) -> None:
         raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
 
 
-def _locator(
-    basis: Basis,
+def _located(
+    traces: Array,
+    equipment: Equipment,
     recording: Recording,
     options: Options,
-    calibration: Calibration | None,
-    traces: Array,
-) -> tuple[Locator, list[Finding]]:
-    _require_basis(basis)
-    first = recording.first_of(traces, SURVEY_ROWS)
-    if calibration:
-        calibration.check(basis.layout, recording)
-    return prepare_locator(basis, recording, options, calibration, first)
+    threads: int | None,
+) -> tuple[Located, list[Finding]]:
+    _require_basis(equipment.basis)
+    if equipment.calibration:
+        equipment.calibration.check(equipment.basis.layout, recording)
+    station = Station(equipment, recording, options, None)
+    station.prepare(recording.first_of(traces, SURVEY_ROWS))
+    stretches = blocks(len(traces), recording.stretch_rows(station.watch.locator.itemsize))
+    attempts, parts = ordered_map(lambda own: station.attempt(traces[own]), stretches, threads), []
+    for attempt, own in zip(attempts, stretches, strict=True):
+        rows = np.arange(own.start, own.stop)
+        parts.append((rows, station.review(attempt, partial(traces.__getitem__, own), rows, {})))
+    return merged(parts), station.findings()
 
 
 def locate(
@@ -62,14 +71,9 @@ def locate(
     traces = with_channel_axis(waveforms)
     _, channels, samples = traces.shape
     recording = Recording(channels, samples, sample_period_ns, baseline_subtracted, kev_per_count)
-    locator, findings = _locator(basis, recording, options, calibration, traces)
+    located, findings = _located(traces, Equipment(basis, calibration), recording, options, threads)
     warn([*options.unused().values(), *findings])
-    pieces = blocks(len(traces), recording.block_rows(traces.itemsize))
-    parts = list(ordered_map(lambda rows: locator(traces[rows], rows.start), pieces, threads))
-    return Located(
-        concatenate_tables([part.events for part in parts]),
-        concatenate_tables([part.hits for part in parts]),
-    )
+    return located
 
 
 def correct(
@@ -92,11 +96,13 @@ def correct(
     recording = Recording(traces.shape[1], traces.shape[2], sample_period_ns, baseline_subtracted)
     warn(options.unused(isinstance(reference, Basis)).values())
     if isinstance(reference, Basis):
-        locator, findings = _locator(reference, recording, options, calibration, traces)
+        equipment = Equipment(reference, calibration)
+        (events, _), findings = _located(traces, equipment, recording, options, threads)
         warn(findings)
 
         def work(rows: slice) -> Corrected:
-            return locator.correct(traces[rows])
+            own = {name: events[name][rows] for name in SHIFT_COLUMNS}
+            return Corrected(own, move_back(traces[rows], own["shift_ns"] / sample_period_ns))
     else:
         if calibration is not None:
             raise PsaError("a calibration needs a basis as the reference")

@@ -62,3 +62,10 @@ def events_file(tmp_path_factory):
 def greta_basis(greta):
     signals = greta.reference_signals(2.0, 10.0, None, no_progress)
     return psatool.build_basis(**signals._asdict())
+
+
+@pytest.fixture(scope="session")
+def greta_basis_file(greta_basis, tmp_path_factory):
+    path = tmp_path_factory.mktemp("greta") / "basis.h5"
+    psatool.save_basis(greta_basis, path)
+    return path

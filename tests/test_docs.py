@@ -1,5 +1,6 @@
 """Every example in the manual runs, in order within its page, on small files of its names."""
 
+import gzip
 import re
 import shlex
 import shutil
@@ -8,10 +9,11 @@ import sys
 from glob import glob
 from pathlib import Path
 
+import laboratory as lab
 import numpy as np
 import pytest
 import toy
-from helpers import psatool
+from helpers import psatool, simulated
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,13 +31,17 @@ def examples(page):
 
 
 @pytest.fixture
-def folder(tmp_path, events_file, basis_file):
+def folder(tmp_path, events_file, basis_file, greta, greta_basis_file):
     (tmp_path / "runs").mkdir()
     for name in ("events.h5", "raw.h5", "runs/1.h5", "runs/2.h5"):
         shutil.copy(events_file, tmp_path / name)
     shutil.copy(basis_file, tmp_path / "basis.h5")
     toy.write(tmp_path / "signals.h5", toy.pulses(toy.grid(4.0)), position_mm=toy.grid(4.0))
     toy.write(tmp_path / "pulses.lh5", np.tanh(np.arange(99) / 5 - np.c_[8:12]))
+    hits = simulated(greta, events=300, energies_kev=(1000,), shift_ns=200, samples=80)[0]
+    records = lab.mode3_records(hits.round(), 29, 1000 * np.arange(len(hits)))
+    (tmp_path / "Global.dat.gz").write_bytes(gzip.compress(records.tobytes(), 1))
+    (tmp_path / "array.toml").write_text(f'[default]\nbasis = "{greta_basis_file}"')
     return tmp_path
 
 
@@ -46,6 +52,9 @@ def test_the_examples_run(page, folder):
             subprocess.run([sys.executable, "-c", example], cwd=folder, check=True)
             continue
         words = shlex.split(example, comments=True)[1:]
+        if "learnt.h5" in words:  # minutes of work, which test_learn.py does: check the options
+            psatool(*words, "--help")
+            continue
         words += SMALLER.get(" ".join(words[:2]), "").split()
         if "-o" in words:
             (folder / words[words.index("-o") + 1]).unlink(missing_ok=True)

@@ -7,11 +7,11 @@ import numpy as np
 from psatool.basis import index
 from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.lattice import Patch, make_patch
+from psatool.basis.packing import Lattice, StoredModel
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
 from psatool.core.arrays import Array, aligned
 from psatool.core.filters import accurate_derivatives
-from psatool.kernels.fit.misfit import COMPONENTS, Model
-from psatool.kernels.fit.spline import Lattice
+from psatool.kernels.fit.misfit import COMPONENTS
 
 SEEDS = 128
 MOST_CHANNELS = 28
@@ -56,7 +56,7 @@ def _reach(members: Array, seed: Array, derivative: Array) -> float:
     return float(((gaps**2).sum(axis=1) - (gaps @ slope) ** 2 / (slope @ slope)).max())
 
 
-def join_segments(parts: list[SegmentModel | None], samples: int) -> Model:
+def join_segments(parts: list[SegmentModel | None], samples: int) -> StoredModel:
     """One part for each channel; None where the basis has no points."""
     covered = {segment: part for segment, part in enumerate(parts) if part}
     count, slots = len(parts), max(len(part.channels) for part in covered.values())

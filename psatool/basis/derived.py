@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from psatool.basis.packing import Lattice, StoredModel
 from psatool.core.arrays import Array, aligned
-from psatool.kernels.fit.misfit import COMPONENTS, Model
-from psatool.kernels.fit.spline import Lattice
+from psatool.kernels.fit.misfit import COMPONENTS
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.project import Space
 from psatool.kernels.search.tree import Tree
@@ -18,7 +18,7 @@ def independent_errors(covariance: Array) -> tuple[Array, Array]:
 
 def complete_model(
     space: Space, lattice: Lattice, errors: Array, seeds: Tree, positions: Array, reach: Array
-) -> Model:
+) -> StoredModel:
     most = int(np.diff(seeds.leaves).max()) * LANES
     gaps = np.zeros((len(errors), most, most), np.float32)
     typical = np.zeros_like(errors)
@@ -28,7 +28,7 @@ def complete_model(
         norms = (points**2).sum(axis=1)
         gaps[segment, : len(points), : len(points)] = norms[:, None] + norms - 2 * points @ points.T
     transposed = aligned(space.derivatives.swapaxes(2, 3))
-    return Model(
+    return StoredModel(
         space,
         lattice,
         aligned(errors),

@@ -26,7 +26,7 @@ _DEPTHS, _ERROR_RATIOS = (-0.5, 0, 0.5, 1, 1.5), (12, 7.5, 1.8, 0.75, 0.45)
 
 
 class Patch(NamedTuple):
-    """One segment's part of `kernels.fit.spline.Lattice`."""
+    """One segment's part of `packing.Lattice`."""
 
     origin: Array
     step: float
@@ -41,7 +41,7 @@ class SplineErrors(NamedTuple):
     """Of the interpolation, estimated by leaving points out."""
 
     covariance: Array  # averaged over the segment
-    directions: Array  # see `kernels.fit.spline.Lattice`
+    directions: Array  # see `packing.Lattice`
 
 
 def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, SplineErrors]:

@@ -4,9 +4,14 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from psatool.basis.packing import StoredModel, pack
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
+from psatool.core.numbering import CHANNELS, CORE, ChannelOrder
 from psatool.kernels.fit.misfit import Model
+from psatool.kernels.runtime.simd import FULL_SCALE
 from psatool.kernels.search.grid import Grid
 
 
@@ -23,6 +28,18 @@ class Layout(NamedTuple):
     onset: Array  # (channels, 3), see `kernels.preprocess.pulses.Detector`
     transients: Array  # (2, segments, channels) variance in time of a unit hit's: small, and mean
 
+    @property
+    def channel_order(self) -> ChannelOrder | None:
+        """Six sectors close to a ring and six layers do not, so in one order channels 0 and 5 are
+        neighbours, and in the other 0 and 30. None if neither shows."""
+        if self.core != CORE or len(self.points) != CHANNELS:
+            return None
+        power, k = self.transients[1] + self.transients[1].T, np.arange(6)
+        by_layer, by_sector = power[6 * k, 6 * k + 5].sum(), power[k, 30 + k].sum()
+        if max(by_layer, by_sector) <= 10 * min(by_layer, by_sector) + 1e-4:
+            return None
+        return ChannelOrder.BY_LAYER if by_layer > by_sector else ChannelOrder.BY_SECTOR
+
 
 class Learnt(NamedTuple):
     """What `learn` adds to the signals."""
@@ -32,15 +49,20 @@ class Learnt(NamedTuple):
     unknown_mm: Array  # (channels,) the σ of positions in each segment that is the basis's own
 
 
-PARTS = {"grid": Grid, "fit": Model, "signals": Array}
+PARTS = {"grid": Grid, "fit": StoredModel, "signals": Array}
 
 
 class Basis:
     """Reference signals prepared for searching. Its large parts are fetched when first used."""
 
     def __init__(
-        self, layout: Layout, fetch: Callable[[str], Any], learnt: Learnt | None = None
+        self,
+        layout: Layout,
+        fetch: Callable[[str], Any],
+        learnt: Learnt | None = None,
+        offset_share: float = 0.0,
     ) -> None:
+        self.offset_share = offset_share  # of each channel's mean, which its signals have lost
         self.layout, self._fetch, self.learnt = layout, fetch, learnt
         self._parts: dict[str, Any] = {}
         self._lock = threading.Lock()
@@ -48,8 +70,18 @@ class Basis:
     def part(self, name: str) -> Any:
         with self._lock:
             if name not in self._parts:
-                self._parts[name] = self._fetch(name)
+                self._parts[name] = self.borrow(name)
             return self._parts[name]
+
+    def borrow(self, name: str) -> Any:
+        """A part for one use: if it has to be fetched, it is not kept."""
+        if name in self._parts:
+            return self._parts[name]
+        return pack(self.borrow("fit")) if name == "packed" else self._fetch(name)
+
+    def forget(self, name: str) -> None:
+        with self._lock:
+            self._parts.pop(name, None)
 
     @property
     def channels(self) -> int:
@@ -66,9 +98,19 @@ class Basis:
         return self.part("grid")
 
     @property
-    def fit(self) -> Model:
-        """What the continuous fit uses."""
+    def fit(self) -> StoredModel:
         return self.part("fit")
+
+    @property
+    def packed(self) -> Model:
+        """What the continuous fit uses."""
+        return self.part("packed")
+
+    def axes_of(self, segment: int) -> tuple[Array, Array]:
+        """The channels that the fit uses for a segment, and its axes on them."""
+        space = self.packed.space
+        used = space.channels[segment] >= 0
+        return space.channels[segment, used], space.axes[segment, used] / np.float32(FULL_SCALE)
 
     @property
     def signals(self) -> Array:

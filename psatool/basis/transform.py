@@ -10,10 +10,10 @@ import numpy as np
 from psatool.basis import index
 from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.model import Basis
+from psatool.basis.packing import StoredModel
 from psatool.basis.space import make_space, moving_samples
 from psatool.core.arrays import Array, aligned, aligned_zeros
 from psatool.core.filters import accurate_derivatives, paper_derivatives
-from psatool.kernels.fit.misfit import Model
 from psatool.kernels.search.grid import Grid
 from psatool.kernels.search.project import Space
 from psatool.kernels.search.tree import Tree
@@ -40,7 +40,7 @@ def apply_response(basis: Basis, transform: Transform, offset_share: float = 0.0
         derivatives = less_offset(rule(basis.layout.window), offset_share)
         return (_apply_to_grid if part == "grid" else _apply_to_fit)(basis, transform, derivatives)
 
-    return Basis(basis.layout, fetch)
+    return Basis(basis.layout, fetch, offset_share=offset_share)
 
 
 def _apply_to_space(
@@ -80,14 +80,14 @@ def _apply_to_space(
 
 
 def _apply_to_grid(basis: Basis, transform: Transform, derivatives: Array) -> Grid:
-    grid = basis.grid
+    grid = basis.borrow("grid")
     space, tree, changes = _apply_to_space(grid.space, grid.tree, transform, derivatives)
     typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
     return Grid(space, tree, aligned(space.derivatives.swapaxes(2, 3)), typical, grid.positions)
 
 
-def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> Model:
-    model = basis.fit
+def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> StoredModel:
+    model = basis.borrow("fit")
     lattice, errors = model.lattice, model.errors.copy()
     space, seeds, changes = _apply_to_space(
         model.space, model.seeds, transform, derivatives, errors
@@ -97,9 +97,7 @@ def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> Mod
         aligned(lattice.directions),
     )
     for segment in np.flatnonzero(basis.layout.points):
-        nodes = slice(
-            lattice.first[segment], lattice.first[segment] + lattice.shape[segment].prod()
-        )
+        nodes = lattice.nodes_of(segment)
         np.matmul(lattice.coefficients[nodes], changes[segment], out=coefficients[nodes])
         directions[np.unique(lattice.region[nodes])] @= changes[segment]
     lattice = lattice._replace(coefficients=coefficients, directions=directions)

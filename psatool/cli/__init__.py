@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from psatool.cli import build_basis, calibrate, correct, evaluate, info, learn, locate, simulate
+from psatool.cli import (
+    build_basis,
+    calibrate,
+    convert,
+    correct,
+    evaluate,
+    info,
+    learn,
+    locate,
+    simulate,
+)
 from psatool.cli.process import run
 from psatool.core.version import __version__
 
@@ -20,6 +30,7 @@ app.command()(locate.locate)
 app.command()(correct.correct)
 app.command()(calibrate.calibrate)
 app.command()(learn.learn)
+app.command()(convert.convert)
 app.command()(evaluate.evaluate)
 app.command()(simulate.simulate)
 app.command()(info.info)

@@ -1,37 +1,40 @@
+import typer
+
 from psatool.cli import common
 
 
 def calibrate(
+    context: typer.Context,
     events: common.Events,
-    basis: common.BasisFile,
-    output: common.Output,
+    basis: common.BasisFile = None,
+    output: common.OneOutput = None,
+    out_dir: common.CrystalsDir = None,
+    array: common.ArrayOption = None,
+    crystal_id: common.CrystalId = None,
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
+    scheduler: common.Scheduler = None,
     threads: common.Threads = None,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
     """Learn gains, delays, rise times, crosstalk and noise from an ordinary run."""
-    from psatool.basis.store import basis_identity, load_basis
+    common.basis_or_array(basis, array)
+    to = common.Destination(output, out_dir, overwrite, False, False, scheduler).checked(context, 1)
     from psatool.cli.display import progress_bars, say, show_findings
     from psatool.cli.lessons import print_readout
-    from psatool.core.recording import CALIBRATION_ROWS
-    from psatool.electronics.store import save_calibration
-    from psatool.io.atomic import check_destination
-    from psatool.io.hdf5 import about
-    from psatool.io.links import identity
-    from psatool.io.output import provenance
-    from psatool.io.sources import InputLayout, open_source
-    from psatool.learning.calibrate import fit_readout
+    from psatool.cli.running import run_crystals
+    from psatool.io.sources import InputLayout
+    from psatool.pipeline.learning import LearningJob
 
-    check_destination(output, [events, basis], overwrite)
     layout = InputLayout(dataset, sample_period_ns)
-    inputs = {"events": identity(events), "basis": basis_identity(basis)}
-    with progress_bars(quiet) as progress, open_source(events, layout) as source, about(events):
-        calibration, findings = fit_readout(
-            source.first(CALIBRATION_ROWS), load_basis(basis), source.recording, threads, progress
-        )
-        save_calibration(calibration, output, provenance("calibrate", layout._asdict(), inputs))
+    job = LearningJob("calibrate", None, basis, layout, 0, threads, array, crystal_id)
+    if not output:
+        return run_crystals(job, [events], to, None, quiet)
+    job = job.resolved([events])
+    job.check([events], [output], None, overwrite)
+    with progress_bars(quiet) as progress:
+        calibration, findings = job.calibrate([events], output, progress)
     if not quiet:
         print_readout(calibration.readout.response, calibration.sigma, calibration.events)
         print(

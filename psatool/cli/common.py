@@ -37,9 +37,7 @@ SamplePeriod = Annotated[
     float | None,
     typer.Option(callback=positive, metavar="X", help="Overrides the file's sample period."),
 ]
-Events = Annotated[
-    Path, typer.Argument(readable=False, metavar="EVENTS", help="An HDF5 file of traces.")
-]
+Events = Annotated[Path, typer.Argument(readable=False, metavar="EVENTS", help="A file of traces.")]
 AlignOption = Annotated[
     Align, typer.Option(help="Whole-sample alignment before the method; none is the paper's.")
 ]
@@ -61,7 +59,7 @@ ShiftStep = Annotated[
     typer.Option(callback=positive, metavar="X", help="The step of exhaustive. Default: 1 ns."),
 ]
 CRYSTAL = typer.Option(
-    metavar="NAME|FILE.toml", help="agata-a, agata-b, agata-c, greta-a, or your own description."
+    metavar="NAME|FILE.toml", help="agata-a to -c, greta-a, greta-b, or your own description."
 )
 GridStep = Annotated[
     float, typer.Option(callback=positive, metavar="X", help="The step of the simulated grid.")
@@ -75,11 +73,25 @@ MaxHits = Annotated[
         min=1, max=MAX_HITS_PER_SEGMENT, metavar="N", help="For fit; 1 never splits a hit."
     ),
 ]
-BasisFile = Annotated[Path, typer.Option(metavar="FILE", help="A basis from build-basis.")]
+BasisFile = Annotated[Path | None, typer.Option(metavar="FILE", help="From build-basis or learn.")]
+ArrayOption = Annotated[
+    Path | None, typer.Option(metavar="FILE.toml", help="Each crystal's basis, wiring and frame.")
+]
+CrystalId = Annotated[
+    int | None,
+    typer.Option(
+        min=0, max=2**31 - 1, metavar="N", help="Take this crystal alone; or name a lone one."
+    ),
+]
+CrystalsDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="For every crystal. Current outputs are kept.")
+]
 CalibrationFile = Annotated[Path | None, typer.Option(metavar="FILE", help="From calibrate.")]
 ManyEvents = Annotated[
     list[Path],
-    typer.Argument(readable=False, metavar="EVENTS...", help="HDF5 or LH5 files of traces."),
+    typer.Argument(
+        readable=False, metavar="EVENTS...", help="Traces: HDF5, LH5, or a laboratory's raw files."
+    ),
 ]
 OneOutput = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="The output of one input.")
@@ -89,7 +101,7 @@ OutDir = Annotated[
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done.")]
 Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Spread the files over this Dask cluster.")
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask cluster.")
 ]
 Config = Annotated[
     Path | None,
@@ -114,3 +126,8 @@ class Destination(NamedTuple):
         if output and (inputs > 1 or (self.scheduler and not self.out_dir)):
             raise typer.BadParameter("several inputs, and --scheduler, need --out-dir and not -o")
         return self._replace(output=output, out_dir=out_dir)
+
+
+def basis_or_array(basis: Path | None, array: Path | None) -> None:
+    if not (basis or array):
+        raise typer.BadParameter("give --basis or --array")

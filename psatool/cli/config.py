@@ -10,7 +10,7 @@ from psatool.core.errors import FileError
 from psatool.core.findings import Finding
 
 _COMMANDS = ("locate", "correct")
-_PATHS = {"basis", "calibration", "reference", "out-dir", "output"}
+_PATHS = {"array", "basis", "calibration", "reference", "out-dir", "output"}
 
 
 def _options_of(context: Any, command: str) -> dict[str, Any]:

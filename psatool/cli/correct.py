@@ -16,6 +16,8 @@ def correct(
     basis: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Compare each event with its best match.")
     ] = None,
+    array: common.ArrayOption = None,
+    crystal_id: common.CrystalId = None,
     reference: Annotated[
         str | None,
         typer.Option(
@@ -44,7 +46,8 @@ def correct(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Measure each event's time shift, and write the traces without it."""
-    basis, reference = either(context, basis=basis, reference=reference)
+    if basis or reference or not array:
+        basis, reference = either(context, basis=basis, reference=reference)
     if reference and calibration:
         if is_typed(context, "calibration") or not is_typed(context, "reference"):
             raise typer.BadParameter("a calibration needs --basis, and not a reference")
@@ -66,13 +69,22 @@ def correct(
         shift_step_ns,
         max_hits_per_segment,
     )
-    unused = options.unused(basis is not None)
+    unused = options.unused(reference is None)
     if reference in (None, MEAN):
         unused["reference_dataset"] = unused_option("reference_dataset", "without a reference file")
     warn_unused(context, unused)
     layout = InputLayout(dataset, sample_period_ns)
     pulse = reference if reference in (None, MEAN) else Path(str(reference))
     job = Job(
-        "correct", options, layout, basis, calibration, pulse, reference_dataset, threads=threads
+        "correct",
+        options,
+        layout,
+        basis,
+        calibration,
+        pulse,
+        reference_dataset,
+        crystal_id=crystal_id,
+        threads=threads,
+        array=array,
     )
     run_job(job, events, to, quiet)

@@ -20,7 +20,7 @@ def say(message: str, quiet: bool) -> None:
 def show_findings(findings: Iterable[Finding], about: object = "psatool") -> None:
     """Whatever --quiet says, as the result may be wrong."""
     for finding in findings:
-        log(f"{about}: warning: {finding.message}")
+        log(f"{about}: warning: {finding}")
 
 
 def describe_counts(counts: dict[str, int]) -> str:

@@ -5,20 +5,23 @@ from typing import Annotated, Any
 import typer
 
 from psatool.cli import common
-from psatool.cli.process import one_line
+from psatool.cli.process import log, one_line
 
 
 def info(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that psatool handles.")],
+    array: common.ArrayOption = None,
     as_json: common.Json = False,
 ) -> None:
     """Show what a file holds and what made it."""
     from psatool.io.summary import summarise
 
-    summary = {"file": str(file), **summarise(file)}
+    summary = {"file": str(file), **summarise(file, array)}
     if as_json:
         print(json.dumps(summary, indent=2))
     else:
+        for finding in summary.pop("findings", []):
+            log(f"{file}: warning: {finding['message']}")
         _print_tree(summary, "")
 
 

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
 
 
 def learn(
+    context: typer.Context,
     events: common.ManyEvents,
-    output: common.Output,
+    output: common.OneOutput = None,
+    out_dir: common.CrystalsDir = None,
     crystal: Annotated[str | None, common.CRYSTAL] = None,
     basis: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Start from this basis instead.")
@@ -22,25 +24,36 @@ def learn(
     plots: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Draw before and after here.")
     ] = None,
+    array: common.ArrayOption = None,
+    crystal_id: common.CrystalId = None,
     grid_mm: common.GridStep = 2.0,
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
+    scheduler: common.Scheduler = None,
     threads: common.Threads = None,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
     """Learn the real crystal and its read-out from an ordinary run, and write their basis."""
-    if (crystal is None) == (basis is None):
-        raise typer.BadParameter("give either --crystal or --basis")
+    if (crystal and basis) or not (crystal or basis or array):
+        raise typer.BadParameter("give either --crystal or --basis, or an --array with bases")
+    to = common.Destination(output, out_dir, overwrite, False, False, scheduler).checked(context, 1)
+    if out_dir and save_crystal:
+        raise typer.BadParameter("--save-crystal is for one crystal, with -o")
     from psatool.cli.display import progress_bars, say, show_findings
     from psatool.cli.process import complain
+    from psatool.cli.running import run_crystals
     from psatool.io.sources import InputLayout
     from psatool.pipeline.learning import LearningJob
 
-    job = LearningJob(crystal, basis, InputLayout(dataset, sample_period_ns), grid_mm, threads)
+    layout = InputLayout(dataset, sample_period_ns)
+    job = LearningJob("learn", crystal, basis, layout, grid_mm, threads, array, crystal_id)
+    if not output:
+        return run_crystals(job, events, to, plots, quiet)
+    job = job.resolved(events)
     job.check(events, [output, *filter(None, [save_crystal])], plots, overwrite)
     with progress_bars(quiet, log_stages=True) as progress:
-        lesson = job.run(events, output, save_crystal, plots, progress)
+        lesson = job.learn(events, output, save_crystal, plots, progress)
     if not quiet:
         _print_lesson(lesson)
     show_findings(lesson.findings, events[0])

@@ -10,18 +10,17 @@ from psatool.core.options import Align, Format, LocateMethod, Options, Search
 def locate(
     context: typer.Context,
     events: common.ManyEvents,
-    basis: common.BasisFile,
+    basis: common.BasisFile = None,
+    array: common.ArrayOption = None,
     output: common.OneOutput = None,
     out_dir: common.OutDir = None,
     method: Annotated[LocateMethod, typer.Option(help="See docs/method.md.")] = LocateMethod.FIT,
     max_hits_per_segment: common.MaxHits = Options.max_hits_per_segment,
     calibration: common.CalibrationFile = None,
     output_format: Annotated[
-        Format, typer.Option("--format", help="mode2 is what GRETINA's tracking programs read.")
+        Format, typer.Option("--format", help="All but hdf5 are for tracking programs.")
     ] = Format.HDF5,
-    crystal_id: Annotated[
-        int, typer.Option(min=0, max=2**31 - 1, metavar="N", help="For mode2: 4 x hole + crystal.")
-    ] = 0,
+    crystal_id: common.CrystalId = None,
     align: common.AlignOption = Align.AUTO,
     search: common.SearchOption = Search.FAST,
     jitter_ns: Annotated[
@@ -41,6 +40,7 @@ def locate(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Find each interaction's position, energy and time."""
+    common.basis_or_array(basis, array)
     to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
         context, len(events)
     )
@@ -61,5 +61,6 @@ def locate(
         format=output_format,
         crystal_id=crystal_id,
         threads=threads,
+        array=array,
     )
     run_job(job, events, to, quiet)

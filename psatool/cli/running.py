@@ -1,18 +1,26 @@
-"""Run a `locate` or `correct` job on one file or many, and report on it."""
+"""Run a job on one file, on many, or on every crystal of a run, and report on it."""
 
 import json
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
 from psatool.cli.common import Destination
 from psatool.cli.display import describe_counts, progress_bars, say, show_findings
 from psatool.cli.process import complain, one_line
+from psatool.core.errors import FileError
+from psatool.core.findings import counted
 from psatool.io.atomic import make_directory
 from psatool.io.hdf5 import require_readable
-from psatool.pipeline.batch import Outcome, State, perform, plan
+from psatool.pipeline.batch import Outcome, State, plan
+from psatool.pipeline.cluster import Work, perform_on_cluster
 from psatool.pipeline.jobs import Job
+
+if TYPE_CHECKING:
+    from psatool.pipeline.learning import LearningJob
 
 
 def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
@@ -30,13 +38,37 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
                 verb = "would write" if each.status == State.PLANNED else "would skip"
                 print(one_line(f"{each.input}: {verb} {each.output} ({each.reason})"))
     if to.out_dir:
-        for each in outcomes:
-            if each.needs_attention:
-                complain(f"{each.input}: {each.status}: {each.reason}")
-        summary = ", ".join(f"{count} {state}" for state, count in totals.items())
-        say(f"{len(outcomes)} file{'s' * (len(outcomes) != 1)}: {summary}", quiet)
+        _sum_up(outcomes, "file", quiet)
     if totals[State.FAILED]:
         raise typer.Exit(1)
+
+
+def run_crystals(
+    job: "LearningJob", events: list[Path], to: Destination, plots: Path | None, quiet: bool
+) -> None:
+    from psatool.pipeline.crystals import plan_crystals, write_array
+
+    folder = Path(str(to.out_dir))
+    tasks, findings = plan_crystals(job, events, folder, plots, to.overwrite)
+    show_findings(findings, events[0])
+    if not tasks:
+        raise FileError(events[0], "it holds no whole event; give another run")
+    for each in filter(None, (folder, plots)):
+        make_directory(each)
+    outcomes = _perform(tasks, to.scheduler, "Crystals", quiet)
+    say(f"Wrote {write_array(job, tasks, outcomes)}", quiet)
+    _sum_up(outcomes, "crystal", quiet)
+    if any(each.status == State.FAILED for each in outcomes):
+        raise typer.Exit(1)
+
+
+def _sum_up(outcomes: list[Outcome], noun: str, quiet: bool) -> None:
+    for each in outcomes:
+        if each.needs_attention:
+            complain(f"{each.input}: {each.status}: {each.reason}")
+    totals = Counter(outcome.status for outcome in outcomes)
+    summary = ", ".join(f"{count} {state}" for state, count in totals.items())
+    say(f"{counted(len(outcomes), noun)}: {summary}", quiet)
 
 
 def _announce(outcome: Outcome, quiet: bool) -> Outcome:
@@ -44,7 +76,8 @@ def _announce(outcome: Outcome, quiet: bool) -> Outcome:
         say(f"{outcome.input}: {note}", quiet)
     show_findings(outcome.findings, outcome.input)
     if outcome.status == State.DONE:
-        say(f"Wrote {outcome.output}: {describe_counts(outcome.events)}", quiet)
+        events = "" if outcome.events is None else f": {describe_counts(outcome.events)}"
+        say(f"Wrote {outcome.output}{events}", quiet)
     return outcome
 
 
@@ -65,15 +98,17 @@ def _run_many(
     job.shared_provenance()  # a bad basis is one error, not one for every file
     if not to.dry_run:
         make_directory(folder)
-    tasks, outcomes = plan(job, inputs, folder, to.overwrite, to.dry_run), {}
-    with progress_bars(quiet) as progress:
-        if to.scheduler and not to.dry_run:
-            from psatool.pipeline.cluster import perform_on_cluster
+    tasks = plan(job, inputs, folder, to.overwrite, to.dry_run)
+    return _perform(tasks, None if to.dry_run else to.scheduler, "Files", quiet)
 
-            finished = perform_on_cluster(tasks, to.scheduler)
-        else:
-            finished = (perform(task, progress) for task in tasks)
-        for outcome in finished:
+
+def _perform(
+    tasks: Sequence[Work], scheduler: str | None, title: str, quiet: bool
+) -> list[Outcome]:
+    outcomes = {}
+    with progress_bars(quiet) as progress:
+        here = (task.perform(progress) for task in tasks)
+        for outcome in perform_on_cluster(tasks, scheduler) if scheduler else here:
             outcomes[outcome.input] = _announce(outcome, quiet)
-            progress("Files", len(outcomes), len(tasks))
-    return [outcomes[str(task.events)] for task in tasks]
+            progress(title, len(outcomes), len(tasks))
+    return [outcomes[task.name] for task in tasks]

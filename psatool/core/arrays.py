@@ -29,3 +29,14 @@ def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
 
 def concatenate_tables(tables: list[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def take(table: Table, rows: Array | slice) -> Table:
+    return {name: column[rows] for name, column in table.items()}
+
+
+def groups(keys: Array) -> dict[int, Array]:
+    """The rows of each distinct key, in order."""
+    order = np.argsort(keys, kind="stable")
+    distinct, firsts = np.unique(keys[order], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False))

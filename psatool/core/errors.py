@@ -10,16 +10,18 @@ class PsaError(ValueError):
 class FileError(PsaError):
     """A `PsaError` that names the file at fault."""
 
-    def __init__(self, path: Path, problem: str, source: str | None = None) -> None:
-        super().__init__(path, problem, source)
-        self.path, self.problem, self.source = path, problem, source
+    def __init__(
+        self, path: Path, problem: str, source: str | None = None, run: str | None = None
+    ) -> None:
+        super().__init__(path, problem, source, run)
+        self.path, self.problem, self.source, self.run = path, problem, source, run
 
     def __str__(self) -> str:
         return f"{self.path}: {self.problem}"
 
 
 class BusyError(FileError):
-    """Someone is writing the file; `source` is what from, if that is known."""
+    """Someone is writing the file; `source` is what from and `run` for whom, if known."""
 
 
 class NewerFormatError(FileError):

@@ -2,18 +2,36 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Finding:
     kind: str
-    message: str
+    message: str  # what is wrong, what was done about it, and the advice
     channels: tuple[int, ...] = ()
+    rows: tuple[int, int] | None = None  # the first and the last that it bears on
+    mended: bool = False
+    crystal: int | None = None
+    facts: dict[str, Any] = field(default_factory=dict, compare=False)  # further keys of its JSON
+
+    def __str__(self) -> str:
+        where = [] if self.crystal is None else [f"crystal {self.crystal}"]
+        where += [f"rows {self.rows[0]}-{self.rows[1]}"] if self.rows else []
+        return f"{', '.join(where)}: {self.message}" if where else self.message
 
     def as_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, "channels": list(self.channels), "message": self.message}
+        known = {
+            "kind": self.kind,
+            "channels": list(self.channels),
+            "message": str(self),
+            "advice": self.message.rpartition("; ")[2],
+            "mended": self.mended,
+            "rows": self.rows and list(self.rows),
+            "crystal_id": self.crystal,
+        }
+        return {key: value for key, value in known.items() if value is not None} | self.facts
 
 
 class PsaWarning(UserWarning):
@@ -24,7 +42,7 @@ class PsaWarning(UserWarning):
         self.finding = finding
 
     def __str__(self) -> str:
-        return self.finding.message
+        return str(self.finding)
 
 
 def warn(findings: Iterable[Finding]) -> None:
@@ -42,3 +60,8 @@ def spans(numbers: Iterable[int]) -> str:
         else:
             runs.append([number, number])
     return ", ".join(f"{first}-{last}" if last > first else str(first) for first, last in runs)
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as "1 event" and "2,000 events"."""
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"

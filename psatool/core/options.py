@@ -43,6 +43,8 @@ class Search(StrEnum):
 class Format(StrEnum):
     HDF5 = "hdf5"
     MODE2 = "mode2"
+    GRETA = "greta"
+    ROOT = "root"
 
 
 _GRID_METHODS = {*LocateMethod, CorrectMethod.SCALAR} - {LocateMethod.FIT}

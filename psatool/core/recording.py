@@ -27,6 +27,7 @@ class Recording:
     sample_period_ns: float
     baseline_subtracted: bool = False
     kev_per_count: float | None = None
+    channel_order: str | None = None  # a `ChannelOrder`; None is the basis's own
 
     def __post_init__(self) -> None:
         require_positive("sample_period_ns", self.sample_period_ns)
@@ -68,6 +69,11 @@ class Recording:
         return self.first_usable(
             lambda size: (waveforms[rows] for rows in blocks(len(waveforms), size)), most
         )
+
+    def stretch_rows(self, itemsize: int = 0) -> int:
+        """Events that are watched together. How the samples are stored has no part in it."""
+        rows = self.block_rows(itemsize)
+        return rows // 64 * 64 or rows
 
     def block_rows(self, itemsize: int) -> int:
         """Events to process at once: enough to reuse each segment's index, few enough for cache."""

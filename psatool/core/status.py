@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+SHIFT_COLUMNS = ("status", "shift_ns", "shift_sigma_ns", "chi2")  # what every method gives
+
 
 class Status(IntEnum):
     GOOD = 0
@@ -16,6 +18,7 @@ class Status(IntEnum):
     NO_SOLUTION = 9
     PILE_UP = 10
     POOR_FIT = 11
+    NO_BASIS = 12
 
     @property
     def label(self) -> str:

@@ -2,9 +2,9 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -26,26 +26,41 @@ def default_threads() -> int:
     return os.cpu_count() or 1
 
 
-def ordered_map(
-    work: Callable[[Item], Result], items: Iterable[Item], threads: int | None
-) -> Generator[Result, None, None]:
-    """Like `map`, on a pool, and never more than a few results ahead of the consumer.
+class Workers:
+    """A pool of threads, which several maps may share.
 
     Even one thread is a worker, so that the main thread stays free to handle signals.
     """
-    threads = threads or default_threads()
-    pending: deque[Future[Result]] = deque()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        with threadpool_limits(1):
-            for item in items:
-                pending.append(pool.submit(work, item))
-                if len(pending) > threads + 1:
-                    yield pending.popleft().result()
-            while pending:
+
+    def __init__(self, threads: int | None) -> None:
+        self.threads = threads or default_threads()
+
+    def __enter__(self) -> Self:
+        self._pool, self._limits = ThreadPoolExecutor(self.threads), threadpool_limits(1)
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self._limits.restore_original_limits()
+
+    def map(
+        self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int = 1
+    ) -> Iterator[Result]:
+        """Never more than about `ahead` results for each thread ahead of the consumer."""
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(self._pool.submit(work, item))
+            if len(pending) > ahead * self.threads + 1:
                 yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        while pending:
+            yield pending.popleft().result()
+
+
+def ordered_map(
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int | None
+) -> Generator[Result, None, None]:
+    with Workers(threads) as workers:
+        yield from workers.map(work, items)
 
 
 def map_with_progress(

@@ -8,20 +8,20 @@ import numpy as np
 
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import synthesise
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, concatenate_tables, take
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
 from psatool.core.findings import Finding, spans
 from psatool.core.options import Align, Options
 from psatool.core.recording import Recording
+from psatool.core.status import Status
 from psatool.decomposition.methods import searcher
 from psatool.electronics.readout import basis_for, detector_for, left_after_decay
 from psatool.electronics.response import ideal_response
 from psatool.electronics.survey import adapted, survey
 from psatool.electronics.wiring import wiring_findings
 from psatool.kernels.preprocess.inspect import preprocess
-from psatool.kernels.preprocess.levels import LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.preprocess.traces import Traces, as_traces
@@ -30,8 +30,6 @@ from psatool.kernels.search import found as columns
 from psatool.kernels.search.found import Found
 from psatool.kernels.search.ordering import hits_by_event, search_order
 from psatool.kernels.search.project import Block, cut_windows
-from psatool.kernels.timing.interpolate import move_back
-from psatool.timing.corrector import Corrected
 
 _NS_PER_MM = 4.0  # the error of the shift that comes with the basis's error in position
 _HIT_COLUMNS = {
@@ -51,10 +49,27 @@ class Located(NamedTuple):
     hits: Table
 
 
+def no_results(rows: int, status: Status) -> Located:
+    missing = np.full(rows, np.nan, np.float32)
+    events: Table = {"status": np.full(rows, status, np.uint8)}
+    events |= {name: missing.copy() for name in ("shift_ns", "shift_sigma_ns", "chi2")}
+    events |= {"n_hits": np.zeros(rows, np.int32), "total_energy": missing}
+    hits: Table = {"event": np.zeros(0, np.int64), "segment": np.zeros(0, np.int16)}
+    return Located(events, hits | dict.fromkeys([*_HIT_COLUMNS, "energy"], missing[:0]))
+
+
+def merged(parts: list[tuple[Array, Located]]) -> Located:
+    """Each part has its own events' rows in the whole, which together they fill."""
+    order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")
+    events = take(concatenate_tables([part.events for _, part in parts]), order)
+    hits = concatenate_tables([p.hits | {"event": rows[p.hits["event"]]} for rows, p in parts])
+    return Located(events, take(hits, np.argsort(hits["event"], kind="stable")))
+
+
 class Locator:
     """A basis set up for one kind of recording. Threads may share it.
 
-    `readout` is known from a calibration, or else is the first events, to be surveyed.
+    `readout` is known from a calibration, or else is the first events, to be surveyed with `gains`.
     `unknown_mm`, by segment, is the basis's own error, and is added to every σ.
     """
 
@@ -64,6 +79,7 @@ class Locator:
         recording: Recording,
         options: Options,
         readout: Readout | Array | None = None,
+        gains: Array | None = None,
     ) -> None:
         layout = basis.layout
         if recording.channels != basis.channels:
@@ -85,11 +101,10 @@ class Locator:
             readout = Readout(ideal_response(basis.channels))
         elif not isinstance(readout, Readout):
             first = (self.resample(readout), layout, resampled)
-            readout = adapted(basis.learnt, *first) if basis.learnt else survey(*first)
-        # A short trace has few samples for its baseline, whose error the fit must then allow for.
-        is_short = resampled.samples < layout.window + LANES
-        if is_short and options.method == "fit" and not readout.response.noise.any():
-            readout = readout._replace(baseline_samples=float(LEVEL))
+            readout = adapted(basis.learnt, *first) if basis.learnt else survey(*first, gains)
+        # Only the fit is fine enough to gain by allowing for the error of a surveyed baseline.
+        if options.method != "fit" and not readout.response.noise.any():
+            readout = readout._replace(baseline_samples=np.inf)
         # Averaging samples lowers their noise; interpolating adds samples but no information.
         sparser = recording.sample_period_ns / layout.sample_period_ns
         noise = options.noise and options.noise * min(sparser, 1) ** 0.5
@@ -136,13 +151,6 @@ class Locator:
             found.append(Finding("dead", f"dead channels, left out: {spans(dead)}", dead))
         return found
 
-    def correct(self, waveforms: Array) -> Corrected:
-        """Move the traces back by the shifts of their best matches."""
-        events = self(waveforms).events
-        del events["n_hits"]
-        shifts = events["shift_ns"] / self.recording.sample_period_ns
-        return Corrected(events, move_back(waveforms, shifts))
-
     def _starts(self, pulses: Pulses) -> Array:
         if not self.aligns:
             return np.full(len(pulses.t0), self.basis.layout.first_sample, np.int32)
@@ -170,6 +178,7 @@ class Locator:
             "shift_sigma_ns": found.shift_sigma * (layout.sample_period_ns * self._sigma_factor),
             "chi2": found.chi2,
             "n_hits": found.n_hits,
+            "total_energy": pulses.energy * np.float32(self.energy_unit),
         }
         values[columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
         if self.unknown_mm.any():
@@ -182,6 +191,6 @@ class Locator:
             "event": event + first_row,
             "segment": segment,
             **{name: values[column] for name, column in _HIT_COLUMNS.items()},
-            "energy": values[columns.CHARGE] * self.energy_unit,
+            "energy": values[columns.CHARGE] * np.float32(self.energy_unit),
         }
         return Located(events, hits)

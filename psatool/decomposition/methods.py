@@ -35,7 +35,7 @@ def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[B
     layout, aligns = basis.layout, options.align == Align.AUTO
     if options.method == "fit":
         bound = (options.max_shift_ns or np.inf) / layout.sample_period_ns
-        model, fitting = basis.fit, FitSettings(aligns, options.max_hits_per_segment, bound)
+        model, fitting = basis.packed, FitSettings(aligns, options.max_hits_per_segment, bound)
         return lambda block: fit_block(block, model, fitting)
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))

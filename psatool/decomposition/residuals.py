@@ -19,7 +19,8 @@ def residuals_of(basis: Basis, events: Fitted) -> Array:
     signals *= events.charges[used].astype(np.float32)[:, None, None]
     firsts = np.cumsum(events.n_hits) - events.n_hits
     model = np.add.reduceat(signals, firsts) if len(firsts) else signals
-    late = events.windows - model @ events.delays().swapaxes(1, 2)
+    moved = model @ events.delays().swapaxes(1, 2)
+    late = events.windows - moved + basis.offset_share * (moved - model).mean(axis=2, keepdims=True)
     times = (np.arange(window) + events.lateness[:, None]).ravel()
     back = interpolation(window, times).astype(np.float32).reshape(-1, window, window)
     return late @ back.swapaxes(1, 2)
@@ -36,7 +37,7 @@ class InSegment(NamedTuple):
 
 
 def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> InSegment:
-    space, lattice = basis.fit[:2]
+    space, lattice = basis.packed[:2]
     charges = events.charges * (events.segments == segment)
     rows = np.flatnonzero(charges.any(axis=1))
     order = np.argsort(-charges[rows], axis=1)[:, : (charges > 0).sum(axis=1).max(initial=1)]
@@ -49,9 +50,8 @@ def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> 
     gram = free @ free.swapaxes(1, 2) + 1e-9 * np.eye(free.shape[1])
     outside = np.eye(free.shape[2]) - free.swapaxes(1, 2) @ np.linalg.solve(gram, free)
 
-    used = space.channels[segment] >= 0
-    own = residuals[rows[:, None], space.channels[segment, used]]
-    coordinates = np.tensordot(own, space.axes[segment, used], 2)
+    channels, axes = basis.axes_of(segment)
+    coordinates = np.tensordot(residuals[rows[:, None], channels], axes, 2)
     return InSegment(
         rows, charges, positions, outside, (outside @ coordinates[:, :, None])[:, :, 0]
     )

@@ -1,8 +1,10 @@
 """Prepare a basis and the preprocessing for one read-out chain."""
 
-import pickle
-from functools import lru_cache
+import hashlib
+import threading
+from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -17,6 +19,10 @@ from psatool.kernels.preprocess.pulses import Detector
 
 # The share of the core's charge that the segments may lack without a dead one being hit.
 _DEFICIT_UNCALIBRATED, _DEFICIT_CALIBRATED = 0.15, 0.03
+
+_SHARING = threading.Lock()
+_IN_USE: WeakValueDictionary[tuple[Basis, bytes], Basis] = WeakValueDictionary()
+_LATEST: list[Basis] = []  # kept for the next file of a batch
 
 
 class Calibration(NamedTuple):
@@ -89,26 +95,42 @@ def detector_for(
 
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     """The basis as this read-out shows it, after gains are divided out and noise is whitened."""
-    return _with_response(
-        basis, pickle.dumps((readout.response, _baseline_samples(readout, recording)))
-    )
-
-
-@lru_cache(maxsize=1)  # the files of a batch mostly share a read-out
-def _with_response(basis: Basis, settings: bytes) -> Basis:
-    layout, (response, baseline_samples) = basis.layout, pickle.loads(settings)
+    layout, response = basis.layout, readout.response
     period, window = layout.sample_period_ns, layout.window
-    white = whitening(response, window, baseline_samples)
+    white = whitening(response, window, _baseline_samples(readout, recording))
     matrices = (
         white.matrices(window)
         @ shaping(response, window, period)
         / left_after_decay(response, layout)
     )
-    mixes = response.proportional.any() or response.differential_ns.any()
-    if not mixes and (matrices == np.eye(window)).all():
+    mixing = np.stack([response.proportional, response.differential_ns])
+    if not mixing.any() and (matrices == np.eye(window)).all():
         return basis
 
     def transform(channels: Array, signals: Array) -> Array:
         return matrices[channels] @ with_crosstalk(response, channels, signals, period)
 
-    return apply_response(basis, transform, white.offset_share)
+    digest = hashlib.sha256(matrices.tobytes() + mixing.tobytes()).digest()
+    return _shared(basis, digest, lambda: apply_response(basis, transform, white.offset_share))
+
+
+def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
+    """As AGATA applies an xdir, (seen, hit): the hit segment is scaled by the diagonal, and each
+    other gains its value times the mean of the hit segment's signal and the core's."""
+
+    def transform(channels: Array, signals: Array) -> Array:
+        hit, shares = channels[0], np.r_[matrix[:, channels[0]], 0][channels]
+        shares[0], source = 0, signals[:2].mean(axis=0)
+        changed = signals + shares[:, None, None].astype(np.float32) * source
+        changed[0] *= matrix[hit, hit] or 1
+        return changed
+
+    return _shared(basis, matrix.tobytes(), lambda: apply_response(basis, transform))
+
+
+def _shared(basis: Basis, change: bytes, make: Callable[[], Basis]) -> Basis:
+    """Crystals and files with the same basis and read-out use one copy."""
+    with _SHARING:
+        changed = _IN_USE.get((basis, change)) or _IN_USE.setdefault((basis, change), make())
+        _LATEST[:] = [changed]
+        return changed

@@ -13,6 +13,7 @@ from psatool.core.status import Status
 from psatool.electronics.readout import detector_for
 from psatool.electronics.response import ideal_response
 from psatool.kernels.preprocess.inspect import preprocess
+from psatool.kernels.preprocess.levels import BASELINE_SAMPLES, LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
 from psatool.kernels.preprocess.traces import as_traces
 
@@ -23,9 +24,14 @@ _SAME_NOISE = 0.15
 _SMALLEST_DECAY = 0.002  # across the window; less is not worth correcting
 
 
-def survey(waveforms: Array, layout: Layout, recording: Recording) -> Readout:
-    """`waveforms` (rows, channels, samples) have the basis's sample period."""
+def survey(
+    waveforms: Array, layout: Layout, recording: Recording, gains: Array | None = None
+) -> Readout:
+    """`waveforms` (rows, channels, samples) have the basis's sample period. `gains` are those
+    known beforehand, with 0 for a dead channel."""
     response, traces = ideal_response(recording.channels), as_traces(waveforms)
+    if gains is not None:
+        response.dead[:], response.gain[:] = gains == 0, np.where(gains == 0, 1, gains)
     pulses = preprocess(traces, detector_for(layout, recording, Readout(response)))
     good = np.flatnonzero(pulses.status == Status.GOOD)
     with_pulse = len(good) + np.count_nonzero(pulses.status == Status.PILE_UP)
@@ -41,12 +47,14 @@ def survey(waveforms: Array, layout: Layout, recording: Recording) -> Readout:
         return Readout(response)
     core_gain = 1 / np.median(pulses.charges[good].sum(axis=1, dtype=float))
     if abs(np.log(core_gain)) > _USUAL_GAINS:
-        response.gain[layout.core] = 2 ** (round(16 * np.log2(core_gain)) / 16)
+        response.gain[layout.core] *= 2 ** (round(16 * np.log2(core_gain)) / 16)
         pulses = preprocess(traces, detector_for(layout, recording, Readout(response)))
         good = np.flatnonzero(pulses.status == Status.GOOD)
     response.dead[_dead_segments(waveforms, layout, pulses, good)] = True
-    response.decay_per_us[:] = _decay_per_us(waveforms, layout, pulses, good)
-    return Readout(response, 1.0 if np.sign(pulses.scale[good]).prod(axis=1).mean() >= 0 else -1.0)
+    response.decay_per_us[:] = _decay_per_us(waveforms, layout, pulses, good, response.gain)
+    polarity = 1.0 if np.sign(pulses.scale[good]).prod(axis=1).mean() >= 0 else -1.0
+    before = np.clip(np.median(pulses.t0[good]) + layout.lead - 2, LEVEL, BASELINE_SAMPLES)
+    return Readout(response, polarity, float(2 ** np.round(np.log2(before))))
 
 
 def _dead_segments(waveforms: Array, layout: Layout, pulses: Pulses, good: Array) -> Array:
@@ -78,7 +86,9 @@ def _dead_segments(waveforms: Array, layout: Layout, pulses: Pulses, good: Array
     return suspects[np.array(dead, bool)]
 
 
-def _decay_per_us(waveforms: Array, layout: Layout, pulses: Pulses, good: Array) -> float:
+def _decay_per_us(
+    waveforms: Array, layout: Layout, pulses: Pulses, good: Array, gain: Array
+) -> float:
     """From the slope of the hit segments' traces once they have settled; 0 if none shows."""
     period, segment = layout.sample_period_ns, pulses.segments[good, 0]
     t = np.arange(waveforms.shape[2])
@@ -87,7 +97,7 @@ def _decay_per_us(waveforms: Array, layout: Layout, pulses: Pulses, good: Array)
         for each in (pulses.baseline, pulses.slope)
     )
     signals = waveforms[good, segment] - (baseline + slope * t)
-    signals *= (pulses.scale[good, 0] / pulses.charges[good, 0])[:, None]
+    signals *= (pulses.scale[good, 0] / pulses.charges[good, 0] / gain[segment])[:, None]
     first = np.argmax(signals > 0.9, axis=1) + round(_SETTLING_NS / period)
     first = np.maximum(first, pulses.t0[good] + layout.lead + 1.5 * layout.rise)[:, None]
     used = (t >= first) & (t < first + 2 * layout.window)
@@ -118,7 +128,8 @@ def measured_noise(
 
 def adapted(learnt: Learnt, waveforms: Array, layout: Layout, recording: Recording) -> Readout:
     """A learnt read-out for another run, which may have lost a channel or have another scale."""
-    seen, response = survey(waveforms, layout, recording), learnt.readout.response
+    response = learnt.readout.response
+    seen = survey(waveforms, layout, recording, np.where(response.dead, 0, response.gain))
     response = response._replace(dead=response.dead | seen.response.dead)
     readout = learnt.readout._replace(response=response)
     ratio = measured_noise(waveforms, layout, recording, readout) / learnt.measured_noise

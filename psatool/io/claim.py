@@ -15,11 +15,14 @@ import stat
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from psatool.core.errors import BusyError, FileError
 
+CLUSTER_RUN: ContextVar[str | None] = ContextVar("run", default=None)
+"""On a worker: the command that its task belongs to."""
 _registry = threading.Lock()
 _scratch: set[Path] = set()
 _claimed: set[tuple[Path, int]] = set()
@@ -99,7 +102,8 @@ def _lock(descriptor: int, path: Path) -> bool:
             return False
         if not _is_running(holder["pid"]):
             return True
-    raise BusyError(path, "another run is writing it; wait for that one", holder.get("source"))
+    problem = "another run is writing it; wait for that one"
+    raise BusyError(path, problem, holder.get("source"), holder.get("run"))
 
 
 @contextmanager
@@ -130,6 +134,7 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
         if abandoned and os.fstat(descriptor).st_size:
             _remove_leftovers(path)
         signature = {"host": socket.gethostname(), "pid": os.getpid(), "source": source}
+        signature["run"] = CLUSTER_RUN.get()
         os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(signature).encode(), 0))
         yield
     finally:

@@ -152,10 +152,14 @@ COLUMNS = {
     "n_hits": ("", "rows of /hits that belong to this event"),
     "crystal_id": ("", "as the input numbers its crystals"),
     "timestamp": ("", "in the input's own ticks"),
+    "core_energy": ("keV", "as the digitiser measured it"),
+    "entry_id": ("", "the same for events in coincidence"),
     "event": ("", "row of the input"),
     "segment": ("", "channel index of the hit segment"),
     **{f"{axis}_mm": ("mm", "position in the frame of the basis") for axis in "xyz"},
     **{f"sigma_{axis}_mm": ("mm", f"standard deviation of {axis}_mm") for axis in "xyz"},
+    **{f"lab_{axis}_mm": ("mm", "position in the laboratory") for axis in "xyz"},
     "energy": (None, "energy of the interaction"),
+    "total_energy": (None, "net charge of the event, also where it has no hits"),
 }
 """The units and description of each column of /events, /hits and /truth; None: the energy's."""

@@ -1,6 +1,7 @@
-"""The reference signals that a basis is built from: HDF5, or a GRETINA `.dat` basis."""
+"""The reference signals that a basis is built from: HDF5, GRETINA's `.dat`, or AGATA's ROOT."""
 
 import re
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,10 +9,13 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
+from psatool.core.numbering import CHANNELS
 from psatool.core.recording import blocks, require_sane_basis
-from psatool.io.hdf5 import reading, require_readable
+from psatool.io.hdf5 import about, reading, require_readable
+from psatool.io.root import is_root, open_tree, read_branch
 from psatool.io.sources import InputLayout
 from psatool.io.sources.hdf5 import TraceFile
+from psatool.kernels.preprocess.resample import Resampler
 
 _DAT_MARK = b"GRETA basis signals"
 _DAT_HEADER_BYTES, _DAT_CHANNELS, _DAT_SAMPLES, _DAT_PERIOD_NS = 256, 37, 50, 10.0
@@ -24,6 +28,8 @@ _DAT_RECORD = np.dtype(
         ("useful_samples", "<i4", (2, _DAT_CHANNELS)),
     ]
 )
+_ROOT_PERIODS_NS = {CHANNELS * 56: 10.0, CHANNELS * 121: 5.0}  # by the length of `spulse`
+_PREAMPLIFIER_NS = 30.0  # which the bare signals of 5 ns lack
 
 
 class SignalSet(NamedTuple):
@@ -71,13 +77,52 @@ def _read_dat(path: Path, points: int, period_ns: float | None) -> SignalSet:
             records = np.fromfile(file, _DAT_RECORD, rows.stop - rows.start)
             waveforms[rows], positions[rows] = records["signals"], records["position"]
             segment[rows] = records["segment"]
+    waveforms[:, :, -1] = waveforms[:, :, -2]  # the laboratory's last sample is not to be trusted
     return SignalSet(waveforms, positions, period_ns or _DAT_PERIOD_NS, segment, True)
+
+
+def _read_root(path: Path, layout: InputLayout) -> SignalSet:
+    tree = open_tree(path, layout.dataset or "tree", ["pos", "spulse"], "basis")
+    with closing(tree.file), about(path):
+        points = int(tree.num_entries)
+        branches = ["spulse", "core"] if "core" in tree else ["spulse"]
+
+        def signals(rows: slice) -> Array:
+            parts = [read_branch(path, tree, name, rows) for name in branches]
+            return parts[0] if parts[0].shape[1] in _ROOT_PERIODS_NS else np.hstack(parts)
+
+        length = signals(slice(0, 1)).shape[1]
+        if length not in _ROOT_PERIODS_NS:
+            raise PsaError(f"spulse has {length} values, as no known form has; see docs/arrays.md")
+        period, shape = _ROOT_PERIODS_NS[length], (points, CHANNELS, length // CHANNELS)
+        require_sane_basis(shape, 4)
+        to_10_ns = Resampler(shape[2], period, 10.0)
+        waveforms = np.empty((*shape[:2], to_10_ns.samples), np.float32)
+        for rows in blocks(points, 2048):
+            own = signals(rows).reshape(-1, *shape[1:])
+            waveforms[rows] = to_10_ns(own if period == 10 else _through_preamplifier(own, period))
+        positions = read_branch(path, tree, "pos", slice(0, points))
+    # `seg` counts from 0 in one form and from 1 in the others; the net charge tells it anyway.
+    return SignalSet(
+        waveforms, positions, 10.0 * (layout.sample_period_ns or period) / period, None, True
+    )
+
+
+def _through_preamplifier(bare: Array, period_ns: float) -> Array:
+    """One pole, exact for a signal that is straight between its samples."""
+    from scipy.signal import lfilter
+
+    x = period_ns / _PREAMPLIFIER_NS
+    kept, mean = np.exp(-x), (1 - np.exp(-x)) / x
+    return lfilter([1 - mean, mean - kept], [1, -kept], bare)
 
 
 def read_signals(path: Path, layout: InputLayout, threads: int | None) -> SignalSet:
     points = dat_points(path)
     if points is not None:
         return _read_dat(path, points, layout.sample_period_ns)
+    if is_root(path):
+        return _read_root(path, layout)
     with TraceFile(path, layout) as file, reading(path):
         require_sane_basis(file.shape, file.dtype.itemsize)
         positions = file.read_column("position_mm")

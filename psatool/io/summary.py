@@ -1,22 +1,52 @@
 """What a file holds and what made it."""
 
 from collections import Counter
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
 from psatool.core.status import Status
+from psatool.io.array_file import read_array_file
 from psatool.io.hdf5 import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
+from psatool.io.root import is_root, reading_root, uproot
 from psatool.io.sidecar import read_sidecar
 from psatool.io.signals import dat_points
+from psatool.io.sources import TraceSource, open_source
 
 _MOST_DATASETS = 60
 
 
-def summarise(path: Path) -> dict[str, Any]:
+def _describe_run(source: TraceSource) -> dict[str, Any]:
+    counts, ticks = source.census()
+    crystals = {str(crystal): count for crystal, count in counts.items()}
+    run: dict[str, Any] = {"crystals": crystals} if source.has_crystals else {}
+    if ticks:
+        seconds = round((ticks[1] - ticks[0]) * 1e-8, 8)
+        run |= {"first_timestamp": ticks[0], "last_timestamp": ticks[1], "time_span_s": seconds}
+    return run
+
+
+def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
+    with open_source(path) as source:
+        if array:
+            source.detmap = read_array_file(array).detmap
+        run = _describe_run(source)
+        return {
+            "kind": source.title,
+            "events": sum(run.get("crystals", {}).values()),
+            **asdict(source.recording),
+            **run,
+            "findings": [each.as_json() for each in source.findings],
+        }
+
+
+def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
     points, (beside, current) = dat_points(path), read_sidecar(path)
     if points is not None:
         return {"kind": "GRETINA basis", "points": points}
@@ -26,6 +56,12 @@ def summarise(path: Path) -> dict[str, Any]:
             "events": beside.get("events"),
             "provenance": beside.get("provenance"),
         }
+    if is_root(path):
+        with reading_root(path), uproot().open({path: None}) as root:
+            if "tree" in root and "spulse" in root["tree"]:
+                return {"kind": "AGATA basis", "points": root["tree"].num_entries}
+    if not h5py.is_hdf5(path):
+        return _summarise_stream(path, array)
     with open_hdf5(path) as file, reading(path):
         kind, record = kind_of(file), provenance_of(file)
         hidden = {"psatool_kind", "provenance"} if record else set()
@@ -48,6 +84,9 @@ def summarise(path: Path) -> dict[str, Any]:
             }
         else:
             summary["datasets"] = _list_datasets(file)
+        if kind == "events":
+            with suppress(PsaError), open_source(path) as source:  # it may need --dataset
+                summary |= _describe_run(source)
         if kind in ("located", "corrected"):
             status = numbers(file, "events/status")
             counts: Counter[str] = Counter()

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from psatool.core.arrays import Table, concatenate_tables
-from psatool.core.errors import PsaError
+from psatool.core.errors import FileError, PsaError
 from psatool.io.hdf5 import (
     attribute,
     member,
@@ -18,6 +18,7 @@ from psatool.io.hdf5 import (
 )
 from psatool.io.output import Output
 from psatool.io.schemas import COLUMNS
+from psatool.io.sources import TraceSource
 
 _CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
 _COPY_BYTES = 8 << 20
@@ -64,13 +65,13 @@ class TableWriter:
         column.attrs["description"] = description
         self._columns[name] = column
 
-    def close(self, source: Path | None = None, carried: dict | None = None) -> dict[str, str]:
+    def close(self, source: TraceSource | None = None) -> dict[str, str]:
         """Finish, adding the input's own columns bit for bit. Returns where each of them went."""
         if self._waiting:
             self._flush(self._rows_waiting)
-        names, places = list(self._columns), {}
-        for name, node in (carried or {}).items():
-            assert source is not None and carried is not None
+        names, places, carried = list(self._columns), {}, source.carried if source else {}
+        for name, node in carried.items():
+            assert source
             target = name
             while target in self._group or (target != name and target in carried):
                 target = f"input_{target}"
@@ -80,28 +81,36 @@ class TableWriter:
         self._group.attrs["datatype"] = f"table{{{','.join(names)}}}"
         return places
 
-    def _copy(self, source: Path, node: h5py.HLObject, parent: h5py.Group, name: str) -> bool:
+    def _copy(
+        self, source: TraceSource, node: h5py.HLObject, parent: h5py.Group, name: str
+    ) -> bool:
         """Returns whether LH5 readers understand the copy."""
         if isinstance(node, h5py.Group):
+            if source.only is not None:
+                problem = f"the rows of one crystal cannot be taken from {node.name}"
+                raise FileError(source.path, f"{problem}; leave out --crystal-id")
             copy = parent.create_group(name)
             for child in node:
                 self._copy(source, node[child], copy, child)
         elif not node.shape:
             copy = parent.create_dataset(name, data=node[()])
         else:
-            copy = parent.create_dataset(name, node.shape, node.dtype)
+            rows, done = len(node) if source.only is None else self._rows, 0
+            copy = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype)
             row_bytes = node.dtype.itemsize * int(np.prod(node.shape[1:]))
             step = max(_COPY_BYTES // max(row_bytes, 1), 1)
             for start in range(0, len(node), step):
-                with reading(source):
-                    values = node[start : start + step]
+                piece = slice(start, min(start + step, len(node)))
+                with reading(source.path):
+                    values = node[piece][source.carried_rows(piece)]
                 # Unlike assignment, this does not mistake equally long vectors for a matrix.
-                copy.write_direct(values, dest_sel=np.s_[start : start + len(values)])
+                if len(values):
+                    copy.write_direct(values, dest_sel=np.s_[done : done + len(values)])
+                done += len(values)
                 self._output.disk.check()
             element = {"b": "bool", "S": "string", **dict.fromkeys("iuf", "real")}
             if node.ndim == 1 and node.dtype.kind in element:
                 copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
-            copy.attrs["units"] = ""
         for key in node.attrs:
             value = attribute(node, key)
             if isinstance(value, str | int | float):  # an array-valued attribute breaks LH5

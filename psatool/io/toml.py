@@ -1,35 +1,17 @@
 """TOML files, which are read however an editor saved them."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from psatool.core.errors import FileError
 from psatool.io.atomic import atomic_path
-
-_LARGEST_BYTES = 1 << 20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from psatool.io.text import read_text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        with open(path, "rb") as file:
-            data = file.read(_LARGEST_BYTES + 1)
-    except OSError as error:
-        raise FileError(path, f"cannot read it ({error.strerror}); check the path") from error
-    if len(data) > _LARGEST_BYTES:
-        raise FileError(path, "too large for a TOML file of settings; check the path")
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    # An accent in a legacy code page does no harm in a comment; in a value it is refused below.
-    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        values = tomllib.loads(text.rstrip("\x1a"))
+        values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise FileError(path, f"not valid TOML: {error}; correct it, and save as UTF-8") from error
     if "\ufffd" in repr(values):

@@ -107,10 +107,15 @@ def _best_events(locator: Locator, waveforms: Array) -> Array:
 
 
 def fit_readout(
-    waveforms: Array, basis: Basis, recording: Recording, threads: int | None, progress: Progress
+    waveforms: Array,
+    basis: Basis,
+    recording: Recording,
+    threads: int | None,
+    progress: Progress,
+    gains: Array | None = None,
 ) -> tuple[Calibration, list[Finding]]:
     """`calibrate`, from usable events (rows, channels, samples)."""
-    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS])
+    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS], gains)
     findings = surveyed.findings(waveforms[:SURVEY_ROWS])
     waveforms = waveforms[_best_events(surveyed, waveforms)]
     before, effort = _locate(surveyed, waveforms, len(waveforms)), (MAX_ROUNDS, len(waveforms))

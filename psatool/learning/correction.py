@@ -42,7 +42,7 @@ def _correct_segment(
     points = basis.grid.positions[basis.points_of(segment)].astype(float)
     knots = points[:: max(len(points) // _KNOTS, 1)]
     ideal, read = (
-        signals_at(b.fit.lattice, np.full(len(knots), segment), knots) for b in (basis, seen)
+        signals_at(b.packed.lattice, np.full(len(knots), segment), knots) for b in (basis, seen)
     )
     components = ideal.shape[2]
     before, after = ideal.reshape(-1, components), read.reshape(-1, components)
@@ -75,7 +75,7 @@ def _correct_segment(
 
 def corrected(basis: Basis, locator: Locator, waveforms: Array, threads: int | None) -> Basis:
     """`locator` holds `basis` and its read-out."""
-    seen, layout, (space, lattice) = locator.basis, basis.layout, basis.fit[:2]
+    seen, layout, lattice = locator.basis, basis.layout, basis.packed.lattice
     events = fit_events(locator, waveforms)
     events = events.take(np.flatnonzero(events.n_hits <= _MOST_HITS))
     for rows in blocks(len(events.row), 2000):
@@ -84,14 +84,12 @@ def corrected(basis: Basis, locator: Locator, waveforms: Array, threads: int | N
     signals = np.zeros((len(positions), basis.channels, layout.window), np.float32)
 
     def fill(segment: int) -> None:
-        rows, used = basis.points_of(segment), space.channels[segment] >= 0
+        rows, (channels, axes) = basis.points_of(segment), basis.axes_of(segment)
         coordinates = signals_at(lattice, segments[rows], positions[rows])[:, SIGNAL]
         if np.count_nonzero(events.charges * (events.segments == segment)) >= _FEWEST_EVENTS:
             own = in_segment(seen, events, events.windows, segment)
             coordinates += _correct_segment(basis, seen, segment, own, events.noise[own.rows])
-        signals[rows, space.channels[segment, used]] = np.tensordot(
-            coordinates, space.axes[segment, used], (1, 2)
-        )
+        signals[rows, channels] = np.tensordot(coordinates, axes, (1, 2))
 
     list(ordered_map(fill, np.flatnonzero(layout.points).tolist(), threads))
     return rebuild(layout, signals, positions, segments, threads)

@@ -113,13 +113,14 @@ def learn(
     grid_mm: float,
     threads: int | None,
     progress: Progress,
+    gains: Array | None = None,
 ) -> Lesson:
     """`first` are the run's first events, and `blocks` all of it. `start` is a basis, a crystal,
     or a basis with the crystal that it was simulated from."""
     given, crystal = start
     assert given or crystal
     basis = given or _drawn_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
-    surveyed = Locator(basis, recording, Options(), first)
+    surveyed = Locator(basis, recording, Options(), first, gains)
     findings = surveyed.findings(first)
     if wrong := [each for each in findings if each.kind != "dead"]:
         raise PsaError(f"nothing can be learnt from this run: {wrong[0].message}")
@@ -173,6 +174,8 @@ def learn(
     # A free correction hides a basis's error without removing all of it, so σ is set before it.
     last = stages[-1]
     unknown_mm = np.full(basis.channels, last.mismatch.sigma_mm)
+    if physics is None and not last.mismatch.matters:  # the basis was right
+        unknown_mm[:] = 0
     if given and given.learnt and physics is None:
         unknown_mm = np.maximum(unknown_mm, given.learnt.unknown_mm)
     unknown_mm[dark] = np.maximum(unknown_mm[dark], stages[1].mismatch.sigma_mm)

@@ -3,19 +3,22 @@
 import hashlib
 import os
 from collections import Counter
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.threads import Progress, no_progress
 from psatool.io.atomic import write_error
-from psatool.io.claim import claim
+from psatool.io.claim import CLUSTER_RUN, claim
 from psatool.io.existing import Existing, inspect_output
 from psatool.pipeline.jobs import Job
+
+AnyJob = TypeVar("AnyJob", bound=Any)
 
 
 class State(StrEnum):
@@ -31,16 +34,16 @@ class Outcome:
     status: State
     output: str | None = None
     reason: str = ""
-    events: dict[str, int] = field(default_factory=dict)
+    events: dict[str, int] | None = None
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     needs_attention: bool = False
 
     def as_json(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
-        notes = self.notes + [f"warning: {each.message}" for each in self.findings]
+        notes = self.notes + [f"warning: {each}" for each in self.findings]
         findings = [each.as_json() for each in self.findings]
-        return plain | {"events": self.events, "notes": notes, "findings": findings}
+        return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
 
 
 class Task(NamedTuple):
@@ -52,25 +55,44 @@ class Task(NamedTuple):
     overwrite: bool
     dry_run: bool
 
+    @property
+    def name(self) -> str:
+        return str(self.events)
+
+    def perform(self, progress: Progress = no_progress) -> Outcome:
+        return guarded(self.name, lambda: _attempt(self, progress))
+
+    def portable(self) -> "Task":
+        job = with_absolute_paths(self.job)
+        return self._replace(job=job, events=self.events.absolute(), plain=self.plain.absolute())
+
+    @property
+    def folder(self) -> Path:
+        return self.plain.parent
+
 
 def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool) -> list[Task]:
     """One task for each distinct input."""
     distinct = list({os.path.realpath(path): path for path in inputs}.values())
-    stems = Counter(path.stem.casefold() for path in distinct)
+    stems = Counter(_stem(path).casefold() for path in distinct)
     taken = {_inode(path) for path in (*distinct, *job.other_inputs)} - {None}
-    outputs = (folder / f"{path.stem}{job.sink.suffix}" for path in distinct)
+    outputs = (folder / f"{_stem(path)}{job.sink.suffix}" for path in distinct)
     return [
         Task(
             job,
             path,
             plain,
-            stems[path.stem.casefold()] > 1,
+            stems[_stem(path).casefold()] > 1,
             _inode(plain) in taken,
             overwrite,
             dry_run,
         )
         for path, plain in zip(distinct, outputs, strict=True)
     ]
+
+
+def _stem(path: Path) -> str:
+    return Path(path.stem).stem if path.suffix in (".gz", ".gzip", ".bz2") else path.stem
 
 
 def _inode(path: Path) -> tuple[int, int] | None:
@@ -81,17 +103,20 @@ def _inode(path: Path) -> tuple[int, int] | None:
 
 
 def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
-    inputs = {
-        role: {k: v for k, v in known.items() if k != "path"} if isinstance(known, dict) else known
-        for role, known in record.get("inputs", {}).items()
-    }
-    return record | {"inputs": inputs}
+    def plain(known: Any) -> Any:
+        if isinstance(known, dict):
+            return {key: value for key, value in known.items() if key not in ("path", "name")}
+        return list(map(plain, known)) if isinstance(known, list) else known
+
+    return record | {"inputs": {k: plain(v) for k, v in record.get("inputs", {}).items()}}
 
 
 def _purpose(record: dict[str, Any]) -> str:
     """One input has an output for each command, and for each detector that it holds."""
     dataset = record.get("options", {}).get("dataset") or "waveforms"
-    return f"{record.get('command')} {dataset.strip('/')}"
+    purpose = f"{record.get('command')} {dataset.strip('/')}"
+    crystal = record.get("options", {}).get("crystal_id")
+    return f"{purpose} {crystal}" if crystal else purpose
 
 
 def _is_ours(existing: Existing, record: dict[str, Any]) -> bool:
@@ -119,7 +144,7 @@ def _output_for(task: Task, record: dict[str, Any]) -> Path:
     return distinct if task.name_is_shared else task.plain
 
 
-def _why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
+def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
     if not existing.exists:
         return "there is no output"
     if not existing.whole:
@@ -146,7 +171,7 @@ def _bring_up_to_date(
         raise FileError(
             output, "it exists, and is no output of psatool's; pass --overwrite, or move it"
         )
-    reason = "--overwrite" if task.overwrite else _why_out_of_date(existing, record)
+    reason = "--overwrite" if task.overwrite else why_out_of_date(existing, record)
     if not reason:
         return Outcome(str(task.events), State.SKIPPED, str(output), "up to date")
     if task.dry_run:
@@ -172,25 +197,36 @@ def _attempt(task: Task, progress: Progress) -> Outcome:
             if busy.path != output.resolve():
                 raise
             if busy.source in (source, None) or output != task.plain:
-                return Outcome(
-                    str(task.events), State.SKIPPED, str(output), "another run is making it"
-                )
+                return left_to(busy, task.name, output)
         except OSError as error:
             raise write_error(output, error) from error
         output = _distinct_name(task, record)
 
 
-def perform(task: Task, progress: Progress = no_progress) -> Outcome:
-    """Never raises: one file's trouble must not stop the others."""
+def left_to(busy: BusyError, name: str, output: Path) -> Outcome:
+    """The outcome of an output that is being written."""
+    if busy.run is not None and busy.run == CLUSTER_RUN.get():  # the scheduler gave up on that one
+        return failure(name, "a worker froze while it held the output; stop it, and run again")
+    return Outcome(name, State.SKIPPED, str(output), "another run is making it")
+
+
+def guarded(name: str, work: Callable[[], Outcome]) -> Outcome:
+    """Never raises: one task's trouble must not stop the others."""
     try:
-        return _attempt(task, progress)
+        return work()
     except BusyError as busy:
-        return Outcome(str(task.events), State.SKIPPED, reason=busy.problem, needs_attention=True)
+        return Outcome(name, State.SKIPPED, reason=busy.problem, needs_attention=True)
     except Exception as error:
-        if isinstance(error, FileError) and error.path == task.events:
-            return failure(task, error.problem)
-        return failure(task, str(error) if isinstance(error, PsaError) else repr(error))
+        if isinstance(error, FileError) and str(error.path) == name:
+            return failure(name, error.problem)
+        return failure(name, str(error) if isinstance(error, PsaError) else repr(error))
 
 
-def failure(task: Task, reason: str) -> Outcome:
-    return Outcome(str(task.events), State.FAILED, reason=reason, needs_attention=True)
+def failure(name: str, reason: str) -> Outcome:
+    return Outcome(name, State.FAILED, reason=reason, needs_attention=True)
+
+
+def with_absolute_paths(job: AnyJob) -> AnyJob:
+    """For a worker, which has another working directory and runs a task on each of its threads."""
+    paths = {name: value.absolute() for name, value in vars(job).items() if isinstance(value, Path)}
+    return replace(job, threads=job.threads or 1, **paths)

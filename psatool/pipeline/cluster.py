@@ -1,33 +1,86 @@
-"""Spread a batch over a `dask.distributed` cluster whose workers see the same files."""
+"""Spread tasks over a `dask.distributed` cluster whose workers see the same files."""
 
 import logging
-from collections.abc import Iterator
+import pickle
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, Protocol
 
 from psatool.core.errors import PsaError, install_command
+from psatool.core.threads import Progress, no_progress
 from psatool.core.version import __version__
-from psatool.pipeline.batch import Outcome, Task, failure, perform
+from psatool.io.claim import CLUSTER_RUN
+from psatool.pipeline.batch import Outcome, failure
 
-CONNECT_TIMEOUT_S = 20
-
-
-def _on_worker(task: Task, version: str) -> Outcome:
-    if version != __version__:
-        return failure(task, f"a worker has psatool {__version__}, not {version}; install the same")
-    return perform(task)
+CONNECT_TIMEOUT_S, _POLL_S = 20, 0.1
 
 
-def _portable(task: Task) -> Task:
-    """For a worker, which has another working directory and runs a task on each of its threads."""
-    paths = {
-        name: value.absolute() for name, value in vars(task.job).items() if isinstance(value, Path)
-    }
-    job = replace(task.job, threads=task.job.threads or 1, **paths)  # type: ignore[arg-type]
-    return task._replace(job=job, events=task.events.absolute(), plain=task.plain.absolute())
+class Work(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def folder(self) -> Path: ...
+
+    def perform(self, progress: Progress = no_progress) -> Outcome: ...
+
+    def portable(self) -> "Work": ...
 
 
-def perform_on_cluster(tasks: list[Task], address: str) -> Iterator[Outcome]:
+def _on_worker(task: Work, run: str) -> Outcome:
+    CLUSTER_RUN.set(run)
+    return task.perform()
+
+
+def _envoy() -> Callable[..., Any]:
+    """A nested function travels as code, so it runs even where psatool is missing. It performs a
+    pickled call, or else says what is wrong with that installation."""
+
+    def envoy(version: str, call: bytes | None = None) -> Any:
+        try:
+            from psatool import __version__ as theirs
+        except ImportError:
+            return "lacks psatool"
+        if theirs != version:
+            return f"has psatool {theirs}, not {version}"
+        if call is None:
+            return None
+        function, *arguments = pickle.loads(call)
+        return pickle.dumps(function(*arguments))
+
+    return envoy
+
+
+def _require_same_psatool(client: Any) -> None:
+    problems = {"the scheduler": client.run_on_scheduler(_envoy(), __version__)}
+    with suppress(TimeoutError):  # a frozen worker; any other is caught by its first task
+        asked = client.sync(client._run, _envoy(), __version__, callback_timeout=CONNECT_TIMEOUT_S)
+        problems |= {f"the worker {address}": each for address, each in asked.items()}
+    for who, problem in problems.items():
+        if problem:
+            raise PsaError(f"{who} {problem}; install the same version everywhere")
+
+
+def _outcome(task: Work, future: Any) -> Outcome:
+    try:
+        answer = future.result()
+    except (CancelledError, OSError):
+        raise
+    except Exception as error:
+        return failure(task.name, f"the cluster could not run it ({error!r})")
+    if isinstance(answer, str):
+        return failure(task.name, f"a worker {answer}; install the same version everywhere")
+    outcome = pickle.loads(answer)
+    output = outcome.output and str(task.folder / Path(outcome.output).name)
+    return replace(outcome, input=task.name, output=output)
+
+
+def perform_on_cluster(tasks: Sequence[Work], address: str) -> Iterator[Outcome]:
     """In the order in which they finish. The scheduler repeats the task of a worker that dies."""
     try:
         import distributed
@@ -35,23 +88,30 @@ def perform_on_cluster(tasks: list[Task], address: str) -> Iterator[Outcome]:
         raise PsaError(
             f"--scheduler needs Dask; install it with: {install_command('dask')}"
         ) from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PsaError(
             f"no Dask scheduler answers at {address} ({error}); check --scheduler"
         ) from error
-    with client:
-        futures = {
-            client.submit(_on_worker, _portable(task), __version__, pure=False): task
-            for task in tasks
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
-            task = futures[future]
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = failure(task, f"the cluster could not run it ({error!r})")
-            output = outcome.output and str(task.plain.with_name(Path(outcome.output).name))
-            yield replace(outcome, input=str(task.events), output=output)
+    try:
+        _require_same_psatool(client)
+        run, waiting = secrets.token_hex(8), {}
+        for task in tasks:
+            call = pickle.dumps((_on_worker, task.portable(), run))
+            waiting[client.submit(_envoy(), __version__, call, pure=False)] = task
+        while waiting:
+            time.sleep(_POLL_S)
+            if client.status != "running":
+                raise ConnectionError
+            for future in [each for each in waiting if each.done()]:
+                yield _outcome(waiting.pop(future), future)
+    except (CancelledError, OSError, distributed.client.ClosedClientError):
+        raise PsaError(
+            f"the Dask scheduler at {address} has gone; finished files stay, so run this again"
+        ) from None
+    finally:
+        with suppress(Exception):
+            client.close(timeout=2)

@@ -1,6 +1,6 @@
 """From files to a directory of plots."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +19,11 @@ from psatool.io.hdf5 import read_provenance
 from psatool.io.links import identity
 from psatool.io.output import provenance
 from psatool.io.pictures import prepare_directory, save_figure, save_json
-from psatool.io.sources import InputLayout, open_source
+from psatool.io.sources import InputLayout
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.learning import crystal_of
+from psatool.pipeline.runs import open_run
+from psatool.pipeline.stretches import Stations
 from psatool.simulation.simulator import Simulator
 
 STUDY_NUMBERS = "study.json"
@@ -70,11 +72,19 @@ def write_plots(
     prepare_directory(folder, names, [results, truth], overwrite)
     if hits is not None and pictured:
         job = _job_that_made(results, made, basis)
-        with open_source(truth, job.layout) as source:
-            locator = job.locator(source, [])
+        source, crystal = open_run(truth, job.layout, job.read_array(), job.crystal_id)
+        with source:
+            if source.has_crystals:
+                raise FileError(truth, "--event draws one crystal; locate with --crystal-id")
+            station = Stations(source, crystal, job.read_array(), job.options).stations[crystal]
+            assert station
             for row in pictured:
                 own = {name: column[hits["event"] == row] for name, column in hits.items()}
-                waveforms = source.event(row)
+                own["segment"] = station.numbers[own["segment"]]
+                waveforms, locator = (
+                    station.in_basis_order(source.event(row)),
+                    station.watch.locator,
+                )
                 figure = event_figure(locator, waveforms, row, float(events["shift_ns"][row]), own)
                 save_figure(figure, folder / f"event-{row}.png", record)
     for name, draw in figures.items():
@@ -83,12 +93,14 @@ def write_plots(
 
 def _job_that_made(results: Path, made: dict[str, Any], basis: Path | None) -> Job:
     used, options = made.get("inputs", {}).get("basis", {}), made.get("options", {})
-    basis = basis or Path(used.get("path", ""))
-    if not basis.is_file() or basis_identity(basis)["id"] != used.get("id"):
+    array = made.get("inputs", {}).get("array")
+    basis = basis or (None if array and not used else Path(used.get("path", "")))
+    if basis and (not basis.is_file() or basis_identity(basis)["id"] != used.get("id")):
         raise FileError(results, f"the basis that made it is not at {basis}; give it with --basis")
     chosen = Options(**{f.name: options[f.name] for f in fields(Options) if f.name in options})
     layout, calibration = (
         InputLayout(*map(options.get, InputLayout._fields)),
         made["inputs"].get("calibration"),
     )
-    return Job("locate", chosen, layout, basis, calibration and Path(calibration["path"]))
+    job = Job("locate", chosen, layout, basis, calibration and Path(calibration["path"]))
+    return replace(job, crystal_id=options.get("crystal_id"), array=array and Path(array["path"]))

@@ -72,6 +72,35 @@ def test_a_gretina_basis(tmp_path, greta, dat_file):
     assert "GRETINA basis" in psatool("info", dat_file).stdout
 
 
+def test_a_negative_core_and_a_bad_last_sample_change_nothing(tmp_path, dat_file):
+    data = np.fromfile(dat_file, "u1")
+    signals = data[256 : -4 * 36 * 8].view("<f4").reshape(-1, 1928)[:, 4:1854]
+    signals[:, 1800:] *= -1
+    signals[:, 49::50] = 0.4
+    data.tofile(tmp_path / "real.dat")
+    for name, path in (("clean", dat_file), ("real", tmp_path / "real.dat")):
+        psatool("build-basis", path, "-o", tmp_path / name)
+    with h5py.File(tmp_path / "clean") as clean, h5py.File(tmp_path / "real") as real:
+        np.testing.assert_allclose(real["signals"], clean["signals"], atol=1e-6)
+
+
+def test_mode2_warns_of_what_would_break_tracking(tmp_path, basis_file):
+    waveforms = toy.events(toy.anywhere(4))
+    waveforms[1, : toy.CORE] = waveforms[1, toy.CORE] / 12  # too many segments
+    options = ["--basis", basis_file, "--format", "mode2", "--overwrite", "-o", tmp_path / "o"]
+    for columns in ({}, {"timestamp": np.zeros(4)}):
+        said = psatool(
+            "locate", toy.write(tmp_path / "e.h5", waveforms, **columns), *options
+        ).stderr
+        assert "crystal id 0 is not valid" in said and "crashes" in said and "counts" in said
+    run = toy.write(
+        tmp_path / "e.h5", waveforms, {"kev_per_count": 2}, timestamp=np.c_[[9, 5, 7, 8]]
+    )
+    assert "warning" not in psatool("locate", run, *options, "--crystal-id", 4).stderr
+    tick, energy, error = struct.unpack_from("<8xq12xf60xi", (tmp_path / "o").read_bytes())
+    assert (tick, error) == (5, 4) and energy == pytest.approx(2000, rel=0.01)
+
+
 def test_a_truncated_gretina_basis(tmp_path, dat_file):
     (tmp_path / "cut.dat").write_bytes(dat_file.read_bytes()[:100_000])
     assert "truncated" in refusal("build-basis", tmp_path / "cut.dat", "-o", tmp_path / "b.h5")

@@ -28,13 +28,13 @@ def test_the_spline_matches_scipy_and_the_true_pulses(basis):
     points = interior(60)
     points = points[toy.segment_of(points) == toy.segment_of(points)[0]]
     segment, (space, lattice, *_) = toy.segment_of(points)[0], basis.fit
-    found = signals_at(lattice, toy.segment_of(points), points)
-    np.testing.assert_allclose(found[:, 3], naive.spline(lattice, segment, points), atol=1e-5)
+    found = signals_at(basis.packed.lattice, toy.segment_of(points), points)
+    np.testing.assert_allclose(found[:, 3], naive.spline(lattice, segment, points), atol=3e-4)
     for axis, step in enumerate(np.eye(3) * 1e-4):
         change = naive.spline(lattice, segment, points + step) - naive.spline(
             lattice, segment, points - step
         )
-        np.testing.assert_allclose(found[:, axis], change / 2e-4, atol=1e-4)
+        np.testing.assert_allclose(found[:, axis], change / 2e-4, atol=3e-4)
     used = space.channels[segment] >= 0
     signals = np.einsum("ctk,nk->nct", space.axes[segment, used], found[:, 3])
     np.testing.assert_allclose(

@@ -54,13 +54,13 @@ def test_only_what_changed_is_redone(folder):
 def test_deciding_reads_no_waveforms_and_heeds_the_version(folder, monkeypatch):
     job = Job("locate", Options(), basis=folder / "basis.h5")
     (task,) = batch.plan(job, [folder / "b.h5"], folder / "sub", False, False)
-    assert batch.perform(task).status == "done"
+    assert task.perform().status == "done"
     before = (folder / "b.h5").stat()
     (folder / "b.h5").write_bytes(bytes(before.st_size))
     os.utime(folder / "b.h5", ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert batch.perform(task).status == "skipped"
+    assert task.perform().status == "skipped"
     monkeypatch.setattr(output, "__version__", output.__version__ + ".1")
-    assert batch.perform(task._replace(dry_run=True)).reason == "changed: psatool's version"
+    assert task._replace(dry_run=True).perform().reason == "changed: psatool's version"
 
 
 def test_names_never_collide(folder):

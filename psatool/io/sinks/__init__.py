@@ -27,7 +27,10 @@ class Run(NamedTuple):
     source: TraceSource
     record: dict[str, Any]  # the provenance
     findings: list[Finding]  # complete once the last block has come; a sink may add its own
-    crystal_id: int = 0  # where the source gives none
+    crystal_id: int | None = None  # of all the events, if they are one crystal's
+    energy_unit: str = "counts"
+    channel_order: str | None = None  # of `hits["segment"]`, if known
+    family: str | None = None  # of the crystal ids, if known
 
 
 class ResultSink(ABC):

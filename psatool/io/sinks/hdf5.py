@@ -24,11 +24,12 @@ class Hdf5Sink(ResultSink):
     def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
         source = run.source
         with create_hdf5(path, "located", run.record) as output:
-            events = TableWriter(output, "events")
-            hits = TableWriter(output, "hits", source.recording.energy_unit)
+            events, hits = (
+                TableWriter(output, name, run.energy_unit) for name in ("events", "hits")
+            )
             for block in blocks:
                 events.append(block.events | own_columns(source, block.columns))
                 hits.append(block.hits)
-            events.close(source.path, source.carried)
+            events.close(source)
             hits.close()
-            write_findings(output, run.findings)
+            write_findings(output, run.findings, source)

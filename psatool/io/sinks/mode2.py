@@ -1,15 +1,16 @@
 """GRETINA's mode 2 records, which tracking programs read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table
-from psatool.core.findings import Finding
+from psatool.core.arrays import Array
+from psatool.core.numbering import ChannelOrder, Family
 from psatool.core.status import Status
-from psatool.io.sidecar import described_path
-from psatool.io.sinks import ResultBlock, ResultSink, Run
+from psatool.io.sinks import Run
+from psatool.io.time_order import Timed
+from psatool.io.tracking import TrackingSink, energy_of
 
 _SLOTS = 16
 _HIT = np.dtype(
@@ -46,22 +47,17 @@ _ERRORS = {
 }
 
 
-def _records(events: Table, hits: Table, first_row: int, period_ns: float) -> Array:
-    records = np.zeros(len(events["status"]), _RECORD)
-    records["type"], records["length"], records["magic"] = (
-        1,
-        _RECORD.itemsize - _HEADER_BYTES,
-        _MAGIC,
-    )
-    records["n_hits"] = events["n_hits"]
+def _records(part: Timed, period_ns: float) -> Array:
+    (events, hits), event, slot = part, part.owner, part.slot
+    records = np.zeros(part.size, _RECORD)
+    records["type"], records["magic"] = 1, _MAGIC
+    records["length"] = _RECORD.itemsize - _HEADER_BYTES
+    records["header_timestamp"] = records["timestamp"] = events["timestamp"]
+    records["crystal_id"], records["n_hits"] = events["crystal_id"], events["n_hits"]
     records["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
     records["chi2"] = np.nan_to_num(events["chi2"])[:, None]
-    records["error"] = np.array([_ERRORS.get(status, _NULL_EVENT) for status in Status])[
-        events["status"]
-    ]
-    event = hits["event"] - first_row
-    records["energy"] = np.bincount(event, hits["energy"], len(records))
-    slot = np.arange(len(event)) - (np.cumsum(events["n_hits"]) - events["n_hits"])[event]
+    codes = np.array([_ERRORS.get(status, _NULL_EVENT) for status in Status])
+    records["error"], records["energy"] = codes[events["status"]], energy_of(part)
     _, segment = np.unique(event * 2**16 + hits["segment"], return_inverse=True)
     slots = records["hits"]
     slots["position"][event, slot] = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
@@ -70,23 +66,14 @@ def _records(events: Table, hits: Table, first_row: int, period_ns: float) -> Ar
     return records
 
 
-class Mode2Sink(ResultSink):
-    name, suffix = "mode2", ".dat"
+class Mode2Sink(TrackingSink):
+    name, suffix, title = "mode2", ".dat", "mode 2"
+    family, order, valid_ids = Family.GRETINA, ChannelOrder.BY_LAYER, range(4, 124)
 
     def recognises(self, head: bytes) -> bool:
         return head[_HEADER_BYTES : _HEADER_BYTES + 4] == _MAGIC.to_bytes(4, "little")
 
-    def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
-        recording, done = run.source.recording, 0
-        if not recording.kev_per_count:
-            message = "there is no kev_per_count, so energies are in counts, not keV"
-            run.findings.append(Finding("energy-unit", message))
-        with described_path(path, run.record) as (temporary, facts):
-            with open(temporary, "wb") as file:
-                for first_row, columns, events, hits in blocks:
-                    records = _records(events, hits, first_row, recording.sample_period_ns)
-                    records["crystal_id"] = columns.get("crystal_id", run.crystal_id)
-                    records["header_timestamp"] = records["timestamp"] = columns.get("timestamp", 0)
-                    file.write(records.data)
-                    done += len(records)
-            facts |= {"events": done, "findings": [each.as_json() for each in run.findings]}
+    def store(self, path: Path, run: Run, parts: Iterator[Timed]) -> None:
+        with open(path, "wb") as file:
+            for part in parts:
+                file.write(_records(part, run.source.recording.sample_period_ns).data)

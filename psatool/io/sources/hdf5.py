@@ -8,8 +8,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from psatool.core.arrays import Array
-from psatool.core.errors import PsaError
+from psatool.core.arrays import Array, Table
+from psatool.core.errors import FileError, PsaError
+from psatool.core.numbering import ChannelOrder, Family
 from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.core.threads import ordered_map
 from psatool.io import lh5
@@ -26,6 +27,10 @@ from psatool.io.rows import RowReader
 from psatool.io.sources import InputLayout, Pending, TraceBlock, TraceSource
 
 _TABLES_LISTED = 12
+_ORDERS = {each.value: each.value for each in ChannelOrder} | {
+    "6 x layer + sector": "by-layer",
+    "6 x sector + slice": "by-sector",
+}
 
 
 def _find_traces(file: h5py.File, name: str | None) -> h5py.HLObject:
@@ -58,7 +63,7 @@ class TraceFile(TraceSource):
     A reference is opened `like` the events: it has their dataset if it can, and their given period.
     """
 
-    title = "HDF5"
+    title, reuses_memory = "HDF5", True
     rows: int
 
     def __init__(self, path: Path, layout: InputLayout, like: InputLayout | None = None) -> None:
@@ -100,9 +105,19 @@ class TraceFile(TraceSource):
                         f"part of {node.name} is in {part}, which is missing; restore it"
                     )
 
+        def holder_of(name: str) -> h5py.HLObject:
+            return next((each for each in (node, node.parent) if name in each.attrs), self._file)
+
         def setting(name: str) -> float | None:
-            holders = [each for each in (node, node.parent, self._file) if name in each.attrs]
-            return number_attribute(holders[0], name) if holders else None
+            return number_attribute(holder_of(name), name)
+
+        def choice(name: str, known: dict[str, str]) -> str | None:
+            value = attribute(holder_of(name), name)
+            key = str(value).lower().replace("_", "-")
+            if value is not None and key not in known:
+                wanted = " or ".join(dict.fromkeys(known.values()))
+                raise PsaError(f"the attribute {name} is {value!r}; store {wanted}")
+            return known.get(key)
 
         period = layout.sample_period_ns or like.sample_period_ns
         if period is None:
@@ -118,7 +133,9 @@ class TraceFile(TraceSource):
             period,
             bool(setting("baseline_subtracted")),
             setting("kev_per_count"),
+            choice("channel_order", _ORDERS),
         )
+        self.family = choice("crystal_numbering", {each: each for each in Family})
         holder = node.parent if table is None else table.parent
         if table is None and node.file != self._file:  # its siblings are those of the link
             holder = self._file[posixpath.dirname(layout.dataset or borrowed or "") or "/"]
@@ -128,7 +145,18 @@ class TraceFile(TraceSource):
             for name, sibling in siblings.items()
             if isinstance(sibling, h5py.Dataset) and sibling.shape == (self.rows,)
         } | ({} if table is None else lh5.sibling_columns(table))
-        for column in self.carried.values():
+        # MATLAB and others store a column as (rows, 1) or (1, rows).
+        shapes = (self.rows,), (self.rows, 1), (1, self.rows)
+        self._columns = {
+            name: column
+            for name in ("timestamp", "crystal_id", "core_energy", "entry_id")
+            if isinstance(column := (siblings | self.carried).get(name), h5py.Dataset)
+            and column.shape in shapes
+            and column.dtype.kind in "iuf"
+        }
+        self.has_crystals = "crystal_id" in self._columns
+        self.has_energies = "core_energy" in self._columns
+        for column in (self.carried | self._columns).values():
             lh5.require_filters(column)
         if isinstance(self._reader, RowReader) and self._reader.inflations > 2:
             self.notes.append("its chunks span too many rows, which is slow; use h5repack")
@@ -147,14 +175,44 @@ class TraceFile(TraceSource):
     def block_rows(self, itemsize: int = 0) -> int:
         return self._reader.block_rows(super().block_rows(max(itemsize, self.dtype.itemsize)))
 
+    def stretches_per_block(self, rows: int) -> int:
+        """A chunk that two blocks share is inflated twice, so a block is a few chunks long."""
+        chunk = self._reader.block_rows(1)
+        return (
+            1
+            if rows % chunk == 0
+            else max(self._reader.block_rows(3 * chunk + rows - 1) // rows, 1)
+        )
+
     def blocks(self, rows: int) -> Iterator[Pending]:
         return (partial(self._block, piece) for piece in blocks(self.rows, rows))
 
     def _block(self, rows: slice) -> TraceBlock:
-        ticks = self.timestamps(rows)
-        return TraceBlock(
-            rows.start, self.read(rows), {} if ticks is None else {"timestamp": ticks}
-        )
+        return TraceBlock(rows.start, self.read(rows), self._columns_at(rows))
+
+    def columns(self) -> Iterator[Table]:
+        return map(self._columns_at, blocks(self.rows, 1 << 20))
+
+    def _column(self, name: str, rows: slice) -> Array:
+        column = self._columns[name]
+        with reading(self.path):
+            return (column[rows] if len(column) == self.rows else column[:, rows]).ravel()
+
+    def _columns_at(self, rows: slice) -> Table:
+        readers = {"timestamp": self.timestamps, "crystal_id": self.crystal_ids}
+        return {
+            name: readers.get(name, partial(self._column, name))(rows) for name in self._columns
+        }
+
+    def crystal_ids(self, rows: slice) -> Array:
+        ids = self._column("crystal_id", rows)
+        if (
+            ids.dtype.kind == "f"
+            and not (whole := (np.abs(ids) < 2**31) & (ids == ids.round())).all()
+        ):
+            problem = f"crystal_id is {ids[whole.argmin()]} in row {rows.start + whole.argmin()}"
+            raise FileError(self.path, f"{problem}; store whole numbers")
+        return ids.astype(np.int64)
 
     def event(self, row: int) -> Array:
         return self.read(slice(row, row + 1)).copy()
@@ -171,17 +229,10 @@ class TraceFile(TraceSource):
         list(ordered_map(lambda rows: self.read(rows, values[rows]), pieces, threads))
         return values
 
-    def timestamps(self, rows: slice) -> Array | None:
+    def timestamps(self, rows: slice) -> Array:
         """Ticks of 10 ns if they have a unit of time, else as stored."""
-        column = self.carried.get("timestamp")
-        if (
-            not isinstance(column, h5py.Dataset)
-            or column.ndim != 1
-            or column.dtype.kind not in "iuf"
-        ):
-            return None
-        with reading(self.path):
-            values, unit_ns = column[rows], lh5.NS_PER_UNIT.get(str(attribute(column, "units")), 10)
+        values = self._column("timestamp", rows)
+        unit_ns = lh5.NS_PER_UNIT.get(str(attribute(self._columns["timestamp"], "units")), 10)
         if values.dtype.kind == "f":
             return np.round(np.nan_to_num(values.astype(float) * (unit_ns / 10))).astype(np.int64)
         if unit_ns < 10:

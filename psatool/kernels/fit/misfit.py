@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
-from psatool.kernels.fit.spline import Lattice, Triple, interpolate, scalar_field
+from psatool.kernels.fit.spline import Spline, Triple, interpolate, scalar_field
 from psatool.kernels.preprocess.pulses import MAX_SEGMENTS
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
@@ -25,8 +25,10 @@ CHARGE, TIME = 3, 4  # a hit's Jacobian columns after x, y and z
 
 
 class Model(NamedTuple):
+    """`basis.packing.StoredModel`, with its axes, overlaps and spline in 16 bits."""
+
     space: Space
-    lattice: Lattice
+    lattice: Spline
     errors: Array  # (segments, COMPONENTS) the interpolation's mean error variance on each axis
     seeds: Tree  # a few points of each segment, from which fits start
     seed_positions: Array
@@ -175,7 +177,7 @@ def _carry_over(overlap: Array, columns: Array, weight: float, out: Array) -> No
             d += shared * columns[3, k]
             e += shared * columns[4, k]
         for column, carried in enumerate((a, b, c, d, e)):
-            simd.store(out, (column, lane), carried * weight)
+            simd.store(out, (column, lane), carried * (weight * simd.unit(overlap)))
 
 
 @inline

@@ -52,7 +52,7 @@ def _discount_errors(model: Model, event: Event, solutions: Solutions, work: Wor
     for i in range(5):
         simd.store(vectors, i, row(work.columns, (0, i)) * root)
     simd.store(vectors, 5, row(work.residuals, 0) * root)
-    root *= np.sqrt(_ALONG_DIRECTIONS * roughness)
+    root *= np.sqrt(_ALONG_DIRECTIONS * roughness) * model.lattice.scales[segment, 1]
     for i in range(ERROR_DIRECTIONS):
         simd.store(vectors, 6 + i, row(model.lattice.directions, (region, i)) * root)
     # Whitening against a covariance I + u uᵀ shrinks the part along u by √(1 + u.u).

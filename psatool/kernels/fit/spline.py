@@ -14,29 +14,31 @@ ERROR_DIRECTIONS = 8
 Triple = tuple[float, float, float]
 
 
-class Lattice(NamedTuple):
-    """The segments' lattices, one after another; z runs fastest."""
+class Spline(NamedTuple):
+    """`basis.packing.Lattice`, in 16 bits and without the knots that no hit comes near."""
 
-    origin: Array  # (segments, 3) mm
-    step: Array  # (segments,) mm
-    shape: Array  # (segments, 3)
-    first: Array  # (segments,) its first node
-    coefficients: Array  # (nodes, components)
-    depth: Array  # (nodes,) mm inside the segment; negative outside
-    roughness: Array  # (nodes,) the interpolation's error variance, over the segment's mean
-    region: Array  # (nodes,) its row of `directions`
-    directions: Array  # (regions, ERROR_DIRECTIONS, components) the main errors, at roughness 1
+    origin: Array
+    step: Array
+    shape: Array
+    first: Array
+    depth: Array
+    roughness: Array
+    region: Array
+    columns: Array  # (segments, nx x ny) the row of `coefficients` at which each run along z starts
+    coefficients: Array
+    directions: Array
+    scales: Array  # (segments, 2) what a stored 1 stands for, in those two
 
 
 @inline
-def _locate(lattice: Lattice, segment: int, axis: int, mm: float) -> float:
+def _locate(lattice: Spline, segment: int, axis: int, mm: float) -> float:
     """In steps from the origin, and held where the spline is defined."""
     u = (mm - lattice.origin[segment, axis]) / lattice.step[segment]
     return min(u, lattice.shape[segment, axis] - 1.501) if u > 0.5 else 0.5
 
 
 @inline
-def _bell(lattice: Lattice, segment: int, axis: int, mm: float) -> tuple[int, Triple, Triple]:
+def _bell(lattice: Spline, segment: int, axis: int, mm: float) -> tuple[int, Triple, Triple]:
     """The first of three nodes, their weights, and the weights' derivatives per mm."""
     u = _locate(lattice, segment, axis, mm)
     node = int(u + 0.5)
@@ -61,27 +63,51 @@ def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[V
 
 @inline
 def _plane(
-    table: Array, node: int, nz: int, lane: int, wy: Triple, dy: Triple, wz: Triple, dz: Triple
+    table: Array,
+    nodes: tuple[int, int, int],
+    lane: int,
+    wy: Triple,
+    dy: Triple,
+    wz: Triple,
+    dz: Triple,
 ) -> tuple[Vector, Vector, Vector]:
     """Three lines along y: their value and its derivatives along y and z."""
-    a, az = _line(table, node, lane, wz, dz)
-    b, bz = _line(table, node + nz, lane, wz, dz)
-    c, cz = _line(table, node + 2 * nz, lane, wz, dz)
+    a, az = _line(table, nodes[0], lane, wz, dz)
+    b, bz = _line(table, nodes[1], lane, wz, dz)
+    c, cz = _line(table, nodes[2], lane, wz, dz)
     return _blend(a, b, c, wy), _blend(a, b, c, dy), _blend(az, bz, cz, wy)
 
 
 @inline
-def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
+def _times(weights: Triple, factor: float) -> Triple:
+    return weights[0] * factor, weights[1] * factor, weights[2] * factor
+
+
+@inline
+def _runs(lattice: Spline, segment: int, column: int, k: int) -> tuple[int, int, int]:
+    """Knot `k` of three columns in a row."""
+    return (
+        simd.item(lattice.columns, (segment, column)) + k,
+        simd.item(lattice.columns, (segment, column + 1)) + k,
+        simd.item(lattice.columns, (segment, column + 2)) + k,
+    )
+
+
+@inline
+def interpolate(lattice: Spline, segment: int, at: Triple, out: Array) -> None:
     """Rows 0 to 2 of `out`: the signal's derivatives along x, y and z. Row 3: the signal."""
     i, wx, dx = _bell(lattice, segment, 0, at[0])
     j, wy, dy = _bell(lattice, segment, 1, at[1])
     k, wz, dz = _bell(lattice, segment, 2, at[2])
-    ny, nz, table = lattice.shape[segment, 1], lattice.shape[segment, 2], lattice.coefficients
-    corner = lattice.first[segment] + (i * ny + j) * nz + k
+    ny, table, scale = lattice.shape[segment, 1], lattice.coefficients, lattice.scales[segment, 0]
+    wx, dx = _times(wx, scale), _times(dx, scale)
+    low = _runs(lattice, segment, i * ny + j, k)
+    middle = _runs(lattice, segment, (i + 1) * ny + j, k)
+    high = _runs(lattice, segment, (i + 2) * ny + j, k)
     for lane in range(0, table.shape[1], LANES):
-        a, ay, az = _plane(table, corner, nz, lane, wy, dy, wz, dz)
-        b, by, bz = _plane(table, corner + ny * nz, nz, lane, wy, dy, wz, dz)
-        c, cy, cz = _plane(table, corner + 2 * ny * nz, nz, lane, wy, dy, wz, dz)
+        a, ay, az = _plane(table, low, lane, wy, dy, wz, dz)
+        b, by, bz = _plane(table, middle, lane, wy, dy, wz, dz)
+        c, cy, cz = _plane(table, high, lane, wy, dy, wz, dz)
         simd.store(out, (0, lane), _blend(a, b, c, dx))
         simd.store(out, (1, lane), _blend(ay, by, cy, wx))
         simd.store(out, (2, lane), _blend(az, bz, cz, wx))
@@ -89,7 +115,7 @@ def interpolate(lattice: Lattice, segment: int, at: Triple, out: Array) -> None:
 
 
 @helper
-def scalar_field(lattice: Lattice, values: Array, segment: int, at: Triple) -> tuple[float, Triple]:
+def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tuple[float, Triple]:
     """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
     u, v = _locate(lattice, segment, 0, at[0]), _locate(lattice, segment, 1, at[1])
     w = _locate(lattice, segment, 2, at[2])
@@ -111,7 +137,7 @@ def scalar_field(lattice: Lattice, values: Array, segment: int, at: Triple) -> t
 
 
 @inline
-def region_at(lattice: Lattice, segment: int, at: Triple) -> int:
+def region_at(lattice: Spline, segment: int, at: Triple) -> int:
     node = 0
     for axis in range(3):
         nearest = int(_locate(lattice, segment, axis, at[axis]) + 0.5)
@@ -119,7 +145,7 @@ def region_at(lattice: Lattice, segment: int, at: Triple) -> int:
     return lattice.region[lattice.first[segment] + node]
 
 
-def signals_at(lattice: Lattice, segments: Array, positions: Array) -> Array:
+def signals_at(lattice: Spline, segments: Array, positions: Array) -> Array:
     """`interpolate` for many points: (points, 4, components)."""
     out = np.zeros((len(segments), 4, lattice.coefficients.shape[1]), np.float32)
     _signals_at(lattice, segments.astype(np.int64), np.array(positions, np.float64, order="C"), out)
@@ -127,6 +153,6 @@ def signals_at(lattice: Lattice, segments: Array, positions: Array) -> Array:
 
 
 @kernel
-def _signals_at(lattice: Lattice, segments: Array, positions: Array, out: Array) -> None:
+def _signals_at(lattice: Spline, segments: Array, positions: Array, out: Array) -> None:
     for i, segment in enumerate(segments):
         interpolate(lattice, segment, (positions[i, 0], positions[i, 1], positions[i, 2]), out[i])

@@ -188,6 +188,7 @@ def _inspect(
     measure_levels(traces, row, detector, head, tail, unit, levels)
     drift = 0.0 if detector.zero_baseline else remove_common_drift(levels)
     charge = _measure_charge(detector, levels, unit)
+    out.energy[row] = abs(charge.total) / unit  # an event that fails keeps this
     if not abs(charge.total) > max(charge.resolution, 0.2):
         return Status.NOISE_ONLY
 

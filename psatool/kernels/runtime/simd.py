@@ -12,8 +12,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from psatool.kernels.runtime.access import addresses
+from psatool.kernels.runtime.access import item as item
+from psatool.kernels.runtime.access import prefetch as prefetch
 
 LANES = 16
 Vector = Any
@@ -61,50 +65,24 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorTyp
     return [_shuffle(builder, first, [0] * LANES)] * vector.parts
 
 
-def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: Any) -> None:
-    """A vector may run on from one row into the next, but never out of its array."""
-    begin, end, data = (builder.ptrtoint(p, cgutils.intp_t) for p in (first, stop, array.data))
-    limit = builder.add(data, builder.mul(array.nitems, array.itemsize))
-    before, beyond = builder.icmp_unsigned("<", begin, data), builder.icmp_unsigned(">", end, limit)
-    with cgutils.if_unlikely(builder, builder.or_(before, beyond)):
-        message = f"a vector is out of bounds in {context.fndesc.qualname}"
-        context.call_conv.return_user_exc(builder, IndexError, (message,))
+_INT16 = ir.IntType(16)
+_STORED = {types.float32: (_FLOAT, None), types.int16: (_INT16, "sitofp")}
 
 
-def _addresses(
-    context: Any, builder: Any, signature: Any, args: Any, part: Any, count: int
-) -> list[Any]:
-    """Where the parts from `array[index]` on are, for an intrinsic's first two arguments.
+def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
+    """`formats` gives, by the array's type, what it holds and the instruction that converts it."""
 
-    A `count` of 0 gives the first address, unchecked.
-    """
-    kind, index = signature.args[:2]
-    if isinstance(index, types.BaseTuple):
-        parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
-        indices = [context.cast(builder, value, part, types.intp) for value, part in parts]
-    else:
-        indices = [context.cast(builder, args[1], index, types.intp)]
-    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
-    array = context.make_array(kind)(context, builder, args[0])
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
-    first = builder.bitcast(pointer, part.as_pointer())
-    places = [builder.gep(first, [_INT(k)], source_etype=part) for k in range(count + 1)]
-    if config.BOUNDSCHECK and count:
-        _require_within(context, builder, array, places[0], places[-1])
-    return places[: count or 1]
-
-
-def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
     @intrinsic(prefer_literal=True)
     def load(_: Any, array: Any, index: Any, width: Any) -> Any:
         vector = _vector_of(width)
-        if vector is None or array.dtype != array_dtype or array.layout != "C":
+        if vector is None or array.dtype not in formats or array.layout != "C":
             return None
+        element, convert = formats[array.dtype]
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             stored = ir.VectorType(element, LANES)
-            addresses = _addresses(context, builder, signature, args, stored, vector.parts)
-            parts = [builder.load(address, align=1) for address in addresses]
+            places = addresses(context, builder, signature.args, args, stored, vector.parts)
+            parts = [builder.load(address, align=1) for address in places]
             if convert:
                 parts = [getattr(builder, convert)(part, _PART) for part in parts]
             return cgutils.pack_array(builder, parts)
@@ -114,13 +92,22 @@ def _loader(element: Any, convert: str | None, array_dtype: Any) -> Any:
     return load
 
 
-load = _loader(_FLOAT, None, types.float32)
-"""load(array, index, width): consecutive values from `array[index]` on."""
+load = _loader(_STORED)
+"""load(array, index, width): consecutive values from `array[index]` on, float32 or int16."""
 
 # The same from an array of bytes, so that one compiled kernel serves every sample type.
-bytes_as_float32 = _loader(_FLOAT, None, types.uint8)
-bytes_as_int16 = _loader(ir.IntType(16), "sitofp", types.uint8)
-bytes_as_uint16 = _loader(ir.IntType(16), "uitofp", types.uint8)
+bytes_as_float32 = _loader({types.uint8: (_FLOAT, None)})
+bytes_as_int16 = _loader({types.uint8: (_INT16, "sitofp")})
+bytes_as_uint16 = _loader({types.uint8: (_INT16, "uitofp")})
+
+FULL_SCALE = 32767
+
+
+@intrinsic
+def unit(_: Any, array: Any) -> Any:
+    """What a stored 1 stands for, in an array of values from -1 to 1."""
+    value = 1 / FULL_SCALE if array.dtype == types.int16 else 1.0
+    return types.float32(array), lambda *_: _FLOAT(value)
 
 
 @intrinsic
@@ -129,8 +116,8 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _addresses(context, builder, signature, args, _PART, vector.parts)
-        for part, address in zip(cgutils.unpack_tuple(builder, args[2]), addresses, strict=True):
+        places = addresses(context, builder, signature.args, args, _PART, vector.parts)
+        for part, address in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
             builder.store(part, address, align=4)
         return context.get_dummy_value()
 
@@ -184,15 +171,15 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
     """In place, the LANES x LANES values from `array[index]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        addresses = _addresses(context, builder, signature, args, _PART, LANES)
-        rows = [builder.load(address, align=4) for address in addresses]
+        places = addresses(context, builder, signature.args, args, _PART, LANES)
+        rows = [builder.load(address, align=4) for address in places]
         for bit in (1, 2, 4, 8):  # trade this bit of the row's number for that of the lane's
             for i in (i for i in range(LANES) if not i & bit):
                 low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
                 a, b = rows[i], rows[i + bit]
                 rows[i] = _shuffle(builder, a, low, b)
                 rows[i + bit] = _shuffle(builder, a, [lane + bit for lane in low], b)
-        for row, address in zip(rows, addresses, strict=True):
+        for row, address in zip(rows, places, strict=True):
             builder.store(row, address, align=4)
         return context.get_dummy_value()
 
@@ -307,28 +294,3 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 def first_lane(_: Any, bits: Any) -> Any:
     """Of those that `at_most` has marked. `bits & (bits - 1)` are the rest."""
     return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.false_bit)
-
-
-@intrinsic
-def item(_: Any, array: Any, index: Any) -> Any:
-    """`array[index]` without the test for a negative index, which hot loops cannot afford."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = context.get_data_type(array.dtype)
-        return builder.load(_addresses(context, builder, signature, args, element, 1)[0])
-
-    return array.dtype(array, index), emit
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line of `array[index]`. An index beyond the array does no harm."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _addresses(context, builder, signature, args, ir.IntType(8), 0)[0]
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, level 2, data
-        return context.get_dummy_value()
-
-    return types.none(array, index), emit

@@ -1,0 +1,96 @@
+"""The fit's model as a file has it, and in under half the memory, as the kernels take it.
+
+Rounding to 16 bits errs by about a tenth of the least noise that the fit ever assumes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from psatool.core.arrays import Array, aligned_zeros
+from psatool.kernels.fit.misfit import Model
+from psatool.kernels.fit.spline import Spline
+from psatool.kernels.runtime.simd import FULL_SCALE
+from psatool.kernels.search.project import Space
+from psatool.kernels.search.tree import Tree
+
+_FARTHEST_STEPS = 2.3  # outside a segment, from which a knot can still bear on a hit
+_LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
+
+
+class Lattice(NamedTuple):
+    """The segments' lattices, one after another; z runs fastest."""
+
+    origin: Array  # (segments, 3) mm
+    step: Array  # (segments,) mm
+    shape: Array  # (segments, 3)
+    first: Array  # (segments,) its first node
+    coefficients: Array  # (nodes, components)
+    depth: Array  # (nodes,) mm inside the segment; negative outside
+    roughness: Array  # (nodes,) the interpolation's error variance, over the segment's mean
+    region: Array  # (nodes,) its row of `directions`
+    directions: Array  # (regions, ERROR_DIRECTIONS, components) the main errors, at roughness 1
+
+    def nodes_of(self, segment: int) -> slice:
+        return slice(self.first[segment], self.first[segment] + self.shape[segment].prod())
+
+
+class StoredModel(NamedTuple):
+    space: Space
+    lattice: Lattice
+    errors: Array  # (segments, COMPONENTS) the interpolation's mean error variance on each axis
+    seeds: Tree  # a few points of each segment, from which fits start
+    seed_positions: Array
+    seed_gaps: Array  # (segments, seeds, seeds) squared distances between their signals
+    seed_reach: Array  # (nodes, LANES) the residual of the farthest point that a seed stands for
+    typical: Array  # (segments, COMPONENTS) each segment's mean signal
+    transposed: Array  # `space.derivatives`, each matrix transposed
+
+
+def _narrow(values: Array, largest: float, out: Array) -> float:
+    """Returns what a 1 in `out` stands for."""
+    scaled = values * np.float32(FULL_SCALE / largest)
+    np.rint(scaled.clip(-FULL_SCALE, FULL_SCALE, scaled), out=out, casting="unsafe")
+    return largest / FULL_SCALE
+
+
+def _fractions(values: Array) -> Array:
+    out = aligned_zeros(values.shape, np.int16)
+    for own, narrow in zip(values, out, strict=True):
+        _narrow(own, 1.0, narrow)
+    return out
+
+
+def _spline(lattice: Lattice, seeds: Tree) -> Spline:
+    (nx, ny, nz), near = lattice.shape.T, {}
+    for segment in np.flatnonzero(nz).tolist():
+        depth = lattice.depth[lattice.nodes_of(segment)].reshape(lattice.shape[segment])
+        near[segment] = depth.max(axis=2) > -_FARTHEST_STEPS * lattice.step[segment]
+    knots = sum(int(kept.sum() * nz[segment]) for segment, kept in near.items())
+    coefficients = aligned_zeros((knots, lattice.coefficients.shape[1]), np.int16)
+    directions = aligned_zeros(lattice.directions.shape, np.int16)
+    columns, scales = np.zeros((len(nz), (nx * ny).max()), np.int32), np.zeros((len(nz), 2), "f4")
+    done = 0
+    for segment, kept in near.items():
+        nodes = lattice.nodes_of(segment)
+        nearest = ndimage.distance_transform_edt(~kept, return_distances=False, return_indices=True)
+        number = (np.cumsum(kept) - 1).reshape(kept.shape)[tuple(nearest)]
+        columns[segment, : kept.size] = done + nz[segment] * number.ravel()
+        own = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
+        own = own.reshape(-1, coefficients.shape[1])
+        signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
+        largest = min(max(own.max(), -own.min()), _LARGEST_KNOT * signal)
+        scales[segment, 0] = _narrow(own, largest, coefficients[done : done + len(own)])
+        done += len(own)
+        regions = slice(lattice.region[nodes].min(), lattice.region[nodes].max() + 1)
+        largest = float(np.abs(lattice.directions[regions]).max()) + 1e-20
+        scales[segment, 1] = _narrow(lattice.directions[regions], largest, directions[regions])
+    shared = (getattr(lattice, name) for name in Spline._fields[:7])
+    return Spline._make([*shared, columns, coefficients, directions, scales])
+
+
+def pack(model: StoredModel) -> Model:
+    space = model.space
+    space = space._replace(axes=_fractions(space.axes), overlaps=_fractions(space.overlaps))
+    return Model(space, _spline(model.lattice, model.seeds), *model[2:])

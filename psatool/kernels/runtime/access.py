@@ -1,0 +1,68 @@
+"""Addresses in arrays, with none of Numba's checks unless NUMBA_BOUNDSCHECK=1."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, config
+from numba.extending import intrinsic
+
+_INT = ir.IntType(32)
+
+
+def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: Any) -> None:
+    """A vector may run on from one row into the next, but never out of its array."""
+    begin, end, data = (builder.ptrtoint(p, cgutils.intp_t) for p in (first, stop, array.data))
+    limit = builder.add(data, builder.mul(array.nitems, array.itemsize))
+    before, beyond = builder.icmp_unsigned("<", begin, data), builder.icmp_unsigned(">", end, limit)
+    with cgutils.if_unlikely(builder, builder.or_(before, beyond)):
+        message = f"a vector is out of bounds in {context.fndesc.qualname}"
+        context.call_conv.return_user_exc(builder, IndexError, (message,))
+
+
+def addresses(
+    context: Any, builder: Any, kinds: Any, args: Any, part: Any, count: int
+) -> list[Any]:
+    """Where the parts from `array[index]` on are, for an intrinsic's first two arguments.
+
+    A `count` of 0 gives the first address, unchecked.
+    """
+    kind, index = kinds[:2]
+    if isinstance(index, types.BaseTuple):
+        parts = zip(cgutils.unpack_tuple(builder, args[1]), index, strict=True)
+        indices = [context.cast(builder, value, part, types.intp) for value, part in parts]
+    else:
+        indices = [context.cast(builder, args[1], index, types.intp)]
+    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
+    array = context.make_array(kind)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
+    first = builder.bitcast(pointer, part.as_pointer())
+    places = [builder.gep(first, [_INT(k)], source_etype=part) for k in range(count + 1)]
+    if config.BOUNDSCHECK and count:
+        _require_within(context, builder, array, places[0], places[-1])
+    return places[: count or 1]
+
+
+@intrinsic
+def item(_: Any, array: Any, index: Any) -> Any:
+    """`array[index]` without the test for a negative index, which hot loops cannot afford."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        return builder.load(addresses(context, builder, signature.args, args, element, 1)[0])
+
+    return array.dtype(array, index), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of `array[index]`. An index beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = addresses(context, builder, signature.args, args, ir.IntType(8), 0)[0]
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, level 2, data
+        return context.get_dummy_value()
+
+    return types.none(array, index), emit

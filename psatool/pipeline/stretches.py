@@ -1,0 +1,292 @@
+"""A run through its crystals' stations, on threads, and back into its own order."""
+
+import threading
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
+from psatool.core.errors import FileError, PsaError
+from psatool.core.findings import Finding, counted, spans
+from psatool.core.options import Options
+from psatool.core.recording import SURVEY_ROWS, blocks
+from psatool.core.status import Status
+from psatool.core.threads import Workers
+from psatool.decomposition.energy import in_kev
+from psatool.decomposition.locator import Located, merged, no_results
+from psatool.io.array_file import ArrayFile
+from psatool.io.hdf5 import about
+from psatool.io.sinks import ResultBlock
+from psatool.io.sources import Pending, TraceBlock, TraceSource
+from psatool.kernels.timing.interpolate import move_back
+from psatool.pipeline.runs import (
+    basis_at,
+    check_array,
+    equipment_of,
+    family_of,
+    frame_of,
+    shape_findings,
+)
+from psatool.watch.station import Station, with_laboratory
+from psatool.watch.watch import Attempt
+
+# A crystal's events are gathered from so many samples of the run, so that its basis, once in the
+# processor's cache, serves many.
+GATHERED_SAMPLES = 96_000_000
+MOST_CRYSTALS = 1024
+
+
+class _Piece(NamedTuple):
+    """One stretch of one crystal."""
+
+    crystal: int | None
+    rows: Array  # in the run
+    columns: Table
+    waveforms: Callable[[], Array]
+    is_first: bool = False
+
+
+class _Tried(NamedTuple):
+    piece: _Piece
+    attempt: Attempt | None  # None without a basis
+    moved: Array | None
+
+
+class Stations:
+    """Those of a run's crystals. With `moves`, results have the column `waveforms`: the traces
+    moved back by their shifts."""
+
+    def __init__(
+        self,
+        source: TraceSource,
+        crystal: int | None,
+        array: ArrayFile,
+        options: Options,
+        moves: bool = False,
+    ) -> None:
+        check_array(source, array)
+        self._source, self._array, self._options, self._moves = source, array, options, moves
+        self.crystal, self.events = crystal, Counter[int | None]()
+        self.stations: dict[int | None, Station | None] = {}
+        self._prepared: dict[int | None, threading.Event] = {}
+        has_detmap = any(entry.detmap for entry in (array.default, *array.crystals.values()))
+        known = source.recording.kev_per_count or source.has_energies or has_detmap
+        self.energy_unit = "keV" if known else "counts"
+        if not source.has_crystals:
+            if (station := self._open(crystal)) is None:
+                problem = f"it is crystal {'(no id)' if crystal is None else crystal}"
+                raise FileError(
+                    source.path,
+                    f"{problem}, which {array.path} lacks; add it, or a [default]",
+                )
+            with about(source.path):
+                station.prepare(source.first(SURVEY_ROWS))
+            self._prepared[crystal].set()
+
+    @property
+    def channel_order(self) -> str | None:
+        """That of the results."""
+        entries = (self._array.default, *self._array.crystals.values())
+        basis = next(entry.basis for entry in entries if entry.basis)
+        return self._source.recording.channel_order or basis_at(basis).layout.channel_order
+
+    def _open(self, crystal: int | None) -> Station | None:
+        source, equipment = self._source, equipment_of(self._source, self._array, crystal)
+        named = crystal if source.has_crystals else None
+        with about(source.path):
+            if len(self.stations) == MOST_CRYSTALS:
+                raise PsaError(
+                    f"crystal_id has over {MOST_CRYSTALS} values; is it the right column?"
+                )
+            station = equipment and Station(equipment, source.recording, self._options, named)
+        self.stations[crystal], self._prepared[crystal] = station, threading.Event()
+        return station
+
+    def results(
+        self, workers: Workers, wanted: Callable[[], bool] = lambda: True
+    ) -> Iterator[ResultBlock]:
+        """`wanted` is asked before each block is read, and may have it left out."""
+        return (self._of_many if self._source.has_crystals else self._of_one)(workers, wanted)
+
+    def _try(self, piece: _Piece, waveforms: Array) -> _Tried:
+        station, prepared = self.stations[piece.crystal], self._prepared[piece.crystal]
+        if station is None:
+            return _Tried(piece, None, None)
+        if piece.is_first:
+            try:
+                with about(self._source.path):
+                    station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
+            finally:
+                prepared.set()
+        prepared.wait()  # the pool started the first piece before this one
+        attempt = station.attempt(waveforms)
+        return _Tried(
+            piece, attempt, self._moved(waveforms, attempt.located) if self._moves else None
+        )
+
+    def _moved(self, waveforms: Array, located: Located) -> Array:
+        return move_back(
+            waveforms, located.events["shift_ns"] / self._source.recording.sample_period_ns
+        )
+
+    def _review(self, tried: _Tried) -> Located:
+        (piece, attempt, moved), station = tried, self.stations[tried.piece.crystal]
+        self.events[piece.crystal] += len(piece.rows)
+        if station and attempt:
+            with about(self._source.path):
+                located = station.review(attempt, piece.waveforms, piece.rows, piece.columns)
+            if located.events["shift_ns"] is not attempt.located.events["shift_ns"]:
+                moved = None
+        else:
+            frame = frame_of(self._source, self._array, piece.crystal)
+            events, hits = no_results(len(piece.rows), Status.NO_BASIS)
+            located = Located(events, with_laboratory(hits, frame))
+            located = in_kev(located, 1.0, piece.columns.get("core_energy"))
+        if self._moves:
+            moved = self._moved(piece.waveforms(), located) if moved is None else moved
+            return Located(located.events | {"waveforms": moved}, located.hits)
+        return located
+
+    def _of_one(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[ResultBlock]:
+        source, station = self._source, self.stations[self.crystal]
+        assert station
+        size = source.recording.stretch_rows(station.watch.locator.itemsize)
+
+        def work(pending: Pending) -> list[_Tried]:
+            first, waveforms, columns = pending()
+            tried = []
+            for own in blocks(len(waveforms), size):
+                rows = np.arange(first + own.start, first + own.stop)
+                again = partial(lambda own: pending().waveforms[own], own)
+                piece = _Piece(self.crystal, rows, take(columns, own), again)
+                tried.append(self._try(piece, waveforms[own]))
+            return tried
+
+        pending = source.blocks(size * source.stretches_per_block(size))
+        for block in workers.map(work, (each for each in pending if wanted())):
+            for tried in block:
+                (events, hits), first = self._review(tried), int(tried.piece.rows[:1].sum())
+                hits = hits | {"event": hits["event"] + first}
+                yield ResultBlock(first, tried.piece.columns, events, hits)
+
+    def _gathered(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[list[TraceBlock]]:
+        """After each block that is read: consecutive blocks that are enough to work on, or none."""
+        source, recording = self._source, self._source.recording
+        size = recording.stretch_rows()
+        most = max(GATHERED_SAMPLES // (recording.channels * recording.samples), 1)
+
+        def read(pending: Pending) -> TraceBlock:
+            block = pending()
+            return (
+                block._replace(waveforms=block.waveforms.copy()) if source.reuses_memory else block
+            )
+
+        def is_wanted() -> Iterator[Pending]:
+            return (each for each in source.blocks(size) if wanted())
+
+        held, seen, rows = list[TraceBlock](), set[int](), 0
+        for block in workers.map(read, is_wanted()):
+            held.append(block)
+            seen.update(np.unique(block.columns["crystal_id"]).tolist())
+            rows += len(block.waveforms)
+            if rows >= min(len(seen) * size // 2, most) and rows:
+                yield held
+                held, rows = [], 0
+            elif rows:
+                yield []
+            else:
+                held = held[:1]
+        if held and (rows or not seen):
+            yield held
+
+    def _pieces(self, held: list[TraceBlock]) -> list[_Piece]:
+        columns = concatenate_tables([block.columns for block in held])
+        sizes = [len(block.waveforms) for block in held]
+        rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in held])
+        starts = np.cumsum([0, *sizes])
+
+        def gather(own: Array) -> Array:
+            if len(own) == len(rows) and len(held) == 1:
+                return held[0].waveforms
+            out = np.empty((len(own), *held[0].waveforms.shape[1:]), held[0].waveforms.dtype)
+            ends = np.searchsorted(own, starts)
+            for block, start, first, stop in zip(held, starts, ends, ends[1:], strict=False):
+                block.waveforms.take(own[first:stop] - start, 0, out[first:stop], "clip")
+            return out
+
+        pieces, size = [], self._source.recording.stretch_rows()
+        for crystal, own in groups(columns["crystal_id"]).items() or [(None, rows)]:
+            for part in np.array_split(own, max(len(own) // size, 1)):
+                if is_first := crystal not in self.stations:
+                    self._open(crystal)
+                waveforms = partial(gather, part)
+                pieces.append(_Piece(crystal, rows[part], take(columns, part), waveforms, is_first))
+        return pieces
+
+    def _of_many(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[ResultBlock]:
+        sizes: deque[int] = deque()  # the pieces of each gathering
+
+        def pieces() -> Iterator[_Piece]:
+            """Those of one gathering go out a few at a time, while the next is read."""
+            ready, pace = deque[_Piece](), 0
+            for held in self._gathered(workers, wanted):
+                yield from (ready.popleft() for _ in range(min(pace, len(ready))))
+                if held:
+                    yield from (ready.popleft() for _ in range(len(ready)))
+                    ready.extend(self._pieces(held))
+                    sizes.append(len(ready))
+                    pace = -(-3 * len(ready) // (2 * len(held)))
+                del held
+            yield from ready
+
+        done: list[tuple[Array, Table, Located]] = []
+        for tried in workers.map(lambda piece: self._try(piece, piece.waveforms()), pieces(), 4):
+            done.append((tried.piece.rows, tried.piece.columns, self._review(tried)))
+            del tried  # which holds on to the traces
+            if len(done) == sizes[0]:
+                rows = np.concatenate([each[0] for each in done])
+                columns = take(concatenate_tables([each[1] for each in done]), np.argsort(rows))
+                located = merged([(each[0], each[2]) for each in done])
+                yield ResultBlock(int(rows.min()) if len(rows) else 0, columns, *located)
+                sizes.popleft()
+                done.clear()
+
+    def findings(self) -> Iterator[Finding]:
+        source, array = self._source, self._array
+        users: dict[object, list[int]] = {}
+        in_counts, frameless, lacking = [], [], dict[Any, int]()
+        for crystal, station in sorted(self.stations.items(), key=lambda each: each[0] or 0):
+            if station is None:
+                lacking |= {crystal: self.events[crystal]} if self.events[crystal] else {}
+                continue
+            yield from station.findings()
+            users.setdefault(array.entry(crystal).basis, []).append(crystal or 0)
+            if self.energy_unit == "keV" and station.in_counts:
+                in_counts.append(crystal or 0)
+            if (frame := frame_of(source, array, crystal)) is not None and np.isnan(frame).any():
+                frameless.append(crystal or 0)
+        yield from shape_findings(users, family_of(source, array))
+        if lacking:
+            message = (
+                f"no basis for crystal {spans(lacking)}: {counted(sum(lacking.values()), 'event')} "
+                f"got status {Status.NO_BASIS:d} and no hits; add them to {array.path}"
+            )
+            each = {str(crystal): count for crystal, count in lacking.items()}
+            yield Finding(
+                "no-basis", message, facts={"count": sum(each.values()), "by_crystal": each}
+            )
+        if in_counts:
+            message = (
+                f"the energies of crystal {spans(in_counts)} are in counts, not keV, as nothing "
+                "gives their scale; give a detmap, or check the digitiser's energies"
+            )
+            yield Finding("energy-unit", message)
+        if frameless:
+            message = (
+                f"{array.frames} has no frame for crystal {spans(frameless)}, so those laboratory "
+                "positions are NaN; check the ids, or give this experiment's file"
+            )
+            yield Finding("no-frame", message)

@@ -26,6 +26,7 @@ from psatool.kernels.timing.interpolate import move_back
 from psatool.learning.calibrate import fit_readout
 from psatool.timing.corrector import Corrected, Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
+from psatool.watch.lost import lost_run
 from psatool.watch.station import Equipment, Station
 
 
@@ -120,8 +121,11 @@ def correct(
             return corrector(traces[rows], pulses if len(pulses) == 1 else pulses[rows])
 
     parts = list(ordered_map(work, blocks(len(traces), recording.block_rows(4)), threads))
+    events = concatenate_tables([part.events for part in parts])
+    if not isinstance(reference, Basis):
+        warn(lost_run(dict(enumerate(np.bincount(events["status"]).tolist()))))
     return Corrected(
-        concatenate_tables([part.events for part in parts]),
+        events,
         np.concatenate([part.waveforms for part in parts]).reshape(np.shape(waveforms)),
     )
 

@@ -9,14 +9,16 @@ from psatool.basis import continuous, index
 from psatool.basis.model import Basis, Layout
 from psatool.basis.signals import Signals, understand
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
-from psatool.core.arrays import Array, aligned
+from psatool.core.arrays import Array, aligned, groups
 from psatool.core.filters import paper_derivatives
+from psatool.core.findings import Finding, warn
 from psatool.core.options import require_positive
 from psatool.core.threads import Progress, map_with_progress, no_progress
 from psatool.kernels.preprocess.edge import onset_times
 from psatool.kernels.search import grid
 
 NEIGHBOURS = 8
+_SEGMENT_MM, _SMALLEST_CRYSTAL_MM = (5.0, 300.0), 15.0
 _TYPICAL_SHIFT = 1.2  # samples: weights the derivatives against the signals in the compression
 _ONSET_NOISE = 0.015  # the onset estimate is trained at this noise, so that it tolerates it
 
@@ -49,7 +51,24 @@ def build_basis(
     position_mm = np.asarray(position_mm, np.float32)
     segment = None if segment is None else np.asarray(segment).astype(np.int64)
     signals = understand(np.asarray(waveforms), position_mm, segment, baseline_subtracted)
+    warn(_unit_findings(position_mm, signals.segment))
     return _index(signals, position_mm, sample_period_ns, threads, progress)
+
+
+def _unit_findings(position_mm: Array, segment: Array) -> list[Finding]:
+    """No segment of a real detector is under 5 mm across, or over 300."""
+    sizes = [np.ptp(position_mm[rows], axis=0).max() for rows in groups(segment).values()]
+    size, whole = float(np.median(sizes)), float(np.ptp(position_mm, axis=0).max())
+    if not size or (
+        (whole >= _SMALLEST_CRYSTAL_MM or size >= _SEGMENT_MM[0]) and size <= _SEGMENT_MM[1]
+    ):
+        return []
+    unit = "µm" if size > _SEGMENT_MM[1] else "cm" if size > 0.2 else "m"
+    message = (
+        f"the positions span only {whole:.3g} mm, so they are probably in {unit}, and every hit "
+        "would be too; give /position_mm in mm"
+    )
+    return [Finding("basis-units", message.replace("only ", "") if unit == "µm" else message)]
 
 
 def rebuild(

@@ -11,7 +11,6 @@ from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.numbering import CHANNELS, CORE, ChannelOrder
 from psatool.kernels.fit.misfit import Model
-from psatool.kernels.runtime.simd import FULL_SCALE
 from psatool.kernels.search.grid import Grid
 
 
@@ -110,7 +109,7 @@ class Basis:
         """The channels that the fit uses for a segment, and its axes on them."""
         space = self.packed.space
         used = space.channels[segment] >= 0
-        return space.channels[segment, used], space.axes[segment, used] / np.float32(FULL_SCALE)
+        return space.channels[segment, used], space.axes[segment, used]
 
     @property
     def signals(self) -> Array:

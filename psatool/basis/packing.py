@@ -11,10 +11,10 @@ from scipy import ndimage
 from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.fit.misfit import Model
 from psatool.kernels.fit.spline import Spline
-from psatool.kernels.runtime.simd import FULL_SCALE
 from psatool.kernels.search.project import Space
 from psatool.kernels.search.tree import Tree
 
+FULL_SCALE = 32767
 _FARTHEST_STEPS = 2.3  # outside a segment, from which a knot can still bear on a hit
 _LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
 
@@ -50,16 +50,9 @@ class StoredModel(NamedTuple):
 
 def _narrow(values: Array, largest: float, out: Array) -> float:
     """Returns what a 1 in `out` stands for."""
-    scaled = values * np.float32(FULL_SCALE / largest)
+    scaled = np.nan_to_num(values * np.float32(FULL_SCALE / largest), copy=False)
     np.rint(scaled.clip(-FULL_SCALE, FULL_SCALE, scaled), out=out, casting="unsafe")
     return largest / FULL_SCALE
-
-
-def _fractions(values: Array) -> Array:
-    out = aligned_zeros(values.shape, np.int16)
-    for own, narrow in zip(values, out, strict=True):
-        _narrow(own, 1.0, narrow)
-    return out
 
 
 def _spline(lattice: Lattice, seeds: Tree) -> Spline:
@@ -91,6 +84,4 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
 
 
 def pack(model: StoredModel) -> Model:
-    space = model.space
-    space = space._replace(axes=_fractions(space.axes), overlaps=_fractions(space.overlaps))
-    return Model(space, _spline(model.lattice, model.seeds), *model[2:])
+    return Model(model.space, _spline(model.lattice, model.seeds), *model[2:])

@@ -1,5 +1,6 @@
 """A basis to and from its file."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,9 @@ def save_basis(
     """Write `basis` to `path`, replacing any file there. `record` is its provenance."""
     arrays = flatten(layout=basis.layout, **{part: basis.part(part) for part in PARTS})
     arrays |= flatten(learnt=basis.learnt) if basis.learnt else {}
-    attributes = {"sample_period_ns": basis.layout.sample_period_ns}
+    attributes: dict[str, Any] = {"sample_period_ns": basis.layout.sample_period_ns}
+    if record and "findings" in record:
+        attributes["findings"] = json.dumps(record["findings"])
     save_arrays(Path(path), "basis", arrays, record or provenance("save_basis", {}, {}), attributes)
 
 

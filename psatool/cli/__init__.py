@@ -7,6 +7,7 @@ import typer
 from psatool.cli import (
     build_basis,
     calibrate,
+    check,
     convert,
     correct,
     evaluate,
@@ -28,6 +29,7 @@ app = typer.Typer(
 app.command("build-basis")(build_basis.build_basis)
 app.command()(locate.locate)
 app.command()(correct.correct)
+app.command()(check.check)
 app.command()(calibrate.calibrate)
 app.command()(learn.learn)
 app.command()(convert.convert)

@@ -5,6 +5,7 @@ import typer
 
 from psatool.cli import common
 from psatool.cli.config import warn_unused
+from psatool.core.findings import collected
 from psatool.core.options import unused_option
 
 
@@ -36,7 +37,7 @@ def build_basis(
     warn_unused(context, {name: unused_option(name, f"{reason} --crystal") for name in names})
     from psatool.basis import build
     from psatool.basis.store import save_basis
-    from psatool.cli.display import progress_bars, say
+    from psatool.cli.display import progress_bars, say, show_findings
     from psatool.io.atomic import check_destination
     from psatool.io.hdf5 import about
     from psatool.io.links import identity
@@ -63,7 +64,9 @@ def build_basis(
             record = provenance("build-basis", options, inputs)
             simulator = Simulator(description, field_step_mm, threads, progress)
             source = simulator.reference_signals(grid_mm, period, threads, progress)
-        basis = build.build_basis(**source._asdict(), threads=threads, progress=progress)
-        save_basis(basis, output, record)
+        with collected() as findings:
+            basis = build.build_basis(**source._asdict(), threads=threads, progress=progress)
+        save_basis(basis, output, record | {"findings": [each.as_json() for each in findings]})
+    show_findings(findings, signals or crystal)
     points = basis.layout.points
     say(f"Wrote {output}: {points.sum():,} points in {(points > 0).sum()} segments", quiet)

@@ -99,6 +99,9 @@ OneOutput = Annotated[
 OutDir = Annotated[
     Path | None, typer.Option(metavar="DIR", help="For many inputs. Current outputs are kept.")
 ]
+Strict = Annotated[
+    bool, typer.Option("--strict", help="Exit with 1 on a lost run, or a finding not mended.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what would be done.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask cluster.")
@@ -120,6 +123,7 @@ class Destination(NamedTuple):
     dry_run: bool
     as_json: bool
     scheduler: str | None
+    strict: bool = False
 
     def checked(self, context: typer.Context, inputs: int) -> "Destination":
         output, out_dir = either(context, output=self.output, out_dir=self.out_dir)

@@ -38,6 +38,7 @@ def correct(
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
     config: common.Config = None,
+    strict: common.Strict = False,
     dry_run: common.DryRun = False,
     as_json: common.Json = False,
     scheduler: common.Scheduler = None,
@@ -52,9 +53,9 @@ def correct(
         if is_typed(context, "calibration") or not is_typed(context, "reference"):
             raise typer.BadParameter("a calibration needs --basis, and not a reference")
         calibration = None  # the file's, which the command line beats
-    to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
-        context, len(events)
-    )
+    to = common.Destination(
+        output, out_dir, overwrite, dry_run, as_json, scheduler, strict
+    ).checked(context, len(events))
     from psatool.cli.running import run_job
     from psatool.io.sources import InputLayout
     from psatool.pipeline.jobs import MEAN, Job

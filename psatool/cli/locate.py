@@ -32,6 +32,7 @@ def locate(
     dataset: common.Dataset = None,
     sample_period_ns: common.SamplePeriod = None,
     config: common.Config = None,
+    strict: common.Strict = False,
     dry_run: common.DryRun = False,
     as_json: common.Json = False,
     scheduler: common.Scheduler = None,
@@ -41,9 +42,9 @@ def locate(
 ) -> None:
     """Find each interaction's position, energy and time."""
     common.basis_or_array(basis, array)
-    to = common.Destination(output, out_dir, overwrite, dry_run, as_json, scheduler).checked(
-        context, len(events)
-    )
+    to = common.Destination(
+        output, out_dir, overwrite, dry_run, as_json, scheduler, strict
+    ).checked(context, len(events))
     from psatool.cli.running import run_job
     from psatool.io.sources import InputLayout
     from psatool.pipeline.jobs import Job

@@ -16,7 +16,7 @@ from psatool.core.findings import counted
 from psatool.io.atomic import make_directory
 from psatool.io.hdf5 import require_readable
 from psatool.pipeline.batch import Outcome, State, plan
-from psatool.pipeline.cluster import Work, perform_on_cluster
+from psatool.pipeline.cluster import Portable, perform_on_cluster
 from psatool.pipeline.jobs import Job
 
 if TYPE_CHECKING:
@@ -39,7 +39,11 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
                 print(one_line(f"{each.input}: {verb} {each.output} ({each.reason})"))
     if to.out_dir:
         _sum_up(outcomes, "file", quiet)
-    if totals[State.FAILED]:
+    unmended = [each for each in outcomes if not all(found.mended for found in each.findings)]
+    for each in unmended if to.strict else ():
+        kinds = ", ".join(dict.fromkeys(found.kind for found in each.findings if not found.mended))
+        complain(f"{each.input}: --strict: not mended: {kinds}")
+    if totals[State.FAILED] or (to.strict and unmended):
         raise typer.Exit(1)
 
 
@@ -74,8 +78,8 @@ def _sum_up(outcomes: list[Outcome], noun: str, quiet: bool) -> None:
 def _announce(outcome: Outcome, quiet: bool) -> Outcome:
     for note in outcome.notes:
         say(f"{outcome.input}: {note}", quiet)
-    show_findings(outcome.findings, outcome.input)
-    if outcome.status == State.DONE:
+    if outcome.status == State.DONE:  # those of a skipped file were said when it was made
+        show_findings(outcome.findings, outcome.input)
         events = "" if outcome.events is None else f": {describe_counts(outcome.events)}"
         say(f"Wrote {outcome.output}{events}", quiet)
     return outcome
@@ -103,7 +107,7 @@ def _run_many(
 
 
 def _perform(
-    tasks: Sequence[Work], scheduler: str | None, title: str, quiet: bool
+    tasks: Sequence[Portable], scheduler: str | None, title: str, quiet: bool
 ) -> list[Outcome]:
     outcomes = {}
     with progress_bars(quiet) as progress:

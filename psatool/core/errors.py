@@ -7,6 +7,14 @@ class PsaError(ValueError):
     """Bad input or an unusable environment. The message names the cause and the remedy."""
 
 
+class FaultError(PsaError):
+    """A fault of a run that allows no result at all. `kind` is that of its finding."""
+
+    def __init__(self, problem: str, kind: str = "") -> None:
+        super().__init__(problem)
+        self.kind = kind
+
+
 class FileError(PsaError):
     """A `PsaError` that names the file at fault."""
 

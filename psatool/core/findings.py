@@ -1,7 +1,8 @@
 """Signs that a result may be wrong. They always reach stderr, or Python's `warnings`."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,12 @@ class Finding:
         where = [] if self.crystal is None else [f"crystal {self.crystal}"]
         where += [f"rows {self.rows[0]}-{self.rows[1]}"] if self.rows else []
         return f"{', '.join(where)}: {self.message}" if where else self.message
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Finding":
+        """Its message already says where."""
+        channels, mended = tuple(stored.get("channels", ())), bool(stored.get("mended"))
+        return cls(stored["kind"], stored["message"], channels, mended=mended, facts=stored)
 
     def as_json(self) -> dict[str, Any]:
         known = {
@@ -49,6 +56,16 @@ def warn(findings: Iterable[Finding]) -> None:
     """For a public function to call: the warning points at that function's caller."""
     for finding in findings:
         warnings.warn(PsaWarning(finding), stacklevel=3)
+
+
+@contextmanager
+def collected() -> Iterator[list[Finding]]:
+    """The findings of which public functions warn meanwhile, once the block has ended."""
+    findings: list[Finding] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PsaWarning)
+        yield findings
+    findings += [each.message.finding for each in caught if isinstance(each.message, PsaWarning)]
 
 
 def spans(numbers: Iterable[int]) -> str:

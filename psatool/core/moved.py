@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import Any
 
 _NOW = {
-    "psatool.calibration": "psatool.learning",
     "psatool.calibration.learn": "psatool.api",
     "psatool.corrector": "psatool.timing.corrector",
     "psatool.errors": "psatool.core.errors",
@@ -26,6 +25,8 @@ class _Forwarder:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name == "psatool.calibration":
+            return ModuleSpec(name, None, is_package=True)
         return ModuleSpec(name, self) if name in _NOW else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:

@@ -47,7 +47,7 @@ class Recording:
             )
 
     def first_usable(self, pieces: Callable[[int], Iterable[Array]], most: int) -> Array:
-        """The first `most` events that are finite and not flat, or as many as memory allows.
+        """The first `most` events that are mostly finite and not flat, or as many as memory allows.
 
         `pieces` gives the run from its start, about so many rows at a time.
         """
@@ -57,7 +57,7 @@ class Recording:
             values, unseen = piece[:unseen], unseen - len(piece)
             usable = (values != values[:, :, :1]).any(axis=(1, 2))
             if values.dtype.kind == "f":
-                usable &= np.isfinite(values).all(axis=(1, 2))
+                usable &= np.isfinite(values).mean(axis=(1, 2)) > 0.5
             kept.append(values[np.flatnonzero(usable)[: most - count]])
             count += len(kept[-1])
             if count == most or unseen <= 0:
@@ -109,7 +109,8 @@ def require_sane_size(shape: tuple[int, ...]) -> None:
         raise PsaError(
             f"its header claims shape {shape}, beyond the limits of {MAX_ROWS:,} rows, "
             f"{MAX_TRACE_CHANNELS:,} channels, {MAX_ROW_SAMPLES:,} samples an event and "
-            f"{MAX_SAMPLES:.0e} in all; the file is damaged, or must be split"
+            f"{MAX_SAMPLES:.0e} in all; the file is damaged, has its axes in another order "
+            "than (rows, channels, samples), or must be split"
         )
 
 

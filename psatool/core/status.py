@@ -19,6 +19,7 @@ class Status(IntEnum):
     PILE_UP = 10
     POOR_FIT = 11
     NO_BASIS = 12
+    DAMAGED = 13
 
     @property
     def label(self) -> str:

@@ -1,6 +1,5 @@
 """Locate interactions in blocks of traces."""
 
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from psatool.core.arrays import Array, Table, concatenate_tables, take
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
-from psatool.core.findings import Finding, spans
+from psatool.core.findings import Finding
 from psatool.core.options import Align, Options
 from psatool.core.recording import Recording
 from psatool.core.status import Status
@@ -22,6 +21,7 @@ from psatool.electronics.response import ideal_response
 from psatool.electronics.survey import adapted, survey
 from psatool.electronics.wiring import wiring_findings
 from psatool.kernels.preprocess.inspect import preprocess
+from psatool.kernels.preprocess.levels import BASELINE_SAMPLES, LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.preprocess.traces import Traces, as_traces
@@ -56,6 +56,28 @@ def no_results(rows: int, status: Status) -> Located:
     events |= {"n_hits": np.zeros(rows, np.int32), "total_energy": missing}
     hits: Table = {"event": np.zeros(0, np.int64), "segment": np.zeros(0, np.int16)}
     return Located(events, hits | dict.fromkeys([*_HIT_COLUMNS, "energy"], missing[:0]))
+
+
+def with_status(located: Located, rows: Array, status: Status) -> Located:
+    """The good events among `rows`, a mask, get `status` and lose their results."""
+    events, hits = located
+    if not (rows := rows & (events["status"] == Status.GOOD)).any():
+        return located
+    none = no_results(1, status).events
+    lost = {k: np.where(rows, none[k], events[k]) for k in none if k != "total_energy"}
+    return Located(events | lost, take(hits, ~rows[hits["event"]]))
+
+
+def widened(located: Located, unknown_mm: Array | None) -> Located:
+    """With the basis's own error, by segment, added to every σ."""
+    events, hits = located
+    if unknown_mm is None or not unknown_mm.any() or not len(hits["event"]):
+        return located
+    own, in_time = unknown_mm.astype(np.float32)[hits["segment"]], np.zeros_like(events["chi2"])
+    in_time[hits["event"]] = own * _NS_PER_MM
+    wider = {f"sigma_{axis}_mm": np.hypot(hits[f"sigma_{axis}_mm"], own) for axis in "xyz"}
+    events = events | {"shift_sigma_ns": np.hypot(events["shift_sigma_ns"], in_time)}
+    return Located(events, hits | wider)
 
 
 def merged(parts: list[tuple[Array, Located]]) -> Located:
@@ -102,9 +124,11 @@ class Locator:
         elif not isinstance(readout, Readout):
             first = (self.resample(readout), layout, resampled)
             readout = adapted(basis.learnt, *first) if basis.learnt else survey(*first, gains)
-        # Only the fit is fine enough to gain by allowing for the error of a surveyed baseline.
-        if options.method != "fit" and not readout.response.noise.any():
-            readout = readout._replace(baseline_samples=np.inf)
+        # The fit allows for the error of a baseline, whose length is guessed from the trace's.
+        if options.method == "fit" and np.isinf(readout.baseline_samples):
+            before = (resampled.samples - layout.window) / 2 + layout.lead - 2
+            before = 2 ** np.round(np.log2(np.clip(before, LEVEL, BASELINE_SAMPLES)))
+            readout = readout._replace(baseline_samples=float(before))
         # Averaging samples lowers their noise; interpolating adds samples but no information.
         sparser = recording.sample_period_ns / layout.sample_period_ns
         noise = options.noise and options.noise * min(sparser, 1) ** 0.5
@@ -118,11 +142,6 @@ class Locator:
         )
         self.unknown_mm = basis.learnt.unknown_mm if basis.learnt else np.zeros(basis.channels)
         self._search = searcher(self.basis, options, float(self.detector.whitening[3]))
-
-    def with_method(self, options: Options) -> "Locator":
-        other = copy(self)
-        other._search = searcher(self.basis, options, float(self.detector.whitening[3]))
-        return other
 
     @property
     def itemsize(self) -> int:
@@ -146,10 +165,7 @@ class Locator:
         """What some events suggest is wrong with the run."""
         resampled, zero_baseline = self.resample(waveforms), self.recording.baseline_subtracted
         pulses = preprocess(as_traces(resampled), self.detector)
-        found = wiring_findings(resampled, self.basis.layout, pulses, zero_baseline)
-        if dead := tuple(np.flatnonzero(self.readout.response.dead).tolist()):
-            found.append(Finding("dead", f"dead channels, left out: {spans(dead)}", dead))
-        return found
+        return wiring_findings(resampled, self.basis.layout, pulses, zero_baseline)
 
     def _starts(self, pulses: Pulses) -> Array:
         if not self.aligns:
@@ -181,16 +197,10 @@ class Locator:
             "total_energy": pulses.energy * np.float32(self.energy_unit),
         }
         values[columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
-        if self.unknown_mm.any():
-            unknown = self.unknown_mm.astype(np.float32)
-            sigmas = values[columns.SIGMA_X : columns.SIGMA_Z + 1]
-            np.hypot(sigmas, unknown[segment], out=sigmas)
-            in_time = unknown[pulses.segments[:, 0]] * _NS_PER_MM
-            events["shift_sigma_ns"] = np.hypot(events["shift_sigma_ns"], in_time)
         hits = {
             "event": event + first_row,
             "segment": segment,
             **{name: values[column] for name, column in _HIT_COLUMNS.items()},
             "energy": values[columns.CHARGE] * np.float32(self.energy_unit),
         }
-        return Located(events, hits)
+        return widened(Located(events, hits), self.unknown_mm)

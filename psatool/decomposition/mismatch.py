@@ -11,7 +11,6 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.findings import Finding
-from psatool.core.options import LocateMethod, Options
 from psatool.core.status import Status
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
@@ -21,7 +20,7 @@ _NEAREST_MM = 3.0  # closer events share the spline's own error, which the fit a
 _MM_PER_ROOT, _NEGLIGIBLE = 3.5, 0.008
 _BEYOND_KNOWN = 1.3  # times the σ that a learnt basis admits to
 _GRID_NOISE = 0.015  # what a grid method may show with the right basis
-_FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0
+_EVENTS, _FEWEST_PAIRS, _SIGNIFICANCE = 400, 20, 4.0
 
 
 class Mismatch(NamedTuple):
@@ -50,23 +49,36 @@ def _neighbour_products(positions: Array, residuals: Array) -> Array:
     return (residuals[pairs[0]] * residuals[pairs[1]]).sum(axis=1)
 
 
-def measure_mismatch(locator: Locator, waveforms: Array, most: int = 400) -> Mismatch:
-    """From the `most` energetic events that hit one segment. The method must give a shift."""
+Residuals = list[tuple[int, Array, Array]]
+"""Segments, each with positions of events and their residuals on its axes."""
+
+
+def _residuals(locator: Locator, waveforms: Array, most: int) -> Residuals:
     _, pulses = locator.preprocess(waveforms)
     rows = np.flatnonzero((pulses.status == Status.GOOD) & (pulses.n_segments == 1))
     rows = np.sort(rows[np.argsort(-pulses.energy[rows], kind="stable")[:most]])
-    if len(rows) < 2 * _FEWEST_PAIRS:
-        return Mismatch(0.0, False)
-    events = fit_events(locator, waveforms[rows])
-    residuals, products = residuals_of(locator.basis, events), [np.zeros(0)]
-    for segment in np.unique(events.segments[:, 0]):
-        own = in_segment(locator.basis, events, residuals, segment)
-        products.append(_neighbour_products(own.positions[:, 0], own.residuals))
+    if not len(rows) or not len((events := fit_events(locator, waveforms[rows])).row):
+        return []
+    residuals, segments = residuals_of(locator.basis, events), np.unique(events.segments[:, 0])
+    each = (in_segment(locator.basis, events, residuals, segment) for segment in segments)
+    return [(k, own.positions[:, 0], own.residuals) for k, own in zip(segments, each, strict=True)]
+
+
+def _judge(residuals: Residuals) -> Mismatch:
+    products = [np.zeros(0)]
+    for segment in {each[0] for each in residuals}:
+        _, positions, own = zip(*(each for each in residuals if each[0] == segment), strict=True)
+        products.append(_neighbour_products(np.concatenate(positions), np.concatenate(own)))
     each = np.concatenate(products)
     if len(each) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
     certain = np.sign(each).sum() > _SIGNIFICANCE * np.sqrt(len(each))
     return Mismatch(float(np.sqrt(max(np.median(each), 0))), bool(certain))
+
+
+def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:
+    """From the `most` energetic events that hit one segment. The method must give a shift."""
+    return _judge(_residuals(locator, waveforms, most))
 
 
 def is_unexpected(found: Mismatch, locator: Locator) -> bool:
@@ -75,18 +87,35 @@ def is_unexpected(found: Mismatch, locator: Locator) -> bool:
     return found.matters and bool(found.sigma_mm > _BEYOND_KNOWN * admitted)
 
 
-def allow_for_mismatch(locator: Locator, options: Options, waveforms: Array) -> list[Finding]:
-    """If these events do not match the basis, widen the locator's σ and say so."""
-    on_grid = options.method != LocateMethod.FIT
-    probe = locator.with_method(Options("taylor2") if on_grid else Options(noise=options.noise))
-    probe.aligns = True
-    found = measure_mismatch(probe, waveforms)
-    if not is_unexpected(found, locator) or (on_grid and found.size < _GRID_NOISE):
-        return []
-    locator.unknown_mm = np.maximum(locator.unknown_mm, found.sigma_mm)
-    message = (
-        f"the run does not match its basis: positions may be off by about {found.sigma_mm:.1f} mm "
-        f"on each axis{'' if on_grid else ', and their σ now includes that'}; run psatool learn, "
-        "or psatool calibrate if only the electronics differ"
-    )
-    return [Finding("basis-mismatch", message)]
+class MismatchTally:
+    """The mismatch of a run that comes in stretches, which may each be too short to show it."""
+
+    def __init__(self) -> None:
+        self.extra_mm: Array | None = None  # by segment, to add to each σ
+        self._residuals: Residuals = []
+        self._worst_mm, self._on_grid = 0.0, False
+        self._basis: object = None
+
+    def afresh(self) -> "MismatchTally":
+        """The run has changed. What was found stays."""
+        self._residuals = []
+        return self
+
+    def add(self, locator: Locator, waveforms: Array, on_grid: bool) -> None:
+        if self._basis != id(locator.basis):  # other axes
+            self._basis, self._residuals = id(locator.basis), []
+        self._residuals += _residuals(locator, waveforms[: 4 * _EVENTS], _EVENTS)
+        found, self._on_grid = _judge(self._residuals), on_grid
+        if is_unexpected(found, locator) and not (on_grid and found.size < _GRID_NOISE):
+            self._worst_mm = max(self._worst_mm, found.sigma_mm)
+            self.extra_mm = np.sqrt((found.sigma_mm**2 - locator.unknown_mm**2).clip(min=0))
+
+    def findings(self) -> list[Finding]:
+        if not self._worst_mm:
+            return []
+        message = (
+            f"the run does not match its basis: positions may be off by about {self._worst_mm:.1f} "
+            f"mm on each axis{'' if self._on_grid else ', and their σ includes that'}; run psatool "
+            "learn, or psatool calibrate if only the electronics differ"
+        )
+        return [Finding("basis-mismatch", message)]

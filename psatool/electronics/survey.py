@@ -13,7 +13,6 @@ from psatool.core.status import Status
 from psatool.electronics.readout import detector_for
 from psatool.electronics.response import ideal_response
 from psatool.kernels.preprocess.inspect import preprocess
-from psatool.kernels.preprocess.levels import BASELINE_SAMPLES, LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
 from psatool.kernels.preprocess.traces import as_traces
 
@@ -47,14 +46,12 @@ def survey(
         return Readout(response)
     core_gain = 1 / np.median(pulses.charges[good].sum(axis=1, dtype=float))
     if abs(np.log(core_gain)) > _USUAL_GAINS:
-        response.gain[layout.core] *= 2 ** (round(16 * np.log2(core_gain)) / 16)
+        response.gain[layout.core] *= 2 ** (round(64 * np.log2(core_gain)) / 64)
         pulses = preprocess(traces, detector_for(layout, recording, Readout(response)))
         good = np.flatnonzero(pulses.status == Status.GOOD)
     response.dead[_dead_segments(waveforms, layout, pulses, good)] = True
     response.decay_per_us[:] = _decay_per_us(waveforms, layout, pulses, good, response.gain)
-    polarity = 1.0 if np.sign(pulses.scale[good]).prod(axis=1).mean() >= 0 else -1.0
-    before = np.clip(np.median(pulses.t0[good]) + layout.lead - 2, LEVEL, BASELINE_SAMPLES)
-    return Readout(response, polarity, float(2 ** np.round(np.log2(before))))
+    return Readout(response, 1.0 if np.sign(pulses.scale[good]).prod(axis=1).mean() >= 0 else -1.0)
 
 
 def _dead_segments(waveforms: Array, layout: Layout, pulses: Pulses, good: Array) -> Array:

@@ -34,7 +34,7 @@ def wiring_findings(
     astray, seen = _transients_astray(waveforms, layout, pulses, lone)
     if astray >= max(0.03 * seen, 5):
         where = f"in {astray / seen:.0%} of events the largest transient is far from the hit"
-        return [Finding("channel-order", f"{where}; {_ADVICE}")]
+        return [Finding("channel-order", f"{where}; {_ADVICE}", facts={"share": astray / seen})]
     return []
 
 

@@ -1,13 +1,15 @@
 """What is already at an output's path."""
 
+import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 
 from psatool.core.errors import BusyError, NewerFormatError, PsaError
-from psatool.io.hdf5 import kind_of, member, open_hdf5, provenance_of, reading
+from psatool.io.hdf5 import attribute, kind_of, member, open_hdf5, provenance_of, reading
 from psatool.io.sidecar import read_sidecar
 from psatool.io.sinks import begins_like_a_result
 from psatool.io.sinks.hdf5 import HEAD_BYTES
@@ -18,6 +20,7 @@ class Existing(NamedTuple):
     record: dict[str, Any]  # its provenance, if it is a result that can tell
     whole: bool
     foreign: bool  # it may be someone's data, and is not to be replaced unasked
+    findings: Sequence[dict[str, Any]] = ()
 
 
 def inspect_output(path: Path) -> Existing:
@@ -25,14 +28,15 @@ def inspect_output(path: Path) -> Existing:
         return Existing(False, {}, False, False)
     beside, current = read_sidecar(path)
     if beside and (current or _looks_like_a_result(path)):
-        return Existing(True, beside["provenance"], current, False)
+        return Existing(True, beside["provenance"], current, False, beside.get("findings", ()))
     record: dict[str, Any] = {}
     try:
         with open_hdf5(path) as file, reading(path):
             if kind_of(file) in ("located", "corrected"):
                 record = provenance_of(file)
                 _read_last_rows(file)
-        return Existing(True, record, True, not record)
+            findings = json.loads(attribute(file, "findings") or "[]") if record else ()
+        return Existing(True, record, True, not record, findings)
     except (BusyError, NewerFormatError):
         raise
     except PsaError:

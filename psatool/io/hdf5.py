@@ -166,6 +166,16 @@ def number_attribute(node: h5py.HLObject, name: str) -> float | None:
         raise PsaError(f"the attribute {name} is {value!r}; store one number") from None
 
 
+def packing_of(dataset: h5py.HLObject) -> tuple[float, float]:
+    """netCDF's and xarray's: value = stored x scale_factor + add_offset."""
+    scale, offset = (number_attribute(dataset, name) for name in ("scale_factor", "add_offset"))
+    if scale == 0 or not math.isfinite((scale or 1) + (offset or 0)):
+        raise PsaError(
+            f"{dataset.name} has scale_factor {scale}, add_offset {offset}; correct them"
+        )
+    return scale or 1.0, offset or 0.0
+
+
 def kind_of(file: h5py.File) -> str:
     """What a file holds: psatool's files say so, and others are told by their datasets."""
     kind = attribute(file, "psatool_kind")

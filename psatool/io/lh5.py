@@ -1,5 +1,6 @@
 """Waveform tables in LH5, LEGEND's HDF5 convention."""
 
+import posixpath
 import threading
 from importlib import import_module
 from typing import Any
@@ -10,31 +11,74 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError, install_command
 from psatool.core.recording import blocks
-from psatool.io.hdf5 import attribute, numbers
+from psatool.io.hdf5 import attribute, numbers, packing_of
 from psatool.kernels.runtime.places import guarded_cache
 
 NS_PER_UNIT = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
 NS_PER_UNIT |= {f"{prefix}second": 10.0**power for prefix, power in
         (("pico", -3), ("nano", 0), ("micro", 3), ("milli", 6), ("", 9))}  # fmt: skip
-_ROWS_AT_ONCE = 1 << 20
+NS_PER_UNIT |= {"sec": 1e9, "minute": 6e10, "hour": 3.6e12, "day": 8.64e13}
+_ROWS_AT_ONCE, _DEEPEST = 1 << 20, 32
 
 
 def is_waveform_table(node: Any) -> bool:
     return isinstance(node, h5py.Group) and "values" in node and "dt" in node
 
 
-def waveform_tables(group: h5py.Group) -> list[str]:
-    """The paths of those at or below `group`. One that is linked twice counts once."""
-    found = [group.name] if is_waveform_table(group) else []
-    group.visititems(lambda _, node: found.append(node.name) if is_waveform_table(node) else None)
+def waveform_tables(file: h5py.File, path: str = "/") -> list[str]:
+    """The paths of those at or below `path`, through any links. One linked twice counts once."""
+    found, seen = [], set()
+
+    def visit(name: str) -> None:
+        node = file.get(name)
+        if isinstance(node, h5py.Group) and node not in seen and name.count("/") < _DEEPEST:
+            seen.add(node)
+            if is_waveform_table(node):
+                found.append(name)
+            elif not is_view(node):
+                for child in node:
+                    visit(posixpath.join(name, child))
+
+    visit(path)
     return found
+
+
+def is_view(node: Any) -> bool:
+    return isinstance(node, h5py.Group) and str(attribute(node, "datatype")).startswith("view{")
+
+
+def refuse_views(file: h5py.File, path: str) -> None:
+    """At `path`, above it, or as its only content: reading through one would take every row."""
+    parts, node = path.strip("/").split("/"), file.get(path)
+    places = ["/" + "/".join(parts[: k + 1]) for k in range(len(parts))]
+    if isinstance(node, h5py.Group):
+        places += [posixpath.join(path, child) for child in ("values", "waveform") if child in node]
+    for place in places:
+        if is_view(file.get(place)):
+            raise PsaError(
+                f"{place} is an LH5 view of some rows of a table, which psatool does not read; "
+                "write it as a table, or name the whole table with --dataset"
+            )
+
+
+def views_in(file: h5py.File) -> list[str]:
+    found: list[str] = []
+    file.visititems(lambda name, node: found.append(name) if is_view(node) else None)
+    return found
+
+
+def ns_per_unit(column: h5py.Dataset) -> float | None:
+    """Of its `units`, in LH5's, pint's, NumPy's or the CF convention's words; 0 without any."""
+    unit = str(attribute(column, "units") or "").partition(" since ")[0].strip()
+    names = (unit, unit.lower(), unit.lower().removesuffix("s"))
+    return next((NS_PER_UNIT[each] for each in names if each in NS_PER_UNIT), None if unit else 0)
 
 
 def sample_period_ns(table: h5py.Group) -> float | None:
     """None if there are no rows to tell."""
     column = numbers(table, "dt")
-    unit = str(attribute(column, "units") or "ns")
-    if unit not in NS_PER_UNIT:
+    if (unit_ns := ns_per_unit(column)) is None:
+        unit = attribute(column, "units")
         raise PsaError(f"{column.name} is in {unit!r}, not a unit of time; give --sample-period-ns")
     if not column.size:
         return None
@@ -42,12 +86,12 @@ def sample_period_ns(table: h5py.Group) -> float | None:
     for rows in blocks(len(column), _ROWS_AT_ONCE) if column.ndim else ():
         if not np.allclose(column[rows], first, rtol=1e-6, atol=0):
             raise PsaError(f"{column.name} differs between rows; split the file by sample period")
-    return float(f"{first * NS_PER_UNIT[unit]:.7g}")
+    scale, offset = packing_of(column)
+    return float(f"{(first * scale + offset) * (unit_ns or 1):.7g}")
 
 
-def sibling_columns(table: h5py.Group) -> dict[str, h5py.HLObject]:
+def sibling_columns(table: h5py.Group, parent: h5py.Group) -> dict[str, h5py.HLObject]:
     """The other columns of the table that holds this one, and its `t0`. Not other waveforms."""
-    parent = table.parent
     kind = str(attribute(parent, "datatype"))
     names = kind[6:-1].split(",") if kind.startswith("table{") else []
     columns = {name: parent[name] for name in names if name and name in parent}

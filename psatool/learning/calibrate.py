@@ -20,6 +20,7 @@ from psatool.electronics.response import USUAL_RISE_NS
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES
 from psatool.learning.equations import STEPS, Linearised
 from psatool.learning.findings import BASIS_IS_THE_CAUSE, calibration_findings, not_converged
+from psatool.learning.mended import MendedRun
 from psatool.learning.noise import with_noise
 from psatool.learning.predictors import FromBasis
 from psatool.learning.selection import most_telling
@@ -115,8 +116,10 @@ def fit_readout(
     gains: Array | None = None,
 ) -> tuple[Calibration, list[Finding]]:
     """`calibrate`, from usable events (rows, channels, samples)."""
+    run = MendedRun(basis, recording, waveforms, gains)
+    waveforms = np.concatenate(list(run([waveforms])))
     surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS], gains)
-    findings = surveyed.findings(waveforms[:SURVEY_ROWS])
+    findings = run.findings()
     waveforms = waveforms[_best_events(surveyed, waveforms)]
     before, effort = _locate(surveyed, waveforms, len(waveforms)), (MAX_ROUNDS, len(waveforms))
     fitted = refine_readout(waveforms, basis, surveyed, UNKNOWN_POLE, effort, threads, progress)

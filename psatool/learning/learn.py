@@ -1,6 +1,7 @@
 """From a run to a basis of the real crystal and its read-out, judged on events held back."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, spans
 from psatool.core.options import Options
-from psatool.core.recording import Recording
+from psatool.core.recording import SURVEY_ROWS, Recording
 from psatool.core.threads import Progress
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import Mismatch, measure_mismatch
@@ -21,6 +22,7 @@ from psatool.learning.calibrate import UNKNOWN_POLE, refine_readout
 from psatool.learning.correction import corrected
 from psatool.learning.crystal import FIELD_MM, FittedCrystal, Hypothesis, fit_crystal
 from psatool.learning.findings import not_converged
+from psatool.learning.mended import MendedRun
 from psatool.learning.predictors import Given, TimeWindow, simulator_of
 from psatool.learning.resemblance import resembling
 from psatool.learning.selection import gather
@@ -120,11 +122,13 @@ def learn(
     given, crystal = start
     assert given or crystal
     basis = given or _drawn_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
+    run = MendedRun(basis, recording, first, gains)
+    mended = run(blocks)
+    opening = next(mended)
+    first = recording.first_of(opening, SURVEY_ROWS)
     surveyed = Locator(basis, recording, Options(), first, gains)
-    findings = surveyed.findings(first)
-    if wrong := [each for each in findings if each.kind != "dead"]:
-        raise PsaError(f"nothing can be learnt from this run: {wrong[0].message}")
-    events = gather(surveyed, blocks)
+    events = gather(surveyed, chain([opening], mended))
+    findings = run.findings()
     if len(events) < FEWEST_EVENTS:
         raise PsaError(
             f"too few events: {len(events)} are good and above about 100 keV; "

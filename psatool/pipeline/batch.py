@@ -41,7 +41,9 @@ class Outcome:
 
     def as_json(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
-        notes = self.notes + [f"warning: {each}" for each in self.findings]
+        notes = self.notes + [
+            f"warning: {each}" for each in self.findings if self.status == State.DONE
+        ]
         findings = [each.as_json() for each in self.findings]
         return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
 
@@ -173,7 +175,8 @@ def _bring_up_to_date(
         )
     reason = "--overwrite" if task.overwrite else why_out_of_date(existing, record)
     if not reason:
-        return Outcome(str(task.events), State.SKIPPED, str(output), "up to date")
+        findings = list(map(Finding.from_json, existing.findings))
+        return Outcome(task.name, State.SKIPPED, str(output), "up to date", findings=findings)
     if task.dry_run:
         return Outcome(str(task.events), State.PLANNED, str(output), reason)
     task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)

@@ -20,7 +20,7 @@ from psatool.pipeline.batch import Outcome, failure
 CONNECT_TIMEOUT_S, _POLL_S = 20, 0.1
 
 
-class Work(Protocol):
+class Portable(Protocol):
     @property
     def name(self) -> str: ...
 
@@ -29,10 +29,10 @@ class Work(Protocol):
 
     def perform(self, progress: Progress = no_progress) -> Outcome: ...
 
-    def portable(self) -> "Work": ...
+    def portable(self) -> "Portable": ...
 
 
-def _on_worker(task: Work, run: str) -> Outcome:
+def _on_worker(task: Portable, run: str) -> Outcome:
     CLUSTER_RUN.set(run)
     return task.perform()
 
@@ -66,7 +66,7 @@ def _require_same_psatool(client: Any) -> None:
             raise PsaError(f"{who} {problem}; install the same version everywhere")
 
 
-def _outcome(task: Work, future: Any) -> Outcome:
+def _outcome(task: Portable, future: Any) -> Outcome:
     try:
         answer = future.result()
     except (CancelledError, OSError):
@@ -80,7 +80,7 @@ def _outcome(task: Work, future: Any) -> Outcome:
     return replace(outcome, input=task.name, output=output)
 
 
-def perform_on_cluster(tasks: Sequence[Work], address: str) -> Iterator[Outcome]:
+def perform_on_cluster(tasks: Sequence[Portable], address: str) -> Iterator[Outcome]:
     """In the order in which they finish. The scheduler repeats the task of a worker that dies."""
     try:
         import distributed

@@ -14,6 +14,7 @@ from psatool.core.arrays import Array
 from psatool.core.findings import Finding
 from psatool.core.options import Format, Options
 from psatool.core.recording import MEAN_ROWS
+from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers, no_progress
 from psatool.electronics.store import calibration_identity
 from psatool.io.array_file import ArrayFile
@@ -29,6 +30,7 @@ from psatool.pipeline.runs import array_for, array_identity, family_of, open_run
 from psatool.pipeline.stretches import Stations
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
+from psatool.watch.lost import lost_run
 
 MEAN = "mean"
 
@@ -109,7 +111,12 @@ class Job:
                     counts.update(count_statuses(block.events["status"]))
                     progress(events.name, *source.progress(counts.total()))
                     yield block
-                findings.extend([*source.findings, *(stations.findings() if stations else ())])
+                findings.extend(source.findings)
+                codes = {status: counts[status.label] for status in Status}
+                if stations:
+                    findings.extend(stations.findings())
+                said = {each.kind for each in findings}
+                findings.extend(each for each in lost_run(codes) if each.kind not in said)
 
             if stations and self.command == "locate":
                 numbers = stations.channel_order, family_of(source, array)

@@ -46,7 +46,7 @@ def crystal_of(basis: Path) -> Crystal | None:
 
 def _blocks(sources: list[TraceSource], progress: Progress) -> Iterator[Array]:
     for source in sources:
-        for pending in source.blocks(source.block_rows()):
+        for pending in source.blocks(source.recording.stretch_rows()):
             first, waveforms, _ = pending()
             yield waveforms
             progress(
@@ -136,7 +136,11 @@ class LearningJob:
                     open_crystal(path, self.layout, array, self.crystal_id)[0]
                 )
                 theirs = source.recording.channel_order
-                sources.append(OneCrystal(source, None, order) if theirs and order else source)
+                sources.append(
+                    OneCrystal(source, None, order)
+                    if (theirs and order) or not source.reuses_memory
+                    else source
+                )
                 if sources[-1].recording != sources[0].recording:
                     raise FileError(
                         path,

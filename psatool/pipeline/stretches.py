@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
+from psatool.core.arrays import Array, Table, concatenate_tables, take
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.options import Options
@@ -22,6 +22,7 @@ from psatool.io.hdf5 import about
 from psatool.io.sinks import ResultBlock
 from psatool.io.sources import Pending, TraceBlock, TraceSource
 from psatool.kernels.timing.interpolate import move_back
+from psatool.pipeline.gathering import Piece, gathered, pieces_of
 from psatool.pipeline.runs import (
     basis_at,
     check_array,
@@ -33,24 +34,11 @@ from psatool.pipeline.runs import (
 from psatool.watch.station import Station, with_laboratory
 from psatool.watch.watch import Attempt
 
-# A crystal's events are gathered from so many samples of the run, so that its basis, once in the
-# processor's cache, serves many.
-GATHERED_SAMPLES = 96_000_000
 MOST_CRYSTALS = 1024
 
 
-class _Piece(NamedTuple):
-    """One stretch of one crystal."""
-
-    crystal: int | None
-    rows: Array  # in the run
-    columns: Table
-    waveforms: Callable[[], Array]
-    is_first: bool = False
-
-
 class _Tried(NamedTuple):
-    piece: _Piece
+    piece: Piece
     attempt: Attempt | None  # None without a basis
     moved: Array | None
 
@@ -70,6 +58,8 @@ class Stations:
         check_array(source, array)
         self._source, self._array, self._options, self._moves = source, array, options, moves
         self.crystal, self.events = crystal, Counter[int | None]()
+        self.samples = 0
+        self.observe: Callable[[Piece, Located], None] = lambda piece, located: None
         self.stations: dict[int | None, Station | None] = {}
         self._prepared: dict[int | None, threading.Event] = {}
         has_detmap = any(entry.detmap for entry in (array.default, *array.crystals.values()))
@@ -105,13 +95,19 @@ class Stations:
         self.stations[crystal], self._prepared[crystal] = station, threading.Event()
         return station
 
-    def results(
-        self, workers: Workers, wanted: Callable[[], bool] = lambda: True
-    ) -> Iterator[ResultBlock]:
-        """`wanted` is asked before each block is read, and may have it left out."""
-        return (self._of_many if self._source.has_crystals else self._of_one)(workers, wanted)
+    def results(self, workers: Workers) -> Iterator[ResultBlock]:
+        return (self._of_many if self._source.has_crystals else self._of_one)(workers)
 
-    def _try(self, piece: _Piece, waveforms: Array) -> _Tried:
+    def _blocks(self, rows: int) -> Iterator[Pending]:
+        """All, or about `samples` of them from across the run."""
+        taken = -1
+        for pending in self._source.blocks(rows):
+            due = int(self._source.share_read * self.samples)
+            if not self.samples or due > taken or self._source.share_read >= 1:
+                taken = due
+                yield pending
+
+    def _try(self, piece: Piece, waveforms: Array) -> _Tried:
         station, prepared = self.stations[piece.crystal], self._prepared[piece.crystal]
         if station is None:
             return _Tried(piece, None, None)
@@ -140,6 +136,7 @@ class Stations:
                 located = station.review(attempt, piece.waveforms, piece.rows, piece.columns)
             if located.events["shift_ns"] is not attempt.located.events["shift_ns"]:
                 moved = None
+            self.observe(piece, located)
         else:
             frame = frame_of(self._source, self._array, piece.crystal)
             events, hits = no_results(len(piece.rows), Status.NO_BASIS)
@@ -150,7 +147,7 @@ class Stations:
             return Located(located.events | {"waveforms": moved}, located.hits)
         return located
 
-    def _of_one(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[ResultBlock]:
+    def _of_one(self, workers: Workers) -> Iterator[ResultBlock]:
         source, station = self._source, self.stations[self.crystal]
         assert station
         size = source.recording.stretch_rows(station.watch.locator.itemsize)
@@ -161,78 +158,30 @@ class Stations:
             for own in blocks(len(waveforms), size):
                 rows = np.arange(first + own.start, first + own.stop)
                 again = partial(lambda own: pending().waveforms[own], own)
-                piece = _Piece(self.crystal, rows, take(columns, own), again)
+                piece = Piece(self.crystal, rows, take(columns, own), again)
                 tried.append(self._try(piece, waveforms[own]))
             return tried
 
-        pending = source.blocks(size * source.stretches_per_block(size))
-        for block in workers.map(work, (each for each in pending if wanted())):
+        pending = self._blocks(size * source.stretches_per_block(size))
+        for block in workers.map(work, pending):
             for tried in block:
                 (events, hits), first = self._review(tried), int(tried.piece.rows[:1].sum())
                 hits = hits | {"event": hits["event"] + first}
                 yield ResultBlock(first, tried.piece.columns, events, hits)
 
-    def _gathered(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[list[TraceBlock]]:
-        """After each block that is read: consecutive blocks that are enough to work on, or none."""
-        source, recording = self._source, self._source.recording
-        size = recording.stretch_rows()
-        most = max(GATHERED_SAMPLES // (recording.channels * recording.samples), 1)
+    def _pieces(self, held: list[TraceBlock]) -> Iterator[Piece]:
+        for piece in pieces_of(held, self._source.recording.stretch_rows()):
+            if is_first := piece.crystal not in self.stations:
+                self._open(piece.crystal)
+            yield piece._replace(is_first=is_first)
 
-        def read(pending: Pending) -> TraceBlock:
-            block = pending()
-            return (
-                block._replace(waveforms=block.waveforms.copy()) if source.reuses_memory else block
-            )
-
-        def is_wanted() -> Iterator[Pending]:
-            return (each for each in source.blocks(size) if wanted())
-
-        held, seen, rows = list[TraceBlock](), set[int](), 0
-        for block in workers.map(read, is_wanted()):
-            held.append(block)
-            seen.update(np.unique(block.columns["crystal_id"]).tolist())
-            rows += len(block.waveforms)
-            if rows >= min(len(seen) * size // 2, most) and rows:
-                yield held
-                held, rows = [], 0
-            elif rows:
-                yield []
-            else:
-                held = held[:1]
-        if held and (rows or not seen):
-            yield held
-
-    def _pieces(self, held: list[TraceBlock]) -> list[_Piece]:
-        columns = concatenate_tables([block.columns for block in held])
-        sizes = [len(block.waveforms) for block in held]
-        rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in held])
-        starts = np.cumsum([0, *sizes])
-
-        def gather(own: Array) -> Array:
-            if len(own) == len(rows) and len(held) == 1:
-                return held[0].waveforms
-            out = np.empty((len(own), *held[0].waveforms.shape[1:]), held[0].waveforms.dtype)
-            ends = np.searchsorted(own, starts)
-            for block, start, first, stop in zip(held, starts, ends, ends[1:], strict=False):
-                block.waveforms.take(own[first:stop] - start, 0, out[first:stop], "clip")
-            return out
-
-        pieces, size = [], self._source.recording.stretch_rows()
-        for crystal, own in groups(columns["crystal_id"]).items() or [(None, rows)]:
-            for part in np.array_split(own, max(len(own) // size, 1)):
-                if is_first := crystal not in self.stations:
-                    self._open(crystal)
-                waveforms = partial(gather, part)
-                pieces.append(_Piece(crystal, rows[part], take(columns, part), waveforms, is_first))
-        return pieces
-
-    def _of_many(self, workers: Workers, wanted: Callable[[], bool]) -> Iterator[ResultBlock]:
+    def _of_many(self, workers: Workers) -> Iterator[ResultBlock]:
         sizes: deque[int] = deque()  # the pieces of each gathering
 
-        def pieces() -> Iterator[_Piece]:
+        def pieces() -> Iterator[Piece]:
             """Those of one gathering go out a few at a time, while the next is read."""
-            ready, pace = deque[_Piece](), 0
-            for held in self._gathered(workers, wanted):
+            ready, pace = deque[Piece](), 0
+            for held in gathered(self._source, self._blocks, workers):
                 yield from (ready.popleft() for _ in range(min(pace, len(ready))))
                 if held:
                     yield from (ready.popleft() for _ in range(len(ready)))

@@ -113,3 +113,10 @@ def test_bad_signals_are_named():
     signals[9, 3, 3] = np.nan
     with pytest.raises(PsaError, match="row 9 holds NaN"):
         psatool.build_basis(signals, points, 10)
+
+
+@pytest.mark.parametrize(("unit", "per_mm"), [("cm", 0.1), ("m", 0.001)])
+def test_positions_in_another_unit_are_noticed(unit, per_mm):
+    points = toy.grid(4.0)
+    with pytest.warns(psatool.PsaWarning, match=f"probably in {unit},"):
+        psatool.build_basis(toy.pulses(points), points * per_mm, 10)

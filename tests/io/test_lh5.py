@@ -132,4 +132,4 @@ def test_jobs_that_start_together_leave_the_codecs_working(tmp_path):
         command = [sys.executable, "-c", script, path]
         runs = [subprocess.Popen(command, env=env, stdout=subprocess.PIPE) for _ in range(jobs)]
         assert [int(run.communicate()[0]) for run in runs] == [traces()[0].sum()] * jobs
-    assert list(tmp_path.glob("psatool-*/*/*varlen*")) and not (tmp_path / "usual").exists()
+    assert list(tmp_path.glob("psatool-*/*/*varlen*")) and not list(tmp_path.glob("usual/*/*"))

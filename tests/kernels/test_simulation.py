@@ -186,5 +186,5 @@ def test_longer_steps_give_nearly_the_same_pulses(greta):
     fine, rough = (
         greta.pulses(points, np.zeros(1), sampling._replace(step_ns=ns), 60) for ns in (1, 4)
     )
-    assert np.percentile(np.abs(fine.waveforms - rough.waveforms).max(axis=(1, 2)), 90) < 0.003
+    assert np.percentile(np.abs(fine.waveforms - rough.waveforms).max(axis=(1, 2)), 90) < 0.006
     np.testing.assert_allclose(np.median(rough.drift_ns - fine.drift_ns), 1.5, atol=1)

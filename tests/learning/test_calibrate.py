@@ -80,12 +80,12 @@ def test_an_uncertain_baseline_leaves_the_shift_unbiased(basis, method):
     assert np.median(found["chi2"]) < (1.15 if method == "fit" else 1.6)
 
 
-def test_a_channel_whose_gain_collapses_is_dead(basis):
+def test_an_inverted_channel_is_mended_and_not_learnt(basis):
     points = toy.anywhere(600)
     events = toy.events(points, 200.0, 2000, samples=90)
     events[:, 5] *= -1
     calibration = psatool.calibrate(events, basis, 10)
-    assert np.flatnonzero(calibration.readout.response.dead).tolist() == [5]
+    np.testing.assert_allclose(calibration.readout.response.gain, 1, atol=0.01)
     found = psatool.locate(events, basis, 10, calibration=calibration)
     assert np.median(errors(found, points)) < 0.2
 

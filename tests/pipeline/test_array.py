@@ -14,12 +14,12 @@ from helpers import assert_same_tables, psatool, refusal, simulated, table, xyz
 
 from psatool import Options, locate
 from psatool.core.numbering import renumbering
-from psatool.pipeline import stretches
+from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
 
 N = 240
 CRYSTALS = np.resize([29, 31, 29, 61], N)
-TICKS = 10**6 + 5000 * np.arange(N) - 40_000 * (CRYSTALS == 31)  # in order within a crystal only
+TICKS = 10**6 + 5000 * np.arange(N) - 35_000 * (CRYSTALS == 31)  # in order within a crystal only
 SHUFFLED = [lab.WIRING[k] for k in np.random.default_rng(0).permutation(36)] + [(5, 9)]
 BY_SECTOR = [6 * (k % 6) + k // 6 for k in range(36)] + [36]
 ARRAY = """frames = "crmat"
@@ -188,7 +188,7 @@ def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
 ):
     (run, ids), job = toys, Job("locate", Options(), array=tmp_path / "a.toml")
     job.run(run, tmp_path / "whole.h5")
-    monkeypatch.setattr(stretches, "GATHERED_SAMPLES", 200_000)
+    monkeypatch.setattr(gathering, "GATHERED_SAMPLES", 200_000)
     monkeypatch.setattr("psatool.core.recording._MOST_BLOCK_ROWS", 64)
     job.run(run, tmp_path / "parts.h5")
     assert_same_tables(*(table(tmp_path / name, "hits") for name in ("whole.h5", "parts.h5")))

@@ -67,4 +67,5 @@ class AgataTree(TraceSource):
         for piece in blocks(self.rows, rows):
             segments, cores = self._read("SegTraces", piece), self._read("CoreTraces", piece)
             waveforms = np.hstack([segments, cores[:, :samples]]).reshape(-1, CHANNELS, samples)
+            self.share_read = piece.stop / max(self.rows, 1)
             yield TraceBlock(piece.start, waveforms, self._columns(piece)).pending

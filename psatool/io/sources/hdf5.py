@@ -18,6 +18,7 @@ from psatool.io.hdf5 import (
     attribute,
     number_attribute,
     open_hdf5,
+    packing_of,
     reading,
     require_kind,
     require_stored,
@@ -33,17 +34,27 @@ _ORDERS = {each.value: each.value for each in ChannelOrder} | {
 }
 
 
-def _find_traces(file: h5py.File, name: str | None) -> h5py.HLObject:
-    """A dataset, or the `values` of an LH5 waveform table."""
-    node = file.get(name) if name else file.get("waveforms", file)
-    if node is None:
+def _find_traces(file: h5py.File, name: str | None) -> str:
+    """The path of a dataset, or of the `values` of an LH5 waveform table.
+
+    An object behind an external link knows only its name in the other file, which here may be
+    another detector's. So everything is reached by its path in this one.
+    """
+    path = posixpath.normpath("/" + (name or "waveforms" * ("waveforms" in file)).lstrip("/"))
+    lh5.refuse_views(file, path)
+    if (node := file.get(path)) is None:
         others = ", ".join(lh5.waveform_tables(file)[:_TABLES_LISTED]) or "see psatool info"
-        raise PsaError(f"there is no {name!r}; name the traces with --dataset ({others})")
+        raise PsaError(f"there is no {name or path!r}; name the traces with --dataset ({others})")
     if isinstance(node, h5py.Datatype):
-        raise PsaError(f"{node.name} is a type, not traces; name them with --dataset")
-    if isinstance(node, h5py.Dataset) or node.name.endswith("/values"):
-        return node
-    tables = lh5.waveform_tables(node)
+        raise PsaError(f"{path} is a type, not traces; name them with --dataset")
+    if isinstance(node, h5py.Dataset) or path.endswith("/values"):
+        return path
+    tables = lh5.waveform_tables(file, path)
+    if not name and (views := lh5.views_in(file)):
+        raise PsaError(
+            f"/{views[0]} is an LH5 view of some rows of a table, which psatool does not read; "
+            f"write it as a table, or name a whole one with --dataset: {', '.join(tables[:3])}"
+        )
     if not tables:
         raise PsaError(
             "there is no /waveforms and no LH5 waveform table; name the traces with --dataset"
@@ -54,7 +65,11 @@ def _find_traces(file: h5py.File, name: str | None) -> h5py.HLObject:
             f"there are {len(tables)} waveform tables; choose one with --dataset: "
             f"{', '.join(tables[:_TABLES_LISTED])}{more}"
         )
-    return file[tables[0]]["values"]
+    return posixpath.join(tables[0], "values")
+
+
+def _unpacked(values: Array, packing: tuple[float, float], dtype: type) -> Array:
+    return values if packing == (1, 0) else values * dtype(packing[0]) + dtype(packing[1])
 
 
 class TraceFile(TraceSource):
@@ -81,8 +96,9 @@ class TraceFile(TraceSource):
             self._file, "traces", "give a file with /waveforms", "events", "signals", "corrected"
         )
         borrowed = like.dataset if like.dataset and like.dataset in self._file else None
-        node = _find_traces(self._file, layout.dataset or borrowed)
-        table = node.parent if lh5.is_waveform_table(node.parent) else None
+        path = _find_traces(self._file, layout.dataset or borrowed)
+        node, group = self._file[path], self._file[posixpath.dirname(path)]
+        table = group if lh5.is_waveform_table(group) else None
         lh5.require_filters(node if table is None else table)
         if isinstance(node, h5py.Dataset) and (
             node.ndim not in (2, 3) or node.dtype.kind not in "iuf" or 0 in node.shape[1:]
@@ -95,7 +111,7 @@ class TraceFile(TraceSource):
             RowReader(node) if isinstance(node, h5py.Dataset) else lh5.EncodedReader(node)
         )
         self.shape, self.dtype = self._reader.shape, self._reader.dtype
-        self.rows = self.shape[0]
+        self.rows, self._packing = self.shape[0], packing_of(node)
         require_sane_size(self.shape)
         if isinstance(node, h5py.Dataset):
             require_stored(node)
@@ -106,7 +122,9 @@ class TraceFile(TraceSource):
                     )
 
         def holder_of(name: str) -> h5py.HLObject:
-            return next((each for each in (node, node.parent) if name in each.attrs), self._file)
+            return next(
+                (each for each in (node, group, node.parent) if name in each.attrs), self._file
+            )
 
         def setting(name: str) -> float | None:
             return number_attribute(holder_of(name), name)
@@ -136,15 +154,13 @@ class TraceFile(TraceSource):
             choice("channel_order", _ORDERS),
         )
         self.family = choice("crystal_numbering", {each: each for each in Family})
-        holder = node.parent if table is None else table.parent
-        if table is None and node.file != self._file:  # its siblings are those of the link
-            holder = self._file[posixpath.dirname(layout.dataset or borrowed or "") or "/"]
+        holder = group if table is None else self._file[posixpath.dirname(posixpath.dirname(path))]
         siblings = {name: holder.get(name) for name in holder}
         self.carried = {
             name: sibling
             for name, sibling in siblings.items()
             if isinstance(sibling, h5py.Dataset) and sibling.shape == (self.rows,)
-        } | ({} if table is None else lh5.sibling_columns(table))
+        } | ({} if table is None else lh5.sibling_columns(table, holder))
         # MATLAB and others store a column as (rows, 1) or (1, rows).
         shapes = (self.rows,), (self.rows, 1), (1, self.rows)
         self._columns = {
@@ -185,7 +201,9 @@ class TraceFile(TraceSource):
         )
 
     def blocks(self, rows: int) -> Iterator[Pending]:
-        return (partial(self._block, piece) for piece in blocks(self.rows, rows))
+        for piece in blocks(self.rows, rows):
+            self.share_read = piece.stop / max(self.rows, 1)
+            yield partial(self._block, piece)
 
     def _block(self, rows: slice) -> TraceBlock:
         return TraceBlock(rows.start, self.read(rows), self._columns_at(rows))
@@ -196,7 +214,8 @@ class TraceFile(TraceSource):
     def _column(self, name: str, rows: slice) -> Array:
         column = self._columns[name]
         with reading(self.path):
-            return (column[rows] if len(column) == self.rows else column[:, rows]).ravel()
+            values = column[rows] if len(column) == self.rows else column[:, rows]
+            return _unpacked(values.ravel(), packing_of(column), np.float64)
 
     def _columns_at(self, rows: slice) -> Table:
         readers = {"timestamp": self.timestamps, "crystal_id": self.crystal_ids}
@@ -221,18 +240,20 @@ class TraceFile(TraceSource):
         """(rows, channels, samples). Without `out`, valid until this thread's next read."""
         with reading(self.path):
             values = self._reader.read(rows, out)
+        if self._packing != (1, 0) and out is None:
+            values = _unpacked(values, self._packing, np.float32)
         return values if values.ndim == 3 else values[:, None, :]
 
     def read_all(self, threads: int | None) -> Array:
         values = np.empty(self.shape, self.dtype)
         pieces = blocks(self.rows, self.block_rows())
         list(ordered_map(lambda rows: self.read(rows, values[rows]), pieces, threads))
-        return values
+        return _unpacked(values, self._packing, np.float32)
 
     def timestamps(self, rows: slice) -> Array:
         """Ticks of 10 ns if they have a unit of time, else as stored."""
         values = self._column("timestamp", rows)
-        unit_ns = lh5.NS_PER_UNIT.get(str(attribute(self._columns["timestamp"], "units")), 10)
+        unit_ns = lh5.ns_per_unit(self._columns["timestamp"]) or 10
         if values.dtype.kind == "f":
             return np.round(np.nan_to_num(values.astype(float) * (unit_ns / 10))).astype(np.int64)
         if unit_ns < 10:
@@ -252,4 +273,4 @@ class TraceFile(TraceSource):
                     f"/{name} has shape {node.shape} but there are {self.rows} rows of traces; "
                     "store one entry per row"
                 )
-            return node[()]
+            return _unpacked(node[()], packing_of(node), np.float64)

@@ -177,7 +177,7 @@ def _carry_over(overlap: Array, columns: Array, weight: float, out: Array) -> No
             d += shared * columns[3, k]
             e += shared * columns[4, k]
         for column, carried in enumerate((a, b, c, d, e)):
-            simd.store(out, (column, lane), carried * (weight * simd.unit(overlap)))
+            simd.store(out, (column, lane), carried * weight)
 
 
 @inline

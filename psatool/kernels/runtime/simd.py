@@ -100,15 +100,6 @@ bytes_as_float32 = _loader({types.uint8: (_FLOAT, None)})
 bytes_as_int16 = _loader({types.uint8: (_INT16, "sitofp")})
 bytes_as_uint16 = _loader({types.uint8: (_INT16, "uitofp")})
 
-FULL_SCALE = 32767
-
-
-@intrinsic
-def unit(_: Any, array: Any) -> Any:
-    """What a stored 1 stands for, in an array of values from -1 to 1."""
-    value = 1 / FULL_SCALE if array.dtype == types.int16 else 1.0
-    return types.float32(array), lambda *_: _FLOAT(value)
-
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:

@@ -66,7 +66,7 @@ def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
     for k in range(0, simd.width(like), 2):
         even += simd.load(matrix, k, like) * simd.item(weights, k)
         odd += simd.load(matrix, k + 1, like) * simd.item(weights, k + 1)
-    return (even + odd) * simd.unit(matrix)
+    return even + odd
 
 
 @helper
@@ -194,9 +194,9 @@ def project_event(
                 axis = simd.load(axes, (slot, t), like)
                 first += axis * simd.item(ours, (channel, t))
                 second += axis * simd.item(theirs, (channel, t))
-        simd.store(window.coordinates, k, first * simd.unit(axes))
+        simd.store(window.coordinates, k, first)
         if paired:
-            simd.store(window.next_coordinates, 0, second * simd.unit(axes))
+            simd.store(window.next_coordinates, 0, second)
     return result
 
 

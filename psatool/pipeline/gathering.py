@@ -1,0 +1,70 @@
+"""Sort a run of many crystals into stretches of one."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
+from psatool.core.threads import Workers
+from psatool.io.sources import Pending, TraceBlock, TraceSource
+
+# A crystal's events are gathered from so many samples of the run, so that its basis, once in the
+# processor's cache, serves many.
+GATHERED_SAMPLES = 96_000_000
+
+
+class Piece(NamedTuple):
+    """One stretch of one crystal."""
+
+    crystal: int | None
+    rows: Array  # in the run
+    columns: Table
+    waveforms: Callable[[], Array]
+    is_first: bool = False
+
+
+def gathered(
+    source: TraceSource, blocks: Callable[[int], Iterator[Pending]], workers: Workers
+) -> Iterator[list[TraceBlock]]:
+    """After each block that is read: consecutive blocks that are enough to work on, or none."""
+    recording, size = source.recording, source.recording.stretch_rows()
+    most = max(GATHERED_SAMPLES // (recording.channels * recording.samples), 1)
+
+    def read(pending: Pending) -> TraceBlock:
+        block = pending()
+        return block._replace(waveforms=block.waveforms.copy()) if source.reuses_memory else block
+
+    held, seen, rows = list[TraceBlock](), set[int](), 0
+    for block in workers.map(read, blocks(size)):
+        held = [*held, block] if rows else [block]
+        seen.update(np.unique(block.columns["crystal_id"]).tolist())
+        rows += len(block.waveforms)
+        if rows and rows >= min(len(seen) * size // 2, most):
+            yield held
+            held, rows = [], 0
+        else:
+            yield []
+    if held and (rows or not seen):
+        yield held
+
+
+def pieces_of(held: list[TraceBlock], size: int) -> Iterator[Piece]:
+    """None is much over `size` rows. An empty run gives one, of no crystal."""
+    columns = concatenate_tables([block.columns for block in held])
+    rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in held])
+    starts = np.cumsum([0, *(len(block.waveforms) for block in held)])
+
+    def gather(own: Array) -> Array:
+        if len(own) == len(rows) and len(held) == 1:
+            return held[0].waveforms
+        out = np.empty((len(own), *held[0].waveforms.shape[1:]), held[0].waveforms.dtype)
+        ends = np.searchsorted(own, starts)
+        for block, start, first, stop in zip(held, starts, ends, ends[1:], strict=False):
+            block.waveforms.take(own[first:stop] - start, 0, out[first:stop], "clip")
+        return out
+
+    for crystal, own in groups(columns["crystal_id"]).items() or [(None, rows)]:
+        for part in np.array_split(own, max(len(own) // size, 1)):
+            yield Piece(crystal, rows[part], take(columns, part), partial(gather, part))

@@ -16,7 +16,7 @@ from psatool.watch.order import misplaced
 from psatool.watch.outliers import disagreeing
 from psatool.watch.rig import Rig, alike, for_inspection
 from psatool.watch.samples import mends_of_samples
-from psatool.watch.spans import Masks, best_span
+from psatool.watch.spans import Masks, best_span, spread
 from psatool.watch.symptoms import Symptoms, symptoms_of
 
 FEWEST_EVENTS = 20
@@ -42,7 +42,7 @@ class Diagnosis:
         _, mends = max(alike(self.masks, len(traces)), key=lambda each: len(each[0]))
         return traces, self._rig.locator(self._probe, mends, traces.shape[2])
 
-    def _chi2(self, masks: Masks, rows: slice = slice(None)) -> Array:
+    def _chi2(self, masks: Masks, rows: Array | slice = slice(None)) -> Array:
         """Censored samples are left as they are, which is quicker and serves to compare."""
         masks = {m: own[rows] for m, own in masks.items() if not isinstance(m, Censored)}
         return self._rig.locate(self._waveforms[rows], masks, self._probe).located.events["chi2"]
@@ -135,7 +135,7 @@ class Diagnosis:
     def _try_periods(self) -> None:
         """A wrong one is believed only if another takes away most of the misfit."""
         rows, stated = (
-            slice(None, None, len(self.chi2) // 100 + 1),
+            spread(len(self.chi2), 100),
             self._rig.recording.sample_period_ns,
         )
         near = _USUAL_PERIODS_NS[np.abs(np.log(_USUAL_PERIODS_NS / stated)) < np.log(4.1)]

@@ -78,7 +78,7 @@ def _mends(order: Array) -> list[Mend]:
 
 
 def misplaced(seen: Symptoms, locator: Locator) -> Suspects:
-    core, channels = locator.basis.layout.core, seen.net.shape[1]
+    core, every = locator.basis.layout.core, np.arange(seen.net.shape[1])
     usual = np.sqrt(locator.detector.transients.astype(float))
     usual[:, [core] * (core >= 0)] = 0
     np.fill_diagonal(usual, 0)
@@ -90,9 +90,16 @@ def misplaced(seen: Symptoms, locator: Locator) -> Suspects:
         )
         likeliest = int(charged.argmax())
         if core >= 0 and charged[likeliest] > max(0.6, 3 * charged[core]):
-            order = np.arange(channels)
-            yield _mends(np.insert(np.delete(order, likeliest), core, likeliest))
-            order[[core, likeliest]] = likeliest, core
-            yield _mends(order)
+            rolled, swapped = np.insert(np.delete(every, likeliest), core, likeliest), every.copy()
+            swapped[[core, likeliest]] = likeliest, core
+
+            def worth(order: Array, rows: slice = rows) -> float:
+                net = np.abs(seen.net[:, order]) * (every != core)
+                moved = seen._replace(
+                    power=seen.power[:, order], main=net.argmax(axis=1), lone=net.max(axis=1) > 0
+                )
+                return float((_neighbours_seen(moved, rows, core) * usual).sum())
+
+            yield _mends(max(swapped, rolled, key=worth))
         elif mends := _mends(_best_order(_neighbours_seen(seen, rows, core), usual)):
             yield mends

@@ -7,6 +7,7 @@ from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import residuals_of
 from psatool.watch.mends import LeaveOut
+from psatool.watch.spans import spread
 from psatool.watch.suspects import Suspects
 
 _MOST_EVENTS = 600
@@ -20,7 +21,8 @@ def channel_residuals(locator: Locator, traces: Array) -> tuple[Array, Array, Ar
     noise's; and whether the channel holds charge."""
     events = fit_events(locator, traces)
     if not len(events.row):
-        return np.zeros((3, 0, locator.basis.channels))  # type: ignore[return-value]
+        none = np.zeros((0, locator.basis.channels))
+        return none, none, none > 0
     residuals, variance = residuals_of(locator.basis, events), events.noise[:, None] ** 2
     channels = np.arange(locator.basis.channels)
     hit = (events.segments[:, :, None] == channels) & (events.charges[:, :, None] > 0)
@@ -30,9 +32,8 @@ def channel_residuals(locator: Locator, traces: Array) -> tuple[Array, Array, Ar
 
 def disagreeing(locator: Locator, traces: Array, chi2: Array) -> Suspects:
     """`chi2` are the events', of which the worst are looked at, beside a few of the others."""
-    step = len(traces) // (_MOST_EVENTS // 3) + 1
     worst = np.argsort(-np.nan_to_num(chi2))[: min(2 * _MOST_EVENTS // 3, len(traces) // 8)]
-    rows = np.union1d(np.arange(0, len(traces), step), worst)
+    rows = np.union1d(spread(len(traces), _MOST_EVENTS // 3), worst)
     left, signal, charged = channel_residuals(locator, traces[rows])
     excess, shares = left - 1, []
     for role, allowed in zip((~charged, charged), _ALLOWED, strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.watch.censored import Censored
 from psatool.watch.mends import Mend
+from psatool.watch.spans import spread
 
 _TAIL, _MOST_MODES, _LEAST_CORRELATION = 16, 3, 0.12
 _STRONG = 8.0  # a mode's variance over a channel's own
@@ -75,7 +76,7 @@ def _waves(samples: int, frequencies: Array) -> Array:
 
 def _tone(traces: Array) -> float | None:
     """The frequency of a peak in the spectrum of the quieter half of the channels."""
-    traces, samples = traces[:: len(traces) // 150 + 1, :, :512], min(traces.shape[2], 512)
+    traces, samples = traces[spread(len(traces), 150), :, :512], min(traces.shape[2], 512)
     sizes = traces.var(axis=2)
     quiet = traces[(sizes <= np.median(sizes, axis=1, keepdims=True)) & (sizes > 0)]
     quiet, bins = quiet - quiet.mean(axis=1, keepdims=True), 16

@@ -12,7 +12,7 @@ from psatool.core.recording import Recording
 from psatool.watch.censored import find_clipping, find_suppression
 from psatool.watch.mends import Discard, EstimateBaselines, Mend
 from psatool.watch.pick_up import find_pick_up
-from psatool.watch.spans import Masks, best_span, typical_noise
+from psatool.watch.spans import Masks, best_span, spread, typical_noise
 
 _MOST_LOOKED_AT = 1000
 _RARE = 0.003  # of events: a fault that is rarer is left to the status of each
@@ -194,7 +194,7 @@ def _non_finite_channels(traces: Array) -> Masks:
 
 def mends_of_samples(waveforms: Array, recording: Recording, known: Masks) -> Masks:
     """`known`, and whatever else these events need."""
-    masks, rows = dict(known), np.arange(0, len(waveforms), len(waveforms) // _MOST_LOOKED_AT + 1)
+    masks, rows = dict(known), spread(len(waveforms), _MOST_LOOKED_AT)
     if waveforms.dtype.kind == "f" and not np.isfinite(waveforms).all():
         masks = {m: own for m, own in masks.items() if not isinstance(m, Discard)}
         masks |= _non_finite_channels(waveforms)

@@ -34,8 +34,15 @@ def parts_of(events: int) -> list[slice]:
     return [slice(events * k // n, events * (k + 1) // n) for n in counts for k in range(n)]
 
 
+def spread(events: int, most: int) -> Array:
+    """Rows from all over a stretch, in steps that no pattern in the run can keep time with."""
+    if events <= most:
+        return np.arange(events)
+    return np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * events).astype(int))
+
+
 def typical_noise(traces: Array) -> float:
     """From the steps between samples near the traces' ends."""
-    steps = np.diff(traces[:: len(traces) // 200 + 1, :, -9:], axis=2)
+    steps = np.diff(traces[spread(len(traces), 200), :, -9:], axis=2)
     sizes = np.sqrt((steps**2).mean(axis=2) / 2)
     return float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0.0

@@ -30,7 +30,7 @@ from psatool.watch.symptoms import symptoms_of
 
 _PROBATION = 400  # events that are examined after a start or a change, however short the stretches
 _SURVEY_AGAIN_BELOW = 100  # events
-_MOST_ASTRAY, _WORST_CHI2_ASTRAY = 0.25, 3.0
+_MOST_ASTRAY, _WORST_CHI2_ASTRAY = 0.2, 3.0
 
 
 class _State(NamedTuple):
@@ -128,8 +128,13 @@ class Watch:
             )
 
         located = self._state.rig.without_the_unseen(mended.located, self.masks)
-        for finding in self._astray:  # where most events are affected, the rest fit by chance
-            worst = 0 if finding.facts.get("share", 1) > _MOST_ASTRAY else _WORST_CHI2_ASTRAY
+        for finding in (
+            self._astray if len(rows) else ()
+        ):  # where most events are affected, the rest fit by chance
+            share = max(
+                finding.facts.get("share", 1), np.mean(located.events["status"] == Status.POOR_FIT)
+            )
+            worst = 0 if share > _MOST_ASTRAY else _WORST_CHI2_ASTRAY
             located = with_status(located, located.events["chi2"] >= worst, Status.DAMAGED)
         self.ledger.add(mended.needed, rows)
         self.statuses += np.bincount(located.events["status"], minlength=len(Status))

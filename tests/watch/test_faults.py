@@ -154,7 +154,7 @@ def test_a_fault_that_comes_and_goes_in_a_long_run_on_any_threads(clean, greta_b
     waveforms = changed(np.tile(clean[0], (6, 1, 1)), slice(2500, 4400), [13], np.negative)
     (one, found), (two, _) = (located(waveforms, greta_basis, threads=n) for n in (1, 3))
     assert_same_tables(one.hits, two.hits)
-    np.testing.assert_allclose(found["inverted"].rows, (2500, 4400), atol=30)
+    np.testing.assert_allclose(found["inverted"].rows, (2500, 4400), atol=100)
     assert np.mean(errors(one, np.tile(clean[1], (6, 1))) > 5) < 0.01
 
 

@@ -7,6 +7,7 @@ import numba
 
 from psatool.core.errors import PsaError
 from psatool.kernels.runtime.cache import open_cache
+from psatool.kernels.runtime.fragment import HelperCompiler, KernelCompiler
 
 if numba.config.DISABLE_JIT:
     raise PsaError(
@@ -25,9 +26,10 @@ _OPTIONS = {
     # atomic reference counts, which threads would fight over.
     "_nrt": False,
 }
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
-def _compile(function: Function, **options: bool) -> Any:
+def _compile(function: Function, **options: Any) -> Any:
     """Left alone, Numba compiles a function anew for each constant that it is called with."""
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     for_these_types = dispatcher.get_call_template
@@ -43,7 +45,7 @@ def _compile(function: Function, **options: bool) -> Any:
 
 def kernel(function: Function) -> Function:
     """An entry point from Python: releases the GIL and is cached on disk."""
-    dispatcher = _compile(function, nogil=True, forceinline=False)
+    dispatcher = _compile(function, nogil=True, forceinline=False, pipeline_class=KernelCompiler)
     dispatcher._cache = open_cache(function)
     # This would import every installed package that extends Numba, even to load from the cache.
     dispatcher._compilation_chain_init_hook = lambda: None
@@ -53,9 +55,9 @@ def kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
     # Unless refused, `forceinline` is inherited from whichever caller is compiled first.
-    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=False))
+    return cast(Function, _compile(function, forceinline=False, **_INNER))
 
 
 def inline(function: Function) -> Function:
     """A helper that is always compiled into its caller."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True))
+    return cast(Function, _compile(function, forceinline=True, **_INNER))

@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from psatool.kernels.runtime.access import addresses
 from psatool.kernels.runtime.access import item as item
@@ -177,26 +177,29 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, index), emit
 
 
+def _emitter(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """For operands of which any but one may be a scalar."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs, vector = zip(args, signature.args, strict=True), signature.return_type
+        operands = zip(*(_parts(context, builder, *pair, vector) for pair in pairs), strict=True)
+        return cgutils.pack_array(builder, [operation(builder, *parts) for parts in operands])
+
+    return emit
+
+
+def _signature(*kinds: Any) -> Any:
+    return next((kind(*kinds) for kind in kinds if isinstance(kind, _VectorType)), None)
+
+
 def _lanewise(operation: Callable[..., Any]) -> Any:
-    """An intrinsic of one, two or four operands, of which any but one may be a scalar."""
-
-    def typed(*kinds: Any) -> Any:
-        vector = next(kind for kind in kinds if isinstance(kind, _VectorType))
-
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            operands = zip(
-                *(_parts(context, builder, *pair, vector) for pair in pairs), strict=True
-            )
-            return cgutils.pack_array(builder, [operation(builder, *parts) for parts in operands])
-
-        return vector(*kinds), emit
-
+    """An intrinsic of one, two or four operands."""
+    emit = _emitter(operation)
     if operation.__code__.co_argcount == 2:
-        return intrinsic(lambda _, a: typed(a))
+        return intrinsic(lambda _, a: (_signature(a), emit))
     if operation.__code__.co_argcount == 3:
-        return intrinsic(lambda _, a, b: typed(a, b))
-    return intrinsic(lambda _, a, b, c, d: typed(a, b, c, d))
+        return intrinsic(lambda _, a, b: (_signature(a, b), emit))
+    return intrinsic(lambda _, a, b, c, d: (_signature(a, b, c, d), emit))
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
@@ -219,15 +222,10 @@ if_less = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", 
 
 
 def _overload_operator(operators: list[Any], operation: Callable[..., Any]) -> None:
-    compiled = _lanewise(operation)
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
-        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
-            return lambda a, b: compiled(a, b)
-        return None
-
     for each in operators:
-        overload(each, jit_options={"forceinline": True})(choose)
+        type_callable(each)(lambda _: lambda a, b: _signature(a, b))
+        for kinds in ((_VectorType, types.Number), (types.Number, _VectorType), (_VectorType,) * 2):
+            lower_builtin(each, *kinds)(_emitter(operation))
 
 
 _overload_operator([operator.add, operator.iadd], _sum)

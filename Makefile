@@ -30,7 +30,7 @@ $(DEMO)/%.json: $(DEMO)/%.h5 $(EVENTS)
 	$(PSATOOL) evaluate $< --truth $(EVENTS) --plots $(DEMO)/$*-plots --overwrite --json > $@
 
 sample-data: install
-	$(PSATOOL) simulate --crystal agata-a -n 900 --energy-kev 100,300,1000 --jitter-ns 10 \
+	$(PSATOOL) simulate --crystal agata-a -n 900 --source co60 --jitter-ns 10 \
 		--kev-per-count 0.5 --compress --seed 1 -o $(EVENTS) --overwrite
 
 install: $(VENV)/.has-psatool

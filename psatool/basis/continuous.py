@@ -11,12 +11,11 @@ from psatool.basis.packing import Lattice, StoredModel
 from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
 from psatool.core.arrays import Array, aligned
 from psatool.core.filters import accurate_derivatives
-from psatool.kernels.fit.misfit import COMPONENTS
+from psatool.kernels.fit.model import COMPONENTS, SEEDS
 
-SEEDS = 128
 MOST_CHANNELS = 28
-WEAKEST_CHANNEL = 0.015  # the norm of a unit-charge transient that is still worth fitting
-_TYPICAL_SHIFT = 0.6  # samples
+WEAKEST_CHANNEL = 0.005  # the norm of a unit-charge transient that is still worth fitting
+_TYPICAL_SHIFT = 0.5  # samples
 
 
 class SegmentModel(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from psatool.basis.packing import Lattice, StoredModel
 from psatool.core.arrays import Array, aligned
-from psatool.kernels.fit.misfit import COMPONENTS
+from psatool.kernels.fit.model import COMPONENTS
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.project import Space
 from psatool.kernels.search.tree import Tree

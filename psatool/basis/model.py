@@ -10,7 +10,7 @@ from psatool.basis.packing import StoredModel, pack
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.numbering import CHANNELS, CORE, ChannelOrder
-from psatool.kernels.fit.misfit import Model
+from psatool.kernels.fit.model import Model
 from psatool.kernels.search.grid import Grid
 
 
@@ -107,9 +107,13 @@ class Basis:
 
     def axes_of(self, segment: int) -> tuple[Array, Array]:
         """The channels that the fit uses for a segment, and its axes on them."""
-        space = self.packed.space
-        used = space.channels[segment] >= 0
-        return space.channels[segment, used], space.axes[segment, used]
+        channels, spans, origins, rows = self.packed.axes
+        used, times = channels[segment] >= 0, np.arange(self.layout.window)
+        first, stop = spans[segment, used].T[:, :, None]
+        inside = (times >= first) & (times < stop)
+        return channels[segment, used], rows[
+            (origins[segment, used, None] + times) * inside
+        ] * inside[:, :, None]
 
     @property
     def signals(self) -> Array:

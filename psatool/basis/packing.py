@@ -1,6 +1,7 @@
 """The fit's model as a file has it, and in under half the memory, as the kernels take it.
 
-Rounding to 16 bits errs by about a tenth of the least noise that the fit ever assumes.
+Rounding the spline to 16 bits errs by a tenth of the least noise that the fit ever assumes. The
+axes and their overlaps cannot be rounded so: χ² is a small difference of their large products.
 """
 
 from typing import NamedTuple
@@ -8,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from psatool.core.arrays import Array, aligned_zeros
-from psatool.kernels.fit.misfit import Model
+from psatool.core.arrays import Array, aligned, aligned_zeros
+from psatool.kernels.fit.model import Model
 from psatool.kernels.fit.spline import Spline
-from psatool.kernels.search.project import Space
+from psatool.kernels.search.project import Axes, Space
 from psatool.kernels.search.tree import Tree
 
 FULL_SCALE = 32767
@@ -83,5 +84,25 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     return Spline._make([*shared, columns, coefficients, directions, scales])
 
 
+def _axes(space: Space) -> Axes:
+    times, (first, stop) = np.arange(space.axes.shape[2]), np.moveaxis(space.spans, 2, 0)
+    inside = (times >= first[:, :, None]) & (times < stop[:, :, None])
+    ends = np.cumsum(stop - first).reshape(first.shape)
+    return Axes(space.channels, space.spans, ends - stop, aligned(space.axes[inside]))
+
+
 def pack(model: StoredModel) -> Model:
-    return Model(model.space, _spline(model.lattice, model.seeds), *model[2:])
+    space, seeds = model.space, model.seeds
+    places = model.seed_positions[seeds.children.clip(min=0)].swapaxes(1, 2)
+    return Model(
+        _axes(space),
+        _spline(model.lattice, seeds),
+        space.derivatives,
+        aligned(model.transposed[:, :2]),
+        aligned(space.overlaps[np.tril_indices(len(space.overlaps), -1)]),
+        model.errors,
+        seeds,
+        aligned(places),
+        model.seed_reach,
+        model.typical,
+    )

@@ -5,16 +5,19 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from psatool.basis.model import PARTS, Basis, Layout, Learnt
+from psatool.core.errors import FileError
 from psatool.io.output import provenance
 from psatool.io.records import StoredArrays, assemble, flatten, save_arrays, stored_identity
-from psatool.kernels.fit import misfit
+from psatool.kernels.fit.model import COMPONENTS, SEED_NODES
 from psatool.kernels.fit.spline import ERROR_DIRECTIONS
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search import grid
 from psatool.kernels.search.taylor import N_CONSTANTS
 
-_COMPONENTS = {"grid": grid.COMPONENTS, "fit": misfit.COMPONENTS, "signals": 0}
+_COMPONENTS = {"grid": grid.COMPONENTS, "fit": COMPONENTS, "signals": 0}
 
 
 def save_basis(
@@ -46,6 +49,9 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
             constants=N_CONSTANTS,
             directions=ERROR_DIRECTIONS,
         )
+        if part == "fit" and (nodes := np.diff(arrays["fit/seeds/leaves"]).max()) > SEED_NODES:
+            problem = f"a segment has {nodes} nodes of seeds, and the kernels take {SEED_NODES}"
+            raise FileError(Path(path), f"{problem}; build the basis again")
         return assemble(PARTS[part], arrays, part)
 
     taught = stored.read("learnt", channels=len(layout.points))

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from psatool.cli import common
+from psatool.core.options import Isotope
 
 _MOST_HITS = 16
 _RAW_KEV_PER_COUNT = 0.5
@@ -39,6 +40,9 @@ def simulate(
     ],
     output: common.Output,
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Fixes every random choice.")] = 0,
+    isotope: Annotated[
+        Isotope | None, typer.Option("--source", help="Its photons scatter in the crystal.")
+    ] = None,
     energy_kev: Annotated[
         list[str] | None,
         typer.Option(metavar="X[,X...]", help="Each event's, taken in turn. Default: 300."),
@@ -97,6 +101,10 @@ def simulate(
         raise typer.BadParameter("must be a number", param_hint="--shift-ns")
     if (faults and calibration) or (dead and not faults):
         raise typer.BadParameter("give --faults [--dead N], or --calibration")
+    if isotope and (energy_kev or at or on_grid or hits != "1"):
+        raise typer.BadParameter(
+            "a source decides the energies and the hits", param_hint="--source"
+        )
     hit_range = _hit_range(hits)
     from psatool.cli.display import progress_bars, say
     from psatool.core.recording import Recording
@@ -143,6 +151,7 @@ def simulate(
             or simulator.samples(sample_period_ns)
             + round(2 * _RAW_MARGIN_NS / sample_period_ns) * bool(response),
             kev_per_count,
+            isotope,
         )
 
         def parts() -> Iterator[Any]:

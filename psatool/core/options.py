@@ -40,6 +40,12 @@ class Search(StrEnum):
     FULL = "full"
 
 
+class Isotope(StrEnum):
+    CO60 = "co60"
+    CS137 = "cs137"
+    EU152 = "eu152"
+
+
 class Format(StrEnum):
     HDF5 = "hdf5"
     MODE2 = "mode2"
@@ -47,9 +53,8 @@ class Format(StrEnum):
     ROOT = "root"
 
 
-_GRID_METHODS = {*LocateMethod, CorrectMethod.SCALAR} - {LocateMethod.FIT}
 _USED_BY: dict[str, set[Any]] = {
-    "search": _GRID_METHODS - {LocateMethod.EXHAUSTIVE},
+    "search": {*LocateMethod, CorrectMethod.SCALAR} - {LocateMethod.EXHAUSTIVE},
     "jitter_ns": {"chi2"},
     "max_shift_ns": {"fit", "taylor2", "taylor3", "exhaustive"},
     "shift_step_ns": {"exhaustive"},
@@ -73,7 +78,7 @@ class Options:
     jitter_ns: float = 10.0
     max_shift_ns: float | None = None
     shift_step_ns: float | None = None
-    max_hits_per_segment: int = 2
+    max_hits_per_segment: int = 3
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, [*LocateMethod, CorrectMethod.SCALAR])

@@ -39,6 +39,11 @@ _HIT_COLUMNS = {
     "sigma_x_mm": columns.SIGMA_X,
     "sigma_y_mm": columns.SIGMA_Y,
     "sigma_z_mm": columns.SIGMA_Z,
+    "energy": columns.CHARGE,
+    "sigma_energy": columns.SIGMA_CHARGE,
+    "correlation_xy": columns.XY,
+    "correlation_xz": columns.XZ,
+    "correlation_yz": columns.YZ,
 }
 
 
@@ -52,10 +57,10 @@ class Located(NamedTuple):
 def no_results(rows: int, status: Status) -> Located:
     missing = np.full(rows, np.nan, np.float32)
     events: Table = {"status": np.full(rows, status, np.uint8)}
-    events |= {name: missing.copy() for name in ("shift_ns", "shift_sigma_ns", "chi2")}
+    events |= {name: missing.copy() for name in ("shift_ns", "shift_sigma_ns", "chi2", "lead")}
     events |= {"n_hits": np.zeros(rows, np.int32), "total_energy": missing}
     hits: Table = {"event": np.zeros(0, np.int64), "segment": np.zeros(0, np.int16)}
-    return Located(events, hits | dict.fromkeys([*_HIT_COLUMNS, "energy"], missing[:0]))
+    return Located(events, hits | dict.fromkeys(_HIT_COLUMNS, missing[:0]))
 
 
 def with_status(located: Located, rows: Array, status: Status) -> Located:
@@ -76,6 +81,9 @@ def widened(located: Located, unknown_mm: Array | None) -> Located:
     own, in_time = unknown_mm.astype(np.float32)[hits["segment"]], np.zeros_like(events["chi2"])
     in_time[hits["event"]] = own * _NS_PER_MM
     wider = {f"sigma_{axis}_mm": np.hypot(hits[f"sigma_{axis}_mm"], own) for axis in "xyz"}
+    kept = {axis: hits[f"sigma_{axis}_mm"] / wider[f"sigma_{axis}_mm"] for axis in "xyz"}
+    for pair in ("xy", "xz", "yz"):
+        wider[f"correlation_{pair}"] = hits[f"correlation_{pair}"] * kept[pair[0]] * kept[pair[1]]
     events = events | {"shift_sigma_ns": np.hypot(events["shift_sigma_ns"], in_time)}
     return Located(events, hits | wider)
 
@@ -193,14 +201,16 @@ class Locator:
             "shift_ns": (found.shift - layout.first_sample) * layout.sample_period_ns,
             "shift_sigma_ns": found.shift_sigma * (layout.sample_period_ns * self._sigma_factor),
             "chi2": found.chi2,
+            "lead": found.lead,
             "n_hits": found.n_hits,
             "total_energy": pulses.energy * np.float32(self.energy_unit),
         }
-        values[columns.SIGMA_X : columns.SIGMA_Z + 1] *= self._sigma_factor
+        values[columns.SIGMA_X : columns.SIGMA_CHARGE + 1] *= self._sigma_factor
+        values[columns.CHARGE] *= self.energy_unit
+        values[columns.SIGMA_CHARGE] *= self.energy_unit
         hits = {
             "event": event + first_row,
             "segment": segment,
             **{name: values[column] for name, column in _HIT_COLUMNS.items()},
-            "energy": values[columns.CHARGE] * np.float32(self.energy_unit),
         }
         return widened(Located(events, hits), self.unknown_mm)

@@ -33,13 +33,14 @@ _GRID_METHODS = {
 
 def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[Block], Found]:
     layout, aligns = basis.layout, options.align == Align.AUTO
+    full = options.search == Search.FULL
     if options.method == "fit":
         bound = (options.max_shift_ns or np.inf) / layout.sample_period_ns
-        model, fitting = basis.packed, FitSettings(aligns, options.max_hits_per_segment, bound)
+        model = basis.packed
+        fitting = FitSettings(aligns, options.max_hits_per_segment, bound, full)
         return lambda block: fit_block(block, model, fitting)
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
-    full = options.search == Search.FULL
     on_samples = code == grid.CHI2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
     method = grid.GridSettings(
         code,

@@ -66,7 +66,7 @@ def _mean_residuals(locator: Locator, events: Fitted) -> tuple[Array, Array]:
     residuals, layout = residuals_of(locator.basis, events), locator.basis.layout
     segment, channels = events.segments[:, 0], np.arange(locator.basis.channels)
     charged = (segment[:, None] == channels) | (channels == layout.core)
-    nearest = locator.basis.packed.space.channels[segment, :6]
+    nearest = locator.basis.packed.axes.channels[segment, :6]
     beside = (nearest[:, :, None] == channels).any(axis=1) & ~charged
     weights = (each * events.energy[:, None] for each in (charged, beside))
     first, second = (
@@ -94,6 +94,6 @@ def _residuals(locators: tuple[Locator, Locator], fits: list[Fitted]) -> Figure:
 def figures(before: Locator, after: Locator, waveforms: Array) -> Iterator[Figure]:
     """The density of hits, χ², and the mean residuals."""
     fits = [fit_events(locator, waveforms) for locator in (before, after)]
-    yield _density(fits, before.basis.packed.seed_positions)
+    yield _density(fits, before.basis.fit.seed_positions)
     yield _chi2(fits)
     yield _residuals((before, after), fits)

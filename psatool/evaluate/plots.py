@@ -8,8 +8,11 @@ from matplotlib.figure import Figure
 
 from psatool.core.arrays import Array, Table
 from psatool.evaluate.canvas import panels
+from psatool.evaluate.deposits import Pairs, close_pairs
 from psatool.evaluate.pairing import positions, single_hits
-from psatool.evaluate.scores import checked_truth, shift_errors
+from psatool.evaluate.scores import checked_truth, has_deposits, shift_errors
+
+_PAIR_MM, _PAIR_RATIOS = (0, 2, 3, 4, 6, 8, 12, 16, 100), (0, 0.05, 0.1, 0.2, 0.5, 1)
 
 
 class Errors(NamedTuple):
@@ -18,6 +21,7 @@ class Errors(NamedTuple):
     true_mm: Array  # of the single hits that were found, as are the next two
     offset_mm: Array
     sigma_mm: Array
+    pairs: Pairs | None
 
 
 def collect(events: Table, hits: Table | None, truth: Table, scores: dict[str, Any]) -> Errors:
@@ -31,7 +35,8 @@ def collect(events: Table, hits: Table | None, truth: Table, scores: dict[str, A
         missing = np.full(len(hits["event"]), np.nan)
         sigma = np.column_stack([hits.get(f"sigma_{axis}_mm", missing) for axis in "xyz"])
         sigma = sigma[singles.found_row[found]]
-    return Errors(scores, shifts[np.isfinite(shifts)], true, offset, sigma)
+    pairs = close_pairs(hits, truth) if hits is not None and has_deposits(hits, truth) else None
+    return Errors(scores, shifts[np.isfinite(shifts)], true, offset, sigma, pairs)
 
 
 def _histogram(ax: Any, values: Array, reach: float, signed: bool, **style: Any) -> None:
@@ -113,6 +118,28 @@ def _map(errors: Errors) -> Figure:
     return figure
 
 
+def _resolution(errors: Errors) -> Figure:
+    assert errors.pairs
+    distance, ratio, resolved = errors.pairs
+    figure, axes = panels(1, 1, "Two deposits in one segment: how often they are resolved", 7.5)
+    ax, distance, bins = axes[0, 0], distance.clip(max=_PAIR_MM[-1]), [_PAIR_MM, _PAIR_RATIOS]
+    counts = np.histogram2d(distance, ratio, bins)[0]
+    shares = np.histogram2d(distance, ratio, bins, weights=resolved)[0] / counts.clip(1)
+    mesh = ax.pcolormesh(np.where(counts > 0, 100 * shares, np.nan).T, vmin=0, vmax=100)
+    for i, j in np.argwhere(counts):
+        colour, text = (
+            "k" if shares[i, j] > 0.55 else "w",
+            f"{shares[i, j]:.0%}\nof {counts[i, j]:.0f}",
+        )
+        ax.text(i + 0.5, j + 0.5, text, color=colour, ha="center", va="center", size=8)
+    ax.set_xticks(range(len(_PAIR_MM)), [*map(str, _PAIR_MM[:-1]), "more"])
+    ax.set_yticks(range(len(_PAIR_RATIOS)), map(str, _PAIR_RATIOS))
+    ax.set(xlabel="distance between them (mm)", ylabel="smaller energy / larger")
+    ax.grid(False)
+    figure.colorbar(mesh, ax=ax, pad=0.02, label="resolved (%)")
+    return figure
+
+
 def figures_for(errors: Errors) -> dict[str, Callable[[Errors], Figure]]:
     """The plots that these results can fill, by file name."""
     figures: dict[str, Callable[[Errors], Figure]] = {}
@@ -122,4 +149,6 @@ def figures_for(errors: Errors) -> dict[str, Callable[[Errors], Figure]]:
             figures["error-vs-energy.png"] = _against_energy
     if len(errors.offset_mm):
         figures["error-map.png"] = _map
+    if errors.pairs and len(errors.pairs.ratio):
+        figures["two-hit-resolution.png"] = _resolution
     return figures

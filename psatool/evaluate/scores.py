@@ -1,14 +1,19 @@
 """Errors against the truth, overall and by energy. docs/commands.md defines each figure."""
 
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
+from psatool.evaluate.deposits import Coverage, segment_keys
 from psatool.evaluate.pairing import Singles, matches_per_event, single_hits
 from psatool.evaluate.transport import transport_mm
 
+_MOST_HITS, _MOST_SEGMENTS = 5, 4  # the last group holds all with more, too
+_LEADS = (0, 4, 16, 64)
 _MOST_LINES = 8
 _LINE_WIDTH = 0.02  # energies within this fraction are one line
 
@@ -16,7 +21,8 @@ _LINE_WIDTH = 0.02  # energies within this fraction are one line
 def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
     """Compare results with `truth`, which has one row per true hit.
 
-    Returns `{"all": figures, "by_energy": [figures, ...]}`; a figure that cannot be had is None.
+    Returns `{"all": figures, "by_energy": [figures, ...]}`, and likewise `by_hits`, `by_segments`
+    and `by_lead`. A figure that cannot be had is None.
     """
     n_events = len(events["status"])
     truth = checked_truth(truth, n_events)
@@ -32,6 +38,7 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
         weighed = "energy" in truth or n_true.max(initial=0) <= 1
         true_hits = {"energy": np.ones(len(truth["event"]))} | truth
         moved = transport_mm(hits, true_hits, n_events) if weighed else np.full(n_events, np.nan)
+        coverage = Coverage(hits, truth) if has_deposits(hits, truth) else None
 
     def figures(chosen: Array) -> dict[str, Any]:
         result: dict[str, Any] = {
@@ -45,6 +52,7 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
             result |= {
                 "position": _position_figures(Singles(*(column[one] for column in singles)), hits),
                 "transport_mm": _mean(moved[chosen & np.isfinite(moved)]),
+                "coverage": coverage and coverage.figures(chosen),
                 "split": _mean(n_found[singles.event[one]] > 1),
                 "recall": _ratio(matches[chosen].sum(), n_true[chosen].sum()),
                 "precision": _ratio(matches[chosen].sum(), n_found[chosen].sum()),
@@ -52,6 +60,19 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
         return result
 
     groups = energy_groups(energy, n_true > 0) if "energy" in truth else []
+    n_segments, lead = np.zeros(n_events, int), events.get("lead", np.full(n_events, np.nan))
+    if "segment" in truth:
+        n_segments = np.bincount(np.unique(segment_keys(truth)) >> 16, minlength=n_events)
+
+    def from_each(name: str, values: Array, starts: Iterable[int]) -> list[dict[str, Any]]:
+        bounds = pairwise([*starts, np.inf])
+        masks = ((a, b, (values >= a) & (values < b) & (n_true > 0)) for a, b in bounds)
+        return [
+            {name: a, f"{name}_below": None if b == np.inf else b, **figures(mask)}
+            for a, b, mask in masks
+            if mask.any()
+        ]
+
     return {
         "all": figures(n_true > 0),
         "by_energy": [
@@ -62,7 +83,14 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
             }
             for group in groups
         ],
+        "by_hits": from_each("hits", n_true, range(1, _MOST_HITS + 1)),
+        "by_segments": from_each("segments", n_segments, range(1, _MOST_SEGMENTS + 1)),
+        "by_lead": from_each("lead", lead, _LEADS),
     }
+
+
+def has_deposits(hits: Table, truth: Table) -> bool:
+    return "segment" in hits and {"segment", "energy", "x_mm", "y_mm", "z_mm"} <= truth.keys()
 
 
 def checked_truth(truth: Table, n_events: int) -> Table:

@@ -5,6 +5,7 @@ may change without it.
 """
 
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from psatool.core.status import Status
@@ -160,6 +161,13 @@ COLUMNS = {
     **{f"sigma_{axis}_mm": ("mm", f"standard deviation of {axis}_mm") for axis in "xyz"},
     **{f"lab_{axis}_mm": ("mm", "position in the laboratory") for axis in "xyz"},
     "energy": (None, "energy of the interaction"),
+    "sigma_energy": (None, "standard deviation of energy"),
+    **{
+        f"correlation_{a}{b}": ("", f"of the errors of {a}_mm and {b}_mm")
+        for a, b in pairwise("xyz")
+    },
+    "correlation_xz": ("", "of the errors of x_mm and z_mm"),
+    "lead": ("", "how far the next best solution is behind, as a chi-square"),
     "total_energy": (None, "net charge of the event, also where it has no hits"),
 }
 """The units and description of each column of /events, /hits and /truth; None: the energy's."""

@@ -144,11 +144,15 @@ def read_results(path: Path) -> tuple[Table, Table | None]:
     with open_hdf5(path) as file, reading(path):
         remedy = "give the output of locate or correct, and the events after --truth"
         require_kind(file, "results", remedy, "located", "corrected")
-        events = _read_table(file, "events", ["status", "shift_ns"], ["shift_sigma_ns", "chi2"])
+        events = _read_table(
+            file, "events", ["status", "shift_ns"], ["shift_sigma_ns", "chi2", "lead"]
+        )
         if "hits" not in file:
             return events, None
         required = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
-        return events, _read_table(file, "hits", required, [f"sigma_{a}_mm" for a in "xyz"])
+        errors = ["sigma_x_mm", "sigma_y_mm", "sigma_z_mm", "sigma_energy"]
+        errors += ["correlation_xy", "correlation_xz", "correlation_yz"]
+        return events, _read_table(file, "hits", required, errors)
 
 
 def read_truth(path: Path) -> tuple[Table, int | None]:

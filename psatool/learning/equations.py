@@ -41,7 +41,7 @@ class Unknowns:
         crosstalk = fitted[len(STEPS) :].reshape(channels, 2, channels)
         crosstalk[:] = False
         for source in np.flatnonzero(basis.layout.points):
-            near = basis.packed.space.channels[source, :10]
+            near = basis.packed.axes.channels[source, :10]
             crosstalk[source, 0], crosstalk[source, 1, near[near >= 0]] = True, True
             crosstalk[source, :, source] = False
         if core >= 0:  # there it cannot be told from the segment's gain

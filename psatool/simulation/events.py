@@ -13,6 +13,7 @@ from psatool.core.threads import ordered_map
 from psatool.kernels.simulation.shape import Shape
 from psatool.simulation.faults import coloured_noise
 from psatool.simulation.geometry import grid_points, inside
+from psatool.simulation.photons import source_events
 from psatool.simulation.simulator import Simulator
 
 _BLOCK_ROWS = 256  # each block has its own random stream, so this is part of what a seed means
@@ -37,6 +38,7 @@ class Source:
     sample_period_ns: float = 10.0
     samples: int = 60
     kev_per_count: float | None = None
+    isotope: str | None = None  # of a source, in place of the energies and the hits
 
 
 def sample_type(source: Source, response: Response | None) -> type:
@@ -122,6 +124,8 @@ def _interactions(
 ) -> tuple[Array, Array, Array]:
     """Each hit's event (counted from the block's first), position and energy."""
     count, (fewest, most) = rows.stop - rows.start, source.hits
+    if source.isotope:
+        return source_events(shape, source.isotope, count, rng)
     positions = np.zeros((count, most, 3))
     if source.at_mm:
         positions[:, 0] = source.at_mm

@@ -4,6 +4,7 @@ import pytest
 from helpers import xyz
 
 import psatool
+from psatool.evaluate.deposits import close_pairs
 from psatool.evaluate.transport import transport_mm
 
 
@@ -83,3 +84,40 @@ def test_transport_agrees_with_pot():
     found, truth = random_hits(), random_hits()
     expected = [emd(event) for event in range(700)]
     np.testing.assert_allclose(transport_mm(found, truth, 700), expected, atol=1e-4)
+
+
+def in_segments(rows, segments, sigma=1.0):
+    return hits(rows, sigma) | {"segment": np.array(segments)}
+
+
+def test_scores_by_hits_and_segments_and_coverage_by_hand():
+    rows = [(0, 0, 100), (1, 0, 300), (1, 4, 100), (2, 0, 50), (2, 20, 50)]
+    truth = in_segments(rows, [3, 3, 3, 3, 4])
+    found = in_segments([(0, 2, 100), (1, 0.5, 390), (2, 0, 50), (2, 21, 53)], [3, 3, 3, 4])
+    found["sigma_energy"] = np.full(4, 5.0)
+    scores = psatool.score(events([0] * 3, [0] * 3) | {"lead": np.array([1, 99, 99])}, found, truth)
+    assert [(g["hits"], g["events"]) for g in scores["by_hits"]] == [(1, 1), (2, 2)]
+    assert [(g["segments"], g["events"]) for g in scores["by_segments"]] == [(1, 2), (2, 1)]
+    assert [(g["lead"], g["events"]) for g in scores["by_lead"]] == [(0, 1), (64, 2)]
+    assert scores["by_hits"][0]["transport_mm"] == 2
+    expected = {"position": 11 / 12, "ellipsoid": None, "energy": 3 / 4, "merged_deposits": 11 / 12}
+    assert scores["all"]["coverage"] == pytest.approx(expected)
+
+
+def test_the_ellipsoid_of_correlated_gaussian_errors_holds_68_percent():
+    n, matrix = 5000, np.array([[1, 0.8, -0.5], [0.8, 1, -0.2], [-0.5, -0.2, 1]])
+    truth = in_segments([(k, 0, 1) for k in range(n)], [0] * n, 2.0)
+    errors = 2 * np.random.default_rng(0).multivariate_normal(np.zeros(3), matrix, n)
+    found = truth | {f"{axis}_mm": errors[:, k] for k, axis in enumerate("xyz")}
+    found |= {
+        f"correlation_{p}": np.full(n, r) for p, r in (("xy", 0.8), ("xz", -0.5), ("yz", -0.2))
+    }
+    coverage = psatool.score(events([0] * n, [0] * n), found, truth)["all"]["coverage"]
+    assert (coverage["position"], coverage["ellipsoid"]) == pytest.approx((0.683, 0.683), abs=0.02)
+
+
+def test_two_deposits_are_resolved_by_a_hit_near_each():
+    truth = in_segments([(e, x, 100 + x) for e in range(4) for x in (0, 10)], [1] * 7 + [2])
+    found = [(0, 1, 9), (0, 8, 9), (1, 5, 9), (2, 0, 9), (2, 25, 9), (3, 0, 9)]
+    pairs = close_pairs(in_segments(found, [1] * 6), truth)
+    np.testing.assert_allclose(pairs, [[10] * 3, [100 / 110] * 3, [True, False, False]])

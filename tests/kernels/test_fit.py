@@ -65,13 +65,20 @@ def test_the_fit_is_the_least_squares_of_the_twin(basis, hits):
         ).ravel() / 0.004
 
     twin = least_squares(residuals, np.r_[0.4, hits.ravel()], diff_step=1e-4)
-    sigma = np.sqrt(np.diag(np.linalg.inv(twin.jac.T @ twin.jac)))
+    covariance = np.linalg.inv(twin.jac.T @ twin.jac)
+    sigma = np.sqrt(np.diag(covariance))
     found = locate(event[None], basis, noise=0.004)
     order = np.argsort(-found.hits["energy"])
     ours = np.column_stack([xyz(found.hits), found.hits["energy"]])[order]
     ours = np.r_[found.events["shift_ns"] / 10, ours.ravel()]
     assert (np.abs(ours - twin.x) < 1.5 * sigma).all()
-    np.testing.assert_allclose(found.hits["sigma_x_mm"][order], sigma[1::4], rtol=0.3)
+    unseen = 1.0 if len(hits) == 1 else 1.4  # what several hits allow for
+    np.testing.assert_allclose(found.hits["sigma_x_mm"][order], unseen * sigma[1::4], rtol=0.3)
+    np.testing.assert_allclose(found.hits["sigma_energy"][order], sigma[4::4], rtol=0.5)
+    correlations = covariance / np.outer(sigma, sigma)
+    for name, a, b in (("xy", 1, 2), ("xz", 1, 3), ("yz", 2, 3)):
+        expected = np.diag(correlations[a::4, b::4])
+        np.testing.assert_allclose(found.hits[f"correlation_{name}"][order], expected, atol=0.15)
 
 
 def test_an_irregular_basis():
@@ -143,6 +150,41 @@ def test_several_hits_in_a_real_crystal(greta, greta_basis):
         for n in (2, 1)
     )
     assert fitted["precision"] > 0.9 and fitted["recall"] > max(0.68, unsplit["recall"] + 0.1)
+
+
+@pytest.fixture(scope="module")
+def compton(greta):
+    return simulated(greta, events=2500, isotope="co60", seed=14)
+
+
+def test_compton_events_and_their_error_bars(compton, greta_basis):
+    waveforms, truth = compton
+    scores = psatool.score(*locate(waveforms, greta_basis), truth)
+    unsplit = psatool.score(*locate(waveforms, greta_basis, max_hits_per_segment=1), truth)
+    assert scores["all"]["transport_mm"] < min(0.9, 0.7 * unsplit["all"]["transport_mm"])
+    for group in scores["by_hits"]:
+        assert all(0.58 < group["coverage"][k] < 0.78 for k in ("position", "ellipsoid", "energy"))
+    by_lead = [group["transport_mm"] for group in scores["by_lead"]]
+    assert by_lead[0] > by_lead[2] > 1.3 * by_lead[3]
+
+
+def test_the_full_search_finds_lower_minima(compton, greta_basis):
+    fast, full = (
+        locate(compton[0], greta_basis, search=s).events["chi2"] for s in ("fast", "full")
+    )
+    assert np.sum(full < fast - 0.005) > 1.5 * np.sum(fast < full - 0.005)
+
+
+def test_hits_too_close_to_separate_are_one_with_a_wider_sigma(basis):
+    centre, apart = np.array([18.0, 18, 8]), np.array([1.0, 0, 0])
+    pairs = [(centre + k * apart, centre - k * apart) for k in np.repeat(np.linspace(0, 3, 16), 20)]
+    events = toy.events(np.reshape(pairs, (-1, 3)), noise=2).reshape(320, 2, 13, 60).sum(axis=1)
+    (found, hits), half = locate(events, basis), np.repeat(np.linspace(0, 3, 16), 20)
+    assert (found["n_hits"][:20] == 1).all() and (found["n_hits"][-20:] == 2).all()
+    one = found["n_hits"] == 1
+    sigma, doubtful = hits["sigma_x_mm"][one[hits["event"]]], found["lead"][one] < 8
+    assert doubtful.sum() > 5 and np.median(sigma[doubtful] / half[one][doubtful]) > 0.5
+    assert np.median(sigma[doubtful]) > 5 * np.median(sigma[:20])
 
 
 def test_a_mismatched_basis_does_not_split_everything(greta, greta_basis):

@@ -1,9 +1,8 @@
 import numba
 import numpy as np
-import pytest
 
-from psatool.kernels.fit.eliminate import eliminate
 from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.squares import totals, transpose
 
 
 @numba.njit
@@ -35,7 +34,7 @@ def rearrange(square, out):
     first = simd.load(square, 0, 16)
     joined = simd.join(first, simd.load(square, 5, 16))
     simd.store(out, 0, joined)
-    simd.transpose(square, 0)
+    transpose(square, 0)
     marked = simd.at_most(first, 0.0)
     return marked, simd.first_lane(marked), simd.width(joined)
 
@@ -51,16 +50,15 @@ def test_rearranging_agrees_with_numpy():
 
 
 @numba.njit
-def solve(matrix, n, width):
-    eliminate(matrix, n, width)
+def sum_rows(square, out):
+    simd.store(out, 0, totals(square))
+    simd.store(out, 1, simd.fold(simd.load(square, 0, 48)))
 
 
-@pytest.mark.parametrize(("n", "sides"), [(1, 1), (5, 1), (15, 1), (16, 1), (17, 17), (65, 65)])
-def test_elimination_agrees_with_numpy(n, sides):
-    rng = np.random.default_rng(n)
-    columns, right = rng.normal(size=(n, 3 * n)), rng.normal(size=(n, sides))
-    matrix = np.zeros((66, 144), "f4")
-    matrix[:n, : n + sides] = np.hstack([columns @ columns.T, right])
-    solve(matrix, n, n + sides)
-    expected = np.linalg.solve(columns @ columns.T, right)
-    np.testing.assert_allclose(matrix[:n, n : n + sides], expected, atol=1e-5 * abs(expected).max())
+def test_sums_of_rows_agree_with_numpy():
+    square, out = (
+        np.random.default_rng(0).normal(size=(16, 16)).astype("f4"),
+        np.zeros((2, 16), "f4"),
+    )
+    sum_rows(square, out)
+    np.testing.assert_allclose(out, [square.sum(axis=1), square[:3].sum(axis=0)], atol=1e-5)

@@ -1,30 +1,86 @@
-"""Small symmetric positive definite systems, by Gauss-Jordan elimination on whole rows."""
+"""Gaussian elimination on the normal equations, from the last row upwards, four rows at a time.
+
+`work.factor` holds the lower triangle of a symmetric matrix, and `work.pivots` what is to be added
+to its diagonal. Eliminated rows keep their multipliers, and their pivots' inverses are left in
+`work.pivots`. The rows above become the Schur complement.
+"""
 
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.fit.state import FIRST_HIT, RESIDUAL, SHIFT, Work
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.jit import inline
-from psatool.kernels.runtime.simd import LANES, item
+from psatool.kernels.runtime.access import item, put
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import LANES
 
-_LEAST_PIVOT = np.float32(1e-6)  # of the diagonal element; float32 cannot tell less from nothing
+_ROUNDING = np.float32(1e-6)  # of float32 sums
+
+
+@helper
+def copy_triangle(source: Array, target: Array, rows: int) -> None:
+    for lane in range(0, rows, LANES):
+        for a in range(lane, rows):
+            simd.store(target, (a, lane), simd.load(source, (a, lane), LANES))
 
 
 @inline
-def eliminate(matrix: Array, n: int, width: int) -> None:
-    """Replace columns `n` to `width` by the solutions for those right-hand sides.
+def _inverse(pivot: float, least: float) -> np.float32:
+    """A parameter whose pivot is lost in rounding is held."""
+    return np.float32(1) / (pivot if pivot > least else least / _ROUNDING)
 
-    The system is in the first `n` rows and columns. Row `n` is scratch.
-    """
-    for k in range(n):
-        matrix[n, k] = max(_LEAST_PIVOT * item(matrix, (k, k)), np.float32(1e-30))
-    for k in range(n):
-        inverse = np.float32(1) / max(item(matrix, (k, k)), item(matrix, (n, k)))
-        lane = (width - 1) // LANES * LANES
-        while lane + LANES > k:  # column k holds the multipliers, so it goes last
-            pivot_row = simd.load(matrix, (k, lane), LANES) * inverse
-            for i in range(n):
-                values = simd.load(matrix, (i, lane), LANES)
-                simd.store(matrix, (i, lane), values - pivot_row * item(matrix, (i, k)))
-            simd.store(matrix, (k, lane), pivot_row)
-            lane -= LANES
+
+@helper
+def eliminate(first: int, stop: int, work: Work) -> None:
+    """Rows `first` to `stop`, which are whole groups."""
+    m, pivots, least = work.factor, work.pivots, work.move
+    for k in range(first, stop):
+        put(least, k, item(m, (k, k)) * _ROUNDING + _ROUNDING)
+        put(pivots, k, item(pivots, k) + item(least, k) + item(least, k))
+    for a in range(stop - 4, first - 1, -4):
+        b, c, d = a + 1, a + 2, a + 3
+        da, db, dc = item(m, (d, a)), item(m, (d, b)), item(m, (d, c))
+        per_d = _inverse(item(m, (d, d)) + item(pivots, d), item(least, d))
+        ca, cb = item(m, (c, a)) - dc * da * per_d, item(m, (c, b)) - dc * db * per_d
+        per_c = _inverse(item(m, (c, c)) + item(pivots, c) - dc * dc * per_d, item(least, c))
+        ba = item(m, (b, a)) - db * da * per_d - cb * ca * per_c
+        bb = item(m, (b, b)) + item(pivots, b) - db * db * per_d - cb * cb * per_c
+        per_b = _inverse(bb, item(least, b))
+        aa = item(m, (a, a)) + item(pivots, a) - da * da * per_d - ca * ca * per_c
+        per_a = _inverse(aa - ba * ba * per_b, item(least, a))
+        for k, value in enumerate((per_a, per_b, per_c, per_d)):
+            put(pivots, a + k, value)
+        for lane in range((d - 1) // LANES * LANES, -1, -LANES):
+            of_d = simd.load(m, (d, lane), LANES)
+            of_c = simd.load(m, (c, lane), LANES) - of_d * (dc * per_d)
+            of_b = simd.load(m, (b, lane), LANES) - of_d * (db * per_d) - of_c * (cb * per_c)
+            of_a = simd.load(m, (a, lane), LANES) - of_d * (da * per_d) - of_c * (ca * per_c)
+            of_a -= of_b * (ba * per_b)
+            simd.store(m, (c, lane), of_c)
+            simd.store(m, (b, lane), of_b)
+            simd.store(m, (a, lane), of_a)
+            of_a, of_b, of_c, of_d = of_a * per_a, of_b * per_b, of_c * per_c, of_d * per_d
+            for i in range(lane, a):
+                values = simd.load(m, (i, lane), LANES) - of_a * item(m, (a, i))
+                values -= of_b * item(m, (b, i)) + of_c * item(m, (c, i)) + of_d * item(m, (d, i))
+                simd.store(m, (i, lane), values)
+
+
+@helper
+def substitute(stop: int, work: Work) -> None:
+    """Complete `work.move`, given its shift, after the hits' rows were eliminated."""
+    m, move, pivots = work.factor, work.move, work.pivots
+    for a in range(FIRST_HIT, stop, 4):
+        b, c, d = a + 1, a + 2, a + 3
+        x, y = item(m, (a, RESIDUAL)), item(m, (b, RESIDUAL))
+        z, e = item(m, (c, RESIDUAL)), item(m, (d, RESIDUAL))
+        for i in range(SHIFT, a):
+            known = item(move, i)
+            x, y = x - item(m, (a, i)) * known, y - item(m, (b, i)) * known
+            z, e = z - item(m, (c, i)) * known, e - item(m, (d, i)) * known
+        x *= item(pivots, a)
+        y = (y - item(m, (b, a)) * x) * item(pivots, b)
+        z = (z - item(m, (c, a)) * x - item(m, (c, b)) * y) * item(pivots, c)
+        e = (e - item(m, (d, a)) * x - item(m, (d, b)) * y - item(m, (d, c)) * z) * item(pivots, d)
+        for k, value in enumerate((x, y, z, e)):
+            put(move, a + k, value)

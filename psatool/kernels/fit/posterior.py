@@ -5,145 +5,141 @@ import math
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.eliminate import eliminate
-from psatool.kernels.fit.misfit import (
-    COMPONENTS,
+from psatool.kernels.fit.model import Model
+from psatool.kernels.fit.state import (
+    CHARGE,
+    SHIFT,
     Event,
-    Model,
+    Solution,
     Work,
-    misfit,
-    model_error,
-    one_hit_equations,
+    charge_of,
+    first_row,
+    owner_of,
     position,
-    roughness_at,
-    row,
+    segment_of,
+    squared_distance,
 )
-from psatool.kernels.fit.refine import (
-    BEST,
-    EXACT_TOLERANCE,
-    FIRST_DAMPING,
-    PROBE,
-    WALL_SLACK,
-    Solutions,
-    copy_solution,
-    step,
-    wall,
-)
-from psatool.kernels.fit.spline import ERROR_DIRECTIONS, region_at
-from psatool.kernels.runtime import simd
+from psatool.kernels.fit.step import WALL_SLACK, wall
+from psatool.kernels.runtime.access import add, item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.search.found import CHARGE, SEGMENT, SIGMA_X
+from psatool.kernels.search import found
 
-_ALONG_DIRECTIONS, _ELSEWHERE = 0.8, 0.2  # shares of the spline's error variance
 _WALL_SIGMA = 0.3  # lattice steps
-_SEGMENT_SIGMA_MM = 5.0  # what being in the segment at all says about a position
-
-
-@helper
-def _discount_errors(model: Model, event: Event, solutions: Solutions, work: Work) -> float:
-    """Weigh a lone hit's equations against the directions in which the spline errs there.
-
-    Leaves them in `work`, and returns their χ².
-    """
-    vectors, segment, best = work.vectors, event.segments[0], solutions.parameters[BEST]
-    roughness = roughness_at(model, segment, best, 0)
-    region = region_at(model.lattice, segment, position(best, 0))
-    root = 1.0 / simd.sqrt(row(model.errors, segment) * (_ELSEWHERE * roughness) + event.noise**2)
-    for i in range(5):
-        simd.store(vectors, i, row(work.columns, (0, i)) * root)
-    simd.store(vectors, 5, row(work.residuals, 0) * root)
-    root *= np.sqrt(_ALONG_DIRECTIONS * roughness) * model.lattice.scales[segment, 1]
-    for i in range(ERROR_DIRECTIONS):
-        simd.store(vectors, 6 + i, row(model.lattice.directions, (region, i)) * root)
-    # Whitening against a covariance I + u uᵀ shrinks the part along u by √(1 + u.u).
-    for last in range(5 + ERROR_DIRECTIONS, 5, -1):
-        u = row(vectors, last)
-        grown = np.sqrt(1 + simd.total(u * u))
-        shrink = u * (1 / (grown * (grown + 1)))
-        for i in range(last):
-            simd.store(vectors, i, row(vectors, i) - shrink * simd.total(u * row(vectors, i)))
-    residual = row(vectors, 5)
-    one_hit_equations(vectors, residual, simd.fill(1.0, COMPONENTS), work)
-    return simd.total(residual * residual)
+# A factor on the variances, for deposits too small or too close to be seen, which pull at the hits.
+# They move less charge than position. Measured on simulated Compton events.
+_UNSEEN, _UNSEEN_PER_HIT, _MOST_HITS_COUNTED = 1.05, 0.9, 3
+_LEAD_SCALE = 8.0  # in χ², over which the weight of a rival falls off
+_LONGEST_LEAD = 30.0
 
 
 @inline
-def _invert(work: Work, n: int, inflation: float) -> None:
-    """Replace the normal matrix by the covariance."""
-    normal, factor = work.normal, work.factor
-    for a in range(n):
-        for b in range(n):
-            factor[a, b], factor[a, n + b] = normal[a, b] / inflation, a == b
-        if a % 4:
-            factor[a, a] += 1 / _SEGMENT_SIGMA_MM**2
-    eliminate(factor, n, 2 * n)
-    for a in range(n):
-        for b in range(n):
-            normal[a, b] = factor[a, n + b]
+def _covariance(stop: int, scale: float, work: Work) -> None:
+    """Into `work.normal`, whole, from the factors that `solve` left."""
+    factor, covariance = work.factor, work.normal
+    for a in range(SHIFT, stop):
+        for b in range(SHIFT, a + 1):
+            value = np.float32(scale if b == a else 0.0)
+            for c in range(SHIFT, a):
+                value -= item(factor, (a, c)) * item(covariance, (b, c))
+            put(covariance, (a, b), value * item(work.pivots, a))
+            put(covariance, (b, a), value * item(work.pivots, a))
 
 
 @inline
-def _truncate(model: Model, segment: int, hit: int, parameters: Array, work: Work) -> None:
+def _truncate(model: Model, segment: int, best: Solution, hit: int, work: Work) -> None:
     """Cut the Gaussian off at the hit's nearest wall, and keep its new mean and covariance.
 
     The mean moves smoothly inwards, so hits do not pile up on the wall.
     """
-    covariance, along, x = work.normal, work.step, 4 * hit + 1
-    spacing = model.lattice.step[segment]
-    room, inward = wall(model, segment, position(parameters, hit))
+    covariance, along, x, stop = work.normal, work.move, first_row(hit), first_row(best.hits)
+    spacing, (room, inward) = (
+        item(model.lattice.step, segment),
+        wall(model, segment, position(best, hit)),
+    )
     variance = (_WALL_SIGMA * spacing) ** 2
-    for a in range(parameters.size):
-        along[a] = (
-            covariance[a, x] * inward[0]
-            + covariance[a, x + 1] * inward[1]
-            + covariance[a, x + 2] * inward[2]
-        )
-    variance += along[x] * inward[0] + along[x + 1] * inward[1] + along[x + 2] * inward[2]
+    for a in range(SHIFT, stop):
+        put(along, a, 0.0)
+        for axis in range(3):
+            add(along, a, item(covariance, (a, x + axis)) * inward[axis])
+    for axis in range(3):
+        variance += item(along, x + axis) * inward[axis]
     z = max((room - WALL_SLACK * spacing) / np.sqrt(variance), -5.0)
-    if z < 3:
+    if z < 3 and variance < 400:
         ratio = np.sqrt(2 / np.pi) * np.exp(-z * z / 2) / math.erfc(-z / np.sqrt(2))
-        for a in range(parameters.size):
-            parameters[a] += along[a] * ratio / np.sqrt(variance)
-            for b in range(parameters.size):
-                covariance[a, b] -= along[a] * along[b] * ratio * (z + ratio) / variance
+        push, narrowing = ratio / np.sqrt(variance), ratio * (z + ratio) / variance
+        for a in range(SHIFT, stop):
+            add(best.parameters, a, item(along, a) * push)
+            for b in range(SHIFT, stop):
+                add(covariance, (a, b), -item(along, a) * item(along, b) * narrowing)
+
+
+@inline
+def _allow_for_rival(best: Solution, hit: int, rival: Solution, chance: float, work: Work) -> None:
+    """Widen a hit's covariance, as far as the rival may be right, to its hits instead."""
+    charge, here, x, theirs = charge_of(best, hit), position(best, hit), first_row(hit), 0.0
+    for other in range(rival.hits):
+        there, k = position(rival, other), owner_of(rival, other)
+        nearest = k == owner_of(best, hit)
+        for each in range(best.hits):
+            closer = squared_distance(position(best, each), there) < squared_distance(here, there)
+            nearest &= not (closer and owner_of(best, each) == k)
+        if nearest:
+            theirs += charge_of(rival, other)
+            weight = chance * min(charge_of(rival, other) / charge, 1.0)
+            for a in range(3):
+                for b in range(3):
+                    add(
+                        work.normal,
+                        (x + a, x + b),
+                        weight * (there[a] - here[a]) * (there[b] - here[b]),
+                    )
+    add(work.normal, (x + CHARGE, x + CHARGE), chance * (theirs - charge) ** 2)
+
+
+@inline
+def _write(best: Solution, hit: int, covariance: Array, out: Array, to: int) -> None:
+    x = first_row(hit)
+    for a in range(4):
+        put(out, (to, found.X + a), item(best.parameters, x + a))
+        put(out, (to, found.SIGMA_X + a), np.sqrt(max(item(covariance, (x + a, x + a)), 1e-12)))
+    for column, a, b in ((found.XY, 0, 1), (found.XZ, 0, 2), (found.YZ, 1, 2)):
+        sigmas = item(out, (to, found.SIGMA_X + a)) * item(out, (to, found.SIGMA_X + b))
+        put(out, (to, column), min(max(item(covariance, (x + a, x + b)) / sigmas, -1.0), 1.0))
+    put(out, (to, found.CHARGE), max(charge_of(best, hit), 0.0))
 
 
 @helper
 def report(
-    model: Model, event: Event, least: float, solutions: Solutions, work: Work, out: Array
+    model: Model,
+    event: Event,
+    best: Solution,
+    rival: Solution,
+    scale: float,
+    work: Work,
+    out: Array,
+    first: int,
 ) -> float:
-    """Take a last step, write BEST's hits with their errors to `out`; return the error of Δ.
+    """Write the hits with their errors to `out[first:]`, and return the error of the shift.
 
-    Variances grow with the misfit per degree of freedom, and are never scaled below `least`.
+    `work` is as `solve` left it, and `scale` is a factor on the variances.
     """
-    hits, segments = solutions.hits[BEST], event.segments
-    n = 4 * hits + 1
-    parameters, owners = solutions.parameters[BEST, :n], solutions.owners[BEST, :hits]
-    observed = 0.0
-    for k in range(segments.size):
-        observed += misfit(event, k, work)
-        if segments.size > 1:  # the weights did not allow for the spline's error
-            least += model_error(model, event, k, parameters, owners) / (2 * COMPONENTS)
-    if hits == 1:
-        observed = _discount_errors(model, event, solutions, work)
-    copy_solution(solutions, BEST, PROBE)
-    expected = step(model, event, solutions, BEST, FIRST_DAMPING / 100, work)
-    if hits == 1 or expected < 2 * EXACT_TOLERANCE:  # else `refine` gave up, and so does this
-        observed -= expected
-        copy_solution(solutions, PROBE, BEST)
-    _invert(work, n, max(least, observed / (segments.size * COMPONENTS - n)))
-    for hit in range(hits):
-        _truncate(model, segments[owners[hit]], hit, parameters, work)
-    for hit in range(hits):
-        x, segment = 4 * hit + 1, segments[owners[hit]]
+    unseen = _UNSEEN + _UNSEEN_PER_HIT * min(best.hits - 1, _MOST_HITS_COUNTED)
+    _covariance(first_row(best.hits), scale * unseen, work)
+    for hit in range(best.hits):
+        _truncate(model, segment_of(event, best, hit), best, hit, work)
+    chance = 2 / (1 + np.exp(event.lead / _LEAD_SCALE)) if event.lead < _LONGEST_LEAD else 0.0
+    for hit in range(best.hits):
+        segment = segment_of(event, best, hit)
         for _ in range(4):  # one wall's correction may cross another
-            room, inward = wall(model, segment, position(parameters, hit))
+            room, inward = wall(model, segment, position(best, hit))
             if room >= 0:
                 break
             for axis in range(3):
-                parameters[x + axis] -= 1.2 * room * inward[axis]
-        for axis in range(3):
-            out[hit, axis] = parameters[x + axis]
-            out[hit, SIGMA_X + axis] = np.sqrt(work.normal[x + axis, x + axis])
-        out[hit, CHARGE], out[hit, SEGMENT] = max(parameters[x + 3], 0.0), segment
-    return np.sqrt(work.normal[0, 0])
+                add(best.parameters, first_row(hit) + axis, -1.2 * room * inward[axis])
+        charge = first_row(hit) + CHARGE
+        put(work.normal, (charge, charge), item(work.normal, (charge, charge)) / np.sqrt(unseen))
+        if chance:
+            _allow_for_rival(best, hit, rival, chance, work)
+        _write(best, hit, work.normal, out, first + hit)
+        put(out, (first + hit, found.SEGMENT), segment)
+    return np.sqrt(item(work.normal, (SHIFT, SHIFT)))

@@ -33,8 +33,8 @@ class Spline(NamedTuple):
 @inline
 def _locate(lattice: Spline, segment: int, axis: int, mm: float) -> float:
     """In steps from the origin, and held where the spline is defined."""
-    u = (mm - lattice.origin[segment, axis]) / lattice.step[segment]
-    return min(u, lattice.shape[segment, axis] - 1.501) if u > 0.5 else 0.5
+    u = (mm - simd.item(lattice.origin, (segment, axis))) / simd.item(lattice.step, segment)
+    return min(u, simd.item(lattice.shape, (segment, axis)) - 1.501) if u > 0.5 else 0.5
 
 
 @inline
@@ -42,8 +42,8 @@ def _bell(lattice: Spline, segment: int, axis: int, mm: float) -> tuple[int, Tri
     """The first of three nodes, their weights, and the weights' derivatives per mm."""
     u = _locate(lattice, segment, axis, mm)
     node = int(u + 0.5)
-    t, per_mm = u - node, 1 / lattice.step[segment]
-    weights = (0.5 * (0.5 - t) ** 2, 0.75 - t * t, 0.5 * (0.5 + t) ** 2)
+    t, per_mm = u - node, 1 / simd.item(lattice.step, segment)
+    weights = (0.5 * (0.5 - t) * (0.5 - t), 0.75 - t * t, 0.5 * (0.5 + t) * (0.5 + t))
     return node - 1, weights, ((t - 0.5) * per_mm, -2 * t * per_mm, (t + 0.5) * per_mm)
 
 
@@ -58,7 +58,8 @@ def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[V
     a = simd.load(table, (node, lane), LANES)
     b = simd.load(table, (node + 1, lane), LANES)
     c = simd.load(table, (node + 2, lane), LANES)
-    return _blend(a, b, c, wz), _blend(a, b, c, dz)
+    below, above = a - b, c - b  # which saves two products, as the weights add up to 1 and to 0
+    return b + below * wz[0] + above * wz[2], below * dz[0] + above * dz[2]
 
 
 @inline
@@ -93,25 +94,33 @@ def _runs(lattice: Spline, segment: int, column: int, k: int) -> tuple[int, int,
     )
 
 
-@inline
-def interpolate(lattice: Spline, segment: int, at: Triple, out: Array) -> None:
-    """Rows 0 to 2 of `out`: the signal's derivatives along x, y and z. Row 3: the signal."""
+@helper
+def interpolate(
+    lattice: Spline, segment: int, at: Triple, charge: float, trust: Array, out: Array, to: int
+) -> None:
+    """Into `out[to]`: the derivatives along x, y and z for this charge, and the unit signal."""
     i, wx, dx = _bell(lattice, segment, 0, at[0])
     j, wy, dy = _bell(lattice, segment, 1, at[1])
     k, wz, dz = _bell(lattice, segment, 2, at[2])
-    ny, table, scale = lattice.shape[segment, 1], lattice.coefficients, lattice.scales[segment, 0]
-    wx, dx = _times(wx, scale), _times(dx, scale)
+    ny, table, scale = (
+        simd.item(lattice.shape, (segment, 1)),
+        lattice.coefficients,
+        simd.item(lattice.scales, (segment, 0)),
+    )
+    wx = _times(wx, scale)
+    dx, charged = _times(dx, scale * charge), _times(wx, charge)
     low = _runs(lattice, segment, i * ny + j, k)
     middle = _runs(lattice, segment, (i + 1) * ny + j, k)
     high = _runs(lattice, segment, (i + 2) * ny + j, k)
-    for lane in range(0, table.shape[1], LANES):
+    for lane in range(0, trust.size, LANES):
         a, ay, az = _plane(table, low, lane, wy, dy, wz, dz)
         b, by, bz = _plane(table, middle, lane, wy, dy, wz, dz)
         c, cy, cz = _plane(table, high, lane, wy, dy, wz, dz)
-        simd.store(out, (0, lane), _blend(a, b, c, dx))
-        simd.store(out, (1, lane), _blend(ay, by, cy, wx))
-        simd.store(out, (2, lane), _blend(az, bz, cz, wx))
-        simd.store(out, (3, lane), _blend(a, b, c, wx))
+        own = simd.load(trust, lane, LANES)
+        simd.store(out, (to, 0, lane), _blend(a, b, c, dx) * own)
+        simd.store(out, (to, 1, lane), _blend(ay, by, cy, charged) * own)
+        simd.store(out, (to, 2, lane), _blend(az, bz, cz, charged) * own)
+        simd.store(out, (to, 3, lane), _blend(a, b, c, wx) * own)
 
 
 @helper
@@ -119,8 +128,8 @@ def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tu
     """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
     u, v = _locate(lattice, segment, 0, at[0]), _locate(lattice, segment, 1, at[1])
     w = _locate(lattice, segment, 2, at[2])
-    ny, nz = lattice.shape[segment, 1], lattice.shape[segment, 2]
-    corner = lattice.first[segment] + (int(u) * ny + int(v)) * nz + int(w)
+    ny, nz = simd.item(lattice.shape, (segment, 1)), simd.item(lattice.shape, (segment, 2))
+    corner = simd.item(lattice.first, segment) + (int(u) * ny + int(v)) * nz + int(w)
     u, v, w = u - int(u), v - int(v), w - int(w)
     value = by_x = by_y = by_z = 0.0
     for a in range(2):
@@ -132,27 +141,40 @@ def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tu
             by_x += (2 * a - 1) * wy * line
             by_y += (2 * b - 1) * wx * line
             by_z += wx * wy * (high - low)
-    per_mm = 1 / lattice.step[segment]
+    per_mm = 1 / simd.item(lattice.step, segment)
     return value, (by_x * per_mm, by_y * per_mm, by_z * per_mm)
 
 
 @inline
-def region_at(lattice: Spline, segment: int, at: Triple) -> int:
-    node = 0
-    for axis in range(3):
-        nearest = int(_locate(lattice, segment, axis, at[axis]) + 0.5)
-        node = node * lattice.shape[segment, axis] + nearest
-    return lattice.region[lattice.first[segment] + node]
+def nearest_node(lattice: Spline, segment: int, at: Triple) -> int:
+    node = int(_locate(lattice, segment, 0, at[0]) + 0.5)
+    node = node * simd.item(lattice.shape, (segment, 1)) + int(
+        _locate(lattice, segment, 1, at[1]) + 0.5
+    )
+    node = node * simd.item(lattice.shape, (segment, 2)) + int(
+        _locate(lattice, segment, 2, at[2]) + 0.5
+    )
+    return simd.item(lattice.first, segment) + node
 
 
 def signals_at(lattice: Spline, segments: Array, positions: Array) -> Array:
     """`interpolate` for many points: (points, 4, components)."""
     out = np.zeros((len(segments), 4, lattice.coefficients.shape[1]), np.float32)
-    _signals_at(lattice, segments.astype(np.int64), np.array(positions, np.float64, order="C"), out)
+    _signals_at(
+        lattice,
+        segments.astype(np.int64),
+        np.array(positions, np.float64, order="C"),
+        np.ones(out.shape[2], "f4"),
+        out,
+    )
     return out
 
 
 @kernel
-def _signals_at(lattice: Spline, segments: Array, positions: Array, out: Array) -> None:
+def _signals_at(
+    lattice: Spline, segments: Array, positions: Array, ones: Array, out: Array
+) -> None:
     for i, segment in enumerate(segments):
-        interpolate(lattice, segment, (positions[i, 0], positions[i, 1], positions[i, 2]), out[i])
+        interpolate(
+            lattice, segment, (positions[i, 0], positions[i, 1], positions[i, 2]), 1.0, ones, out, i
+        )

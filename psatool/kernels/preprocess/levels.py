@@ -10,6 +10,7 @@ from psatool.kernels.preprocess.traces import Traces, lanes_between, prefetch, r
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector, item
+from psatool.kernels.runtime.squares import transpose
 
 LEVEL = LANES // 2  # samples averaged for a level
 BASELINE_SAMPLES = 64
@@ -42,7 +43,7 @@ def _across_channels(traces: Traces, row: int, first: int, start: int, out: Arra
         simd.store(out, k, read(traces, row, first + k, start))
     for k in range(count, LANES):
         simd.store(out, k, simd.fill(0.0, LANES))
-    simd.transpose(out, 0)
+    transpose(out, 0)
 
 
 @inline

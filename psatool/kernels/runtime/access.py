@@ -1,5 +1,6 @@
 """Addresses in arrays, with none of Numba's checks unless NUMBA_BOUNDSCHECK=1."""
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -8,6 +9,14 @@ from numba.core import cgutils, config
 from numba.extending import intrinsic
 
 _INT = ir.IntType(32)
+
+
+def holds(access: Any, what: object) -> Any:
+    """Tell LLVM that this load or store shares no memory with those that hold something else."""
+    module = access.module
+    kind = module.add_metadata([str(what), module.add_metadata(["psatool"]), cgutils.intp_t(0)])
+    access.set_metadata("tbaa", module.add_metadata([kind, kind, cgutils.intp_t(0)]))
+    return access
 
 
 def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: Any) -> None:
@@ -35,7 +44,13 @@ def addresses(
         indices = [context.cast(builder, args[1], index, types.intp)]
     indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
     array = context.make_array(kind)(context, builder, args[0])
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
+    if isinstance(kind, types.NestedArray):  # a record's, whose shape is part of its type
+        steps = (
+            context.get_constant(types.intp, stride // kind.strides[-1]) for stride in kind.strides
+        )
+        pointer = builder.gep(array.data, [reduce(builder.add, map(builder.mul, indices, steps))])
+    else:
+        pointer = cgutils.get_item_pointer(context, builder, kind, array, indices)
     first = builder.bitcast(pointer, part.as_pointer())
     places = [builder.gep(first, [_INT(k)], source_etype=part) for k in range(count + 1)]
     if config.BOUNDSCHECK and count:
@@ -49,7 +64,8 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_data_type(array.dtype)
-        return builder.load(addresses(context, builder, signature.args, args, element, 1)[0])
+        address = addresses(context, builder, signature.args, args, element, 1)[0]
+        return holds(builder.load(address), array.dtype)
 
     return array.dtype(array, index), emit
 
@@ -66,3 +82,27 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), emit
+
+
+def _writer(adds: bool) -> Any:
+    @intrinsic
+    def write(_: Any, array: Any, index: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            element = context.get_data_type(array.dtype)
+            address = addresses(context, builder, signature.args, args, element, 1)[0]
+            new = context.cast(builder, args[2], signature.args[2], array.dtype)
+            if adds:
+                plus = builder.add if isinstance(array.dtype, types.Integer) else builder.fadd
+                new = plus(holds(builder.load(address), array.dtype), new)
+            holds(builder.store(new, address), array.dtype)
+            return context.get_dummy_value()
+
+        return types.none(array, index, value), emit
+
+    return write
+
+
+put = _writer(False)
+"""put(array, index, value) is to `array[index] = value` what `item` is to reading."""
+add = _writer(True)
+"""Likewise for `+=`."""

@@ -27,6 +27,8 @@ def _with_callees(libraries: list[Any], found: dict[Any, None]) -> dict[Any, Non
 
 
 class _Whole(codegen.JITCodeLibrary):
+    _linking_libraries: list[Any]
+
     def finalize(self) -> None:
         self._linking_libraries = list(_with_callees(self._linking_libraries, {}))
         super().finalize()

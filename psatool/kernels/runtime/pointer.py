@@ -11,6 +11,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 
+from psatool.kernels.runtime.access import holds
+
 
 class _Pointer(types.Type):
     def __init__(self, record: Any) -> None:
@@ -47,7 +49,7 @@ class _Fields(AttributeTemplate):
 def _load_field(context: Any, builder: Any, kind: _Pointer, pointer: Any, name: str) -> Any:
     place, member = _field(kind, name)
     address = cgutils.gep_inbounds(builder, pointer, 0, place)
-    return address if isinstance(member, _Pointer) else builder.load(address)
+    return address if isinstance(member, _Pointer) else holds(builder.load(address), "field")
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from psatool.kernels.runtime.access import addresses
+from psatool.kernels.runtime.access import addresses, holds
 from psatool.kernels.runtime.access import item as item
 from psatool.kernels.runtime.access import prefetch as prefetch
 
@@ -24,45 +24,45 @@ Vector = Any
 
 _FLOAT = ir.FloatType()
 _INT = ir.IntType(32)
-_PART = ir.VectorType(_FLOAT, LANES)
+PART = ir.VectorType(_FLOAT, LANES)
 _FUSE = ("contract",)
 
 
-class _VectorType(types.Type):
+class VectorType(types.Type):
     def __init__(self, width: int) -> None:
         # One wide LLVM vector would do, but unless its width is a power of two it is kept
         # lane by lane across branches.
         self.parts = width // LANES
-        self.llvm = ir.ArrayType(_PART, self.parts)
+        self.llvm = ir.ArrayType(PART, self.parts)
         super().__init__(f"Vector{width}")
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _VectorType) -> None:
+    def __init__(self, manager: Any, vector: VectorType) -> None:
         super().__init__(manager, vector, vector.llvm)
 
 
-def _vector_of(width: Any) -> _VectorType | None:
+def _vector_of(width: Any) -> VectorType | None:
     """A width is a constant multiple of LANES, or a vector whose width is meant."""
     if isinstance(width, types.IntegerLiteral) and width.literal_value % LANES == 0:
-        return _VectorType(width.literal_value)
-    return width if isinstance(width, _VectorType) else None
+        return VectorType(width.literal_value)
+    return width if isinstance(width, VectorType) else None
 
 
-def _shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
+def shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
     """Lanes from LANES on are those of `second`."""
     choice = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
     return builder.shuffle_vector(value, value if second is None else second, choice)
 
 
-def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: _VectorType) -> list[Any]:
+def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType) -> list[Any]:
     """Those of a vector, or of a scalar spread over every lane."""
-    if isinstance(kind, _VectorType):
+    if isinstance(kind, VectorType):
         return cgutils.unpack_tuple(builder, value, vector.parts)
     scalar = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(ir.Constant(_PART, ir.Undefined), scalar, _INT(0))
-    return [_shuffle(builder, first, [0] * LANES)] * vector.parts
+    first = builder.insert_element(ir.Constant(PART, ir.Undefined), scalar, _INT(0))
+    return [shuffle(builder, first, [0] * LANES)] * vector.parts
 
 
 _INT16 = ir.IntType(16)
@@ -82,9 +82,9 @@ def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             stored = ir.VectorType(element, LANES)
             places = addresses(context, builder, signature.args, args, stored, vector.parts)
-            parts = [builder.load(address, align=1) for address in places]
+            parts = [holds(builder.load(address, align=1), array.dtype) for address in places]
             if convert:
-                parts = [getattr(builder, convert)(part, _PART) for part in parts]
+                parts = [getattr(builder, convert)(part, PART) for part in parts]
             return cgutils.pack_array(builder, parts)
 
         return vector(array, index, width), emit
@@ -107,9 +107,9 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = addresses(context, builder, signature.args, args, _PART, vector.parts)
+        places = addresses(context, builder, signature.args, args, PART, vector.parts)
         for part, address in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
-            builder.store(part, address, align=4)
+            holds(builder.store(part, address, align=4), array.dtype)
         return context.get_dummy_value()
 
     return types.none(array, index, vector), emit
@@ -136,7 +136,7 @@ def lane_numbers(_: Any, width: Any) -> Any:
     if vector is None:
         return None
     parts = [[float(k * LANES + lane) for lane in range(LANES)] for k in range(vector.parts)]
-    numbers = ir.Constant(vector.llvm, [ir.Constant(_PART, part) for part in parts])
+    numbers = ir.Constant(vector.llvm, [ir.Constant(PART, part) for part in parts])
     return vector(width), lambda *_: numbers
 
 
@@ -154,27 +154,7 @@ def join(_: Any, low: Any, high: Any) -> Any:
         parts = [part for each in args for part in cgutils.unpack_tuple(builder, each)]
         return cgutils.pack_array(builder, parts)
 
-    return _VectorType((low.parts + high.parts) * LANES)(low, high), emit
-
-
-@intrinsic
-def transpose(_: Any, array: Any, index: Any) -> Any:
-    """In place, the LANES x LANES values from `array[index]` on."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = addresses(context, builder, signature.args, args, _PART, LANES)
-        rows = [builder.load(address, align=4) for address in places]
-        for bit in (1, 2, 4, 8):  # trade this bit of the row's number for that of the lane's
-            for i in (i for i in range(LANES) if not i & bit):
-                low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
-                a, b = rows[i], rows[i + bit]
-                rows[i] = _shuffle(builder, a, low, b)
-                rows[i + bit] = _shuffle(builder, a, [lane + bit for lane in low], b)
-        for row, address in zip(rows, places, strict=True):
-            builder.store(row, address, align=4)
-        return context.get_dummy_value()
-
-    return types.none(array, index), emit
+    return VectorType((low.parts + high.parts) * LANES)(low, high), emit
 
 
 def _emitter(operation: Callable[..., Any]) -> Callable[..., Any]:
@@ -189,7 +169,7 @@ def _emitter(operation: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _signature(*kinds: Any) -> Any:
-    return next((kind(*kinds) for kind in kinds if isinstance(kind, _VectorType)), None)
+    return next((kind(*kinds) for kind in kinds if isinstance(kind, VectorType)), None)
 
 
 def _lanewise(operation: Callable[..., Any]) -> Any:
@@ -224,19 +204,19 @@ if_less = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", 
 def _overload_operator(operators: list[Any], operation: Callable[..., Any]) -> None:
     for each in operators:
         type_callable(each)(lambda _: lambda a, b: _signature(a, b))
-        for kinds in ((_VectorType, types.Number), (types.Number, _VectorType), (_VectorType,) * 2):
+        for kinds in ((VectorType, types.Number), (types.Number, VectorType), (VectorType,) * 2):
             lower_builtin(each, *kinds)(_emitter(operation))
 
 
 _overload_operator([operator.add, operator.iadd], _sum)
 _overload_operator([operator.sub, operator.isub], lambda ir_, a, b: ir_.fsub(a, b, flags=_FUSE))
 _overload_operator([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, b, flags=_FUSE))
-_overload_operator([operator.truediv], lambda ir_, a, b: ir_.fdiv(a, b))
+_overload_operator([operator.truediv, operator.itruediv], lambda ir_, a, b: ir_.fdiv(a, b))
 
 
 @_lanewise
 def sqrt(builder: Any, a: Any) -> Any:
-    kind, name = ir.FunctionType(_PART, [_PART]), f"llvm.sqrt.v{LANES}f32"
+    kind, name = ir.FunctionType(PART, [PART]), f"llvm.sqrt.v{LANES}f32"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
 
 
@@ -250,7 +230,7 @@ def _reduction(operation: Callable[..., Any]) -> Any:
             for part in others:
                 value = operation(builder, value, part)
             for half in (8, 4, 2, 1):
-                low, high = (_shuffle(builder, value, [*range(k, k + half)]) for k in (0, half))
+                low, high = (shuffle(builder, value, [*range(k, k + half)]) for k in (0, half))
                 value = operation(builder, low, high)
             return builder.extract_element(value, _INT(0))
 
@@ -262,6 +242,19 @@ def _reduction(operation: Callable[..., Any]) -> Any:
 total = _reduction(_sum)
 least = _reduction(_smaller)
 greatest = _reduction(_larger)
+
+
+@intrinsic
+def fold(_: Any, vector: Any) -> Any:
+    """LANES values with the same total."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, *others = cgutils.unpack_tuple(builder, args[0])
+        for part in others:
+            value = _sum(builder, value, part)
+        return cgutils.pack_array(builder, [value])
+
+    return VectorType(LANES)(vector), emit
 
 
 @intrinsic

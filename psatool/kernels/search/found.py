@@ -7,7 +7,7 @@ import numpy as np
 from psatool.core.arrays import Array
 
 # The columns of `Found.hits`.
-X, Y, Z, CHARGE, SIGMA_X, SIGMA_Y, SIGMA_Z, SEGMENT = range(8)
+X, Y, Z, CHARGE, SIGMA_X, SIGMA_Y, SIGMA_Z, SIGMA_CHARGE, XY, XZ, YZ, SEGMENT = range(12)
 
 
 class Found(NamedTuple):
@@ -16,9 +16,10 @@ class Found(NamedTuple):
     shift: Array  # in samples, from the trace's first sample to the window's
     shift_sigma: Array
     chi2: Array
+    lead: Array  # of its solution over the next, in -2 log likelihood
     n_hits: Array
     first_hit: Array  # its first row in `hits`
-    hits: Array  # (hits, 8), filled in the order of processing
+    hits: Array  # (hits, 12), filled in the order of processing
 
 
 def nothing_found(rows: int, most_hits: int) -> Found:
@@ -26,6 +27,4 @@ def nothing_found(rows: int, most_hits: int) -> Found:
         return np.full(shape, np.nan, np.float32)
 
     counts = np.zeros(rows, np.int32)
-    return Found(
-        missing(rows), missing(rows), missing(rows), counts, counts.copy(), missing(most_hits, 8)
-    )
+    return Found._make([*missing(4, rows), counts, counts.copy(), missing(most_hits, SEGMENT + 1)])

@@ -14,9 +14,11 @@ from psatool.kernels.search.exhaustive import scan_shifts
 from psatool.kernels.search.found import CHARGE, SEGMENT, Found, nothing_found
 from psatool.kernels.search.project import (
     REALIGN_BEYOND,
+    Axes,
     Block,
     Space,
     Window,
+    all_axes,
     clamp_start,
     combine,
     cut_event,
@@ -85,7 +87,7 @@ def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
     )
     window = new_window(block.detector, COMPONENTS)
-    _search(block, grid, method, window, new_beam(grid.tree), matches, found)
+    _search(block, grid, all_axes(grid.space), method, window, new_beam(grid.tree), matches, found)
     return found
 
 
@@ -284,6 +286,7 @@ def _match_event(
 def _search(
     block: Block,
     grid: Grid,
+    axes: Axes,
     method: GridSettings,
     window: Window,
     beam: Beam,
@@ -292,14 +295,14 @@ def _search(
 ) -> None:
     block, grid, method = by_pointer(block), by_pointer(grid), by_pointer(method)
     window, beam, matches = by_pointer(window), by_pointer(beam), by_pointer(matches)
-    pulses, like = block.pulses, simd.fill(0.0, COMPONENTS)
+    pulses, axes, like = block.pulses, by_pointer(axes), simd.fill(0.0, COMPONENTS)
     measures_shift = method.code != RESIDUE and method.code != CHI2
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
     for turn, row in enumerate(block.order):
         start = clamp_start(block, block.starts[row])
         for moves_left in range(2 if may_realign else 0, -1, -1):
-            norm, samples = project_event(block, turn, start, grid.space, window, like)
+            norm, samples = project_event(block, turn, start, axes, window, like)
             residue = norm + _match_event(block, row, grid, method, window, beam, matches)
             if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
                 break
@@ -308,7 +311,7 @@ def _search(
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
         if method.signals.size:
-            cut_event(block, row, start, grid.space, window.wanted, window.samples)
+            cut_event(block, row, start, axes, window.wanted, window.samples)
             tolerant = _match_on_samples(block, row, grid, method, window, beam, matches)
             if method.code == CHI2:
                 out.chi2[row] = tolerant

@@ -24,6 +24,21 @@ class Space(NamedTuple):
     overlaps: Array  # (segments, segments, components, components) axis . other segment's axis
 
 
+class Axes(NamedTuple):
+    """`Space.axes`, of which only the spans need be there."""
+
+    channels: Array
+    spans: Array
+    origins: Array  # (segments, slots) the row that sample 0 would have
+    rows: Array  # (rows, components)
+
+
+def all_axes(space: Space) -> Axes:
+    segments, slots, samples, components = space.axes.shape
+    origins = samples * np.arange(segments * slots).reshape(segments, slots)
+    return Axes(space.channels, space.spans, origins, space.axes.reshape(-1, components))
+
+
 class Block(NamedTuple):
     """Preprocessed events."""
 
@@ -136,7 +151,7 @@ def clamp_start(block: Block, start: int) -> int:
 
 @helper
 def cut_event(
-    block: Block, row: int, start: int, space: Space, wanted: Array, out: Array
+    block: Block, row: int, start: int, space: Axes, wanted: Array, out: Array
 ) -> tuple[float, int]:
     """The windows that its hit segments need. Returns s.s and the number of samples measured."""
     detector, count, live = block.detector, 0, 0
@@ -160,7 +175,7 @@ def _row_at(block: Block, turn: int) -> int:
 
 @helper
 def project_event(
-    block: Block, turn: int, start: int, space: Space, window: Window, like: Vector
+    block: Block, turn: int, start: int, space: Axes, window: Window, like: Vector
 ) -> tuple[float, int]:
     """The coordinates of event `block.order[turn]`, with its window at sample `start`.
 
@@ -185,13 +200,14 @@ def project_event(
     for k in range(pulses.n_segments[row]):
         segment = pulses.segments[row, k]
         first = second = simd.fill(0.0, like)
-        axes, spans = space.axes[segment], space.spans[segment]
+        axes, spans = space.rows, space.spans[segment]
         for slot, channel in enumerate(space.channels[segment]):
             for each in upcoming:
                 begin = max(simd.item(block.starts, each), 0)
                 prefetch(block.traces, each, channel, begin, block.detector.window)
+            origin = simd.item(space.origins, (segment, slot))
             for t in range(simd.item(spans, (slot, 0)), simd.item(spans, (slot, 1))):
-                axis = simd.load(axes, (slot, t), like)
+                axis = simd.load(axes, origin + t, like)
                 first += axis * simd.item(ours, (channel, t))
                 second += axis * simd.item(theirs, (channel, t))
         simd.store(window.coordinates, k, first)

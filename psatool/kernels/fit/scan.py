@@ -1,0 +1,178 @@
+"""What χ² would do if a hit moved to each of its segment's seeds, or gave it some of its charge.
+
+With u the seed's signal less the hit's, and r the residual, moving a charge E changes χ² by
+
+    E (E u.u - 2 u.r)
+
+where only the part of u counts that the other parameters cannot imitate.
+"""
+
+import numpy as np
+
+from psatool.kernels.fit.misfit import PAIR
+from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
+from psatool.kernels.fit.overlap import carry
+from psatool.kernels.fit.seeds import nodes_of
+from psatool.kernels.fit.state import (
+    CARRIED,
+    CHARGE,
+    SHIFT,
+    Event,
+    Solution,
+    Work,
+    charge_of,
+    first_row,
+    owner_of,
+    row,
+)
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.records import Record, record
+from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.search.taylor import SS
+from psatool.kernels.search.tree import UNUSED, Beam
+
+_MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
+_LEAST_FREE_CHARGE = 0.1  # of a hit that may, over that of the one that moves
+_LARGEST_SHARE = 0.3
+_NOISE_REACH = 48.0  # in χ²: what a seed may miss its minimum by, for the noise alone
+_MOST_VECTORS = 21
+
+Scan = Record
+_BY_SEED = (SEED_NODES, LANES)
+SCAN = record(
+    moves=_BY_SEED,  # the change in χ² if the hit moves there, over what a seed's distance explains
+    splits=_BY_SEED,  # the change if another hit joins it there,
+    shares=_BY_SEED,  # with this charge
+    free_count=int,  # of the columns that may adjust, but for the hit's own position
+    free=(_MOST_VECTORS, COMPONENTS),  # those, whitened; then its own three
+    rows=(int, _MOST_VECTORS),  # their rows in the normal equations; the rest is scratch
+    weighted=(_MOST_VECTORS, COMPONENTS),
+    own_dots=(_MOST_VECTORS,),
+    dots=(_MOST_VECTORS, *_BY_SEED),
+)
+
+
+@inline
+def _dots(model: Model, segment: int, count: int, scan: Scan) -> None:
+    """Of every seed with the first `count` of `scan.weighted`, and perhaps a few more."""
+    (first, nodes), points, vectors = nodes_of(model, segment), model.seeds.points, scan.weighted
+    for i in range(0, nodes, 2):
+        second = first + min(i + 1, nodes - 1)
+        for v in range(0, count, 3):
+            a = b = c = simd.fill(0.0, PAIR)
+            for j in range(COMPONENTS):
+                both = simd.join(
+                    simd.load(points, (first + i, j), LANES), simd.load(points, (second, j), LANES)
+                )
+                a += both * item(vectors, (v, j))
+                b += both * item(vectors, (v + 1, j))
+                c += both * item(vectors, (v + 2, j))
+            simd.store(scan.dots, (v, i), a)
+            simd.store(scan.dots, (v + 1, i), b)
+            simd.store(scan.dots, (v + 2, i), c)
+
+
+@inline
+def _gather_free(
+    model: Model, event: Event, best: Solution, hit: int, work: Work, scan: Scan
+) -> int:
+    """The columns of `scan.free`, on the axes of this hit's segment. Returns their number."""
+    k, count, least = owner_of(best, hit), 1, _LEAST_FREE_CHARGE * charge_of(best, hit)
+    simd.store(scan.free, 0, row(event.anchor.slope_of_all, k))
+    put(scan.rows, 0, SHIFT)
+    for turn in range(best.hits):
+        other = turn + (turn >= hit) if turn < best.hits - 1 else hit
+        if other == hit or (count <= _MOST_FREE and charge_of(best, other) > least):
+            theirs, group = owner_of(best, other), other
+            if theirs != k:
+                carry(model, item(event.segments, theirs), item(event.segments, k), other, work)
+                group = CARRIED
+            for i in range(4):
+                simd.store(scan.free, count + i, row(work.columns, (group, i)))
+                put(scan.rows, count + i, first_row(other) + i)
+            count += 4 if theirs == k and other != hit else 3
+    return count
+
+
+@inline
+def _whiten_free(event: Event, count: int, work: Work, scan: Scan) -> None:
+    """By the normal matrix: Cholesky's method, row by row. Its diagonal is kept inverted."""
+    lower = work.factor
+    for a in range(count):
+        vector, own = row(scan.free, a), item(scan.rows, a)
+        for b in range(a + 1):
+            other = item(scan.rows, b)
+            value = item(work.normal, (max(own, other), min(own, other)))
+            for c in range(b):
+                value -= item(lower, (a, c)) * item(lower, (b, c))
+            if b < a:
+                put(lower, (a, b), value * item(lower, (b, b)))
+                vector -= row(scan.free, b) * item(lower, (a, b))
+            else:
+                ridge = 1e-4 * item(work.normal, (own, own)) + 0.1 * event.doubt
+                put(lower, (a, a), 1 / np.sqrt(max(value, 0.0) + ridge))
+        simd.store(scan.free, a, vector * item(lower, (a, a)))
+
+
+@helper
+def scan_seeds(
+    model: Model, event: Event, best: Solution, hit: int, splits: bool, work: Work, scan: Scan
+) -> None:
+    """For a hit of `best`, which `work` describes."""
+    k, charge, weight, dots = owner_of(best, hit), charge_of(best, hit), event.weight, scan.dots
+    segment, signal = item(event.segments, k), row(work.columns, (hit, CHARGE))
+    scan.free_count = _gather_free(model, event, best, hit, work, scan) - 3
+    count = scan.free_count + 3 * splits
+    _whiten_free(event, count, work, scan)
+    for v in range(count + 2):
+        vector = signal if v == 0 else row(work.residuals, k) if v == 1 else row(scan.free, v - 2)
+        put(scan.own_dots, v, simd.total(vector * signal))
+        simd.store(scan.weighted, v, vector * row(event.trust, 0))
+    _dots(model, segment, count + 2, scan)
+    first, nodes = nodes_of(model, segment)
+    for i in range(nodes):
+        norm = weighted_norm = simd.load(model.seeds.constants, (first + i, SS), LANES)
+        if event.count == 1:
+            weighted_norm = simd.fill(0.0, LANES)
+            for j in range(COMPONENTS):
+                point = simd.load(model.seeds.points, (first + i, j), LANES) * item(event.trust, j)
+                weighted_norm += point * point
+        uu = (
+            weighted_norm - simd.load(dots, (0, i), LANES) * 2.0 + item(scan.own_dots, 0)
+        ) * weight
+        ur = (simd.load(dots, (1, i), LANES) - item(scan.own_dots, 1)) * weight
+        rounding, if_moved = uu * 1e-4 + 1e-5 * weight, uu
+        for v in range(2, count + 2):
+            along = (simd.load(dots, (v, i), LANES) - item(scan.own_dots, v)) * weight
+            uu -= along * along
+            if v == scan.free_count + 1:
+                if_moved = uu
+        reach = simd.load(model.seed_reach, first + i, LANES) * (charge * charge * weight)
+        change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.doubt)
+        simd.store(scan.moves, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
+        uu = simd.maximum(uu, rounding)
+        share = simd.minimum(simd.maximum(ur / uu, 0.0), _LARGEST_SHARE * charge)
+        change = share * (share * uu - ur * 2.0)
+        simd.store(scan.splits, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
+        simd.store(scan.shares, i, share)
+
+
+@helper
+def rank_first_scores(
+    model: Model, event: Event, charge: float, beam: Beam, work: Work, scan: Scan
+) -> None:
+    """For the moves of a lone hit, the search of `first_guess` can stand in for `scan_seeds`."""
+    (first, nodes), squared = (
+        nodes_of(model, item(event.segments, 0)),
+        charge * charge * event.weight,
+    )
+    norm = simd.total(row(beam.event, 0) * row(beam.event, 0))
+    for i in range(nodes):
+        reach = simd.load(model.seed_reach, first + i, LANES) * squared + _NOISE_REACH * event.doubt
+        change = (simd.load(beam.scores, i, LANES) + norm) * squared - event.anchor.plain_chi2
+        simd.store(scan.moves, i, change / reach)
+    slope = row(event.anchor.slope_of_all, 0) * (1 / np.sqrt(item(work.normal, (SHIFT, SHIFT))))
+    simd.store(scan.free, 0, slope)
+    scan.free_count = 1

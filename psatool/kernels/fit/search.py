@@ -1,0 +1,111 @@
+"""From one minimum to better ones.
+
+Every hit is offered other places before any is split: a hit in the wrong minimum leaves a residual
+that a false one would gladly mend. Then the best split of all is taken, and the round starts anew.
+"""
+
+import numpy as np
+
+from psatool.kernels.fit.contest import CLOSE_CALL, gain_of, note_rival
+from psatool.kernels.fit.errors import error_size, excusable
+from psatool.kernels.fit.model import Model
+from psatool.kernels.fit.refine import AFRESH, NO_GOAL, TOLERANCE, refine, set_doubt, settle
+from psatool.kernels.fit.state import (
+    MAX_HITS,
+    SHIFT,
+    Event,
+    Solution,
+    Work,
+    charge_of,
+    copy_solution,
+    owner_of,
+    shift_of,
+)
+from psatool.kernels.fit.trials import MOVE_SLACK, Trials, try_hit
+from psatool.kernels.runtime.access import put
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.search.tree import Beam
+
+ANCHOR_DRAG = 0.02  # samples of shift from the anchor, at which it is dropped anew
+_MOST_TURNS = 30
+
+
+@inline
+def _largest_but(best: Solution, done: int) -> int:
+    """Of the hits whose bits are not in `done`; -1 if there is none."""
+    hit = -1
+    for each in range(best.hits):
+        if not done >> each & 1 and (hit < 0 or charge_of(best, each) > charge_of(best, hit)):
+            hit = each
+    return hit
+
+
+@inline
+def _hits_beside(best: Solution, hit: int) -> int:
+    """In its segment, with itself."""
+    count = 0
+    for each in range(best.hits):
+        count += owner_of(best, each) == owner_of(best, hit)
+    return count
+
+
+@helper
+def _start_round(model: Model, event: Event, best: Solution, trials: Trials) -> None:
+    set_doubt(event, best.chi2)
+    trials.error, trials.split_gain = 0.0, -np.inf
+    for hit in range(best.hits):
+        trials.error += error_size(model, event, best, hit)
+
+
+@inline
+def _challenge(
+    model: Model, event: Event, best: Solution, trial: Solution, work: Work, trials: Trials
+) -> float:
+    """Refine the trial in full, and let it replace `best` if it gains. Returns the gain."""
+    gain, excuses = -np.inf, trial.hits > best.hits or event.count == 1
+    ours = excusable(model, event, best, work) if excuses else 0.0
+    put(trial.parameters, SHIFT, shift_of(best))
+    if refine(model, event, trial, AFRESH, TOLERANCE, (best.chi2 + MOVE_SLACK, *NO_GOAL[1:]), work):
+        theirs = excusable(model, event, trial, work) if excuses else 0.0
+        gain = gain_of(trial, best, trials.error, (theirs, ours))
+    if gain > 0:
+        event.lead += gain
+        note_rival(event, trial, best, gain, trials.rival)
+        copy_solution(trial, best)
+        if abs(shift_of(best)) > ANCHOR_DRAG:
+            settle(model, event, best, TOLERANCE, work)
+        _start_round(model, event, best, trials)
+    else:
+        note_rival(event, best, trial, -gain, trials.rival)
+    return gain
+
+
+@helper
+def improve(
+    model: Model, event: Event, best: Solution, most: int, beam: Beam, work: Work, trials: Trials
+) -> None:
+    """With up to `most` hits in a segment. `work` describes `best` before and after."""
+    tried = placed = 0  # bits of the hits that have had all their trials, and their moves
+    event.lead = np.inf
+    _start_round(model, event, best, trials)
+    for _ in range(_MOST_TURNS << event.thorough):
+        hit, trials.move_gain = _largest_but(best, tried), -np.inf
+        if hit >= 0:
+            moves, splits = (
+                not placed >> hit & 1,
+                _hits_beside(best, hit) < most and best.hits < MAX_HITS,
+            )
+            tried |= try_hit(model, event, best, hit, moves, splits, beam, work, trials) << hit
+            placed |= 1 << hit
+            if not trials.move_gain > -CLOSE_CALL:
+                continue
+        elif not trials.split_gain > -CLOSE_CALL:
+            return
+        gain = _challenge(
+            model, event, best, trials.move if hit >= 0 else trials.split, work, trials
+        )
+        if gain > 0:
+            tried, placed = 0, 1 << hit if hit >= 0 else 0
+        else:
+            trials.split_gain = trials.split_gain if hit >= 0 else -np.inf
+            refine(model, event, best, AFRESH, np.inf, NO_GOAL, work)

@@ -1,0 +1,170 @@
+"""The parts of the fit, each against its formula in float64 on uncompressed samples."""
+
+import naive
+import numba
+import numpy as np
+import pytest
+import toy
+
+from psatool.kernels.fit import state
+from psatool.kernels.fit.anchor import drop_anchor
+from psatool.kernels.fit.eliminate import eliminate, substitute
+from psatool.kernels.fit.local import evaluate_locally, prepare_local
+from psatool.kernels.fit.misfit import equations, evaluate, fill_columns
+from psatool.kernels.fit.prior import add_springs, scatter_penalty
+from psatool.kernels.fit.scan import SCAN, scan_seeds
+from psatool.kernels.runtime.jit import kernel
+from psatool.kernels.runtime.pointer import by_pointer
+from psatool.kernels.runtime.records import new
+
+NOISE = 0.004
+HITS = np.array([(20.5, 16.1, 5.2, 0.5), (27.2, 19.4, 11.7, 0.3), (16.0, 8.3, 7.7, 0.2)])
+SEGMENTS = toy.segment_of(HITS)
+
+
+def compiled(function):
+    """As a kernel, but not kept on disk."""
+    dispatcher = kernel(function)
+    dispatcher._cache = numba.core.caching.NullCache()
+    return dispatcher
+
+
+def solution_of(hits, owners, shift=0.0):
+    made = new(state.SOLUTION)
+    made["hits"], made["owners"][0, : len(hits)] = len(hits), owners
+    made["parameters"][0, 1 : 2 + hits.size] = np.r_[shift, hits.ravel()]
+    return made
+
+
+@compiled
+def solve(work, stop):
+    eliminate(2, stop, work[0])
+    work[0].move[1] = work[0].factor[1, 0] / work[0].factor[1, 1]
+    substitute(stop, work[0])
+
+
+@pytest.mark.parametrize("hits", [1, 3, 4, 8, 19])
+def test_elimination_agrees_with_numpy(hits):
+    rng, n, work = np.random.default_rng(hits), 2 + 4 * hits, new(state.WORK)
+    columns, extra = rng.normal(size=(n, 3 * n)), np.r_[0, 0, rng.uniform(0, 9, n - 2)]
+    matrix = columns @ columns.T
+    work["factor"][0] = np.nan  # what lies beyond the triangle has no part
+    work["factor"][0][np.tril_indices(n)] = matrix[np.tril_indices(n)]
+    work["pivots"][0, :n] = extra
+    solve(work, n)
+    expected = np.linalg.solve((matrix + np.diag(extra))[1:, 1:], matrix[1:, 0])
+    np.testing.assert_allclose(work["move"][0, 1:n], expected, atol=1e-5)
+
+
+@compiled
+def prior(solution, work):
+    add_springs(solution[0], 1.0, work[0])
+    return scatter_penalty(solution[0])
+
+
+def test_the_springs_pull_as_the_prior_does():
+    def twin(hits):
+        nearest = [np.linalg.norm(hits[:k, :3] - hits[k, :3], axis=1).min() for k in (1, 2)]
+        distance = np.hypot(nearest, 1)
+        return 2 * np.sum(distance / 10 + 2 * np.log1p(distance / 2))
+
+    work, nudges = new(state.WORK), np.eye(12).reshape(12, 3, 4) * 1e-5
+    assert prior(solution_of(HITS, [0, 1, 2]), work) == pytest.approx(twin(HITS))
+    slopes = np.array([twin(HITS + each) - twin(HITS - each) for each in nudges]) / 2e-5
+    np.testing.assert_allclose(work["factor"][0, 2:14, 0], -slopes / 2, atol=1e-5)
+
+
+@compiled
+def examine(model, events, anchored, other, pair, works, scans, local):
+    model, event, best, work, scan = by_pointer(model), events[0], other[0], works[0], scans[0]
+    fill_columns(model, event, anchored[0], work)
+    drop_anchor(model, event, anchored[0], work)
+    best.chi2 = evaluate(model, event, best, work)
+    equations(model, event, best.hits, work)
+    for a in range(state.MAX_ROWS):
+        for b in range(a + 1):
+            work.normal[a, b] = work.factor[a, b]
+    scan_seeds(model, event, best, 1, True, work, scan)
+    prepare_local(event, best, 1, scan.free, scan.free_count, work, local[0])
+    return evaluate_locally(model, event, pair[0], local[0])
+
+
+class Scene:
+    """Three segments' hits in noise, and the kernels' view of them from near the truth."""
+
+    def __init__(self, basis):
+        self.basis, space = basis, basis.fit.space
+        self.samples = self.signal(HITS, SEGMENTS, 0.25)
+        self.samples += np.random.default_rng(0).normal(0, NOISE, self.samples.shape)
+        event, self.work, self.scan = new(state.EVENT), new(state.WORK), new(SCAN)
+        event["count"], event["weight"], event["doubt"], event["trust"] = 3, NOISE**-2, 1, 1
+        event["segments"][0, :3] = SEGMENTS
+        for k, segment in enumerate(SEGMENTS):
+            own = self.samples[space.channels[segment]]
+            event["coordinates"][0, k] = np.tensordot(own, space.axes[segment], 2)
+        self.hits = HITS + np.array([0.05, -0.04, 0.03, 0.001])
+        self.pair = np.array([(27.0, 19.0, 11.5, 0.25), (29.0, 20.0, 12.0, 0.05)])
+        anchored, best = solution_of(HITS, [0, 1, 2], 0.2), solution_of(self.hits, [0, 1, 2], 0.05)
+        solutions = anchored, best, solution_of(self.pair, [1, 1])
+        local = examine(basis.packed, event, *solutions, self.work, self.scan, new(state.WORK))
+        self.rise, self.local_rise = (best["chi2"] - anchored["chi2"])[0], local - best["chi2"][0]
+
+        def left(p):
+            return self.left(p[1:].reshape(-1, 4), SEGMENTS, p[0])
+
+        at = np.r_[0.25, self.hits.ravel()]
+        self.residual = left(at)
+        self.jacobian = np.array([left(at - e) - left(at + e) for e in np.eye(13) * 1e-4]).T / 2e-4
+
+    def signal(self, hits, segments, shift):
+        return naive.signal_of_hits(self.basis.fit, 13, segments, hits, shift)
+
+    def left(self, hits, segments, shift):
+        return (self.samples - self.signal(hits, segments, shift)).ravel() / NOISE
+
+    def unimitated(self, change, free):
+        columns = self.jacobian[:, free]
+        return change - columns @ np.linalg.lstsq(columns, change, rcond=None)[0]
+
+
+@pytest.fixture(scope="module")
+def scene(basis):
+    return Scene(basis)
+
+
+def test_chi2_and_the_normal_equations(scene):
+    anchor = scene.left(HITS, SEGMENTS, 0.2)
+    assert scene.rise == pytest.approx(scene.residual @ scene.residual - anchor @ anchor, abs=0.5)
+    normal, expected = scene.work["normal"][0, 1:14, :14], scene.jacobian.T @ scene.jacobian
+    sizes = np.sqrt(np.diag(expected))
+    signs = np.r_[-1, np.ones(12)]  # the kernels' shift is an advance
+    scaled = np.outer(signs / sizes, signs / sizes) * normal[:, 1:]
+    np.testing.assert_allclose(
+        np.tril(scaled), np.tril(expected / np.outer(sizes, sizes)), atol=0.02
+    )
+    pulls = scene.jacobian.T @ scene.residual / sizes
+    np.testing.assert_allclose(signs * normal[:, 0] / sizes, pulls, atol=0.1)
+
+
+OTHERS = [0, 1, 2, 3, 9, 10, 11]  # the shift, and the positions of the hits that stay
+
+
+def test_a_local_trial_lets_the_others_answer_linearly(scene):
+    split = np.vstack([scene.hits[[0, 2]], scene.pair])
+    u = scene.residual - scene.left(split, SEGMENTS[[0, 2, 1, 1]], 0.25)
+    expected = u @ scene.unimitated(u, OTHERS) - 2 * u @ scene.residual
+    assert scene.local_rise == pytest.approx(expected, rel=0.05, abs=0.5)
+
+
+def test_the_scan_of_seeds_solves_for_the_share(scene):
+    model, segment = scene.basis.packed, SEGMENTS[1]
+    first, stop = model.seeds.leaves[segment]
+    seeds = np.argwhere(model.seeds.children[first:stop] >= 0)
+    own, shares = scene.signal([(*scene.hits[1, :3], 1)], [segment], 0.25), []
+    for node, lane in seeds:
+        there = scene.signal([(*model.seed_places[first + node, :, lane], 1)], [segment], 0.25)
+        u = (there - own).ravel() / NOISE
+        shares.append(u @ scene.residual / (u @ scene.unimitated(u, [*OTHERS, 5, 6, 7])))
+    found, expected = scene.scan["shares"][0][tuple(seeds.T)], np.clip(shares, 0, 0.09)
+    assert (expected > 0.005).sum() > 10
+    assert np.percentile(np.abs(found - expected) / (expected + 0.003), 80) < 0.15

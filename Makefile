@@ -52,7 +52,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy psatool
 	$(BIN)/lint-imports
 
-# For example: make bench BENCH="--signals signals.h5 --single single.h5 --multi multi.h5"
+# For example: make bench BENCH="--signals signals.h5 --compton co60.h5 --single single.h5"
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/bench.py $(BENCH)
 

@@ -1,6 +1,7 @@
 """Time psatool as a user runs it."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -19,11 +20,11 @@ runpy.run_module("psatool", run_name="__main__")
 """
 
 
-def run(*arguments):
+def run(*arguments, env=None):
     """(seconds, peak MiB) of one command."""
     command = [sys.executable, "-c", _MEASURED, *map(str, arguments)]
     began = time.perf_counter()
-    done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | (env or {}))
     seconds = time.perf_counter() - began
     last = (done.stdout.split() or [b""])[-1]
     return seconds, int(last) / 1024 if last.isdigit() else float("nan")
@@ -34,9 +35,8 @@ def accuracy(results, truth):
     scores = json.loads(subprocess.check_output(command))["all"]
     if "position" not in scores:
         return f"{scores['shift']['rms_ns']:.2f} ns"
-    if scores["position"] and scores["position"]["events"] == scores["events"]:
-        return f"{scores['position']['mean_mm']:.2f} mm"
-    return f"recall {scores['recall']:.3f}, precision {scores['precision']:.3f}"
+    lone = scores["position"] and scores["position"]["events"] == scores["events"]
+    return f"{scores['position']['mean_mm'] if lone else scores['transport_mm']:.2f} mm"
 
 
 def repeated(source, folder, rows, gzip=False):

@@ -19,7 +19,7 @@ from psatool.core.recording import (
     with_channel_axis,
 )
 from psatool.core.status import SHIFT_COLUMNS
-from psatool.core.threads import Progress, no_progress, ordered_map
+from psatool.core.threads import Progress, Workers, no_progress, ordered_map
 from psatool.decomposition.locator import Located, merged
 from psatool.electronics.readout import Calibration
 from psatool.kernels.timing.interpolate import move_back
@@ -46,12 +46,13 @@ def _located(
     if equipment.calibration:
         equipment.calibration.check(equipment.basis.layout, recording)
     station = Station(equipment, recording, options, None)
-    station.prepare(recording.first_of(traces, SURVEY_ROWS))
-    stretches = blocks(len(traces), recording.stretch_rows(station.watch.locator.itemsize))
-    attempts, parts = ordered_map(lambda own: station.attempt(traces[own]), stretches, threads), []
-    for attempt, own in zip(attempts, stretches, strict=True):
-        rows = np.arange(own.start, own.stop)
-        parts.append((rows, station.review(attempt, partial(traces.__getitem__, own), rows, {})))
+    with Workers(threads) as workers:  # with BLAS on one thread, its rounding is always the same
+        station.prepare(recording.first_of(traces, SURVEY_ROWS))
+        stretches = blocks(len(traces), recording.stretch_rows(station.watch.locator.itemsize))
+        attempts, parts = workers.map(lambda own: station.attempt(traces[own]), stretches), []
+        for attempt, own in zip(attempts, stretches, strict=True):
+            rows, again = np.arange(own.start, own.stop), partial(traces.__getitem__, own)
+            parts.append((rows, station.review(attempt, again, rows, {})))
     return merged(parts), station.findings()
 
 

@@ -1,12 +1,15 @@
 import os
+import re
 import subprocess
 import sys
 import time
 
 import h5py
 import numpy as np
+from numba.core.caching import NullCache
 
 from psatool.core.arrays import concatenate_tables
+from psatool.kernels.runtime.jit import kernel
 from psatool.simulation.events import Source, simulate_events
 
 COMMAND = [sys.executable, "-m", "psatool"]
@@ -24,6 +27,7 @@ def psatool(*args, status=0, env=None, **options):
     )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
+    done.stderr = re.sub("psatool: compiling kernels.*\n", "", done.stderr)  # if it is the first
     return done
 
 
@@ -72,3 +76,10 @@ def wait_for(condition, seconds=200):
         assert time.monotonic() < deadline
         time.sleep(0.005)
     return result
+
+
+def compiled(function):
+    """As a kernel, which alone may call helpers; but not kept on disk."""
+    dispatcher = kernel(function)
+    dispatcher._cache = NullCache()
+    return dispatcher

@@ -8,6 +8,7 @@ from psatool.cli import (
     build_basis,
     calibrate,
     check,
+    compile,
     convert,
     correct,
     evaluate,
@@ -36,6 +37,7 @@ app.command()(convert.convert)
 app.command()(evaluate.evaluate)
 app.command()(simulate.simulate)
 app.command()(info.info)
+app.command("compile")(compile.compile_kernels)
 
 
 def _print_version(asked: bool) -> None:

@@ -3,11 +3,12 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
 from psatool.cli.process import log, one_line
+from psatool.core.compiling import when_compiling
 from psatool.core.findings import Finding
 from psatool.core.threads import Progress, no_progress
 
@@ -36,9 +37,23 @@ def _console(**settings: Any) -> Any:
     return Console(color_system=None if os.environ.get("NO_COLOR") else "auto", **settings)
 
 
+@cache
+def say_compiling() -> None:
+    log("psatool: compiling kernels for this processor, which is done once and may take a minute")
+
+
 @contextmanager
 def progress_bars(quiet: bool, log_stages: bool = False) -> Iterator[Progress]:
     """A `Progress` that draws on a terminal. Elsewhere it may log a line as each stage begins."""
+    with (
+        nullcontext() if quiet else when_compiling(say_compiling),
+        _bars(quiet, log_stages) as bars,
+    ):
+        yield bars
+
+
+@contextmanager
+def _bars(quiet: bool, log_stages: bool) -> Iterator[Progress]:
     if quiet or not sys.stderr.isatty():
         announce = cache(log)  # once for each
         yield (lambda stage, *_: announce(stage)) if log_stages and not quiet else no_progress
@@ -53,7 +68,7 @@ def progress_bars(quiet: bool, log_stages: bool = False) -> Iterator[Progress]:
         progress.TimeElapsedColumn(),
     )
     with progress.Progress(*columns, console=_console(stderr=True), transient=True) as bars:
-        task = bars.add_task("Starting (the first run compiles)", total=None)
+        task = bars.add_task("Starting", total=None)
         yield lambda stage, done, total: bars.update(
             task, description=one_line(stage), completed=done, total=total
         )

@@ -14,9 +14,12 @@ def info(
     as_json: common.Json = False,
 ) -> None:
     """Show what a file holds and what made it."""
+    from psatool.cli.display import say_compiling
+    from psatool.core.compiling import when_compiling
     from psatool.io.summary import summarise
 
-    summary = {"file": str(file), **summarise(file, array)}
+    with when_compiling(say_compiling):
+        summary = {"file": str(file), **summarise(file, array)}
     if as_json:
         print(json.dumps(summary, indent=2))
     else:

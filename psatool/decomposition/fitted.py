@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 def fit_events(locator: Locator, waveforms: Array, raw: bool = False) -> Fitted:
     """The windows are as the search saw them; or `raw`, before gains and whitening."""
     layout, (traces, pulses) = locator.basis.layout, locator.preprocess(waveforms)
-    events, hits = locator.search(traces, pulses)
+    events, hits = locator.search(traces, pulses, wary=True)
     rows = np.flatnonzero(events["status"] == Status.GOOD)
     shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample
     starts, detector = np.zeros(len(waveforms), np.int32), locator.detector

@@ -164,9 +164,14 @@ class Locator:
         traces = as_traces(self.resample(waveforms))
         return traces, preprocess(traces, self.detector)
 
-    def search(self, traces: Traces, pulses: Pulses, first_row: int = 0) -> Located:
+    def search(
+        self, traces: Traces, pulses: Pulses, first_row: int = 0, wary: bool = False
+    ) -> Located:
+        """If `wary`, the basis may be well off, and a hit is split only on strong evidence."""
         order = search_order(pulses, self.basis.channels)
-        found = self._search(Block(traces, self.detector, pulses, order, self._starts(pulses)))
+        found = self._search(
+            Block(traces, self.detector, pulses, order, self._starts(pulses)), wary
+        )
         return self._tables(pulses, found, first_row)
 
     def findings(self, waveforms: Array) -> list[Finding]:

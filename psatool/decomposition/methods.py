@@ -31,14 +31,15 @@ _GRID_METHODS = {
 }
 
 
-def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[Block], Found]:
+def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[Block, bool], Found]:
+    """Its second argument is `FitSettings.wary`."""
     layout, aligns = basis.layout, options.align == Align.AUTO
     full = options.search == Search.FULL
     if options.method == "fit":
         bound = (options.max_shift_ns or np.inf) / layout.sample_period_ns
         model = basis.packed
         fitting = FitSettings(aligns, options.max_hits_per_segment, bound, full)
-        return lambda block: fit_block(block, model, fitting)
+        return lambda block, wary: fit_block(block, model, fitting._replace(wary=wary))
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
     on_samples = code == grid.CHI2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
@@ -52,7 +53,7 @@ def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[B
         trials.astype(np.float32),
         *_shifted_references(basis, trials, offset_share),
     )
-    return lambda block: grid.search_grid(block, basis.grid, method)
+    return lambda block, wary: grid.search_grid(block, basis.grid, method)
 
 
 def _shifted_references(basis: Basis, trials: Array, offset_share: float) -> tuple[Array, Array]:

@@ -110,6 +110,9 @@ class MismatchTally:
             self._worst_mm = max(self._worst_mm, found.sigma_mm)
             self.extra_mm = np.sqrt((found.sigma_mm**2 - locator.unknown_mm**2).clip(min=0))
 
+    def exceeds(self, size: float) -> bool:
+        return self._worst_mm > Mismatch(size, True).sigma_mm
+
     def findings(self) -> list[Finding]:
         if not self._worst_mm:
             return []

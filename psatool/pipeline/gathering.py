@@ -50,21 +50,25 @@ def gathered(
         yield held
 
 
+def gather(held: list[TraceBlock], starts: Array, own: Array) -> Array:
+    """The waveforms of these rows, counted through blocks that begin at `starts`."""
+    if len(held) == 1 and len(own) == starts[-1]:
+        return held[0].waveforms
+    out = np.empty((len(own), *held[0].waveforms.shape[1:]), held[0].waveforms.dtype)
+    ends = np.searchsorted(own, starts)
+    for block, start, first, stop in zip(held, starts, ends, ends[1:], strict=False):
+        block.waveforms.take(own[first:stop] - start, 0, out[first:stop], "clip")
+    return out
+
+
 def pieces_of(held: list[TraceBlock], size: int) -> Iterator[Piece]:
     """None is much over `size` rows. An empty run gives one, of no crystal."""
     columns = concatenate_tables([block.columns for block in held])
     rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in held])
     starts = np.cumsum([0, *(len(block.waveforms) for block in held)])
 
-    def gather(own: Array) -> Array:
-        if len(own) == len(rows) and len(held) == 1:
-            return held[0].waveforms
-        out = np.empty((len(own), *held[0].waveforms.shape[1:]), held[0].waveforms.dtype)
-        ends = np.searchsorted(own, starts)
-        for block, start, first, stop in zip(held, starts, ends, ends[1:], strict=False):
-            block.waveforms.take(own[first:stop] - start, 0, out[first:stop], "clip")
-        return out
-
     for crystal, own in groups(columns["crystal_id"]).items() or [(None, rows)]:
         for part in np.array_split(own, max(len(own) // size, 1)):
-            yield Piece(crystal, rows[part], take(columns, part), partial(gather, part))
+            yield Piece(
+                crystal, rows[part], take(columns, part), partial(gather, held, starts, part)
+            )

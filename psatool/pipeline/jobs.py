@@ -102,9 +102,9 @@ class Job:
             stations = None
             if self.command == "convert" or self.reference:
                 work, mean = self._without_basis(source, stack)
-            else:
-                stations = Stations(source, crystal, array, self.options, self.command == "correct")
             workers = stack.enter_context(Workers(self.threads))  # they end before the files close
+            if self.command != "convert" and not self.reference:
+                stations = Stations(source, crystal, array, self.options, self.command == "correct")
 
             def counted(blocks: Iterable[ResultBlock]) -> Iterator[ResultBlock]:
                 for block in blocks:

@@ -93,7 +93,17 @@ def _tone(traces: Array) -> float | None:
     near = (peak + np.linspace(-1.5, 1.5, 2 * bins + 1)) / (4 * samples)
     waves = _waves(samples, near)
     waves = np.linalg.qr(waves - waves.mean(axis=1, keepdims=True))[0]
-    return float(near[((quiet @ waves) ** 2).sum(axis=(1, 2)).argmax()])
+    best = ((quiet @ waves) ** 2).sum(axis=(1, 2)).argmax()
+    return float(near[best]) if _lasts(quiet, quiet @ waves[best] @ waves[best].T) else None
+
+
+def _lasts(traces: Array, tone: Array) -> bool:
+    """Transients make a peak in the spectrum too, but do not go on to the ends of the trace."""
+    for end in (slice(_TAIL // 2), slice(-_TAIL // 2, None)):
+        own = tone[:, end] - tone[:, end].mean(axis=1, keepdims=True)
+        if (own * traces[:, end]).sum() < 0.5 * (own**2).sum():
+            return False
+    return True
 
 
 def find_pick_up(traces: Array) -> Iterator[Mend]:
@@ -132,6 +142,11 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     least = max(_STRONG * own, channels * (_SMALLEST * np.median(heights.max(axis=1))) ** 2 / 4)
     modes = modes[:, : min(np.count_nonzero(variances > least), _MOST_MODES)]
     if not modes.size or own <= 0:
+        return
+    # Transients that run on into the tail are shared too, but are not there before the pulse.
+    ends = (traces[:, :, : _TAIL // 2], traces[:, :, -_TAIL:])
+    powers = [np.einsum("nct,nc->nt", end, quiet * modes[:, 0]).var(axis=1) for end in ends]
+    if np.minimum(*powers).mean() < max(1.3 * own, 0.04 * variances[0]):
         return
     strength = np.linalg.norm(modes, axis=1)
     seen = (strength > 0.25 * strength.max()) | (unknown := quiet.mean(axis=0) < 0.02)

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -79,6 +80,13 @@ class Rig:
         self.basis, self.recording, self.readout = basis, recording, readout
         self._locators: dict[object, Locator] = {}
         self._lock = threading.Lock()
+        self.wary = False
+
+    def made_wary(self) -> "Rig":
+        """See `Locator.search`."""
+        rig = copy(self)
+        rig.wary = True
+        return rig
 
     def locator(self, options: Options, mends: list[Mend], samples: int | None = None) -> Locator:
         changes = tuple(mend for mend in mends if mend.changes_setup)
@@ -103,7 +111,7 @@ class Rig:
 
     def locate(self, waveforms: Array, masks: Masks, options: Options) -> Mended:
         if not masks or not len(waveforms):
-            return Mended(_locate(self.locator(options, []), waveforms), {})
+            return Mended(_locate(self.locator(options, []), waveforms, self.wary), {})
         (traces, needed), parts = treated(waveforms, masks), []
         for rows, mends in alike(masks, len(waveforms)):
             first, stop = np.zeros(len(rows), int), np.full(len(rows), traces.shape[2])
@@ -117,7 +125,7 @@ class Rig:
                     probe = self.locator(probe_of(options), mends, part.shape[2])
                     stored = waveforms[rows[own], :, kept].astype(np.float32)
                     part, doubtful = refilled(self.basis, probe, part, stored, censored)
-                located = with_status(_locate(locator, part), doubtful, Status.DAMAGED)
+                located = with_status(_locate(locator, part, self.wary), doubtful, Status.DAMAGED)
                 located.events["shift_ns"] += kept.start * locator.recording.sample_period_ns
                 parts.append((rows[own], located))
         return Mended(merged(parts), needed)
@@ -140,9 +148,9 @@ class Rig:
         return with_status(located, doubtful, Status.DAMAGED)
 
 
-def _locate(locator: Locator, waveforms: Array) -> Located:
+def _locate(locator: Locator, waveforms: Array, wary: bool) -> Located:
     traces, pulses = locator.preprocess(waveforms)
-    located = locator.search(traces, pulses)
+    located = locator.search(traces, pulses, wary=wary)
     located.events["noise"] = pulses.noise * pulses.energy
     located.events["imbalance"] = np.abs(np.einsum("nk->n", pulses.charges) - 1) / (
         pulses.noise + 1e-9

@@ -30,6 +30,7 @@ from psatool.watch.symptoms import symptoms_of
 
 _PROBATION = 400  # events that are examined after a start or a change, however short the stretches
 _SURVEY_AGAIN_BELOW = 100  # events
+_WARY_CHI2, _WARY_MISMATCH = 1.25, 0.012
 _MOST_ASTRAY, _WORST_CHI2_ASTRAY = 0.2, 3.0
 
 
@@ -162,11 +163,21 @@ class Watch:
             self.ledger.others |= {each.kind: each for each in self._astray}
             on_grid = self._options.method != LocateMethod.FIT
             self._mismatch.add(locator, traces, on_grid)
+        if self._options.method == LocateMethod.FIT and not rig.wary and self._fits_ill(mended):
+            rig = rig.made_wary()
+            mended = rig.locate(waveforms, self.masks, self._options)
+            self._state = self._state._replace(rig=rig)
         self._profile = Profile(mended.located.events)
         rig.keep_only(self._options, sorted(self._state.mends, key=lambda mend: mend.rank))
         if self._options.method != LocateMethod.FIT:
             self.locator.basis.forget("packed")
         return mended
+
+    def _fits_ill(self, mended: Mended) -> bool:
+        """So ill that second hits would be invented to make up for it."""
+        chi2 = mended.located.events["chi2"]
+        high = np.count_nonzero(chi2 > _WARY_CHI2) > np.isfinite(chi2).sum() / 2
+        return bool(high or self._mismatch.exceeds(_WARY_MISMATCH))
 
     def findings(self, numbers: Array) -> list[Finding]:
         """`numbers` are the run's own for the basis's channels."""

@@ -117,7 +117,7 @@ def test_quiet_keeps_the_warnings(tmp_path, basis_file):
     events = toy.write(tmp_path / "e.h5", np.roll(toy.events(toy.anywhere(200)), 1, axis=1))
     command = ["locate", events, "--basis", basis_file, "-o", tmp_path / "o.h5", "--quiet"]
     lines = psatool(*command, "--jitter-ns", 3).stderr.splitlines()
-    assert "--jitter-ns has no effect on fit" in lines[0] and "looks like the core" in lines[1]
+    assert "--jitter-ns has no effect on fit" in lines[0] and "order" in lines[1]
     with h5py.File(tmp_path / "o.h5") as file:
         assert json.loads(file.attrs["findings"])[0]["kind"] == "channel-order"
 

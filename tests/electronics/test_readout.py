@@ -74,7 +74,7 @@ def test_dead_channels(basis, dead, noise):
     events = raw() * np.r_[-np.ones(12), 1][:, None]
     events[:, dead] = np.random.default_rng(0).normal(100, noise, events[:, dead].shape)
     assert list(np.flatnonzero(surveyed(basis, events).response.dead)) == dead
-    with pytest.warns(psatool.PsaWarning, match="dead channels") as warned:
+    with pytest.warns(psatool.PsaWarning, match="dead, and left out") as warned:
         found = psatool.locate(events, basis, 10)
     assert list(warned[0].message.finding.channels) == dead and warned[0].filename == __file__
     error, in_dead = errors(found, POINTS), np.isin(toy.segment_of(POINTS), dead)

@@ -177,9 +177,9 @@ def test_the_full_search_finds_lower_minima(compton, greta_basis):
 
 def test_hits_too_close_to_separate_are_one_with_a_wider_sigma(basis):
     centre, apart = np.array([18.0, 18, 8]), np.array([1.0, 0, 0])
-    pairs = [(centre + k * apart, centre - k * apart) for k in np.repeat(np.linspace(0, 3, 16), 20)]
-    events = toy.events(np.reshape(pairs, (-1, 3)), noise=2).reshape(320, 2, 13, 60).sum(axis=1)
-    (found, hits), half = locate(events, basis), np.repeat(np.linspace(0, 3, 16), 20)
+    pairs = [(centre + k * apart, centre - k * apart) for k in np.repeat(np.linspace(0, 5, 16), 20)]
+    events = toy.events(np.reshape(pairs, (-1, 3)), noise=8).reshape(320, 2, 13, 60).sum(axis=1)
+    (found, hits), half = locate(events, basis), np.repeat(np.linspace(0, 5, 16), 20)
     assert (found["n_hits"][:20] == 1).all() and (found["n_hits"][-20:] == 2).all()
     one = found["n_hits"] == 1
     sigma, doubtful = hits["sigma_x_mm"][one[hits["event"]]], found["lead"][one] < 8

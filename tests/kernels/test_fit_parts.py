@@ -1,10 +1,10 @@
 """The parts of the fit, each against its formula in float64 on uncompressed samples."""
 
 import naive
-import numba
 import numpy as np
 import pytest
 import toy
+from helpers import compiled
 
 from psatool.kernels.fit import state
 from psatool.kernels.fit.anchor import drop_anchor
@@ -13,7 +13,6 @@ from psatool.kernels.fit.local import evaluate_locally, prepare_local
 from psatool.kernels.fit.misfit import equations, evaluate, fill_columns
 from psatool.kernels.fit.prior import add_springs, scatter_penalty
 from psatool.kernels.fit.scan import SCAN, scan_seeds
-from psatool.kernels.runtime.jit import kernel
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.records import new
 
@@ -22,17 +21,10 @@ HITS = np.array([(20.5, 16.1, 5.2, 0.5), (27.2, 19.4, 11.7, 0.3), (16.0, 8.3, 7.
 SEGMENTS = toy.segment_of(HITS)
 
 
-def compiled(function):
-    """As a kernel, but not kept on disk."""
-    dispatcher = kernel(function)
-    dispatcher._cache = numba.core.caching.NullCache()
-    return dispatcher
-
-
 def solution_of(hits, owners, shift=0.0):
     made = new(state.SOLUTION)
     made["hits"], made["owners"][0, : len(hits)] = len(hits), owners
-    made["parameters"][0, 1 : 2 + hits.size] = np.r_[shift, hits.ravel()]
+    made["parameters"][0, 1 : 2 + hits.size] = np.r_[-shift, hits.ravel()]
     return made
 
 

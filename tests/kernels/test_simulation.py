@@ -1,7 +1,7 @@
 import naive
-import numba
 import numpy as np
 import pytest
+from helpers import compiled
 from scipy import sparse
 from scipy.integrate import quad
 from scipy.ndimage import map_coordinates
@@ -175,7 +175,7 @@ def test_off_axis_factors_match_the_twin():
     e, v = np.array([2.0, -1, 2]) / 3, np.array([0.05, -0.02, 0.07])
     slope = np.array([(g(e + h) - g(e - h)) / 2e-6 for h in 1e-6 * np.eye(3)])
     expected = (v @ e) * (e * (1 + 0.1 * g(e)) + 0.03 * slope) + 1.5 * (v - (v @ e) * e)
-    adjust = numba.njit(lambda *arguments: off_axis(*arguments))
+    adjust = compiled(lambda v, e, factors: off_axis(v, e, factors))
     np.testing.assert_allclose(
         adjust(tuple(v), tuple(70 * e), np.array([1.1, 1.5, 0.03])), expected
     )

@@ -4,9 +4,9 @@ import bz2
 import gzip
 
 import laboratory as lab
-import numba
 import numpy as np
 import pytest
+from helpers import compiled
 
 from psatool import PsaError
 from psatool.core.arrays import concatenate_tables
@@ -57,7 +57,7 @@ def assert_events(table, rows, samples=50):
 
 
 def test_dptc():
-    expand = numba.njit(lambda a, b, c, d, e: dptc.expand(a, b, c, d, e), _nrt=False)
+    expand = compiled(lambda a, b, c, d, e: dptc.expand(a, b, c, d, e))
     published = np.array([0x4E847FFD, 0xF0209821, 0x00000207], ">u4").view("u1")
     wild = np.random.default_rng(0).integers(-32768, 32768, 43) >> np.arange(43) // 3
     for data, trace in [

@@ -32,13 +32,12 @@ def test_full_energy_events_are_as_geant4_has_them():
     shape = shape_of(load_crystal("agata-a"))
     places, deposits = photons.follow(shape, np.full(30_000, 1332.5), np.random.default_rng(0))
     assert inside(shape, places[deposits > 0]).all() and deposits.sum(axis=1).max() < 1332.51
-    full = deposits.sum(axis=1) > 1332
-    events, segments = (
-        np.nonzero(deposits[full])[0],
-        segments_at(shape, places[full][deposits[full] > 0]),
-    )
-    keys, in_segment = np.unique(64 * events + segments, return_counts=True)
-    assert len(events) / full.sum() == pytest.approx(3.9, abs=0.3)
+    events, places, kev = photons.source_events(shape, "co60", 20_000, np.random.default_rng(0))
+    full = np.bincount(events, kev) > 1332
+    own = full[events]
+    events = np.unique(events[own], return_inverse=True)[1]
+    keys, in_segment = np.unique(64 * events + segments_at(shape, places[own]), return_counts=True)
+    assert len(events) / full.sum() == pytest.approx(3.9, abs=0.2)
     by_segments = np.bincount(np.bincount(keys // 64).clip(max=4))[1:] / full.sum()
     np.testing.assert_allclose(by_segments, [0.21, 0.41, 0.24, 0.14], atol=0.04)
     by_hits = np.bincount(in_segment.clip(max=3))[1:] / len(keys)

@@ -198,3 +198,10 @@ def test_check_strict_and_the_output(tmp_path, clean, greta_basis_file):
         assert (
             "lost-run" in command(verb, "flat.h5", "--out-dir", verb, "--strict", status=1).stderr
         )
+
+
+@pytest.mark.parametrize("late_ns", [0, 150])
+def test_transients_are_no_pick_up(basis, late_ns):
+    events = toy.events(toy.anywhere(300), np.linspace(0, late_ns, 300), noise=0.5)
+    with warnings.catch_warnings(action="error"):
+        psatool.locate(events, basis, 10, baseline_subtracted=True)

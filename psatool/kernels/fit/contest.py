@@ -27,6 +27,7 @@ _NOISE_ALONE = 38.0  # the χ² up to which the noise is as measured
 _BY_ERROR = 0.15
 _ERROR_POWER = 0.7
 _BY_EXCESS = 0.5
+_BY_EXCESS_IF_WARY = 3.0  # against a split, where the excess is more likely the basis's
 _MOVE_PRIOR = 1.5  # a factor on `scatter_penalty`, between solutions with equally many hits
 # In χ², for four more parameters and the choice among their minima; and for an event's second hit.
 _HIT_COST = 11.0
@@ -62,18 +63,22 @@ def _hits_are_separable(solution: Solution) -> bool:
 
 
 @helper
-def gain_of(trial: Solution, best: Solution, error: float, excuses: tuple[float, float]) -> float:
+def gain_of(
+    event: Event, trial: Solution, best: Solution, error: float, excuses: tuple[float, float]
+) -> float:
     """By how much `trial` is the more probable, in -2 ln p.
 
     `error` is the `error_size` of `best`, and `excuses` are what is `excusable` of each one's χ².
     """
     splits, theirs, ours = trial.hits > best.hits, trial.chi2 - excuses[0], best.chi2 - excuses[1]
-    variance, growth = 1 + _BY_ERROR * (error / COMPONENTS) ** _ERROR_POWER, _BY_EXCESS / COMPONENTS
+    variance = 1 + _BY_ERROR * (error / COMPONENTS) ** _ERROR_POWER
+    growth = (_BY_EXCESS_IF_WARY if splits and event.wary else _BY_EXCESS) / COMPONENTS
     before = variance + growth * max(ours - _NOISE_ALONE, 0.0)
     after = variance + growth * max(theirs - _NOISE_ALONE, 0.0)
     gain = (min(ours, _NOISE_ALONE) - min(theirs, _NOISE_ALONE)) / variance
     gain += np.log(before / after) / growth
-    gain -= (scatter_penalty(trial) - scatter_penalty(best)) * (1 if splits else _MOVE_PRIOR)
+    prior = 1.0 if splits else _MOVE_PRIOR * min(event.doubt, 1.0)
+    gain -= prior * (scatter_penalty(trial) - scatter_penalty(best))
     gain -= (_HIT_COST if best.hits > 1 else _SECOND_HIT_COST) * splits
     return gain if _hits_are_separable(trial) else min(gain, 0.0)
 

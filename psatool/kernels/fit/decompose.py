@@ -47,6 +47,8 @@ WORST_RESIDUAL, WORST_RESIDUAL_OF_SEVERAL = 0.04, 0.012
 NOISE_DOUBT = 2.0  # on the noise's share of that residual
 LARGEST_LEAD = 100.0
 _FIRST_TOLERANCE = 30.0  # in χ², while the anchor is still a seed
+_FAR_FROM_ANCHOR = 20.0  # in χ²
+_MOST_ANCHORS = 4
 _SAFE_FALL = 5.0  # in χ²: a step that promises less needs no check
 
 _SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS)
@@ -56,7 +58,8 @@ class FitSettings(NamedTuple):
     align: bool
     hits_per_segment: int
     bound: float  # on the shift after alignment, in samples
-    thorough: bool
+    thorough: bool  # whether to try more seeds
+    wary: bool = False  # whether the basis may be well off
 
 
 def fit_block(block: Block, model: Model, method: FitSettings) -> Found:
@@ -75,6 +78,7 @@ def _first_minimum(
     event, best, work, i = scratch.event, scratch.best, scratch.work, item(block.order, turn)
     event.count = item(block.pulses.n_segments, i)
     event.weight = 1 / max(item(block.pulses.noise, i), TRUSTED_TO) ** 2
+    event.noise = item(block.pulses.noise, i) ** 2 * event.weight
     start, like = clamp_start(block, item(block.starts, i)), simd.fill(0.0, COMPONENTS)
     for moves_left in range(2 if aligns else 0, -1, -1):
         norm, samples = project_event(block, turn, start, model.axes, window, like)
@@ -88,8 +92,11 @@ def _first_minimum(
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    if abs(shift_of(best)) > ANCHOR_DRAG or best.fall > _SAFE_FALL:
+    unsettled = abs(shift_of(best)) > ANCHOR_DRAG or best.fall > _SAFE_FALL * event.noise
+    for _ in range(_MOST_ANCHORS if unsettled else 0):
         settle(model, event, best, TOLERANCE, work)
+        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt:
+            break
     return start, norm, samples
 
 
@@ -125,7 +132,7 @@ def _fit(
     )
     scratch, first_hit = memory[0], 0
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
-    event.bound, event.thorough = method.bound, method.thorough
+    event.bound, event.thorough, event.wary = method.bound, method.thorough, method.wary
     for turn, i in enumerate(block.order):
         start, norm, samples = _first_minimum(
             block, turn, model, method.align, window, beam, scratch
@@ -140,7 +147,7 @@ def _fit(
         if residual - samples * variance * NOISE_DOUBT > worst * norm:
             put(block.pulses.status, i, Status.POOR_FIT.value)
 
-        scale = max(variance * event.weight, _finish(model, event, best, work))
+        scale = max(event.noise, _finish(model, event, best, work))
         put(
             out.shift_sigma,
             i,

@@ -28,8 +28,8 @@ _WALL_SIGMA = 0.3  # lattice steps
 # A factor on the variances, for deposits too small or too close to be seen, which pull at the hits.
 # They move less charge than position. Measured on simulated Compton events.
 _UNSEEN, _UNSEEN_PER_HIT, _MOST_HITS_COUNTED = 1.05, 0.9, 3
-_LEAD_SCALE = 8.0  # in χ², over which the weight of a rival falls off
-_LONGEST_LEAD = 30.0
+_LEAD_SCALE = 6.0  # in χ², over which the weight of a rival falls off
+_LONGEST_LEAD = 14.0
 
 
 @inline

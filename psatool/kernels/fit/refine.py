@@ -41,6 +41,8 @@ _MOST_DOUBT = 7.0
 @inline
 def set_doubt(event: Event, chi2: float) -> None:
     event.doubt = min(1 + max(chi2 - COMPONENTS, 0.0) / _DOUBT_SCALE, _MOST_DOUBT)
+    if event.noise < 1:
+        event.doubt *= min(max(event.noise, chi2 / COMPONENTS), 1.0)
 
 
 @helper
@@ -83,7 +85,10 @@ def refine(
         expected = step(model, event, solution, damping, work)
         if squared_distance(position(probe, 0), known) < radius * radius:
             return False
-        if not expected > tolerance + _RELATIVE_TOLERANCE * chi2 or failures >= _MOST_FAILURES:
+        if (
+            not expected > tolerance * min(event.doubt, 1.0) + _RELATIVE_TOLERANCE * chi2
+            or failures >= _MOST_FAILURES
+        ):
             break
         if chi2 - (_LATER_HOPE if turn else _FIRST_HOPE) * expected > to_beat:
             return False

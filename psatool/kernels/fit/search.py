@@ -27,7 +27,7 @@ from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.search.tree import Beam
 
 ANCHOR_DRAG = 0.02  # samples of shift from the anchor, at which it is dropped anew
-_MOST_TURNS = 30
+_TURNS = 15  # at most, for each hit segment and one more
 
 
 @inline
@@ -67,7 +67,7 @@ def _challenge(
     put(trial.parameters, SHIFT, shift_of(best))
     if refine(model, event, trial, AFRESH, TOLERANCE, (best.chi2 + MOVE_SLACK, *NO_GOAL[1:]), work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
-        gain = gain_of(trial, best, trials.error, (theirs, ours))
+        gain = gain_of(event, trial, best, trials.error, (theirs, ours))
     if gain > 0:
         event.lead += gain
         note_rival(event, trial, best, gain, trials.rival)
@@ -88,7 +88,7 @@ def improve(
     tried = placed = 0  # bits of the hits that have had all their trials, and their moves
     event.lead = np.inf
     _start_round(model, event, best, trials)
-    for _ in range(_MOST_TURNS << event.thorough):
+    for _ in range(_TURNS * (event.count + 1) << event.thorough):
         hit, trials.move_gain = _largest_but(best, tried), -np.inf
         if hit >= 0:
             moves, splits = (

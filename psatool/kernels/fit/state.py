@@ -40,10 +40,12 @@ ANCHOR = record(  # see `anchor`
 EVENT = record(
     count=int,  # of hit segments
     weight=float,  # 1 / σ² of a sample
+    noise=float,  # its true variance times that, which is below 1 where the weight is capped
     doubt=float,  # by how much χ² overstates the evidence, since the best fit is not perfect
     bound=float,  # on the shift, in samples
     lead=float,  # of the best solution over its rival
-    thorough=int,  # 1 or 0
+    thorough=int,  # 1 or 0, as is the next: see `FitSettings`
+    wary=int,
     segments=(int, MAX_SEGMENTS),
     coordinates=_BY_SEGMENT,
     trust=(COMPONENTS,),  # a factor on each axis, below 1 where the spline errs
@@ -127,7 +129,7 @@ def squared_distance(a: Triple, b: Triple) -> float:
 
 @helper
 def copy_solution(source: Solution, target: Solution) -> None:
-    target.hits, target.chi2 = source.hits, source.chi2
+    target.hits, target.chi2, target.fall = source.hits, source.chi2, source.fall
     put(target.parameters, SHIFT, shift_of(source))
     for hit in range(source.hits):
         place(target, hit, owner_of(source, hit), position(source, hit), charge_of(source, hit))

@@ -79,7 +79,7 @@ def _judge(event: Event, best: Solution, hit: int, trials: Trials) -> float:
         at = position(pair, own)
         place(trial, best.hits if own else hit, owner_of(best, hit), at, charge_of(pair, own))
     trial.hits, trial.chi2 = best.hits + pair.hits - 1, pair.chi2 - min(pair.fall, 5.0)
-    gain = gain_of(trial, best, trials.error, (0.0, 0.0))
+    gain = gain_of(event, trial, best, trials.error, (0.0, 0.0))
     if gain <= -CLOSE_CALL:
         note_rival(event, best, trial, -gain, trials.rival)
     if pair.hits == 1 and gain > trials.move_gain:
@@ -177,7 +177,12 @@ def try_hit(
     chi2 = simd.total(residual * residual) * event.weight
     misfit = chi2 - _ERROR_SHARE * error + 12 * more
     splits &= misfit > _SPLIT_FROM and charge > _LEAST_SPLIT
-    moves &= splits or misfit > _MOVE_FROM or charge**2 * event.weight < _FAINT or best.hits == 1
+    moves &= (
+        splits
+        or misfit > _MOVE_FROM * event.noise
+        or charge**2 * event.weight < _FAINT
+        or best.hits == 1
+    )
     if not moves and not splits:
         return True
     if splits or best.hits > 1:

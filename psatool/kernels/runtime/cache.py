@@ -2,7 +2,8 @@
 
 Numba's own cache notices an edit only in the file of the cached function, not in the helpers that
 it calls; it fails on a damaged file or without a writable place; and machines with different
-processors that share it can take each other's slots. This one builds on it to mend those.
+processors that share it can take each other's slots; and it does not read where it cannot write.
+This one builds on it to mend those.
 """
 
 import hashlib
@@ -13,8 +14,12 @@ from typing import Any
 
 from numba.core import caching, config
 
+from psatool.core.compiling import announce
 from psatool.core.digest import digest_with_imports
 from psatool.kernels.runtime.places import holding, private_cache
+
+_SHARED = config.CACHE_DIR  # NUMBA_CACHE_DIR, before `private_cache` stands in for it
+FOLDERS: set[Path] = set()  # in which the kernels' caches have their own
 
 
 class _Cache(caching.FunctionCache):
@@ -22,12 +27,17 @@ class _Cache(caching.FunctionCache):
         super().__init__(function)
         self._folder = ".".join(function.__module__.split(".")[1:3])  # such as kernels.fit
         self._compiling = ExitStack()
+        source = function.__code__.co_filename
+        self._installed = Path(source).parent / "__pycache__"
+        if _SHARED:
+            self._installed = Path(_SHARED, self._impl.locator.get_suitable_cache_subpath(source))
+        FOLDERS.add(Path(self.cache_path).parent)
 
-    def _choose_files(self, sig: Any, codegen: Any) -> str:
+    def _choose_files(self, sig: Any, codegen: Any, folder: Path | str) -> str:
         key = f"{sig}{codegen.magic_tuple()}{bool(config.BOUNDSCHECK)}".encode()
         base = f"{self._impl.filename_base}.{hashlib.sha256(key).hexdigest()[:12]}"
         source = digest_with_imports(self._folder)
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, base, source)
+        self._cache_file = caching.IndexDataCacheFile(str(folder), base, source)
         return base
 
     def _load(self, sig: Any, context: Any) -> Any:
@@ -40,21 +50,27 @@ class _Cache(caching.FunctionCache):
             return None
 
     def load_overload(self, sig: Any, context: Any) -> Any:
-        base = self._choose_files(sig, context.codegen())
-        loaded = self._load(sig, context)
-        if loaded is None:
-            # Held until the kernel is saved, so that jobs that start together compile it once.
-            self._compiling.enter_context(holding(Path(self.cache_path, f"{base}.lock")))
-            loaded = self._load(sig, context)
-        if loaded is not None:
+        for folder in dict.fromkeys([self._installed, Path(self.cache_path)]):
+            base = self._choose_files(sig, context.codegen(), folder)
+            if (loaded := self._load(sig, context)) is not None:
+                return loaded
+        announce()
+        # Held until the kernel is saved, so that jobs that start together compile it once.
+        self._compiling.enter_context(holding(Path(self.cache_path, f"{base}.lock")))
+        if (loaded := self._load(sig, context)) is not None:
             self._compiling.close()
         return loaded
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
-            self._choose_files(sig, data.codegen)
+            self._choose_files(sig, data.codegen, self.cache_path)
             super().save_overload(sig, data)
         self._compiling.close()
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, sig: Any, context: Any) -> None:
+        announce()
 
 
 def open_cache(function: Callable[..., Any]) -> Any:
@@ -62,4 +78,4 @@ def open_cache(function: Callable[..., Any]) -> Any:
         return _Cache(function)
     with suppress(OSError, RuntimeError), private_cache():
         return _Cache(function)
-    return caching.NullCache()
+    return _NoCache()

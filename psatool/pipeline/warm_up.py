@@ -1,0 +1,58 @@
+"""A small job for every kernel, which leaves them all in the cache."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from psatool.basis.build import build_basis
+from psatool.core.errors import PsaError
+from psatool.core.numbering import CHANNELS
+from psatool.core.options import Options
+from psatool.core.recording import Recording
+from psatool.core.threads import Progress, no_progress
+from psatool.decomposition.fitted import fit_events
+from psatool.decomposition.locator import Locator
+from psatool.decomposition.residuals import residuals_of
+from psatool.kernels.runtime.cache import FOLDERS
+from psatool.kernels.streams import greta, mode3, scan
+from psatool.simulation.description import load_crystal
+from psatool.simulation.poisson import solve_fields
+from psatool.simulation.simulator import Simulator
+from psatool.timing.corrector import Corrector
+
+_FIELD_STEP_MM, _GRID_MM, _PERIOD_NS = 4.0, 7.0, 10.0
+
+
+def _parse_nothing() -> None:
+    data, index = np.zeros(0, np.uint8), scan.new_index(0)
+    tally, out = np.zeros(scan.TALLY_SIZE, np.int64), np.zeros((0, CHANNELS, 2), np.int16)
+    builder = mode3.new_builder(np.zeros((scan.MOST_CRYSTALS, 40)))
+    mode3.scan_packets(data, 0, 0, 0, builder, tally, index)
+    mode3.unpack_packets(data, index.places, out.view(np.uint8))
+    greta.scan_messages(data, 0, 0, 0, greta.new_sequences(), out.ravel(), tally, index)
+    greta.unpack_messages(data, index.places, out, out.view(np.uint8))
+
+
+def warm_up(progress: Progress = no_progress) -> Path:
+    """Returns the folder that holds the caches."""
+    if not FOLDERS:
+        raise PsaError("there is no writable place for the kernels; set NUMBA_CACHE_DIR")
+    progress("Compiling the simulator", 0, 5)
+    crystal = load_crystal("greta-a")
+    simulator = Simulator(crystal, fields=solve_fields(crystal, _FIELD_STEP_MM, None, no_progress))
+    signals = simulator.reference_signals(_GRID_MM, _PERIOD_NS, None, no_progress)
+    basis, events = build_basis(**signals._asdict()), signals.waveforms[::50].copy()
+    recording = Recording(*events.shape[1:], _PERIOD_NS, baseline_subtracted=True)
+
+    progress("Compiling the fit", 1, 5)
+    locator = Locator(basis, recording, Options())
+    residuals_of(locator.basis, fit_events(locator, events))
+    progress("Compiling the grid methods", 2, 5)
+    faster = Recording(*events.shape[1:], _PERIOD_NS / 2, baseline_subtracted=True)
+    Locator(basis, faster, Options("taylor2"))(events)
+    progress("Compiling correct", 3, 5)
+    Corrector(recording, recording, Options())(events, events[:1])
+    progress("Compiling the parsers", 4, 5)
+    _parse_nothing()
+    return Path(os.path.commonpath(FOLDERS))

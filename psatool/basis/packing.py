@@ -7,7 +7,6 @@ axes and their overlaps cannot be rounded so: χ² is a small difference of thei
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from psatool.core.arrays import Array, aligned, aligned_zeros
 from psatool.kernels.fit.model import Model
@@ -56,6 +55,14 @@ def _narrow(values: Array, largest: float, out: Array) -> float:
     return largest / FULL_SCALE
 
 
+def _nearest_kept(kept: Array) -> Array:
+    """Numbered among the kept. scipy.ndimage would add a quarter of a second to every start."""
+    number, (x, y) = (np.cumsum(kept) - 1).reshape(kept.shape), np.nonzero(kept)
+    u, v = np.argwhere(~kept).T[:, :, None]
+    number[~kept] = ((u - x) ** 2 + (v - y) ** 2).argmin(axis=1)
+    return number
+
+
 def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     (nx, ny, nz), near = lattice.shape.T, {}
     for segment in np.flatnonzero(nz).tolist():
@@ -68,9 +75,7 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     done = 0
     for segment, kept in near.items():
         nodes = lattice.nodes_of(segment)
-        nearest = ndimage.distance_transform_edt(~kept, return_distances=False, return_indices=True)
-        number = (np.cumsum(kept) - 1).reshape(kept.shape)[tuple(nearest)]
-        columns[segment, : kept.size] = done + nz[segment] * number.ravel()
+        columns[segment, : kept.size] = done + nz[segment] * _nearest_kept(kept).ravel()
         own = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
         own = own.reshape(-1, coefficients.shape[1])
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()

@@ -6,7 +6,7 @@ none of them can cross into the next.
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, groups
 
 LOBES = 4
 """Half-width of the Lanczos interpolation kernel, in samples."""
@@ -80,3 +80,13 @@ def interpolation(samples: int, times: Array) -> Array:
 def advance(samples: int, delta: float) -> Array:
     """The matrix of out(t) = in(t + delta)."""
     return interpolation(samples, np.arange(samples) + delta)
+
+
+def advances(samples: int, deltas: Array) -> Array:
+    """`advance` for each of many deltas, transposed, in float32: signals @ it are advanced."""
+    columns, weights = interpolation_taps(deltas)
+    matrices, t = np.empty((len(deltas), samples, samples), np.float32), np.arange(samples)
+    for rows in groups(columns[:, 0]).values():
+        taps = t[:, None] == (t + columns[rows[0], :, None, None]).clip(0, samples - 1)
+        matrices[rows] = np.tensordot(weights[rows].astype(np.float32), taps.astype(np.float32), 1)
+    return matrices

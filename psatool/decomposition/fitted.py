@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.filters import interpolation
+from psatool.core.filters import advances
 from psatool.core.status import Status
 from psatool.decomposition.locator import Locator
 from psatool.kernels.search.project import Block, cut_windows
@@ -40,9 +40,7 @@ class Fitted(NamedTuple):
 
     def delays(self) -> Array:
         """For each event, the matrix (samples, samples) that makes a signal as late as it is."""
-        window = self.windows.shape[2]
-        times = (np.arange(window) - self.lateness[:, None]).ravel()
-        return interpolation(window, times).astype(np.float32).reshape(-1, window, window)
+        return advances(self.windows.shape[2], -self.lateness).swapaxes(1, 2)
 
 
 def fit_events(locator: Locator, waveforms: Array, raw: bool = False) -> Fitted:

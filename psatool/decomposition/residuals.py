@@ -7,7 +7,7 @@ import numpy as np
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import SIGNAL, synthesise
 from psatool.core.arrays import Array
-from psatool.core.filters import interpolation
+from psatool.core.filters import advances
 from psatool.decomposition.fitted import Fitted
 from psatool.kernels.fit.spline import signals_at
 
@@ -18,12 +18,12 @@ def residuals_of(basis: Basis, events: Fitted) -> Array:
     signals = synthesise(basis, events.segments[used], events.positions[used])
     signals *= events.charges[used].astype(np.float32)[:, None, None]
     firsts = np.cumsum(events.n_hits) - events.n_hits
-    model = np.add.reduceat(signals, firsts) if len(firsts) else signals
+    model = signals[firsts]
+    for hit in range(1, used.shape[1]):
+        model[used[:, hit]] += signals[firsts[used[:, hit]] + hit]
     moved = model @ events.delays().swapaxes(1, 2)
     late = events.windows - moved + basis.offset_share * (moved - model).mean(axis=2, keepdims=True)
-    times = (np.arange(window) + events.lateness[:, None]).ravel()
-    back = interpolation(window, times).astype(np.float32).reshape(-1, window, window)
-    return late @ back.swapaxes(1, 2)
+    return late @ advances(window, events.lateness)
 
 
 class InSegment(NamedTuple):

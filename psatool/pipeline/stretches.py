@@ -35,6 +35,7 @@ from psatool.watch.station import Station, with_laboratory
 from psatool.watch.watch import Attempt
 
 MOST_CRYSTALS = 1024
+_WAITING = 24  # blocks
 
 
 class _Tried(NamedTuple):
@@ -163,7 +164,9 @@ class Stations:
             return tried
 
         pending = self._blocks(size * source.stretches_per_block(size))
-        for block in workers.map(work, pending):
+        # The workers go on while a stretch is examined, if what they leave waiting is small.
+        is_light = source.reuses_memory and source.only is None and not self._moves
+        for block in workers.map(work, pending, -(-_WAITING // workers.threads) if is_light else 1):
             for tried in block:
                 (events, hits), first = self._review(tried), int(tried.piece.rows[:1].sum())
                 hits = hits | {"event": hits["event"] + first}

@@ -14,6 +14,7 @@ from psatool.core.threads import Progress, no_progress
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import residuals_of
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.kernels.runtime.cache import FOLDERS
 from psatool.kernels.streams import greta, mode3, scan
 from psatool.simulation.description import load_crystal
@@ -54,5 +55,6 @@ def warm_up(progress: Progress = no_progress) -> Path:
     progress("Compiling correct", 3, 5)
     Corrector(recording, recording, Options())(events, events[:1])
     progress("Compiling the parsers", 4, 5)
+    extremes_of(events)
     _parse_nothing()
     return Path(os.path.commonpath(FOLDERS))

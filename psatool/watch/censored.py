@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.watch.mends import Mend, Setup
 from psatool.watch.spans import typical_noise
 
@@ -78,11 +79,12 @@ class Suppressed(Censored):
 
 
 def find_clipping(traces: Array) -> Iterator[Mend]:
-    noise, heights = typical_noise(traces), np.ptp(traces, axis=2)
+    noise, extremes = typical_noise(traces), extremes_of(traces)
+    heights = extremes.height
     if noise < (1.5 if (traces[:20] % 1 == 0).all() else 1e-3 * np.median(heights.max(axis=1))):
         return  # samples may be equal anyway
     transients = (heights > 0) & (heights < 0.7 * heights.max(axis=1, keepdims=True))
-    for side, extreme in ((-1, traces.min(axis=2)), (1, traces.max(axis=2))):
+    for side, extreme in ((-1, extremes.low), (1, extremes.high)):
         if not (heights > 0).any():
             return
         limit = side * (side * extreme[heights > 0]).max()
@@ -93,7 +95,7 @@ def find_clipping(traces: Array) -> Iterator[Mend]:
 
 
 def find_suppression(traces: Array) -> Iterator[Mend]:
-    heights = np.ptp(traces, axis=2)
+    heights = extremes_of(traces).height
     constant = (heights == 0) & (heights > 0).any(axis=1, keepdims=True)
     # A dead channel is constant for a while; a suppressed one comes and goes.
     fickle = np.count_nonzero(constant[1:] != constant[:-1], axis=0) > 4

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.watch.censored import Censored
 from psatool.watch.mends import Mend
 from psatool.watch.spans import spread
@@ -87,7 +88,7 @@ def _tone(traces: Array) -> float | None:
     beside = power[
         [peak + 12 if peak + 12 < len(power) else peak - 12, peak - 12 if peak >= 18 else -1]
     ]
-    height = np.median(np.ptp(traces, axis=2).max(axis=1))
+    height = np.median(extremes_of(traces).height.max(axis=1))
     if peak == 4 or power[peak] < max(_STRONG * beside.max(), (_SMALLEST * height * samples) ** 2):
         return None
     near = (peak + np.linspace(-1.5, 1.5, 2 * bins + 1)) / (4 * samples)
@@ -117,7 +118,7 @@ def find_pick_up(traces: Array) -> Iterator[Mend]:
         and np.ptp(shared[0].modes) > 0.4 * np.max(np.abs(shared[0].modes))
     ):
         # The channels see it unequally, and the core is never quiet enough to show how it does.
-        core = int(np.median(np.ptp(traces, axis=2), axis=0).argmax())
+        core = int(np.median(extremes_of(traces).height, axis=0).argmax())
         yield FitTone("pick-up", (core,), tone)
 
 
@@ -125,7 +126,7 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     channels = traces.shape[1]
     if channels < 8 or len(traces) < 20:
         return
-    heights = np.ptp(traces, axis=2)
+    heights = extremes_of(traces).height
     tails = traces[:, :, -_TAIL:] - traces[:, :, -_TAIL:].mean(axis=2, keepdims=True)
     limit = 3 * np.sort(heights, axis=1)[:, -channels // 5, None]  # above it: pulses
     quiet = (heights <= limit) & (heights < 0.5 * heights.max(axis=1, keepdims=True))

@@ -9,6 +9,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.errors import FaultError
 from psatool.core.recording import Recording
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.watch.censored import find_clipping, find_suppression
 from psatool.watch.mends import Discard, EstimateBaselines, Mend
 from psatool.watch.pick_up import find_pick_up
@@ -97,15 +98,17 @@ class Despike(Mend):
     text = "single samples are wild, and were interpolated; check the digitiser's links"
 
     def apply(self, traces: Array) -> Array:
-        steps, last = np.diff(traces, axis=2), traces.shape[2] - 1
+        event, channel = np.nonzero(~(extremes_of(traces).spike <= _SPIKE_SIGMAS * self.value))
+        steps, last = np.diff(traces[event, channel], axis=1), traces.shape[2] - 1
         large = np.abs(steps) > _SPIKE_SIGMAS * self.value
-        turning = large[:, :, 1:] & large[:, :, :-1] & (steps[:, :, 1:] * steps[:, :, :-1] < 0)
-        event, channel, t = np.nonzero(np.dstack([large[:, :, :1], turning, large[:, :, -1:]]))
+        turning = large[:, 1:] & large[:, :-1] & (steps[:, 1:] * steps[:, :-1] < 0)
+        which, t = np.nonzero(np.hstack([large[:, :1], turning, large[:, -1:]]))
+        event, channel = event[which], channel[which]
         near = last - np.abs(last - np.abs(t[:, None] + np.arange(-2, 3)))  # mirrored at the ends
         values = traces[event[:, None], channel[:, None], near]
         sizes = np.abs(np.diff(values, axis=1))
         own, around = sizes[:, 1:3].min(axis=1), sizes[:, ::3].max(axis=1)
-        usual = np.median(np.abs(steps[event, channel]), axis=1)  # a channel may be noisier
+        usual = np.median(np.abs(steps[which]), axis=1)  # a channel may be noisier
         wild = own > _SPIKE_SIGMAS * np.maximum(self.value, 0.8 * usual) + _SPIKE_SLOPES * around
         traces[event[wild], channel[wild], t[wild]] = values[wild, 1:4:2].mean(axis=1)
         return np.isin(np.arange(len(traces)), event[wild])
@@ -137,7 +140,7 @@ def _find_wrapping(traces: Array) -> Iterator[Mend]:
     if span < 1000 or (traces[:20] % 1).any():
         return
     bits = round(np.log2(span))
-    jumps = np.abs(np.diff(traces, axis=2)).max(axis=(1, 2)) / 2**bits
+    jumps = extremes_of(traces).step.max(axis=1) / 2**bits
     if not _is_common(jumps > 0.8) or np.median(np.abs(jumps[jumps > 0.8] - 1)) > 0.05:
         return
     # A flipped bit jumps as far, but only ever for one sample.
@@ -150,7 +153,7 @@ def _find_wrapping(traces: Array) -> Iterator[Mend]:
 
 def _find_spikes(traces: Array) -> Iterator[Mend]:
     noise = max(
-        typical_noise(traces), 1e-3 * float(np.median(np.ptp(traces[:200], axis=2).max(axis=1)))
+        typical_noise(traces), 1e-3 * float(np.median(extremes_of(traces[:200]).height.max(axis=1)))
     )
     mend = Despike("spikes", value=float(f"{noise:.2g}"))
     if noise and _is_common(mend.apply(traces.copy())):
@@ -159,7 +162,7 @@ def _find_spikes(traces: Array) -> Iterator[Mend]:
 
 def _find_baselines(traces: Array) -> Iterator[Mend]:
     levels = np.abs(np.median(traces[:, :, :3].mean(axis=2), axis=0))
-    height = np.median(np.ptp(traces[:200], axis=2).max(axis=1))
+    height = np.median(extremes_of(traces[:200]).height.max(axis=1))
     if len(traces) >= 20 and levels.max() > max(1.5 * typical_noise(traces), 0.02 * height):
         yield EstimateBaselines("baseline")
 
@@ -213,7 +216,9 @@ def mends_of_samples(waveforms: Array, recording: Recording, known: Masks) -> Ma
         } | ({"baseline": _find_baselines} if recording.baseline_subtracted else {})
         for kind, find in finders.items():
             if kind == "wrapped":
-                traces = traces[np.abs(traces).max(axis=(1, 2)) < 1e15]
+                low, high, *_ = extremes_of(traces)
+                sane = (np.maximum(high, -low) < 1e15).all(axis=1)
+                traces = traces if sane.all() else traces[sane]
             had = [m for m in masks if m.kind == kind and not isinstance(m, Discard)]
             for mend in had or (list(find(traces)) if len(traces) >= 3 else ()):
                 masks[mend] = np.ones(len(waveforms), bool)

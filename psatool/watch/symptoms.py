@@ -51,6 +51,14 @@ def _windows(traces: Array, locator: Locator) -> Array:
     return sliding_window_view(traces, length, axis=2)[np.arange(len(traces)), :, starts]
 
 
+def _moments(traces: Array) -> tuple[Array, Array]:
+    """Mean and variance in time. NumPy's own are slow on such short rows."""
+    mean = np.einsum("nct->nc", traces) / traces.shape[2]
+    own = traces - mean[:, :, None] if traces.shape[2] <= _LEVEL else traces
+    squares = np.einsum("nct,nct->nc", own, own) / traces.shape[2]
+    return mean, squares - mean**2 * (own is traces)
+
+
 def symptoms_of(traces: Array, locator: Locator) -> Symptoms:
     """`traces` are float32, and have the basis's sample period."""
     detector, response, rows = locator.detector, locator.readout.response, np.arange(len(traces))
@@ -58,14 +66,13 @@ def symptoms_of(traces: Array, locator: Locator) -> Symptoms:
     with np.errstate(all="ignore"):
         windows = _windows(traces, locator)
         if not detector.zero_baseline:
-            windows -= windows[:, :, : _LEVEL - 2].mean(axis=2, keepdims=True)
+            windows -= _moments(windows[:, :, : _LEVEL - 2])[0][:, :, None]
         windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype(
             "f4"
         )
-        windows[~(np.abs(windows).max(axis=(1, 2)) < 1e15)] = 0
-        net, mean = windows[:, :, -_LEVEL:].mean(axis=2), windows.mean(axis=2)
-        power = np.einsum("nct,nct->nc", windows, windows) / windows.shape[2] - mean**2
-        before, after = windows[:, :, :_LEVEL].var(axis=2), windows[:, :, -_LEVEL:].var(axis=2)
+        windows[~(np.einsum("nct,nct->n", windows, windows) < 1e30)] = 0
+        (mean, power), (net, after) = _moments(windows), _moments(windows[:, :, -_LEVEL:])
+        before = _moments(windows[:, :, :_LEVEL])[1]
         noise = max(np.sqrt(np.median(after[:200])), 1e-4 * np.median(np.abs(net).max(axis=1)))
 
         sizes = np.abs(net) * is_segment

@@ -5,8 +5,10 @@ from helpers import assert_same_tables, errors
 
 import psatool
 from psatool import Options, PsaError, Status
+from psatool.core.filters import advance, advances
 from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.kernels.preprocess.inspect import preprocess
 from psatool.kernels.preprocess.traces import as_traces
 
@@ -112,3 +114,22 @@ def test_a_pile_up_inside_the_window_is_a_poor_fit(basis):
     events = toy.events(np.array([[20.0, 20.0, 8.0]]), 200.0, samples=100)
     spoil(events[0], "late segment")
     assert psatool.locate(events, basis, 10).events["status"][0] == Status.POOR_FIT
+
+
+@pytest.mark.parametrize("samples", [3, 17, 18, 33, 60])
+def test_extremes_agree_with_numpy(samples):
+    traces = np.random.default_rng(0).normal(size=(9, 5, samples)).astype("f4")
+    traces[0, 0, 0], traces[1, 1, -1], traces[2, 2, samples // 2] = np.nan, np.inf, np.nan
+    found, steps = np.array(extremes_of(traces)), np.diff(traces)
+    rise, fall = np.dstack([-steps[:, :, :1], steps]), np.dstack([-steps, steps[:, :, -1:]])
+    spikes = np.maximum(np.minimum(rise, fall), -np.maximum(rise, fall))
+    expected = [traces.min(axis=2), *(each.max(axis=2) for each in (traces, abs(steps), spikes))]
+    np.testing.assert_array_equal(
+        found, np.where(np.isfinite(traces).all(axis=2), expected, np.nan)
+    )
+
+
+def test_many_advances_are_the_single_ones():
+    deltas = np.array([-2.3, 0, 0.4, 0.7, 9.9])
+    expected = [advance(20, delta).T for delta in deltas]
+    np.testing.assert_allclose(advances(20, deltas), expected, atol=1e-6)

@@ -108,12 +108,12 @@ class Basis:
     def axes_of(self, segment: int) -> tuple[Array, Array]:
         """The channels that the fit uses for a segment, and its axes on them."""
         channels, spans, origins, rows = self.packed.axes
-        used, times = channels[segment] >= 0, np.arange(self.layout.window)
-        first, stop = spans[segment, used].T[:, :, None]
-        inside = (times >= first) & (times < stop)
-        return channels[segment, used], rows[
-            (origins[segment, used, None] + times) * inside
-        ] * inside[:, :, None]
+        own = channels[segment, channels[segment] >= 0]
+        axes = np.zeros((len(own), self.layout.window, rows.shape[1]), np.float32)
+        places = zip(axes, origins[segment].tolist(), spans[segment].tolist(), strict=False)
+        for each, origin, (first, stop) in places:
+            each[first:stop] = rows[origin + first : origin + stop]
+        return own, axes
 
     @property
     def signals(self) -> Array:

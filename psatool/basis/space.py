@@ -68,12 +68,12 @@ def make_space(channels: Array, axes: Array, derivatives: Array) -> Space:
     spans = np.stack([first, stop], axis=2)
     spans[~used.any(axis=2)] = 0
 
-    overlaps = aligned_zeros((segments, segments, components, components))
-    for channel in np.unique(channels[channels >= 0]):
-        owners, slots = np.nonzero(channels == channel)
-        side_by_side = axes[owners, slots].transpose(1, 0, 2).reshape(samples, -1)
-        products = (side_by_side.T @ side_by_side).reshape(len(owners), components, -1, components)
-        overlaps[np.ix_(owners, owners)] += products.transpose(0, 2, 1, 3)
+    on_all = np.zeros((channels.max() + 1, samples, segments, components), np.float32)
+    owners, slots = np.nonzero(channels >= 0)
+    on_all[channels[owners, slots], :, owners] = axes[owners, slots]
+    side_by_side = on_all[on_all.any(axis=(2, 3))].reshape(-1, segments * components)
+    products = (side_by_side.T @ side_by_side).reshape(segments, components, segments, components)
+    overlaps = aligned(products.swapaxes(1, 2))
     return Space(
         channels.astype(np.int32),
         spans.astype(np.int32),

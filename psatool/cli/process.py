@@ -53,6 +53,7 @@ def run(command: Callable[[], None]) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(50_000)  # importing Numba makes many objects, and no garbage
+    sys.setswitchinterval(2e-4)  # a worker between two kernels must not wait long for the lock
     try:
         command()
     except (PsaError, OSError) as error:

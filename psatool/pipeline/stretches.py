@@ -35,7 +35,7 @@ from psatool.watch.station import Station, with_laboratory
 from psatool.watch.watch import Attempt
 
 MOST_CRYSTALS = 1024
-_WAITING = 24  # blocks
+_WAITING = 64  # blocks
 
 
 class _Tried(NamedTuple):

@@ -77,7 +77,7 @@ def _waves(samples: int, frequencies: Array) -> Array:
 
 def _tone(traces: Array) -> float | None:
     """The frequency of a peak in the spectrum of the quieter half of the channels."""
-    traces, samples = traces[spread(len(traces), 150), :, :512], min(traces.shape[2], 512)
+    traces, samples = traces[spread(len(traces), 60), :, :512], min(traces.shape[2], 512)
     sizes = traces.var(axis=2)
     quiet = traces[(sizes <= np.median(sizes, axis=1, keepdims=True)) & (sizes > 0)]
     quiet, bins = quiet - quiet.mean(axis=1, keepdims=True), 16

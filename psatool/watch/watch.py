@@ -28,7 +28,7 @@ from psatool.watch.samples import mends_of_samples, require_time_axis
 from psatool.watch.spans import Masks
 from psatool.watch.symptoms import symptoms_of
 
-_PROBATION = 400  # events that are examined after a start or a change, however short the stretches
+_PROBATION = 300  # events that are examined after a start or a change, however short the stretches
 _SURVEY_AGAIN_BELOW = 100  # events
 _WARY_CHI2, _WARY_MISMATCH = 1.25, 0.012
 _MOST_ASTRAY, _WORST_CHI2_ASTRAY = 0.2, 3.0

@@ -52,7 +52,9 @@ def test_the_examples_run(page, folder):
             subprocess.run([sys.executable, "-c", example], cwd=folder, check=True)
             continue
         words = shlex.split(example, comments=True)[1:]
-        if "learnt.h5" in words:  # minutes of work, which test_learn.py does: check the options
+        if any(
+            word.startswith("learnt") for word in words
+        ):  # minutes of work, which test_learn.py does: check the options
             psatool(*words, "--help")
             continue
         words += SMALLER.get(" ".join(words[:2]), "").split()

@@ -1,6 +1,7 @@
 """A small job for every kernel, which leaves them all in the cache."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,13 +45,13 @@ def warm_up(progress: Progress = no_progress) -> Path:
     simulator = Simulator(crystal, fields=solve_fields(crystal, _FIELD_STEP_MM, None, no_progress))
     signals = simulator.reference_signals(_GRID_MM, _PERIOD_NS, None, no_progress)
     basis, events = build_basis(**signals._asdict()), signals.waveforms[::50].copy()
-    recording = Recording(*events.shape[1:], _PERIOD_NS, baseline_subtracted=True)
+    recording = Recording(CHANNELS, events.shape[2], _PERIOD_NS, baseline_subtracted=True)
 
     progress("Compiling the fit", 1, 5)
     locator = Locator(basis, recording, Options())
     residuals_of(locator.basis, fit_events(locator, events))
     progress("Compiling the grid methods", 2, 5)
-    faster = Recording(*events.shape[1:], _PERIOD_NS / 2, baseline_subtracted=True)
+    faster = replace(recording, sample_period_ns=_PERIOD_NS / 2)
     Locator(basis, faster, Options("taylor2"))(events)
     progress("Compiling correct", 3, 5)
     Corrector(recording, recording, Options())(events, events[:1])

@@ -124,12 +124,8 @@ def _fit(
     memory: Array,
     out: Found,
 ) -> None:
-    block, model, window, beam = (
-        by_pointer(block),
-        by_pointer(model),
-        by_pointer(window),
-        by_pointer(beam),
-    )
+    block, model = by_pointer(block), by_pointer(model)
+    window, beam = by_pointer(window), by_pointer(beam)
     scratch, first_hit = memory[0], 0
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
     event.bound, event.thorough, event.wary = method.bound, method.thorough, method.wary
@@ -148,14 +144,10 @@ def _fit(
             put(block.pulses.status, i, Status.POOR_FIT.value)
 
         scale = max(event.noise, _finish(model, event, best, work))
-        put(
-            out.shift_sigma,
-            i,
-            report(model, event, best, trials.rival, scale, work, out.hits, first_hit),
-        )
-        put(
-            out.shift, i, start - min(max(anchor.shift + shift_of(best), -event.bound), event.bound)
-        )
+        sigma = report(model, event, best, trials.rival, scale, work, out.hits, first_hit)
+        delta = min(max(anchor.shift + shift_of(best), -event.bound), event.bound)
+        put(out.shift, i, start - delta)
+        put(out.shift_sigma, i, sigma)
         put(out.lead, i, min(event.lead, LARGEST_LEAD))
         put(out.n_hits, i, best.hits)
         put(out.first_hit, i, first_hit)

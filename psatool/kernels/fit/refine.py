@@ -32,8 +32,7 @@ _MOST_STEPS, _MOST_FAILURES = 10, 4
 _FIRST_DAMPING = 0.0001
 _LEAST_DAMPING_AFTER_FAILURE = 0.02
 # A trial is given up when so many times the expected fall would not reach its goal.
-_FIRST_HOPE = 7.0
-_LATER_HOPE = 3.0
+_FIRST_HOPE, _LATER_HOPE = 7.0, 3.0
 _DOUBT_SCALE = 20.0  # the excess in χ² that doubles `Event.doubt`
 _MOST_DOUBT = 7.0
 

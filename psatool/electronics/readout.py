@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from psatool.basis.model import Basis, Layout
-from psatool.basis.transform import apply_response
+from psatool.basis.transform import Transform, apply_response
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
@@ -93,25 +93,36 @@ def detector_for(
     )
 
 
+def _chain(layout: Layout, recording: Recording, readout: Readout) -> tuple[Array, float]:
+    """Each channel's matrix, but for crosstalk; and the share of its mean that it takes off."""
+    response, window = readout.response, layout.window
+    white = whitening(response, window, _baseline_samples(readout, recording))
+    matrices = white.matrices(window) @ shaping(response, window, layout.sample_period_ns)
+    return matrices / left_after_decay(response, layout), white.offset_share
+
+
+def _through(matrices: Array, response: Response, period_ns: float) -> Transform:
+    return lambda channels, signals: (
+        matrices[channels] @ with_crosstalk(response, channels, signals, period_ns)
+    )
+
+
+def transform_for(layout: Layout, recording: Recording, readout: Readout) -> Transform:
+    """What `basis_for` does to signals."""
+    matrices, _ = _chain(layout, recording, readout)
+    return _through(matrices, readout.response, layout.sample_period_ns)
+
+
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     """The basis as this read-out shows it, after gains are divided out and noise is whitened."""
     layout, response = basis.layout, readout.response
-    period, window = layout.sample_period_ns, layout.window
-    white = whitening(response, window, _baseline_samples(readout, recording))
-    matrices = (
-        white.matrices(window)
-        @ shaping(response, window, period)
-        / left_after_decay(response, layout)
-    )
+    matrices, offset_share = _chain(layout, recording, readout)
     mixing = np.stack([response.proportional, response.differential_ns])
-    if not mixing.any() and (matrices == np.eye(window)).all():
+    if not mixing.any() and (matrices == np.eye(layout.window)).all():
         return basis
-
-    def transform(channels: Array, signals: Array) -> Array:
-        return matrices[channels] @ with_crosstalk(response, channels, signals, period)
-
+    transform = _through(matrices, response, layout.sample_period_ns)
     digest = hashlib.sha256(matrices.tobytes() + mixing.tobytes()).digest()
-    return _shared(basis, digest, lambda: apply_response(basis, transform, white.offset_share))
+    return _shared(basis, digest, lambda: apply_response(basis, transform, offset_share))
 
 
 def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:

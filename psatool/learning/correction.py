@@ -17,6 +17,7 @@ from psatool.core.threads import ordered_map
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import InSegment, in_segment, residuals_of
+from psatool.electronics.readout import transform_for
 from psatool.kernels.fit.spline import signals_at
 
 _LENGTH_MM = 8.0  # over which the correction may change
@@ -36,17 +37,14 @@ def _correlation(points: Array, knots: Array) -> Array:
 
 
 def _correct_segment(
-    basis: Basis, seen: Basis, segment: int, own: InSegment, noise: Array
+    basis: Basis, response: Array, segment: int, own: InSegment, noise: Array
 ) -> Array:
-    """The correction's coordinates at the segment's points. `seen` has passed the read-out."""
+    """The correction's coordinates at the segment's points. `response` takes such coordinates
+    through the read-out, to those of `own`."""
     points = basis.grid.positions[basis.points_of(segment)].astype(float)
     knots = points[:: max(len(points) // _KNOTS, 1)]
-    ideal, read = (
-        signals_at(b.packed.lattice, np.full(len(knots), segment), knots) for b in (basis, seen)
-    )
+    ideal = signals_at(basis.packed.lattice, np.full(len(knots), segment), knots)
     components = ideal.shape[2]
-    before, after = ideal.reshape(-1, components), read.reshape(-1, components)
-    response = np.linalg.lstsq(before.astype(float), after, rcond=1e-6)[0]
 
     # The prior over signals: like the residuals themselves, or like a small move.
     variance, charge = noise.astype(float) ** 2, own.charges.sum(axis=1)
@@ -76,6 +74,7 @@ def _correct_segment(
 def corrected(basis: Basis, locator: Locator, waveforms: Array, threads: int | None) -> Basis:
     """`locator` holds `basis` and its read-out."""
     seen, layout, lattice = locator.basis, basis.layout, basis.packed.lattice
+    transform = transform_for(layout, locator.resampled, locator.readout)
     events = fit_events(locator, waveforms)
     events = events.take(np.flatnonzero(events.n_hits <= _MOST_HITS))
     for rows in blocks(len(events.row), 2000):
@@ -88,7 +87,9 @@ def corrected(basis: Basis, locator: Locator, waveforms: Array, threads: int | N
         coordinates = signals_at(lattice, segments[rows], positions[rows])[:, SIGNAL]
         if np.count_nonzero(events.charges * (events.segments == segment)) >= _FEWEST_EVENTS:
             own = in_segment(seen, events, events.windows, segment)
-            coordinates += _correct_segment(basis, seen, segment, own, events.noise[own.rows])
+            read, theirs = transform(channels, axes).astype(float), seen.axes_of(segment)[1]
+            response = np.tensordot(read, theirs, ((0, 1), (0, 1)))
+            coordinates += _correct_segment(basis, response, segment, own, events.noise[own.rows])
         signals[rows, channels] = np.tensordot(coordinates, axes, (1, 2))
 
     list(ordered_map(fill, np.flatnonzero(layout.points).tolist(), threads))

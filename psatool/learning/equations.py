@@ -116,7 +116,11 @@ class Linearised:
         self.shape = matrices("gain", 0)
         self.chain = self.whiten @ self.shape
         steps = STEPS | {"basis_rise_ns": 0.2}
-        self.slopes = [self.whiten @ (matrices(n, h) - self.shape) / h for n, h in steps.items()]
+        # One-sided differences would seem to tell the channels' poles from the basis's.
+        self.slopes = [
+            self.whiten @ (matrices(name, h) - matrices(name, -h)) / (2 * h)
+            for name, h in steps.items()
+        ]
         self.derivative = accurate_derivatives(layout.window)[0].astype(np.float32)
 
     def _ideal_columns(self, events: Fitted) -> tuple[Fitted, Array]:

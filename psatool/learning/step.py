@@ -20,6 +20,7 @@ WIDTHS = {
     "differential_ns": 2.0,
 }
 _SHORTEST_RISE_NS = 2.0
+_POLE_STEP_NS = 6.0  # damps the basis's pole, which shows only at second order and would swing
 
 
 class Belief(NamedTuple):
@@ -59,14 +60,12 @@ def _priors(unknowns: Unknowns, response: Response, belief: Belief) -> tuple[Arr
     return normal, gradient
 
 
-def _within_limits(
-    step: Array, covariance: Array, possible: Callable[[Array], Array], count: int
-) -> Array:
-    """Pin each of the first `count` unknowns that goes too far; the others follow it."""
+def _within_limits(step: Array, covariance: Array, possible: Callable[[Array], Array]) -> Array:
+    """Pin each unknown that goes too far; the others follow it."""
     pinned, free_step = dict[int, float](), step
-    for _ in range(count):
-        allowed = possible(step[:count])
-        excess = np.abs(step[:count] - allowed) / np.sqrt(np.diag(covariance)[:count])
+    for _ in step:
+        allowed = possible(step)
+        excess = np.abs(step - allowed) / np.sqrt(np.diag(covariance))
         excess[list(pinned)] = 0
         if excess.max() < 1e-3:
             break
@@ -77,6 +76,15 @@ def _within_limits(
             covariance[np.ix_(k, k)] / sigma / sigma[:, None], (values - free_step[k]) / sigma
         )
         step = free_step + covariance[:, k] @ (pulls / sigma)
+    return step
+
+
+def _with_possible_poles(step: Array, unknowns: Unknowns, response: Response) -> Array:
+    """The channels' poles and the basis's all but cancel, so none may be held back alone."""
+    step, own, now = step.copy(), unknowns.of_response["rise_ns"], response.rise_ns
+    shortest = np.maximum(now / 2, _SHORTEST_RISE_NS)
+    step[own] = (now + step[own]).clip(shortest, np.maximum(2 * now, shortest)) - now
+    step[unknowns.basis_rise] = max(step[unknowns.basis_rise], -response.basis_rise_ns)
     return step
 
 
@@ -93,8 +101,15 @@ def improve(
     scale = np.diag(normal) ** -0.5
     factor = cho_factor(normal * scale * scale[:, None] + 1e-9 * np.eye(len(scale)))
     covariance = cho_solve(factor, np.diag(scale)) * scale[:, None]
-    step, errors = covariance @ gradient, np.sqrt(np.diag(covariance))
-    step = _within_limits(step, covariance, possible, len(unknowns.crystal))
+    count, errors = len(unknowns.crystal), np.sqrt(np.diag(covariance))
+
+    def nearest(step: Array) -> Array:
+        return _with_possible_poles(np.r_[possible(step[:count]), step[count:]], unknowns, response)
+
+    step, pole = covariance @ gradient, unknowns.basis_rise
+    step -= covariance[pole] * step[pole] / (covariance[pole, pole] + _POLE_STEP_NS**2)
+    step = _within_limits(step, covariance, nearest)
+    step = _with_possible_poles(step, unknowns, response)
 
     new: dict[str, Any] = response._asdict()
     sigma: dict[str, Any] = {name: np.full_like(v, np.nan, float) for name, v in new.items()}
@@ -102,10 +117,8 @@ def improve(
         new[name] = new[name] + np.where(numbers >= 0, step[numbers], 0)
         sigma[name] = np.where(numbers >= 0, errors[numbers], np.nan)
     new["gain"] = new["gain"].clip(min=response.gain / 2)
-    shortest = np.maximum(response.rise_ns / 2, _SHORTEST_RISE_NS)
-    new["rise_ns"] = new["rise_ns"].clip(shortest, np.maximum(response.rise_ns * 2, shortest))
-    new["basis_rise_ns"] = max(response.basis_rise_ns + step[unknowns.basis_rise], 0.0)
-    sigma["basis_rise_ns"] = errors[unknowns.basis_rise]
+    new["basis_rise_ns"] = response.basis_rise_ns + step[pole]
+    sigma["basis_rise_ns"] = errors[pole]
     # What the model lacks pulls each segment's events its own way. That scatter, and not the noise,
     # sets the uncertainty of the crystal's parameters (a sandwich estimate).
     own = unknowns.crystal

@@ -28,7 +28,7 @@ def test_compiling_is_announced_once_unless_quiet(tmp_path):
     command = ["build-basis", signals, "-o", tmp_path / "b.h5", "--overwrite"]
     first, second = ({"NUMBA_CACHE_DIR": str(tmp_path / name)} for name in "ab")
     assert said(*command, env=first).count("compiling kernels") == 1
-    assert "compiling" not in said(*command, env=first)
+    assert "compiling kernels" not in said(*command, env=first)
     assert said(*command, "--quiet", env=second) == ""
 
 

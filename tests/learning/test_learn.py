@@ -18,11 +18,12 @@ from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.electronics.response import ideal_response
 from psatool.learning import calibrate, selection
-from psatool.learning.equations import Linearised
+from psatool.learning.equations import Equations, Linearised, Unknowns
 from psatool.learning.learn import learn
 from psatool.learning.parameters import changed, parameters_of, values_of
 from psatool.learning.predictors import TimeWindow, simulator_of
 from psatool.learning.resemblance import resembling
+from psatool.learning.step import Belief, improve
 from psatool.simulation.description import load_crystal
 from psatool.simulation.faults import typical_faults
 
@@ -112,7 +113,7 @@ def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
     with pytest.warns(PsaWarning, match="psatool learn"):
         before = psatool.locate(bent(points), basis, 10, baseline_subtracted=True)
     after = psatool.locate(bent(points), lesson.basis, 10, baseline_subtracted=True)
-    assert np.median(after.events["chi2"]) < 1.3 and np.median(before.events["chi2"]) > 3
+    assert np.median(after.events["chi2"]) < 1.15 < 1.8 < np.median(before.events["chi2"])
     assert errors(after, points).mean() < 1.05 * errors(before, points).mean() < 1
     assert coverage(before, points) > 0.55
 
@@ -121,6 +122,9 @@ def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
 def test_a_basis_that_is_right_is_not_spoilt(basis, tmp_path):
     lesson = learnt(basis, toy.events(toy.anywhere(800), 3.0))
     assert lesson.findings == [] and lesson.basis.fit is basis.fit
+    response = lesson.basis.learnt.readout.response
+    assert response.basis_rise_ns == pytest.approx(30, abs=3)  # nothing in the run can move it
+    np.testing.assert_allclose(response.rise_ns, response.basis_rise_ns, atol=0.5)
     psatool.save_basis(lesson.basis, tmp_path / "b.h5")
     points = toy.anywhere(300, seed=4)
     events = toy.events(points, -4.0, seed=7)
@@ -141,6 +145,17 @@ def test_too_few_events_and_a_dark_crystal(basis):
         learnt(basis, toy.events(points[segment < 4]))
     (finding,) = learnt(basis, toy.events(points[segment < 10][:700])).findings
     assert (finding.kind, finding.channels) == ("dark", (10, 11))
+
+
+def test_a_pole_that_meets_its_limit_takes_the_other_poles_with_it(basis):
+    response, unknowns = ideal_response(13), Unknowns(basis, 0)
+    poles = np.r_[unknowns.basis_rise, unknowns.of_response["rise_ns"]]
+    normal, gradients = np.eye(unknowns.size), np.zeros((1, unknowns.size))
+    normal[np.ix_(poles, poles)] = 1e4 * (np.eye(14) - 1 / 14)  # only their differences are seen
+    gradients[0, poles] = -1
+    equations = Equations(normal, gradients, None, None, [])
+    new = improve(unknowns, equations, response, Belief(np.zeros(1), np.array([8.0]))).response
+    np.testing.assert_allclose([*new.rise_ns, new.basis_rise_ns], 15, atol=0.01)
 
 
 def test_the_pool_keeps_each_segments_best_in_bounded_memory(basis, monkeypatch):

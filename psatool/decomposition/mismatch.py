@@ -26,6 +26,7 @@ _EVENTS, _FEWEST_PAIRS, _SIGNIFICANCE = 400, 20, 4.0
 class Mismatch(NamedTuple):
     size: float  # the norm of the shared residual, for a unit charge
     certain: bool
+    at_most: float = 0.0  # the size that so few events could hide, at two standard deviations
 
     @property
     def sigma_mm(self) -> float:
@@ -35,6 +36,10 @@ class Mismatch(NamedTuple):
         empirical: docs/learning.md says how well it holds.
         """
         return _MM_PER_ROOT * self.size**0.5
+
+    @property
+    def possible_mm(self) -> float:
+        return _MM_PER_ROOT * self.at_most**0.5
 
     @property
     def matters(self) -> bool:
@@ -73,7 +78,8 @@ def _judge(residuals: Residuals) -> Mismatch:
     if len(each) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
     certain = np.sign(each).sum() > _SIGNIFICANCE * np.sqrt(len(each))
-    return Mismatch(float(np.sqrt(max(np.median(each), 0))), bool(certain))
+    size, at_most = np.sqrt(np.quantile(each, [0.5, 0.5 + len(each) ** -0.5]).clip(min=0))
+    return Mismatch(float(size), bool(certain), float(at_most))
 
 
 def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:

@@ -159,20 +159,17 @@ def fit_crystal(
         if number:
             descent.basis = model.basis(descent.simulator, _ROUND_GRID_MM, threads)
         locator = Locator(descent.basis, recording, Options(), descent.readout)
-        located = fit_events(locator, waveforms, raw=True)
-        events = most_telling(located, count)
+        events = most_telling(fit_events(locator, waveforms, raw=True), count)
         if not number:
             descent.choose_angle(most_telling(events, count // 2))
         variations = Variations(descent.simulator.crystal, descent.parameters, threads)
-        all_in = number > 0 and count >= min(
-            _EVENTS[-1], len(most_telling(located, _EVENTS[-1]).row)
-        )
         for done in range(_STEPS):
             step, events = descent.step(variations, events)
             progress("Fitting the crystal", number * _STEPS + done + 1, len(_EVENTS) * _STEPS)
             if converged := step.gain < _SETTLED:
                 break
-        if converged and all_in:
+        # A small run needs as many rounds: each search finds hits that the last basis misplaced.
+        if converged and count == _EVENTS[-1]:
             break
     return FittedCrystal(
         model.drawing, descent.simulator, descent.readout, descent.parameters, step, converged

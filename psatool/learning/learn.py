@@ -177,7 +177,7 @@ def learn(
 
     # A free correction hides a basis's error without removing all of it, so σ is set before it.
     last = stages[-1]
-    unknown_mm = np.full(basis.channels, last.mismatch.sigma_mm)
+    unknown_mm = np.full(basis.channels, last.mismatch.possible_mm)
     if physics is None and not last.mismatch.matters:  # the basis was right
         unknown_mm[:] = 0
     if given and given.learnt and physics is None:
@@ -232,6 +232,6 @@ def _verdict(stages: list[Stage], left: Mismatch, dark: Array, had_physics: bool
             else "no shipped crystal resembles this basis, so its physics could not be fitted; "
             "describe the crystal and give --crystal"
         )
-        message = f"positions may still be {left.sigma_mm:.1f} mm off, which σ includes: {cause}"
+        message = f"positions may still be {left.possible_mm:.1f} mm off, which σ includes: {cause}"
         findings.append(Finding("basis-mismatch", message))
     return findings

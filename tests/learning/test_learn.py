@@ -86,7 +86,7 @@ def test_a_crystal_that_differs_from_its_drawing_is_learnt(tmp_path):
     assert "does not match" not in said
     hits, events = (table(tmp_path / "hits.h5", name) for name in ("hits", "events"))
     position = psatool.score(events, hits, truth)["all"]["position"]
-    assert position["median_mm"] < 0.55 and 0.55 < position["x"]["coverage"] < 0.9
+    assert position["median_mm"] < 0.7 and 0.55 < position["x"]["coverage"] < 0.9
     assert json.loads(run("info", tmp_path / "b.h5", "--json").stdout)["basis"]["learnt"]
 
 

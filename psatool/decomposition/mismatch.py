@@ -26,7 +26,7 @@ _EVENTS, _FEWEST_PAIRS, _SIGNIFICANCE = 400, 20, 4.0
 class Mismatch(NamedTuple):
     size: float  # the norm of the shared residual, for a unit charge
     certain: bool
-    at_most: float = 0.0  # the size that so few events could hide, at two standard deviations
+    unseen: float = 0.0  # the size that so few events could hide, at two standard deviations
 
     @property
     def sigma_mm(self) -> float:
@@ -39,7 +39,7 @@ class Mismatch(NamedTuple):
 
     @property
     def possible_mm(self) -> float:
-        return _MM_PER_ROOT * self.at_most**0.5
+        return _MM_PER_ROOT * max(self.size, self.unseen) ** 0.5
 
     @property
     def matters(self) -> bool:
@@ -78,8 +78,8 @@ def _judge(residuals: Residuals) -> Mismatch:
     if len(each) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
     certain = np.sign(each).sum() > _SIGNIFICANCE * np.sqrt(len(each))
-    size, at_most = np.sqrt(np.quantile(each, [0.5, 0.5 + len(each) ** -0.5]).clip(min=0))
-    return Mismatch(float(size), bool(certain), float(at_most))
+    median, upper = np.quantile(each, [0.5, 0.5 + len(each) ** -0.5]).tolist()
+    return Mismatch(max(median, 0) ** 0.5, bool(certain), (upper - median) ** 0.5)
 
 
 def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:

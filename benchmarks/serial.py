@@ -9,6 +9,7 @@ import time
 import numpy as np
 
 from psatool.core.options import Options
+from psatool.io.compressed import ByteStream
 from psatool.io.packets import PacketStream
 from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
@@ -19,6 +20,7 @@ _PARALLEL = [
     (decompose, "_fit"),
     (inspect, "_preprocess"),
     (os, "preadv"),
+    (ByteStream, "_read_at"),
     (PacketStream, "_block"),
     (gathering, "gather"),
 ]

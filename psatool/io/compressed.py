@@ -2,9 +2,18 @@
 
 import bz2
 import gzip
+import os
 import zlib
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.core.threads import Mapper
 
 _OPENERS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
 
@@ -16,6 +25,7 @@ class ByteStream:
         with open(path, "rb") as file:
             opener: Any = _OPENERS.get(file.read(3))
         self.compressed, self.damage, self.cut = opener is not None, "", False
+        self._path = path
         self._raw = open(path, "rb", buffering=0)  # noqa: SIM115  closed with this stream
         self._file: Any = opener(self._raw) if opener else self._raw
 
@@ -26,9 +36,29 @@ class ByteStream:
         self._file.close()
         self._raw.close()
 
-    @property
-    def stored_offset(self) -> int:
-        return self._raw.tell()
+    def buffers(self, size: int, room: int, each: Mapper) -> Iterator[tuple[Array, float]]:
+        """The stream, `size` bytes at a time after `room` spare ones, up to a shorter piece; and
+        the share of the file that is read. `each` may read those of a plain file in parallel."""
+        stored = max(os.fstat(self._raw.fileno()).st_size, 1)
+        read = partial(self._read_on if self.compressed else self._read_at, size, room)
+        ahead = range(0, 0 if self.compressed else stored, size)
+        # A file that has grown since it was opened is read to its new end.
+        for buffer, end in chain(each(read, ahead), map(read, count(len(ahead) * size, size))):
+            yield buffer, end / stored
+            if len(buffer) < room + size:
+                return
+
+    def _read_on(self, size: int, room: int, _: int) -> tuple[Array, int]:
+        buffer = np.empty(room + size, np.uint8)
+        return buffer[: room + self.fill(buffer[room:].data)], self._raw.tell()
+
+    def _read_at(self, size: int, room: int, offset: int) -> tuple[Array, int]:
+        buffer, end = np.empty(room + size, np.uint8), room
+        with open(self._path, "rb", buffering=0) as file:  # this stream may be closed by now
+            file.seek(offset)
+            while got := file.readinto(buffer[end:].data):
+                end += got
+        return buffer[:end], offset + end - room
 
     def fill(self, buffer: memoryview) -> int:
         """Returns how many bytes it read: fewer than fit only at the end."""

@@ -21,6 +21,7 @@ from psatool.kernels.streams import scan
 from psatool.kernels.streams.scan import Index, new_index
 
 BUFFER_BYTES = 16 << 20
+_ROOM = 2 << 20  # bytes before a buffer, for what the last one left unfinished
 _HEADS = (1 << 18, 1 << 23)  # bytes in which traces are looked for, first and second
 _PERIOD_NS = 10.0
 _MOST_LISTED = 8
@@ -38,8 +39,16 @@ def count_facts(counts: Array) -> dict[str, Any]:
     return {"count": int(counts.sum()), "by_crystal": each}
 
 
+def _after(left: Array, buffer: Array) -> Array:
+    """The buffer's data, with `left` in front."""
+    if len(left) > _ROOM:
+        return np.concatenate([left, buffer[_ROOM:]])
+    buffer[_ROOM - len(left) : _ROOM] = left
+    return buffer[_ROOM - len(left) :]
+
+
 class PacketStream(TraceSource):
-    """Finding the events is serial and quick. Their samples are unpacked by the workers."""
+    """Finding the events is serial and quick. The workers read the bytes, and unpack them."""
 
     look_ahead: int  # bytes
     has_crystals = True
@@ -97,15 +106,10 @@ class PacketStream(TraceSource):
         """Buffers, each with the places and columns of the events that end in it."""
         state, tally = self.new_state(), np.zeros(scan.TALLY_SIZE, np.int64)
         carried = rest = np.zeros(0, np.uint8)
-        size = self.path.stat().st_size
         with reading(self.path), ByteStream(self.path) as stream:
-            ended = False
-            while not ended:
-                at, known = len(carried), len(carried) + len(rest)
-                data = np.empty(known + BUFFER_BYTES, np.uint8)
-                data[:at], data[at:known] = carried, rest
-                data = data[: known + stream.fill(data[known:].data)]
-                ended = len(data) < known + BUFFER_BYTES
+            for buffer, share in stream.buffers(BUFFER_BYTES, _ROOM, self.read_ahead):
+                at, ended = len(carried), len(buffer) < _ROOM + BUFFER_BYTES
+                data = _after(np.concatenate([carried, rest]), buffer)
                 stop = len(data) if ended else len(data) - self.look_ahead
                 tally[scan.PASSED] -= at
                 parts: list[list[Array]] = []
@@ -119,7 +123,7 @@ class PacketStream(TraceSource):
                 columns = {"crystal_id": index.crystal, "timestamp": index.timestamp}
                 if (kev := self.core_kev(index, state)) is not None:
                     columns["core_energy"] = kev.astype(np.float32)
-                self.share_read = stream.stored_offset / size
+                self.share_read = share
                 yield data, index.places, columns
         self.findings = [*self._damage(tally, stream), *self.losses(state, tally)]
         others = counted(tally[scan.OTHER_RECORDS], "record")

@@ -44,8 +44,16 @@ class Timed(NamedTuple):
 
     def rows(self, rows: Array) -> "Timed":
         chosen = Timed(take(self.events, rows), {})
-        hits = self.first_hit[rows][chosen.owner] + chosen.slot
-        return Timed(chosen.events, take(self.hits, hits))
+        moved = np.repeat(self.first_hit[rows] - chosen.first_hit, chosen.events["n_hits"])
+        return Timed(chosen.events, take(self.hits, moved + np.arange(len(moved))))
+
+    def cut(self, stops: Iterable[int]) -> Iterator["Timed"]:
+        """Its rows up to each of `stops` in turn, without copying."""
+        first_hit, start = np.r_[0, np.cumsum(self.events["n_hits"])], 0
+        for stop in stops:
+            hits = slice(first_hit[start], first_hit[stop])
+            yield Timed(take(self.events, slice(start, stop)), take(self.hits, hits))
+            start = stop
 
 
 def joined(parts: list[Timed]) -> Timed:
@@ -55,7 +63,10 @@ def joined(parts: list[Timed]) -> Timed:
 def _sorted(parts: list[Timed]) -> Timed:
     """Events of equal time keep the order that they came in."""
     whole = joined(parts)
-    return whole.rows(np.lexsort((whole.events["row"], whole.events["timestamp"])))
+    times, rows = whole.events["timestamp"], whole.events["row"]
+    if np.where(times[1:] == times[:-1], rows[1:] > rows[:-1], times[1:] > times[:-1]).all():
+        return whole
+    return whole.rows(np.lexsort((rows, times)))
 
 
 def _batches(parts: Iterable[Timed]) -> Iterator[Timed]:
@@ -79,12 +90,9 @@ def in_time_order(parts: Iterable[Timed], beside: Path) -> Iterator[Timed]:
     with tempfile.TemporaryFile(dir=beside.resolve().parent) as spool:
         pages: list[tuple[tuple[int, int], int]] = []  # the first event of each, and its offset
         for batch in _batches(parts):
-            first_hit = np.r_[batch.first_hit, len(batch.owner)]
-            for rows in blocks(batch.size, PAGE_ROWS) if batch.size else ():
-                hits = slice(first_hit[rows.start], first_hit[rows.stop])
-                page = Timed(take(batch.events, rows), take(batch.hits, hits))
+            for page in batch.cut(rows.stop for rows in blocks(batch.size, PAGE_ROWS) if rows.stop):
                 pages.append((_key(page), spool.tell()))
-                pickle.dump(page, spool)
+                pickle.dump(page, spool, pickle.HIGHEST_PROTOCOL)
         pages.sort(reverse=True)
         held: list[Timed] = []
         while pages:
@@ -92,11 +100,11 @@ def in_time_order(parts: Iterable[Timed], beside: Path) -> Iterator[Timed]:
             for _ in range(min(1 + sum(each.size for each in held) // PAGE_ROWS // 4, len(pages))):
                 spool.seek(pages.pop()[1])
                 held.append(pickle.load(spool))
-            merged, ready = _sorted(held), None
+            merged = _sorted(held)
+            ready = merged.size
             if pages:  # nothing from the next page's first event on is certain yet
                 (time, row), events = pages[-1][0], merged.events
                 same = (events["timestamp"] == time) & (events["row"] < row)
-                ready = np.count_nonzero((events["timestamp"] < time) | same)
-            order = np.arange(merged.size)
-            yield merged.rows(order[:ready])
-            held = [merged.rows(order[ready:])]
+                ready = int(np.count_nonzero((events["timestamp"] < time) | same))
+            certain, *held = merged.cut([ready, merged.size])
+            yield certain

@@ -13,12 +13,15 @@ from psatool.io.sidecar import described_path
 from psatool.io.sinks import ResultBlock, ResultSink, Run
 from psatool.io.time_order import Timed, in_time_order
 
+_OF_HITS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
+
 
 class TrackingSink(ResultSink):
     title: str
     family: Family
     order: ChannelOrder
     valid_ids: range
+    more_of_hits: tuple[str, ...] = ()  # columns that it stores, beside `_OF_HITS`
 
     @abstractmethod
     def store(self, path: Path, run: Run, parts: Iterator[Timed]) -> None:
@@ -36,6 +39,7 @@ class TrackingSink(ResultSink):
                 ids = ids_as(np.asarray(ids), run.family, self.family)
                 events = events | columns | {"crystal_id": ids + zeros}
                 events.setdefault("timestamp", zeros)
+                hits = {k: v for k, v in hits.items() if k in _OF_HITS + self.more_of_hits}
                 if run.source.recording.channels == CHANNELS:
                     hits = hits | {"segment": segments[hits["segment"]]}
                 crystals.update(np.unique(events["crystal_id"]).tolist())

@@ -40,8 +40,9 @@ _WAITING = 64  # blocks
 
 class _Tried(NamedTuple):
     piece: Piece
-    attempt: Attempt | None  # None without a basis
-    moved: Array | None
+    attempt: Attempt | None = None  # None without a basis, or if it is already `reviewed`
+    moved: Array | None = None
+    reviewed: Located | None = None
 
 
 class Stations:
@@ -111,11 +112,14 @@ class Stations:
     def _try(self, piece: Piece, waveforms: Array) -> _Tried:
         station, prepared = self.stations[piece.crystal], self._prepared[piece.crystal]
         if station is None:
-            return _Tried(piece, None, None)
-        if piece.is_first:
+            return _Tried(piece)
+        if piece.is_first:  # its review is slow and waits for no other, so the workers share these
             try:
                 with about(self._source.path):
                     station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
+                    attempt = station.attempt(waveforms)
+                    located = station.review(attempt, piece.waveforms, piece.rows, piece.columns)
+                return _Tried(piece, reviewed=located)
             finally:
                 prepared.set()
         prepared.wait()  # the pool started the first piece before this one
@@ -130,13 +134,14 @@ class Stations:
         )
 
     def _review(self, tried: _Tried) -> Located:
-        (piece, attempt, moved), station = tried, self.stations[tried.piece.crystal]
+        (piece, attempt, moved, located), station = tried, self.stations[tried.piece.crystal]
         self.events[piece.crystal] += len(piece.rows)
         if station and attempt:
             with about(self._source.path):
                 located = station.review(attempt, piece.waveforms, piece.rows, piece.columns)
             if located.events["shift_ns"] is not attempt.located.events["shift_ns"]:
                 moved = None
+        if located:
             self.observe(piece, located)
         else:
             frame = frame_of(self._source, self._array, piece.crystal)
@@ -180,6 +185,7 @@ class Stations:
 
     def _of_many(self, workers: Workers) -> Iterator[ResultBlock]:
         sizes: deque[int] = deque()  # the pieces of each gathering
+        self._source.read_ahead = workers.map
 
         def pieces() -> Iterator[Piece]:
             """Those of one gathering go out a few at a time, while the next is read."""

@@ -132,6 +132,8 @@ class Rig:
 
     def without_the_unseen(self, located: Located, masks: Masks) -> Located:
         """Flag the events whose larger hits lie among channels that are left out."""
+        if not masks and np.count_nonzero(self.readout.response.dead) < 2:
+            return located
         events, hits = located
         doubtful = np.zeros(len(events["status"]), bool)
         for rows, mends in alike(masks, len(doubtful)):

@@ -10,8 +10,10 @@ from helpers import compiled
 
 from psatool import PsaError
 from psatool.core.arrays import concatenate_tables
+from psatool.core.threads import Workers
 from psatool.io import packets
 from psatool.io.channel_files import read_detmap
+from psatool.io.compressed import ByteStream
 from psatool.io.sources import open_source
 from psatool.kernels.streams import dptc
 
@@ -79,9 +81,22 @@ def test_a_stream_gives_what_was_written(read, make, samples, pack):
     assert findings == {} and set(table.get("core_energy", [500])) == {500}
 
 
+def test_workers_read_ahead_in_order_and_to_the_end_of_a_file_that_grows(tmp_path):
+    data, path = np.random.default_rng(0).bytes(2500), tmp_path / "run"
+    path.write_bytes(data[:1000])
+    with Workers(3) as workers, ByteStream(path) as stream:
+        buffers = stream.buffers(100, 7, workers.map)
+        first = next(buffers)
+        with open(path, "ab") as file:
+            file.write(data[1000:])
+        assert b"".join(buffer[7:].tobytes() for buffer, _ in [first, *buffers]) == data
+
+
+@pytest.mark.parametrize("room", [2 << 20, 10])
 def test_events_are_built_from_packets_in_any_records_and_across_buffers(
-    read, tmp_path, monkeypatch
+    read, tmp_path, monkeypatch, room
 ):
+    monkeypatch.setattr(packets, "_ROOM", room)
     monkeypatch.setattr(packets, "BUFFER_BYTES", 400_000)
     wiring = [lab.WIRING[k] for k in np.random.default_rng(0).permutation(36)] + [(6, 9)]
     (tmp_path / "map").write_text(lab.detmap(wiring))

@@ -87,6 +87,7 @@ def _coincidences(parts: Iterator[Timed]) -> Iterator[tuple[Timed, Array]]:
 class AgataSink(TrackingSink):
     name, suffix, title = "root", ".root", "AGATA's TreeMaster"
     family, order, valid_ids = Family.AGATA, ChannelOrder.BY_SECTOR, range(180)
+    more_of_hits = ("lab_x_mm", "lab_y_mm", "lab_z_mm")
 
     def recognises(self, head: bytes) -> bool:
         """Never: any other ROOT file begins alike."""

@@ -82,6 +82,7 @@ def _messages(part: Timed, period_ns: float, sent: dict[int, int]) -> Array:
 class GretaSink(TrackingSink):
     name, suffix, title = "greta", ".dat", "GRETA hit messages"
     family, order, valid_ids = Family.GRETA, ChannelOrder.BY_LAYER, range(1, 121)
+    more_of_hits = tuple(f"sigma_{name}" for name in _VALUES)
 
     def recognises(self, head: bytes) -> bool:
         """Never: the laboratory's own messages begin alike, and may hold its raw traces."""

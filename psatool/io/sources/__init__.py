@@ -12,6 +12,7 @@ from psatool.core.arrays import Array, Table
 from psatool.core.errors import FileError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording
+from psatool.core.threads import Mapper
 from psatool.io.channel_files import Detmap
 from psatool.io.hdf5 import about, reading, require_readable
 from psatool.io.plugins import formats_in
@@ -63,6 +64,7 @@ class TraceSource(ABC):
         self.notes: list[str] = []  # advice that does not bear on the results
         self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
         self.detmap: Callable[[int], Detmap | None] = lambda crystal: None
+        self.read_ahead: Mapper = map  # for what cannot wait until a block is `Pending`
 
     @classmethod
     @abstractmethod

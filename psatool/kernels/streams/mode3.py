@@ -7,7 +7,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.numbering import CHANNELS, CORE
 from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.simd import item
+from psatool.kernels.runtime.simd import item, prefetch
 from psatool.kernels.streams.scan import (
     CUT_AT,
     MOST_CRYSTALS,
@@ -29,6 +29,7 @@ TRACES, LOOKS_LIKE_TRACES = 2, 8  # types of record
 LAST_TYPE, LONGEST_RECORD = 255, 1 << 20
 LOOK_AHEAD = LONGEST_RECORD + 4 * RECORD_HEADER  # bytes that deciding on one record may need
 SAME_EVENT_TICKS = 10
+_PACKETS_AHEAD = 24
 WILD_STEP = 2048  # counts: no trace ends like this
 
 
@@ -148,6 +149,7 @@ def scan_packets(
     """
     count = 0
     while at < stop and count < out.crystal.size:
+        prefetch(data, at + _PACKETS_AHEAD * wanted_size)
         size = _packet_size(data, at)
         end = at + size
         if size and (size == wanted_size or not tally[SEARCHING]):

@@ -15,6 +15,7 @@ from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
 from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
+from psatool.pipeline.stretches import Stations
 
 _PARALLEL = [
     (decompose, "_fit"),
@@ -23,6 +24,7 @@ _PARALLEL = [
     (ByteStream, "_read_at"),
     (PacketStream, "_block"),
     (gathering, "gather"),
+    (Stations, "_set_up"),  # once for each crystal, and only noise in a difference
 ]
 
 
@@ -32,10 +34,11 @@ def serial_microseconds(files, folder, **job):
 
     def timed(function):
         def wrapper(*args):
-            began = time.thread_time()
+            if threading.current_thread() is threading.main_thread():
+                return function(*args)
+            began, outer = time.thread_time(), len(shared)
             result = function(*args)
-            if threading.current_thread() is not threading.main_thread():
-                shared.append(time.thread_time() - began)
+            shared[outer:] = [time.thread_time() - began]  # which includes the calls within
             return result
 
         return wrapper

@@ -1,5 +1,6 @@
 """Array type names and allocation."""
 
+import ctypes
 import math
 from typing import Any
 
@@ -25,6 +26,12 @@ def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
     copy = aligned_zeros(values.shape, dtype)
     copy[...] = values
     return copy
+
+
+def release_free_memory() -> None:
+    """glibc keeps what is freed between arrays that live on, unless it is asked."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def concatenate_tables(tables: list[Table]) -> Table:

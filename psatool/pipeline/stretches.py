@@ -1,5 +1,6 @@
 """A run through its crystals' stations, on threads, and back into its own order."""
 
+import itertools
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, take
+from psatool.core.arrays import Array, Table, concatenate_tables, release_free_memory, take
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.options import Options
@@ -36,6 +37,7 @@ from psatool.watch.watch import Attempt
 
 MOST_CRYSTALS = 1024
 _WAITING = 64  # blocks
+_TIDY_EVERY = 6  # crystals, each of whose bases leaves some 2 MiB of gaps
 
 
 class _Tried(NamedTuple):
@@ -60,7 +62,7 @@ class Stations:
         check_array(source, array)
         self._source, self._array, self._options, self._moves = source, array, options, moves
         self.crystal, self.events = crystal, Counter[int | None]()
-        self.samples = 0
+        self.samples, self._set_ups = 0, itertools.count(1)
         self.observe: Callable[[Piece, Located], None] = lambda piece, located: None
         self.stations: dict[int | None, Station | None] = {}
         self._prepared: dict[int | None, threading.Event] = {}
@@ -113,13 +115,9 @@ class Stations:
         station, prepared = self.stations[piece.crystal], self._prepared[piece.crystal]
         if station is None:
             return _Tried(piece)
-        if piece.is_first:  # its review is slow and waits for no other, so the workers share these
+        if piece.is_first:
             try:
-                with about(self._source.path):
-                    station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
-                    attempt = station.attempt(waveforms)
-                    located = station.review(attempt, piece.waveforms, piece.rows, piece.columns)
-                return _Tried(piece, reviewed=located)
+                return _Tried(piece, reviewed=self._set_up(station, piece, waveforms))
             finally:
                 prepared.set()
         prepared.wait()  # the pool started the first piece before this one
@@ -127,6 +125,15 @@ class Stations:
         return _Tried(
             piece, attempt, self._moved(waveforms, attempt.located) if self._moves else None
         )
+
+    def _set_up(self, station: Station, piece: Piece, waveforms: Array) -> Located:
+        """A crystal's first review is slow and waits for no other, so the workers share these."""
+        if next(self._set_ups) % _TIDY_EVERY == 0:
+            release_free_memory()
+        with about(self._source.path):
+            station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
+            attempt = station.attempt(waveforms)
+            return station.review(attempt, piece.waveforms, piece.rows, piece.columns)
 
     def _moved(self, waveforms: Array, located: Located) -> Array:
         return move_back(

@@ -70,8 +70,7 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
         near[segment] = depth.max(axis=2) > -_FARTHEST_STEPS * lattice.step[segment]
     knots = sum(int(kept.sum() * nz[segment]) for segment, kept in near.items())
     coefficients = aligned_zeros((knots, lattice.coefficients.shape[1]), np.int16)
-    directions = aligned_zeros(lattice.directions.shape, np.int16)
-    columns, scales = np.zeros((len(nz), (nx * ny).max()), np.int32), np.zeros((len(nz), 2), "f4")
+    columns, scales = np.zeros((len(nz), (nx * ny).max()), np.int32), np.zeros(len(nz), "f4")
     done = 0
     for segment, kept in near.items():
         nodes = lattice.nodes_of(segment)
@@ -80,13 +79,12 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
         own = own.reshape(-1, coefficients.shape[1])
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
         largest = min(max(own.max(), -own.min()), _LARGEST_KNOT * signal)
-        scales[segment, 0] = _narrow(own, largest, coefficients[done : done + len(own)])
+        scales[segment] = _narrow(own, largest, coefficients[done : done + len(own)])
         done += len(own)
-        regions = slice(lattice.region[nodes].min(), lattice.region[nodes].max() + 1)
-        largest = float(np.abs(lattice.directions[regions]).max()) + 1e-20
-        scales[segment, 1] = _narrow(lattice.directions[regions], largest, directions[regions])
+    units = np.abs(lattice.directions).max(axis=2) / 127 + np.float32(1e-20)
+    directions = aligned(np.rint(lattice.directions / units[:, :, None]), np.int8)
     shared = (getattr(lattice, name) for name in Spline._fields[:7])
-    return Spline._make([*shared, columns, coefficients, directions, scales])
+    return Spline._make([*shared, columns, coefficients, scales, directions, units])
 
 
 def _axes(space: Space) -> Axes:
@@ -99,12 +97,13 @@ def _axes(space: Space) -> Axes:
 def pack(model: StoredModel) -> Model:
     space, seeds = model.space, model.seeds
     places = model.seed_positions[seeds.children.clip(min=0)].swapaxes(1, 2)
+    segments = np.flatnonzero(model.lattice.shape[:, 0])[-1] + 1  # the core is often the last
     return Model(
         _axes(space),
         _spline(model.lattice, seeds),
         space.derivatives,
         aligned(model.transposed[:, :2]),
-        aligned(space.overlaps[np.tril_indices(len(space.overlaps), -1)]),
+        aligned(space.overlaps[np.tril_indices(segments, -1)]),
         model.errors,
         seeds,
         aligned(places),

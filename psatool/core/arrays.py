@@ -12,6 +12,7 @@ Table = dict[str, Array]
 """Equally long columns, by name."""
 
 CACHE_LINE = 64
+_M_MMAP_THRESHOLD = -3
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
@@ -28,10 +29,11 @@ def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
     return copy
 
 
-def release_free_memory() -> None:
-    """glibc keeps what is freed between arrays that live on, unless it is asked."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
+def return_large_arrays_at_once() -> None:
+    """To the system, from now on. Left alone, glibc keeps up to 32 MiB each for reuse, which is
+    faster, but leaves gaps of hundreds of MiB between the bases of a whole array."""
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_MMAP_THRESHOLD, 2 << 20)
 
 
 def concatenate_tables(tables: list[Table]) -> Table:

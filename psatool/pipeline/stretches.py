@@ -1,6 +1,5 @@
 """A run through its crystals' stations, on threads, and back into its own order."""
 
-import itertools
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, release_free_memory, take
+from psatool.core.arrays import Array, Table, concatenate_tables, return_large_arrays_at_once, take
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.options import Options
@@ -37,7 +36,7 @@ from psatool.watch.watch import Attempt
 
 MOST_CRYSTALS = 1024
 _WAITING = 64  # blocks
-_TIDY_EVERY = 6  # crystals, each of whose bases leaves some 2 MiB of gaps
+_MANY_CRYSTALS = 30
 
 
 class _Tried(NamedTuple):
@@ -62,7 +61,7 @@ class Stations:
         check_array(source, array)
         self._source, self._array, self._options, self._moves = source, array, options, moves
         self.crystal, self.events = crystal, Counter[int | None]()
-        self.samples, self._set_ups = 0, itertools.count(1)
+        self.samples = 0
         self.observe: Callable[[Piece, Located], None] = lambda piece, located: None
         self.stations: dict[int | None, Station | None] = {}
         self._prepared: dict[int | None, threading.Event] = {}
@@ -90,6 +89,8 @@ class Stations:
     def _open(self, crystal: int | None) -> Station | None:
         source, equipment = self._source, equipment_of(self._source, self._array, crystal)
         named = crystal if source.has_crystals else None
+        if len(self.stations) == _MANY_CRYSTALS:
+            return_large_arrays_at_once()
         with about(source.path):
             if len(self.stations) == MOST_CRYSTALS:
                 raise PsaError(
@@ -128,8 +129,6 @@ class Stations:
 
     def _set_up(self, station: Station, piece: Piece, waveforms: Array) -> Located:
         """A crystal's first review is slow and waits for no other, so the workers share these."""
-        if next(self._set_ups) % _TIDY_EVERY == 0:
-            release_free_memory()
         with about(self._source.path):
             station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
             attempt = station.attempt(waveforms)

@@ -57,10 +57,10 @@ def error_columns(model: Model, event: Event, solution: Solution, work: Work) ->
             if item(sizes, hit) > _WORTH_FITTING and groups < MAX_ERROR_GROUPS:
                 segment = segment_of(event, solution, hit)
                 node = nearest_node(lattice, segment, position(solution, hit))
-                size = np.sqrt(_variance(model, event, solution, hit))
-                scale = row(event.trust, 0) * (size * item(lattice.scales, (segment, 1)))
+                scale = row(event.trust, 0) * np.sqrt(_variance(model, event, solution, hit))
                 for i in range(4):
-                    direction = row(lattice.directions, (item(lattice.region, node), first + i))
+                    at = item(lattice.region, node), first + i
+                    direction = row(lattice.directions, at) * item(lattice.direction_scales, at)
                     simd.store(work.columns, (hits + groups, i), direction * scale)
                 put(work.owners, hits + groups, owner_of(solution, hit))
                 groups += 1

@@ -26,8 +26,9 @@ class Spline(NamedTuple):
     region: Array
     columns: Array  # (segments, nx x ny) the row of `coefficients` at which each run along z starts
     coefficients: Array
-    directions: Array
-    scales: Array  # (segments, 2) what a stored 1 stands for, in those two
+    scales: Array  # (segments,) what a stored 1 stands for
+    directions: Array  # in 8 bits
+    direction_scales: Array  # (regions, ERROR_DIRECTIONS)
 
 
 @inline
@@ -105,7 +106,7 @@ def interpolate(
     ny, table, scale = (
         simd.item(lattice.shape, (segment, 1)),
         lattice.coefficients,
-        simd.item(lattice.scales, (segment, 0)),
+        simd.item(lattice.scales, segment),
     )
     wx = _times(wx, scale)
     dx, charged = _times(dx, scale * charge), _times(wx, charge)

@@ -66,7 +66,11 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType
 
 
 _INT16 = ir.IntType(16)
-_STORED = {types.float32: (_FLOAT, None), types.int16: (_INT16, "sitofp")}
+_STORED = {
+    types.float32: (_FLOAT, None),
+    types.int16: (_INT16, "sitofp"),
+    types.int8: (ir.IntType(8), "sitofp"),
+}
 
 
 def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
@@ -93,7 +97,7 @@ def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
 
 
 load = _loader(_STORED)
-"""load(array, index, width): consecutive values from `array[index]` on, float32 or int16."""
+"""load(array, index, width): consecutive values from `array[index]` on: float32, int16 or int8."""
 
 # The same from an array of bytes, so that one compiled kernel serves every sample type.
 bytes_as_float32 = _loader({types.uint8: (_FLOAT, None)})

@@ -20,6 +20,7 @@ _NEAREST_MM = 3.0  # closer events share the spline's own error, which the fit a
 _MM_PER_ROOT, _NEGLIGIBLE = 3.5, 0.008
 _BEYOND_KNOWN = 1.3  # times the σ that a learnt basis admits to
 _GRID_NOISE = 0.015  # what a grid method may show with the right basis
+_FEWEST_EVENTS, _USUAL_CHANNELS, _GROSS = 5, 16, 0.1  # for `add_few`
 _EVENTS, _FEWEST_PAIRS, _SIGNIFICANCE = 400, 20, 4.0
 
 
@@ -112,7 +113,20 @@ class MismatchTally:
             self._basis, self._residuals = id(locator.basis), []
         self._residuals += _residuals(locator, waveforms[: 4 * _EVENTS], _EVENTS)
         found, self._on_grid = _judge(self._residuals), on_grid
-        if is_unexpected(found, locator) and not (on_grid and found.size < _GRID_NOISE):
+        if not (on_grid and found.size < _GRID_NOISE):
+            self._note(found, locator)
+
+    def add_few(self, locator: Locator, chi2: Array, noise: Array) -> None:
+        """Events too few to have neighbours show only a gross mismatch, by all that their fits
+        leave. `noise` is for a unit charge."""
+        known, samples = np.isfinite(chi2), _USUAL_CHANNELS * locator.basis.layout.window
+        if np.count_nonzero(known) >= _FEWEST_EVENTS:
+            left = np.median((chi2[known] - 1).clip(min=0) * noise[known] ** 2)
+            size = float(np.sqrt(left * samples))
+            self._note(Mismatch(size, size > _GROSS), locator)
+
+    def _note(self, found: Mismatch, locator: Locator) -> None:
+        if is_unexpected(found, locator):
             self._worst_mm = max(self._worst_mm, found.sigma_mm)
             self.extra_mm = np.sqrt((found.sigma_mm**2 - locator.unknown_mm**2).clip(min=0))
 

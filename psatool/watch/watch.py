@@ -31,6 +31,7 @@ from psatool.watch.symptoms import symptoms_of
 _PROBATION = 300  # events that are examined after a start or a change, however short the stretches
 _SURVEY_AGAIN_BELOW = 100  # events
 _WARY_CHI2, _WARY_MISMATCH = 1.25, 0.012
+_CHANCE_CHI2 = 4.0  # by which one event in a hundred exceeds that with the right basis
 _MOST_ASTRAY, _WORST_CHI2_ASTRAY = 0.2, 3.0
 
 
@@ -121,6 +122,8 @@ class Watch:
         if self._on_probation > 0 and len(rows) >= FEWEST_EVENTS:
             mended = self._examine(mended, again())
             self._on_probation -= len(rows)
+        elif not self._profile and self._options.method == LocateMethod.FIT:
+            mended = self._glance(mended, again)
         # A mend that tells for itself where it is needed ends after a long stretch without.
         idle = [m for m, own in mended.needed.items() if len(own) >= _PROBATION and not own.any()]
         if set(idle) & set(self._state.mends):
@@ -173,10 +176,20 @@ class Watch:
             self.locator.basis.forget("packed")
         return mended
 
-    def _fits_ill(self, mended: Mended) -> bool:
+    def _glance(self, mended: Mended, again: Callable[[], Array]) -> Mended:
+        """At events that are too few to be examined."""
+        events = mended.located.events
+        if not self._fits_ill(mended, _CHANCE_CHI2):
+            return mended
+        noise = events["noise"] * self.locator.energy_unit / events["total_energy"].clip(min=1e-30)
+        self._mismatch.add_few(self.locator, events["chi2"], noise)
+        return self._state.rig.made_wary().locate(again(), self.masks, self._options)
+
+    def _fits_ill(self, mended: Mended, by_chance: float = 0.0) -> bool:
         """So ill that second hits would be invented to make up for it."""
         chi2 = mended.located.events["chi2"]
-        high = np.count_nonzero(chi2 > _WARY_CHI2) > np.isfinite(chi2).sum() / 2
+        known = np.count_nonzero(np.isfinite(chi2))
+        high = np.count_nonzero(chi2 > _WARY_CHI2 + by_chance / max(known, 1)) > known / 2
         return bool(high or self._mismatch.exceeds(_WARY_MISMATCH))
 
     def findings(self, numbers: Array) -> list[Finding]:

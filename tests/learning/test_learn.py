@@ -119,6 +119,19 @@ def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_few_events_that_do_not_match_are_not_split_and_get_a_warning(basis):
+    points = toy.anywhere(8)
+    events = toy.events(points)
+    psatool.locate(events, basis, 10, baseline_subtracted=True)
+    slower = (np.roll(events, 1, axis=2) + np.roll(events, 5, axis=2)) / 2
+    events[:, :, 5:] = slower[:, :, 5:]
+    with pytest.warns(PsaWarning, match="does not match its basis"):
+        located = psatool.locate(events, basis, 10, baseline_subtracted=True)
+    assert located.events["n_hits"].tolist() == [1] * 8
+    assert located.hits["sigma_z_mm"].min() > 1
+
+
+@pytest.mark.filterwarnings("error")
 def test_a_basis_that_is_right_is_not_spoilt(basis, tmp_path):
     lesson = learnt(basis, toy.events(toy.anywhere(800), 3.0))
     assert lesson.findings == [] and lesson.basis.fit is basis.fit

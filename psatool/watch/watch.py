@@ -188,7 +188,7 @@ class Watch:
     def _fits_ill(self, mended: Mended, by_chance: float = 0.0) -> bool:
         """So ill that second hits would be invented to make up for it."""
         chi2 = mended.located.events["chi2"]
-        known = np.count_nonzero(np.isfinite(chi2))
+        known = int(np.count_nonzero(np.isfinite(chi2)))
         high = np.count_nonzero(chi2 > _WARY_CHI2 + by_chance / max(known, 1)) > known / 2
         return bool(high or self._mismatch.exceeds(_WARY_MISMATCH))
 

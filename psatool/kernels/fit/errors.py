@@ -63,6 +63,7 @@ def error_columns(model: Model, event: Event, solution: Solution, work: Work) ->
                     direction = row(lattice.directions, at) * item(lattice.direction_scales, at)
                     simd.store(work.columns, (hits + groups, i), direction * scale)
                 put(work.owners, hits + groups, owner_of(solution, hit))
+                put(work.carried, hits + groups, 0)
                 groups += 1
     return groups
 

@@ -6,10 +6,9 @@ s.s - 2 s.m + m.m.
 """
 
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.overlap import add_others, carry
+from psatool.kernels.fit.overlap import add_others, carried
 from psatool.kernels.fit.spline import interpolate
 from psatool.kernels.fit.state import (
-    CARRIED,
     CHARGE,
     RESIDUAL,
     SHIFT,
@@ -41,6 +40,7 @@ def fill_columns(model: Model, event: Event, solution: Solution, work: Work) -> 
             model.lattice, segment, at, charge_of(solution, hit), event.trust, work.columns, hit
         )
         put(work.owners, hit, owner_of(solution, hit))
+        put(work.carried, hit, 0)
 
 
 @helper
@@ -91,15 +91,13 @@ def equations(model: Model, event: Event, groups: int, work: Work) -> None:
             simd.store(products, 4 * i + 2, simd.fill(0.0, PAIR))
         store_square(out, (first_row(group), 0), totals(products) * weight)
     for group in range(groups):
-        segment, carried = item(event.segments, item(work.owners, group)), -1
+        segment = item(event.segments, item(work.owners, group))
         for other in range(groups):
-            theirs = item(event.segments, item(work.owners, other))
+            k = item(work.owners, other)
+            theirs = item(event.segments, k)
             if theirs > segment or (theirs == segment and other > group):
                 continue
-            if theirs != carried and theirs != segment:
-                carry(model, segment, theirs, group, work)
-                carried = theirs
-            ours = group if theirs == segment else CARRIED
+            ours = group if theirs == segment else carried(model, event, group, k, work)
             down, across = (ours, other) if other <= group else (other, ours)
             _products(down, across, work)
             corner = first_row(max(group, other)), first_row(min(group, other))

@@ -2,10 +2,11 @@
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.state import CARRIED, CHARGE, Event, Work, row
+from psatool.kernels.fit.state import CHARGE, MAX_GROUPS, Event, Work, row
 from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES, item
+from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.runtime.squares import totals
 
 
@@ -38,12 +39,20 @@ def add_others(model: Model, event: Event, own: Array, out: Array, only: int, wo
             simd.store(out, b, summed)
 
 
-@helper
-def carry(model: Model, source: int, target: int, group: int, work: Work) -> None:
-    """A group's columns, from segment `source` onto `target`'s axes, as the group CARRIED.
+@inline
+def carried(model: Model, event: Event, group: int, k: int, work: Work) -> int:
+    """The group of `work.columns` that holds this one on the axes of hit segment `k`."""
+    to, done = MAX_GROUPS * (k + 1) + group, item(work.carried, group)
+    if not done >> k & 1:
+        source = item(event.segments, item(work.owners, group))
+        _carry(model, source, item(event.segments, k), group, to, work)
+        put(work.carried, group, done | 1 << k)
+    return to
 
-    From a lower segment to a higher is slower, and leaves out the charge's.
-    """
+
+@helper
+def _carry(model: Model, source: int, target: int, group: int, to: int, work: Work) -> None:
+    """From a lower segment to a higher is slower, and leaves out the charge's column."""
     overlaps, columns = model.overlaps, work.columns
     if source < target:
         for i in range(CHARGE):
@@ -52,16 +61,18 @@ def carry(model: Model, source: int, target: int, group: int, work: Work) -> Non
                 for k in range(LANES):
                     shared = row(overlaps, (_pair(target, source), first + k))
                     simd.store(work.products, k, simd.fold(shared * column))
-                simd.store(columns, (CARRIED, i, first), totals(work.products))
+                simd.store(columns, (to, i, first), totals(work.products))
         return
-    a = b = c = d = simd.fill(0.0, COMPONENTS)
-    for k in range(COMPONENTS):
-        shared = row(overlaps, (_pair(source, target), k))
-        a += shared * item(columns, (group, 0, k))
-        b += shared * item(columns, (group, 1, k))
-        c += shared * item(columns, (group, 2, k))
-        d += shared * item(columns, (group, 3, k))
-    simd.store(columns, (CARRIED, 0), a)
-    simd.store(columns, (CARRIED, 1), b)
-    simd.store(columns, (CARRIED, 2), c)
-    simd.store(columns, (CARRIED, 3), d)
+    zeros = simd.strip(COMPONENTS)
+    for first in range(0, COMPONENTS, simd.width(zeros)):
+        a = b = c = d = zeros
+        for k in range(COMPONENTS):
+            shared = simd.load(overlaps, (_pair(source, target), k, first), zeros)
+            a += shared * item(columns, (group, 0, k))
+            b += shared * item(columns, (group, 1, k))
+            c += shared * item(columns, (group, 2, k))
+            d += shared * item(columns, (group, 3, k))
+        simd.store(columns, (to, 0, first), a)
+        simd.store(columns, (to, 1, first), b)
+        simd.store(columns, (to, 2, first), c)
+        simd.store(columns, (to, 3, first), d)

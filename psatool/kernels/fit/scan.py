@@ -9,12 +9,10 @@ where only the part of u counts that the other parameters cannot imitate.
 
 import numpy as np
 
-from psatool.kernels.fit.misfit import PAIR
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
-from psatool.kernels.fit.overlap import carry
+from psatool.kernels.fit.overlap import carried
 from psatool.kernels.fit.seeds import nodes_of
 from psatool.kernels.fit.state import (
-    CARRIED,
     CHARGE,
     SHIFT,
     Event,
@@ -30,7 +28,7 @@ from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.search.taylor import SS
+from psatool.kernels.search.taylor import NODES_AT_ONCE, SS, three_dots
 from psatool.kernels.search.tree import UNUSED, Beam
 
 _MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
@@ -57,18 +55,11 @@ SCAN = record(
 @inline
 def _dots(model: Model, segment: int, count: int, scan: Scan) -> None:
     """Of every seed with the first `count` of `scan.weighted`, and perhaps a few more."""
-    (first, nodes), points, vectors = nodes_of(model, segment), model.seeds.points, scan.weighted
-    for i in range(0, nodes, 2):
-        second = first + min(i + 1, nodes - 1)
+    first, nodes = nodes_of(model, segment)
+    for i in range(0, nodes, NODES_AT_ONCE):
+        pair = first + i, first + min(i + 1, nodes - 1)
         for v in range(0, count, 3):
-            a = b = c = simd.fill(0.0, PAIR)
-            for j in range(COMPONENTS):
-                both = simd.join(
-                    simd.load(points, (first + i, j), LANES), simd.load(points, (second, j), LANES)
-                )
-                a += both * item(vectors, (v, j))
-                b += both * item(vectors, (v + 1, j))
-                c += both * item(vectors, (v + 2, j))
+            a, b, c = three_dots(model.seeds.points, pair, scan.weighted, v)
             simd.store(scan.dots, (v, i), a)
             simd.store(scan.dots, (v + 1, i), b)
             simd.store(scan.dots, (v + 2, i), c)
@@ -87,8 +78,7 @@ def _gather_free(
         if other == hit or (count <= _MOST_FREE and charge_of(best, other) > least):
             theirs, group = owner_of(best, other), other
             if theirs != k:
-                carry(model, item(event.segments, theirs), item(event.segments, k), other, work)
-                group = CARRIED
+                group = carried(model, event, other, k, work)
             for i in range(4):
                 simd.store(scan.free, count + i, row(work.columns, (group, i)))
                 put(scan.rows, count + i, first_row(other) + i)

@@ -15,11 +15,11 @@ from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES, Vector
 
 MAX_HITS, MAX_ERROR_GROUPS = 16, 3
-CARRIED = MAX_HITS + MAX_ERROR_GROUPS  # a spare group of `Work.columns`
+MAX_GROUPS = MAX_HITS + MAX_ERROR_GROUPS
 # The parameters, and the rows of the normal equations: the residual's own, the shift, and then a
 # group of four for each hit: x, y, z and its charge.
 RESIDUAL, SHIFT, FIRST_HIT, CHARGE = 0, 1, 2, 3
-MAX_ROWS = (FIRST_HIT + 4 * CARRIED + LANES - 1) // LANES * LANES
+MAX_ROWS = (FIRST_HIT + 4 * MAX_GROUPS + LANES - 1) // LANES * LANES
 _BY_SEGMENT = (MAX_SEGMENTS, COMPONENTS)
 
 Event = Record
@@ -61,8 +61,9 @@ SOLUTION = record(
 WORK = record(  # what `misfit.evaluate` leaves behind
     shift_pull=float,
     shift_stiffness=float,
-    owners=(int, CARRIED),  # of each group
-    columns=(CARRIED + 1, 4, COMPONENTS),  # of the Jacobian
+    owners=(int, MAX_GROUPS),  # of each group
+    carried=(int, MAX_GROUPS),  # bits of the hit segments for which `overlap.carried` has it
+    columns=(MAX_GROUPS * (1 + MAX_SEGMENTS), 4, COMPONENTS),  # of the Jacobian; then as carried
     gaps=_BY_SEGMENT,  # the anchor's signal in a segment, less its hits'
     residuals=_BY_SEGMENT,  # the event less all hits
     normal=(MAX_ROWS, MAX_ROWS),  # the lower triangle

@@ -12,7 +12,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from psatool.kernels.runtime.access import addresses, holds
@@ -21,6 +21,11 @@ from psatool.kernels.runtime.access import prefetch as prefetch
 
 LANES = 16
 Vector = Any
+
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# AVX-512's registers hold 32 x LANES floats, and AVX2's or NEON's a quarter of that. A loop whose
+# sums do not fit in them takes three times as long.
+MANY_REGISTERS = "+avx512f" in _FEATURES
 
 _FLOAT = ir.FloatType()
 _INT = ir.IntType(32)
@@ -131,6 +136,15 @@ def fill(_: Any, value: Any, width: Any) -> Any:
         return cgutils.pack_array(builder, parts)
 
     return vector(value, width), emit
+
+
+@intrinsic(prefer_literal=True)
+def strip(_: Any, width: Any) -> Any:
+    """Zeros, as many of `width` as four sums can keep in registers."""
+    vector = _vector_of(width) if MANY_REGISTERS else VectorType(LANES)
+    if vector is None:
+        return None
+    return vector(width), lambda *_: ir.Constant(vector.llvm, None)
 
 
 @intrinsic(prefer_literal=True)

@@ -39,33 +39,58 @@ def shift_order3(c: Vector, b: Vector, a: Vector, bound: float) -> Vector:
 
 
 @inline
-def _rows(array: Array, nodes: tuple[int, int], row: int) -> Vector:
+def _of_both(array: Array, nodes: tuple[int, int], row: int) -> Vector:
     return simd.join(
         simd.load(array, (nodes[0], row), LANES), simd.load(array, (nodes[1], row), LANES)
     )
 
 
 @inline
+def _of_first(array: Array, nodes: tuple[int, int], row: int) -> Vector:
+    return simd.load(array, (nodes[0], row), LANES)
+
+
+NODES_AT_ONCE, _rows = (2, _of_both) if simd.MANY_REGISTERS else (1, _of_first)
+
+
+@inline
+def three_dots(
+    points: Array, nodes: tuple[int, int], vectors: Array, first: int
+) -> tuple[Vector, Vector, Vector]:
+    """Of the points of NODES_AT_ONCE nodes with three rows of `vectors`, from `first` on.
+
+    Even and odd components have sums of their own, or each product would wait for the last.
+    """
+    a = b = c = odd_a = odd_b = odd_c = simd.fill(0.0, _rows(points, nodes, 0))
+    for k in range(0, points.shape[1], 2):
+        point = _rows(points, nodes, k)
+        a += point * simd.item(vectors, (first, k))
+        b += point * simd.item(vectors, (first + 1, k))
+        c += point * simd.item(vectors, (first + 2, k))
+        point = _rows(points, nodes, k + 1)
+        odd_a += point * simd.item(vectors, (first, k + 1))
+        odd_b += point * simd.item(vectors, (first + 1, k + 1))
+        odd_c += point * simd.item(vectors, (first + 2, k + 1))
+    return a + odd_a, b + odd_b, c + odd_c
+
+
+@inline
 def score_references(
     points: Array, constants: Array, nodes: tuple[int, int], event: Array, order: int, bound: float
 ) -> tuple[Vector, Vector]:
-    """(R² - s.s, Δ) for the references of two nodes; one would leave the multipliers waiting.
+    """(R² - s.s, Δ) for the references of NODES_AT_ONCE nodes.
 
     The rows of `event` are s and its images under the transposed derivatives, so that their
     dot products with a point are s0.s, p.s, q.s and r.s. R² is the full norm of the shifted
     reference less s: the truncated polynomial plunges for distant references.
     """
     ss = _rows(constants, nodes, SS)
-    s0s = ps = qs = rs = simd.fill(0.0, ss)
+    s0s = ps = rs = simd.fill(0.0, ss)
     if order == 0:
         for k in range(points.shape[1]):
             s0s += _rows(points, nodes, k) * event[0, k]
         return ss - 2.0 * s0s, ps
-    for k in range(points.shape[1]):
-        point = _rows(points, nodes, k)
-        s0s += point * event[0, k]
-        ps += point * event[1, k]
-        qs += point * event[2, k]
+    s0s, ps, qs = three_dots(points, nodes, event, 0)
     c = _rows(constants, nodes, C) - ps
     b = _rows(constants, nodes, B) - qs
     quartic = _rows(constants, nodes, QQ) * (1 / 4)

@@ -13,7 +13,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector
 from psatool.kernels.search.project import combine
-from psatool.kernels.search.taylor import PP, PQ, QQ, SS, B, C, score_references
+from psatool.kernels.search.taylor import NODES_AT_ONCE, PP, PQ, QQ, SS, B, C, score_references
 
 UNUSED = 1e30  # s0.s0 of an empty lane, which therefore never wins
 
@@ -37,7 +37,7 @@ class Beam(NamedTuple):
 
 
 def new_beam(tree: Tree) -> Beam:
-    widest = int(np.diff(tree.leaves).max()) + 1  # nodes are scored in pairs
+    widest = int(np.diff(tree.leaves).max()) + 1  # nodes may be scored in pairs
     return Beam(
         aligned_zeros((4, tree.points.shape[1])),
         np.zeros(widest, np.int32),
@@ -104,7 +104,7 @@ def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, widt
     for i in range(count):
         beam.nodes[i] = top[segment, 0] + i
     while True:
-        for i in range(0, count, 2):
+        for i in range(0, count, NODES_AT_ONCE):
             pair = simd.item(beam.nodes, i), simd.item(beam.nodes, min(i + 1, count - 1))
             scores, deltas = score_references(
                 tree.points, tree.constants, pair, beam.event, order, bound

@@ -8,7 +8,7 @@ from psatool.core.arrays import Array
 from psatool.core.filters import advances
 from psatool.core.status import Status
 from psatool.decomposition.locator import Locator
-from psatool.kernels.search.project import Block, cut_windows
+from psatool.kernels.search.window import Block, cut_windows
 
 
 class Fitted(NamedTuple):

@@ -29,7 +29,7 @@ from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search import found as columns
 from psatool.kernels.search.found import Found
 from psatool.kernels.search.ordering import hits_by_event, search_order
-from psatool.kernels.search.project import Block, cut_windows
+from psatool.kernels.search.window import Block, cut_windows
 
 _NS_PER_MM = 4.0  # the error of the shift that comes with the basis's error in position
 _HIT_COLUMNS = {

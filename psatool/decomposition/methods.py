@@ -15,8 +15,8 @@ from psatool.kernels.fit.decompose import FitSettings, fit_block
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search import grid
 from psatool.kernels.search.found import Found
-from psatool.kernels.search.project import Block
 from psatool.kernels.search.tree import UNUSED
+from psatool.kernels.search.window import Block
 
 BEAM_WIDTH = 5
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond

@@ -11,7 +11,7 @@ from psatool.core.chain import Readout
 from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
 from psatool.electronics.response import ideal_response, whitening
-from psatool.kernels.search.project import Block, cut_windows
+from psatool.kernels.search.window import Block, cut_windows
 from psatool.learning.findings import calibration_findings
 from psatool.simulation.faults import typical_faults
 

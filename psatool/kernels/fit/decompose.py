@@ -32,13 +32,13 @@ from psatool.kernels.runtime.records import Record, new, record
 from psatool.kernels.search.found import Found, nothing_found
 from psatool.kernels.search.project import (
     REALIGN_BEYOND,
-    Block,
-    Window,
-    clamp_start,
-    new_window,
+    Projection,
+    new_projection,
+    project_block,
     project_event,
 )
 from psatool.kernels.search.tree import Beam, new_beam
+from psatool.kernels.search.window import Block, clamp_start
 
 TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
 # Shares of s.s: nothing in the basis resembles an event that leaves more. A lone hit right at a
@@ -65,14 +65,20 @@ class FitSettings(NamedTuple):
 def fit_block(block: Block, model: Model, method: FitSettings) -> Found:
     most_hits = int(block.pulses.n_segments.sum()) * method.hits_per_segment
     found = nothing_found(len(block.pulses.status), most_hits)
-    window = new_window(block.detector, COMPONENTS)
-    _fit(block, model, method, window, new_beam(model.seeds), new(_SCRATCH), found)
+    projection = new_projection(block, COMPONENTS)
+    _fit(block, model, method, projection, new_beam(model.seeds), new(_SCRATCH), found)
     return found
 
 
 @inline
 def _first_minimum(
-    block: Block, turn: int, model: Model, aligns: bool, window: Window, beam: Beam, scratch: Record
+    block: Block,
+    turn: int,
+    model: Model,
+    aligns: bool,
+    projection: Projection,
+    beam: Beam,
+    scratch: Record,
 ) -> tuple[int, float, int]:
     """With one hit in each segment. Returns the window's start, s.s and the number of samples."""
     event, best, work, i = scratch.event, scratch.best, scratch.work, item(block.order, turn)
@@ -81,10 +87,10 @@ def _first_minimum(
     event.noise = item(block.pulses.noise, i) ** 2 * event.weight
     start, like = clamp_start(block, item(block.starts, i)), simd.fill(0.0, COMPONENTS)
     for moves_left in range(2 if aligns else 0, -1, -1):
-        norm, samples = project_event(block, turn, start, model.axes, window, like)
+        norm, samples = project_event(block, turn, start, model.axes, projection, like)
         for k in range(event.count):
             put(event.segments, k, item(block.pulses.segments, (i, k)))
-            simd.store(event.coordinates, k, row(window.coordinates, k))
+            simd.store(event.coordinates, k, row(projection.coordinates, k))
         first_guess(model, event, block.pulses.charges[i], best, beam, work)
         fill_columns(model, event, best, work)
         settle(model, event, best, _FIRST_TOLERANCE, work)
@@ -119,19 +125,20 @@ def _fit(
     block: Block,
     model: Model,
     method: FitSettings,
-    window: Window,
+    projection: Projection,
     beam: Beam,
     memory: Array,
     out: Found,
 ) -> None:
     block, model = by_pointer(block), by_pointer(model)
-    window, beam = by_pointer(window), by_pointer(beam)
+    projection, beam = by_pointer(projection), by_pointer(beam)
     scratch, first_hit = memory[0], 0
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
     event.bound, event.thorough, event.wary = method.bound, method.thorough, method.wary
+    project_block(block, model.axes, projection, simd.fill(0.0, COMPONENTS))
     for turn, i in enumerate(block.order):
         start, norm, samples = _first_minimum(
-            block, turn, model, method.align, window, beam, scratch
+            block, turn, model, method.align, projection, beam, scratch
         )
         improve(model, event, best, method.hits_per_segment, beam, work, trials)
 

@@ -15,14 +15,13 @@ from psatool.kernels.search.found import CHARGE, SEGMENT, Found, nothing_found
 from psatool.kernels.search.project import (
     REALIGN_BEYOND,
     Axes,
-    Block,
+    Projection,
     Space,
-    Window,
     all_axes,
-    clamp_start,
     combine,
     cut_event,
-    new_window,
+    new_projection,
+    project_block,
     project_event,
 )
 from psatool.kernels.search.taylor import PP
@@ -33,6 +32,7 @@ from psatool.kernels.search.uncompressed import (
     shifted_residue,
     tolerant_chi2,
 )
+from psatool.kernels.search.window import Block, clamp_start
 
 COMPONENTS = 32
 RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
@@ -86,8 +86,10 @@ def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
     )
-    window = new_window(block.detector, COMPONENTS)
-    _search(block, grid, all_axes(grid.space), method, window, new_beam(grid.tree), matches, found)
+    projection = new_projection(block, COMPONENTS)
+    _search(
+        block, grid, all_axes(grid.space), method, projection, new_beam(grid.tree), matches, found
+    )
     return found
 
 
@@ -216,7 +218,7 @@ def _match_on_samples(
     row: int,
     grid: Grid,
     method: GridSettings,
-    window: Window,
+    projection: Projection,
     beam: Beam,
     matches: Matches,
 ) -> float:
@@ -225,9 +227,9 @@ def _match_on_samples(
     segments, chi2 = pulses.segments[row, : pulses.n_segments[row]], 0.0
     for k, segment in enumerate(segments):
         charge = _charge(pulses, row, k)
-        event = _less_the_others(segments, k, space.overlaps, window.coordinates, models)
+        event = _less_the_others(segments, k, space.overlaps, projection.coordinates, models)
         used = meta_signal(
-            block, segments, k, space, window.samples, models, event, charge, matches.meta
+            block, segments, k, space, projection.samples[0], models, event, charge, matches.meta
         )
         prepare_event(beam, event / charge, grid.transposed[segment], _order(method))
         width = 2 * method.beam_width
@@ -247,7 +249,7 @@ def _match_event(
     row: int,
     grid: Grid,
     method: GridSettings,
-    window: Window,
+    projection: Projection,
     beam: Beam,
     matches: Matches,
 ) -> float:
@@ -259,7 +261,7 @@ def _match_event(
         simd.store(matches.models, k, simd.load(grid.typical, segments[k], COMPONENTS) * charges[k])
     for _ in range(3 if several else 1):
         for k, segment in enumerate(segments):
-            event = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+            event = _less_the_others(segments, k, overlaps, projection.coordinates, matches.models)
             charge = _charge(pulses, row, k)
             residue = _match_segment(grid, method, segment, k, event / charge, beam, matches)
             if several:
@@ -275,9 +277,9 @@ def _match_event(
     residue = 0.0
     for k in range(segments.size):
         model = simd.load(matches.models, k, COMPONENTS)
-        alone = _less_the_others(segments, k, overlaps, window.coordinates, matches.models)
+        alone = _less_the_others(segments, k, overlaps, projection.coordinates, matches.models)
         residue += simd.total(
-            model * (model - alone - simd.load(window.coordinates, k, COMPONENTS))
+            model * (model - alone - simd.load(projection.coordinates, k, COMPONENTS))
         )
     return residue
 
@@ -288,22 +290,23 @@ def _search(
     grid: Grid,
     axes: Axes,
     method: GridSettings,
-    window: Window,
+    projection: Projection,
     beam: Beam,
     matches: Matches,
     out: Found,
 ) -> None:
     block, grid, method = by_pointer(block), by_pointer(grid), by_pointer(method)
-    window, beam, matches = by_pointer(window), by_pointer(beam), by_pointer(matches)
+    projection, beam, matches = by_pointer(projection), by_pointer(beam), by_pointer(matches)
     pulses, axes, like = block.pulses, by_pointer(axes), simd.fill(0.0, COMPONENTS)
     measures_shift = method.code != RESIDUE and method.code != CHI2
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
+    project_block(block, axes, projection, like)
     for turn, row in enumerate(block.order):
         start = clamp_start(block, block.starts[row])
         for moves_left in range(2 if may_realign else 0, -1, -1):
-            norm, samples = project_event(block, turn, start, axes, window, like)
-            residue = norm + _match_event(block, row, grid, method, window, beam, matches)
+            norm, samples = project_event(block, turn, start, axes, projection, like)
+            residue = norm + _match_event(block, row, grid, method, projection, beam, matches)
             if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
                 break
             start = clamp_start(block, start - round(matches.deltas[0]))
@@ -311,8 +314,8 @@ def _search(
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
         if method.signals.size:
-            cut_event(block, row, start, axes, window.wanted, window.samples)
-            tolerant = _match_on_samples(block, row, grid, method, window, beam, matches)
+            cut_event(block, turn, axes, projection)
+            tolerant = _match_on_samples(block, row, grid, method, projection, beam, matches)
             if method.code == CHI2:
                 out.chi2[row] = tolerant
         out.n_hits[row], out.first_hit[row] = count, hit

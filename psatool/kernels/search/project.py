@@ -1,17 +1,25 @@
-"""From a raw event to its coordinates on each hit segment's principal axes."""
+"""From raw events to their coordinates on each hit segment's principal axes.
+
+A *part* is one hit segment of one event. A block's parts are projected before any is searched,
+segment by segment and four at once, since a segment's axes fill much of the processor's cache.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
-from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, Detector, Pulses, prefetch_pulses
-from psatool.kernels.preprocess.traces import Traces, lanes_between, prefetch, read
+from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, prefetch_pulses
+from psatool.kernels.preprocess.traces import prefetch
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.simd import LANES, Vector
+from psatool.kernels.runtime.access import add, item, put
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import Vector
+from psatool.kernels.search.window import Block, clamp_start, cut_channels, room_for_windows
 
 REALIGN_BEYOND = 1.8  # samples of shift at which the window is moved instead
+_AT_ONCE = 4
+_ROW, _RANK, _START, _SAMPLES = range(4)  # the columns of `Projection.parts`
 
 
 class Space(NamedTuple):
@@ -39,38 +47,31 @@ def all_axes(space: Space) -> Axes:
     return Axes(space.channels, space.spans, origins, space.axes.reshape(-1, components))
 
 
-class Block(NamedTuple):
-    """Preprocessed events."""
-
-    traces: Traces
-    detector: Detector
-    pulses: Pulses
-    order: Array  # the good rows, by segment, so that each segment's data stay in cache
-    starts: Array  # for each row, the sample at which its window is first placed
-
-
-class Window(NamedTuple):
-    """One event, cut to the basis's length and scaled to unit charge."""
-
-    samples: Array  # (channels, padded length)
-    wanted: Array  # (channels,) scratch
-    coordinates: Array  # (MAX_SEGMENTS, components)
-    # The next event is projected along with it where it can be, which halves the loads of axes.
-    next_samples: Array
-    next_coordinates: Array
-    next_facts: Array  # its turn, or -1, and what `cut_event` returned
+class Projection(NamedTuple):
+    coordinates: Array  # (MAX_SEGMENTS, components) of the event that is being searched
+    first: Array  # for each of `Block.order`, its first part
+    parts: Array  # its event's row, its segment's rank there, and where the window starts
+    norms: Array  # s.s over the channels that it adds to its event, which have `_SAMPLES`
+    projected: Array  # (parts, components)
+    queue: Array  # the parts by segment; this and the rest are scratch
+    ends: Array
+    wanted: Array
+    samples: Array
 
 
-def new_window(detector: Detector, components: int) -> Window:
-    channels = detector.gain.size
-    shape = (channels, (detector.window // LANES + 2) * LANES)
-    return Window(
-        aligned_zeros(shape),
-        np.arange(channels),
-        aligned_zeros((MAX_SEGMENTS, components)),
-        aligned_zeros(shape),
-        aligned_zeros((components,)),
-        np.full(3, -1.0),
+def new_projection(block: Block, components: int) -> Projection:
+    parts, channels = int(block.pulses.n_segments.sum()), block.detector.gain.size
+    coordinates = aligned_zeros((MAX_SEGMENTS + parts, components))
+    return Projection(
+        coordinates[:MAX_SEGMENTS],
+        np.empty(len(block.order), np.int32),
+        np.empty((parts, _SAMPLES + 1), np.int32),
+        np.empty(parts),
+        coordinates[MAX_SEGMENTS:],
+        np.zeros(parts, np.int32),
+        np.zeros(channels + 1, np.int32),
+        np.empty(channels, np.int64),
+        room_for_windows(block.detector, _AT_ONCE),
     )
 
 
@@ -79,156 +80,113 @@ def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
     """Σ weights[k] matrix[k]: a vector times a square matrix."""
     even = odd = simd.fill(0.0, like)
     for k in range(0, simd.width(like), 2):
-        even += simd.load(matrix, k, like) * simd.item(weights, k)
-        odd += simd.load(matrix, k + 1, like) * simd.item(weights, k + 1)
+        even += simd.load(matrix, k, like) * item(weights, k)
+        odd += simd.load(matrix, k + 1, like) * item(weights, k + 1)
     return even + odd
 
 
 @helper
-def _whiten(samples: Array, length: int, whitening: Array) -> None:
-    """In place, as `response.Whitening.matrices` does to the basis."""
-    now, last, earlier, offset_share = whitening[0], whitening[1], whitening[2], whitening[3]
-    first, second = samples[0], samples[1]
-    summed = simd.fill(0.0, LANES)
-    for t in range(2 + (length - 3) // LANES * LANES, 0, -LANES):
-        values = simd.load(samples, t, LANES) * now + simd.load(samples, t - 1, LANES) * last
-        values = (values + simd.load(samples, t - 2, LANES) * earlier) * lanes_between(
-            0, length - t
-        )
-        simd.store(samples, t, values)
-        summed += values
-    samples[1] = second * now + first * (last + earlier)
-    offset = offset_share * (simd.total(summed) + first + samples[1]) / length
-    for t in range(0, length, LANES):
-        simd.store(samples, t, simd.load(samples, t, LANES) - offset)
-
-
-@helper
-def _cut_channels(block: Block, row: int, start: int, channels: Array, out: Array) -> float:
-    """Copy these channels' windows, continued level beyond the trace. Returns s.s."""
-    traces, detector, pulses = block.traces, block.detector, block.pulses
-    length, core, gain, weight = detector.window, detector.core, detector.gain, detector.weight
-    own = 0 if detector.zero_baseline else row
-    baselines, slopes, scales = pulses.baseline[own], pulses.slope[own], pulses.scale[row]
-    first, stop = max(0, -start), min(length, traces.samples - start)
-    times, last_four = simd.lane_numbers(LANES) + start, lanes_between(LANES - 4, LANES) * 0.25
-    for channel in channels:
-        scale = (
-            simd.item(scales, int(channel == core))
-            * simd.item(gain, channel)
-            * simd.item(weight, channel)
-        )
-        tilt = -scale * simd.item(slopes, channel)
-        offset = times * tilt - scale * simd.item(baselines, channel)
-        values = simd.fill(0.0, LANES)
-        for t in range(0, first, LANES):
-            simd.store(out, (channel, t), values)
-        for t in range(first, stop, LANES):
-            at = min(t, stop - LANES)
-            values = read(traces, row, channel, start + at) * scale + (
-                offset + tilt * np.float32(at)
-            )
-            simd.store(out, (channel, at), values)
-        for t in range(stop, length, LANES):
-            simd.store(out, (channel, t), simd.fill(simd.total(values * last_four), LANES))
-    if detector.whitening[0] != 1 or detector.whitening[3] != 0:
-        for channel in channels:
-            _whiten(out[channel], length, detector.whitening)
-    norm = simd.fill(0.0, LANES)
-    for t in range(0, length, LANES):
-        inside = lanes_between(0, length - t)
-        for channel in channels:
-            values = simd.load(out, (channel, t), LANES) * inside
-            norm += values * values
-    return simd.total(norm)
-
-
-@inline
-def clamp_start(block: Block, start: int) -> int:
-    """The nearest window start that leaves LANES samples of the trace inside the window."""
-    return min(max(start, LANES - block.detector.window), block.traces.samples - LANES)
-
-
-@helper
-def cut_event(
-    block: Block, row: int, start: int, space: Axes, wanted: Array, out: Array
-) -> tuple[float, int]:
-    """The windows that its hit segments need. Returns s.s and the number of samples measured."""
-    detector, count, live = block.detector, 0, 0
-    for k in range(block.pulses.n_segments[row]):
-        earlier = count
-        for channel in space.channels[block.pulses.segments[row, k]]:
-            new = channel >= 0
-            for other in wanted[:earlier]:
-                new &= other != channel
-            if new:
-                wanted[count] = channel
-                count, live = count + 1, live + (simd.item(detector.gain, channel) != 0)
+def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) -> None:
+    """Its channels' windows, into `out.samples[into]`."""
+    detector, segments, wanted = block.detector, block.pulses.segments, out.wanted
+    row, rank, start = out.parts[part, _ROW], out.parts[part, _RANK], out.parts[part, _START]
+    added, shared, live = 0, wanted.size, 0
+    for channel in space.channels[item(segments, (row, rank))]:
+        earlier = 0
+        for k in range(rank):
+            for slot in range(space.channels.shape[1]):
+                earlier += item(space.channels, (item(segments, (row, k)), slot)) == channel
+        if channel >= 0 and earlier:
+            shared -= 1
+            put(wanted, shared, channel)
+        elif channel >= 0:
+            put(wanted, added, channel)
+            added, live = added + 1, live + (item(detector.gain, channel) != 0)
+    if rank:
+        cut_channels(block, row, start, wanted[shared:], out.samples[into])
+    put(out.norms, part, cut_channels(block, row, start, wanted[:added], out.samples[into]))
     measured = min(detector.window, block.traces.samples - start) - max(0, -start)
-    return _cut_channels(block, row, start, wanted[:count], out), live * measured
+    put(out.parts, (part, _SAMPLES), live * measured)
 
 
 @inline
-def _row_at(block: Block, turn: int) -> int:
-    return simd.item(block.order, min(turn, block.order.size - 1))
+def _prefetch_parts(block: Block, at: int, channel: int, out: Projection) -> None:
+    for each in range(at, min(at + _AT_ONCE, out.queue.size)):
+        part = item(out.queue, each)
+        row, start = item(out.parts, (part, _ROW)), max(item(out.parts, (part, _START)), 0)
+        prefetch(block.traces, row, channel, start, block.detector.window)
 
 
 @helper
-def project_event(
-    block: Block, turn: int, start: int, space: Axes, window: Window, like: Vector
-) -> tuple[float, int]:
-    """The coordinates of event `block.order[turn]`, with its window at sample `start`.
-
-    Returns what `cut_event` does.
-    """
-    pulses, facts = block.pulses, window.next_facts
-    row, after = block.order[turn], _row_at(block, turn + 1)
-    prefetch_pulses(pulses, _row_at(block, turn + 4))
-    if facts[0] == turn and start == clamp_start(block, block.starts[row]):
-        simd.store(window.coordinates, 0, simd.load(window.next_coordinates, 0, like))
-        return facts[1], int(facts[2])
-    ours = theirs = window.samples
-    result = cut_event(block, row, start, space, window.wanted, ours)
-    lone = pulses.n_segments[row] == 1 and pulses.n_segments[after] == 1
-    paired = lone and pulses.segments[row, 0] == pulses.segments[after, 0] and facts[0] != turn + 1
-    if paired:
-        theirs, start = window.next_samples, clamp_start(block, block.starts[after])
-        facts[0] = turn + 1
-        facts[1], facts[2] = cut_event(block, after, start, space, window.wanted, theirs)
-    # The events after these are probably of this segment too, and nowhere near in memory.
-    upcoming = _row_at(block, turn + 1 + paired), _row_at(block, turn + 2 + paired)
-    for k in range(pulses.n_segments[row]):
-        segment = pulses.segments[row, k]
-        first = second = simd.fill(0.0, like)
-        axes, spans = space.rows, space.spans[segment]
+def _project_parts(
+    block: Block, space: Axes, segment: int, at: int, stop: int, out: Projection, like: Vector
+) -> None:
+    """`out.queue[at:stop]`, which are at most `_AT_ONCE`, and all of this segment."""
+    for each in range(at, stop):
+        _cut_part(block, space, item(out.queue, each), each - at, out)
+    zeros, samples, spans = simd.strip(like), out.samples, space.spans[segment]
+    for lane in range(0, simd.width(like), simd.width(zeros)):
+        a = b = c = d = zeros
         for slot, channel in enumerate(space.channels[segment]):
-            for each in upcoming:
-                begin = max(simd.item(block.starts, each), 0)
-                prefetch(block.traces, each, channel, begin, block.detector.window)
-            origin = simd.item(space.origins, (segment, slot))
-            for t in range(simd.item(spans, (slot, 0)), simd.item(spans, (slot, 1))):
-                axis = simd.load(axes, origin + t, like)
-                first += axis * simd.item(ours, (channel, t))
-                second += axis * simd.item(theirs, (channel, t))
-        simd.store(window.coordinates, k, first)
-        if paired:
-            simd.store(window.next_coordinates, 0, second)
-    return result
+            if lane == 0 and channel >= 0:
+                _prefetch_parts(block, stop, channel, out)
+            origin = item(space.origins, (segment, slot))
+            for t in range(item(spans, (slot, 0)), item(spans, (slot, 1))):
+                axis = simd.load(space.rows, (origin + t, lane), zeros)
+                a += axis * item(samples, (0, channel, t))
+                b += axis * item(samples, (1, channel, t))
+                c += axis * item(samples, (2, channel, t))
+                d += axis * item(samples, (3, channel, t))
+        # Backwards, so that where there are fewer than four, the last one's own sums stand.
+        for each, sums in ((3, d), (2, c), (1, b), (0, a)):
+            simd.store(out.projected, (item(out.queue, min(at + each, stop - 1)), lane), sums)
 
 
-def cut_windows(block: Block) -> Array:
-    """Every channel's window (rows, channels, samples), for the rows of `block.order`."""
-    detector = block.detector
-    out = np.zeros((len(block.order), detector.gain.size, detector.window), np.float32)
-    _cut_windows(block, new_window(detector, LANES), out)
-    return out
+@helper
+def project_block(block: Block, space: Axes, out: Projection, like: Vector) -> None:
+    """With each window at its `block.starts`."""
+    pulses, ends, count = block.pulses, out.ends, 0
+    for turn, row in enumerate(block.order):
+        put(out.first, turn, count)
+        for k in range(item(pulses.n_segments, row)):
+            put(out.parts, (count, _ROW), row)
+            put(out.parts, (count, _RANK), k)
+            put(out.parts, (count, _START), clamp_start(block, item(block.starts, row)))
+            add(ends, item(pulses.segments, (row, k)) + 1, 1)
+            count += 1
+    for segment in range(1, ends.size):
+        add(ends, segment, item(ends, segment - 1))
+    for part in range(count):
+        segment = item(pulses.segments, (out.parts[part, _ROW], out.parts[part, _RANK]))
+        put(out.queue, item(ends, segment), part)
+        add(ends, segment, 1)
+    for segment in range(ends.size - 1):
+        stop = item(ends, segment)
+        for at in range(item(ends, segment - 1) if segment else 0, stop, _AT_ONCE):
+            _project_parts(block, space, segment, at, min(at + _AT_ONCE, stop), out, like)
 
 
-@kernel
-def _cut_windows(block: Block, window: Window, out: Array) -> None:
-    for k, row in enumerate(block.order):
-        start = clamp_start(block, block.starts[row])
-        _cut_channels(block, row, start, window.wanted, window.samples)
-        for channel in range(out.shape[1]):
-            for t in range(out.shape[2]):
-                out[k, channel, t] = window.samples[channel, t]
+@inline
+def project_event(
+    block: Block, turn: int, start: int, space: Axes, out: Projection, like: Vector
+) -> tuple[float, int]:
+    """After `project_block`: `out.coordinates` of event `block.order[turn]`, with its window at
+    sample `start`. Returns s.s and the number of samples measured."""
+    pulses, row, norm, samples = block.pulses, item(block.order, turn), 0.0, 0
+    prefetch_pulses(pulses, item(block.order, min(turn + 4, block.order.size - 1)))
+    for k in range(item(pulses.n_segments, row)):
+        part = item(out.first, turn) + k
+        if start != item(out.parts, (part, _START)):
+            put(out.parts, (part, _START), start)
+            put(out.queue, 0, part)
+            _project_parts(block, space, item(pulses.segments, (row, k)), 0, 1, out, like)
+        simd.store(out.coordinates, k, simd.load(out.projected, part, like))
+        norm, samples = norm + item(out.norms, part), samples + item(out.parts, (part, _SAMPLES))
+    return norm, samples
+
+
+@inline
+def cut_event(block: Block, turn: int, space: Axes, out: Projection) -> None:
+    """The windows that `project_event` has projected last for it, into `out.samples[0]`."""
+    for k in range(item(block.pulses.n_segments, item(block.order, turn))):
+        _cut_part(block, space, item(out.first, turn) + k, 0, out)

@@ -5,8 +5,9 @@ from psatool.kernels.preprocess.traces import lanes_between
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector
-from psatool.kernels.search.project import Block, Space
+from psatool.kernels.search.project import Space
 from psatool.kernels.search.taylor import shift_order2, shift_order3
+from psatool.kernels.search.window import Block
 
 _MARGIN = 3  # samples that r reaches
 

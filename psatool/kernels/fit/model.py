@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 from psatool.core.arrays import Array
+from psatool.kernels.fit.spline import COMPONENTS as COMPONENTS
 from psatool.kernels.fit.spline import Spline
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.project import Axes
 from psatool.kernels.search.tree import Tree
 
-COMPONENTS = 48
 SEEDS = 128  # at most, in each segment
 SEED_NODES = SEEDS // LANES
 

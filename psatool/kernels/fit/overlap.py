@@ -6,7 +6,7 @@ from psatool.kernels.fit.state import CHARGE, MAX_GROUPS, Event, Work, row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.runtime.simd import LANES, Vector
 from psatool.kernels.runtime.squares import totals
 
 
@@ -15,28 +15,36 @@ def _pair(high: int, low: int) -> int:
     return (high * (high - 1) >> 1) + low
 
 
+@inline
+def _downwards(model: Model, pair: int, vectors: Array, k: int) -> Vector:
+    """vectors[k], from the pair's higher segment onto the lower one's axes."""
+    even = odd = simd.fill(0.0, COMPONENTS)
+    for j in range(0, COMPONENTS, 2):
+        even += row(model.overlaps, (pair, j)) * item(vectors, (k, j))
+        odd += row(model.overlaps, (pair, j + 1)) * item(vectors, (k, j + 1))
+    return even + odd
+
+
+@inline
+def _upwards(model: Model, pair: int, first: int, vector: Vector, work: Work) -> Vector:
+    """The other way: LANES coordinates, from `first` on."""
+    for k in range(LANES):
+        simd.store(work.products, k, simd.fold(row(model.overlaps, (pair, first + k)) * vector))
+    return totals(work.products)
+
+
 @helper
 def add_others(model: Model, event: Event, own: Array, out: Array, only: int, work: Work) -> None:
-    """out[k] += Σ own[j] on k's axes, over the other hit segments j.
-
-    Unless `only` is -1, the rows of `out` other than that may be incomplete.
-    """
-    overlaps, products = model.overlaps, work.products
+    """out[k] += Σ own[j] on k's axes, over the other segments j; for every k if `only` is -1."""
     for a in range(event.count):
         for b in range(event.count):
             high, low = item(event.segments, a), item(event.segments, b)
-            if high <= low or (only >= 0 and only != a and only != b):
-                continue
-            pair, theirs, summed = _pair(high, low), row(own, b), row(out, b)
-            for first in range(0, COMPONENTS, LANES):
-                part = simd.fill(0.0, COMPONENTS)
-                for k in range(LANES):
-                    shared = row(overlaps, (pair, first + k))
-                    part += shared * item(own, (a, first + k))
-                    simd.store(products, k, simd.fold(shared * theirs))
-                summed += part
-                simd.store(out, (a, first), simd.load(out, (a, first), LANES) + totals(products))
-            simd.store(out, b, summed)
+            if high > low and (only < 0 or only == b):
+                simd.store(out, b, row(out, b) + _downwards(model, _pair(high, low), own, a))
+            if high > low and (only < 0 or only == a):
+                for first in range(0, COMPONENTS, LANES):
+                    part = _upwards(model, _pair(high, low), first, row(own, b), work)
+                    simd.store(out, (a, first), simd.load(out, (a, first), LANES) + part)
 
 
 @inline
@@ -56,12 +64,9 @@ def _carry(model: Model, source: int, target: int, group: int, to: int, work: Wo
     overlaps, columns = model.overlaps, work.columns
     if source < target:
         for i in range(CHARGE):
-            column = row(columns, (group, i))
             for first in range(0, COMPONENTS, LANES):
-                for k in range(LANES):
-                    shared = row(overlaps, (_pair(target, source), first + k))
-                    simd.store(work.products, k, simd.fold(shared * column))
-                simd.store(columns, (to, i, first), totals(work.products))
+                part = _upwards(model, _pair(target, source), first, row(columns, (group, i)), work)
+                simd.store(columns, (to, i, first), part)
         return
     zeros = simd.strip(COMPONENTS)
     for first in range(0, COMPONENTS, simd.width(zeros)):

@@ -9,6 +9,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.simd import LANES, Vector
 
+COMPONENTS = 48
 ERROR_DIRECTIONS = 8
 
 Triple = tuple[float, float, float]
@@ -57,8 +58,8 @@ def _blend(a: Vector, b: Vector, c: Vector, weights: Triple) -> Vector:
 def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[Vector, Vector]:
     """Three nodes along z: their value and its derivative."""
     a = simd.load(table, (node, lane), LANES)
-    b = simd.load(table, (node + 1, lane), LANES)
-    c = simd.load(table, (node + 2, lane), LANES)
+    b = simd.load(table, (node, lane + COMPONENTS), LANES)
+    c = simd.load(table, (node, lane + 2 * COMPONENTS), LANES)
     below, above = a - b, c - b  # which saves two products, as the weights add up to 1 and to 0
     return b + below * wz[0] + above * wz[2], below * dz[0] + above * dz[2]
 
@@ -113,7 +114,7 @@ def interpolate(
     low = _runs(lattice, segment, i * ny + j, k)
     middle = _runs(lattice, segment, (i + 1) * ny + j, k)
     high = _runs(lattice, segment, (i + 2) * ny + j, k)
-    for lane in range(0, trust.size, LANES):
+    for lane in range(0, COMPONENTS, LANES):
         a, ay, az = _plane(table, low, lane, wy, dy, wz, dz)
         b, by, bz = _plane(table, middle, lane, wy, dy, wz, dz)
         c, cy, cz = _plane(table, high, lane, wy, dy, wz, dz)

@@ -11,7 +11,7 @@ Array = NDArray[Any]
 Table = dict[str, Array]
 """Equally long columns, by name."""
 
-CACHE_LINE = 64
+CACHE_LINE, PAGE = 64, 4096
 _M_MMAP_THRESHOLD = -3
 
 
@@ -27,6 +27,16 @@ def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
     copy = aligned_zeros(values.shape, dtype)
     copy[...] = values
     return copy
+
+
+def placed_like(memory: Array, size: int, offset: int) -> Array:
+    """`size` bytes of `memory`, which has a PAGE to spare, to read a file into from `offset` on.
+
+    AMD's Zen 3 copies four times slower to a place in a page that is just after the source's, which
+    is where a large array usually starts.
+    """
+    start = (offset - offset % CACHE_LINE - memory.ctypes.data) % PAGE
+    return memory[start : start + size]
 
 
 def return_large_arrays_at_once() -> None:

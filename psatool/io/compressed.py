@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import PAGE, Array, placed_like
 from psatool.core.threads import Mapper
 
 _OPENERS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
@@ -53,7 +53,8 @@ class ByteStream:
         return buffer[: room + self.fill(buffer[room:].data)], self._raw.tell()
 
     def _read_at(self, size: int, room: int, offset: int) -> tuple[Array, int]:
-        buffer, end = np.empty(room + size, np.uint8), room
+        memory, end = np.empty(room + size + PAGE, np.uint8), room
+        buffer = placed_like(memory, room + size, offset - room)
         with open(self._path, "rb", buffering=0) as file:  # this stream may be closed by now
             file.seek(offset)
             while got := file.readinto(buffer[end:].data):

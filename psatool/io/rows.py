@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from h5py import h5d, h5t, h5z
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import PAGE, Array, placed_like
 
 _SMALLEST_DIRECT_CHUNK = 8 << 10  # bytes; below it, Python's cost per chunk outweighs the gain
 _LARGEST_BLOCK = 128 << 20  # bytes that a block may grow to, so as to hold whole chunks
@@ -66,14 +66,16 @@ class RowReader:
     def read(self, rows: slice, out: Array | None = None) -> Array:
         """The rows, in `out` or else in a buffer that this thread's next read overwrites."""
         count = rows.stop - rows.start
+        size, offset = count * self._row_bytes, (self._offset or 0) + rows.start * self._row_bytes
         if out is None:
-            if len(getattr(self._buffers, "rows", ())) < max(count, 1):
-                self._buffers.rows = np.empty((count, *self.shape[1:]), self.dtype)
-            out = self._buffers.rows[:count]
+            if len(getattr(self._buffers, "memory", ())) < size + PAGE:
+                self._buffers.memory = np.empty(size + PAGE, np.uint8)
+            own = placed_like(self._buffers.memory, size, offset)
+            out = own.view(self.dtype).reshape(count, *self.shape[1:])
         if not out.size:
             return out
         if self._offset is not None:
-            self._read_contiguous(self._offset + rows.start * self._row_bytes, out)
+            self._read_contiguous(offset, out)
         elif not (self._direct_chunks and self._read_chunks(rows, out)):
             self._dataset.read_direct(out, np.s_[rows])
         return out

@@ -34,10 +34,14 @@ def _plain(text: str) -> str:
     return text.replace("$", r"\$").encode(errors="replace").decode()
 
 
-def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) -> Figure:
+def _heading(verdict: str, findings: list[Finding]) -> str:
     said = [textwrap.shorten(f"{each.kind}: {each}", 150) for each in findings[:_MOST_FINDINGS]]
+    return _plain("\n".join([verdict, *said]))
+
+
+def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) -> Figure:
     verdict = "needs attention" if findings else "nothing is wrong"
-    figure, axes = panels(3, 2, _plain("\n".join([f"{name}: {verdict}", *said])), width=6.5)
+    figure, axes = panels(3, 2, _heading(f"{name}: {verdict}", findings), width=6.5)
     rows, rate, noise, baseline, residual = (
         np.array([getattr(each, field) for each in readings])
         for field in ("row", "rate", "noise", "baseline", "residual")
@@ -75,11 +79,17 @@ def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) ->
 
 
 def array_page(
-    name: str, readings: dict[int | None, list[Reading]], lines: list[dict[str, Any]]
+    name: str,
+    readings: dict[int | None, list[Reading]],
+    lines: list[dict[str, Any]],
+    findings: list[Finding],
 ) -> Figure:
-    figure = Figure(figsize=(15, 2.2 + 0.16 * len(lines)), layout="constrained")
+    of_run = [each for each in findings if each.crystal is None][:_MOST_FINDINGS]
+    height = 2.2 + 0.16 * len(lines) + 0.2 * len(of_run)
+    figure = Figure(figsize=(15, height), layout="constrained")
     troubled = sum(bool(line["findings"]) for line in lines)
-    figure.suptitle(_plain(f"{name}: {troubled} of {len(lines)} crystals need attention"))
+    who = f"{'the run itself and ' if of_run else ''}{troubled} of {len(lines)} crystals"
+    figure.suptitle(_heading(f"{name}: {who} need attention", of_run))
     if not readings:
         return figure
     axes = figure.subplots(1, 4, sharey=True)

@@ -1,12 +1,12 @@
 """`check`: the findings of `locate`, from samples across a run."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psatool.core.findings import Finding
-from psatool.core.recording import blocks
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers
 from psatool.decomposition.locator import Located
@@ -25,6 +25,12 @@ _READINGS, _READING_EVENTS = 24, (100, 400)
 class Checked(NamedTuple):
     findings: list[Finding]
     crystals: list[dict[str, Any]]  # a line for each
+
+
+def even_parts(rows: int, size: int) -> list[slice]:
+    """Of about `size` rows each. A short remainder would give a noisy reading, so none is left."""
+    count = max(round(rows / size), min(rows, 1))
+    return [slice(*ends) for ends in pairwise(np.linspace(0, rows, count + 1, dtype=int).tolist())]
 
 
 def _line(
@@ -60,7 +66,7 @@ def check_run(
             assert station
             run_rows = source.progress(int(piece.rows[-1:].sum()) + 1)[1] or 0
             size = int(np.clip(run_rows // _READINGS, *_READING_EVENTS))
-            parts = blocks(len(piece.rows), size) if len(piece.rows) else []
+            parts = even_parts(len(piece.rows), size)
             waveforms = piece.waveforms() if plots else None
             for own in parts[:: max(run_rows // (size * 2 * _READINGS), 1)]:
                 traces = None if waveforms is None else waveforms[own]
@@ -83,6 +89,6 @@ def check_run(
         if len(readings) == 1:
             figure = crystal_page(events.name, next(iter(readings.values())), findings)
         else:
-            figure = array_page(events.name, readings, lines)
+            figure = array_page(events.name, readings, lines, findings)
         save_figure(figure, plots / PAGE, record)
     return Checked(findings, lines)

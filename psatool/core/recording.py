@@ -97,6 +97,11 @@ def blocks(rows: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, rows)) for start in range(0, max(rows, 1), size)]
 
 
+def equal_blocks(rows: int, count: int) -> list[slice]:
+    """`count` consecutive ranges that cover `rows`, and differ in length by one at most."""
+    return [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
+
+
 def require_sane_size(shape: tuple[int, ...]) -> None:
     """Refuse a header that no real file has, before anything is allocated for it."""
     row = math.prod(shape[1:])

@@ -1,12 +1,12 @@
 """`check`: the findings of `locate`, from samples across a run."""
 
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psatool.core.findings import Finding
+from psatool.core.recording import equal_blocks
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers
 from psatool.decomposition.locator import Located
@@ -29,8 +29,7 @@ class Checked(NamedTuple):
 
 def even_parts(rows: int, size: int) -> list[slice]:
     """Of about `size` rows each. A short remainder would give a noisy reading, so none is left."""
-    count = max(round(rows / size), min(rows, 1))
-    return [slice(*ends) for ends in pairwise(np.linspace(0, rows, count + 1, dtype=int).tolist())]
+    return equal_blocks(rows, max(round(rows / size), 1)) if rows else []
 
 
 def _line(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.recording import equal_blocks
 from psatool.watch.mends import Mend
 
 Masks = dict[Mend, Array]
@@ -31,7 +32,7 @@ def best_span(evidence: Array) -> tuple[Array, float]:
 def parts_of(events: int) -> list[slice]:
     """The whole, its halves, its quarters and its eighths, as far as they are long enough."""
     counts = [count for count in (1, 2, 4, 8) if count == 1 or events >= count * _SHORTEST_PART]
-    return [slice(events * k // n, events * (k + 1) // n) for n in counts for k in range(n)]
+    return [part for count in counts for part in equal_blocks(events, count)]
 
 
 def spread(events: int, most: int) -> Array:

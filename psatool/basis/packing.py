@@ -81,10 +81,13 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
         largest = min(max(own.max(), -own.min()), _LARGEST_KNOT * signal)
         scales[segment] = _narrow(own, largest, coefficients[done : done + len(own)])
         done += len(own)
+    frames = np.ones((len(nz), 3, 4), np.float32)
+    frames[:, 0, :3], frames[:, 2, :3] = lattice.origin, lattice.shape - 1.501
+    frames[nz > 0, 1] = 1 / lattice.step[nz > 0, None]
     units = np.abs(lattice.directions).max(axis=2) / 127 + np.float32(1e-20)
     directions = aligned(np.rint(lattice.directions / units[:, :, None]), np.int8)
     shared = (getattr(lattice, name) for name in Spline._fields[:7])
-    return Spline._make([*shared, columns, coefficients, scales, directions, units])
+    return Spline._make([*shared, columns, coefficients.ravel(), scales, directions, units, frames])
 
 
 def _axes(space: Space) -> Axes:
@@ -102,7 +105,6 @@ def pack(model: StoredModel) -> Model:
         _axes(space),
         _spline(model.lattice, seeds),
         space.derivatives,
-        aligned(model.transposed[:, :2]),
         aligned(space.overlaps[np.tril_indices(segments, -1)]),
         model.errors,
         seeds,

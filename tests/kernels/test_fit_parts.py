@@ -8,9 +8,10 @@ from helpers import compiled
 
 from psatool.kernels.fit import state
 from psatool.kernels.fit.anchor import drop_anchor
+from psatool.kernels.fit.columns import fill_columns
 from psatool.kernels.fit.eliminate import eliminate, substitute
 from psatool.kernels.fit.local import evaluate_locally, prepare_local
-from psatool.kernels.fit.misfit import equations, evaluate, fill_columns
+from psatool.kernels.fit.misfit import equations, evaluate
 from psatool.kernels.fit.prior import add_springs, scatter_penalty
 from psatool.kernels.fit.scan import SCAN, scan_seeds
 from psatool.kernels.runtime.pointer import by_pointer
@@ -157,6 +158,43 @@ def test_the_scan_of_seeds_solves_for_the_share(scene):
         there = scene.signal([(*model.seed_places[first + node, :, lane], 1)], [segment], 0.25)
         u = (there - own).ravel() / NOISE
         shares.append(u @ scene.residual / (u @ scene.unimitated(u, [*OTHERS, 5, 6, 7])))
-    found, expected = scene.scan["shares"][0][tuple(seeds.T)], np.clip(shares, 0, 0.09)
+    found, expected = scene.scan["shares"][0][tuple(seeds.T)], np.clip(shares, 0, 0.15)
     assert (expected > 0.005).sum() > 10
     assert np.percentile(np.abs(found - expected) / (expected + 0.003), 80) < 0.15
+
+
+@compiled
+def in_turn(model, events, first, second, works):
+    model, event, work = by_pointer(model), events[0], works[0]
+    state.forget_columns(work, 0, state.MAX_HITS)
+    for solution in (first[0], second[0]):
+        fill_columns(model, event, solution, work)
+        equations(model, event, solution.hits, work)
+
+
+@pytest.mark.parametrize(("moved_mm", "follows"), [(0.03, True), (1.0, False)])
+def test_a_hit_that_hardly_moves_follows_its_tangent(basis, moved_mm, follows):
+    """Two hits share a segment, so that columns are carried both ways."""
+    event, owners = new(state.EVENT), [0, 1, 2, 1]
+    event["count"], event["weight"], event["trust"] = 3, NOISE**-2, 1
+    event["segments"][0, :3] = SEGMENTS
+    start = np.vstack([HITS, (24.0, 22.0, 14.0, 0.2)])
+    end = start + np.array([moved_mm, -moved_mm, moved_mm, 0.05])
+    followed, fresh = new(state.WORK), new(state.WORK)
+    in_turn(basis.packed, event, solution_of(start, owners), solution_of(end, owners), followed)
+    in_turn(basis.packed, event, solution_of(end, owners), solution_of(end, owners), fresh)
+    np.testing.assert_array_equal(
+        followed["interpolated"][0, :4], (start if follows else end)[:, :3]
+    )
+    signals = (work["columns"][0, :4, state.CHARGE] for work in (followed, fresh))
+    np.testing.assert_allclose(*signals, atol=NOISE / 10)
+
+    def signal(p):
+        return naive.signal_of_hits(basis.fit, 13, SEGMENTS[owners], p.reshape(4, 4), 0.0).ravel()
+
+    nudges = np.eye(16) * 1e-4
+    jacobian = np.array([signal(end.ravel() + e) - signal(end.ravel() - e) for e in nudges]) / 2e-4
+    expected = jacobian @ jacobian.T / NOISE**2
+    sizes = np.outer(*[np.sqrt(np.diag(expected))] * 2)
+    normal = followed["factor"][0, 2:18, 2:18]
+    np.testing.assert_allclose(np.tril(normal / sizes), np.tril(expected / sizes), atol=0.02)

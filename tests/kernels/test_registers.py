@@ -16,7 +16,8 @@ import runpy
 from psatool.kernels.runtime import simd
 simd.MANY_REGISTERS = not simd.MANY_REGISTERS
 from psatool.kernels.search import taylor
-assert taylor.NODES_AT_ONCE == 1 + simd.MANY_REGISTERS
+from psatool.kernels.runtime import products
+assert taylor.NODES_AT_ONCE == products.REGISTER // 8 == 1 + simd.MANY_REGISTERS
 runpy.run_module("psatool", run_name="__main__")
 """
 

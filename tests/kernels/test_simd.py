@@ -1,8 +1,10 @@
 import numba
 import numpy as np
+import pytest
 
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.squares import totals, transpose
+from psatool.kernels.runtime.products import dot_products
+from psatool.kernels.runtime.squares import transpose
 
 
 @numba.njit
@@ -50,15 +52,23 @@ def test_rearranging_agrees_with_numpy():
 
 
 @numba.njit
-def sum_rows(square, out):
-    simd.store(out, 0, totals(square))
-    simd.store(out, 1, simd.fold(simd.load(square, 0, 48)))
+def narrow(values, out):
+    low, high = simd.halves(simd.load(values, 0, 8))
+    simd.store(out, 0, simd.floor(low) + simd.four(1, 2.5, 3, 4))
+    simd.store(out, 1, simd.rotated(high, 1))
+    return simd.lane(high, 2), simd.total(low)
 
 
-def test_sums_of_rows_agree_with_numpy():
-    square, out = (
-        np.random.default_rng(0).normal(size=(16, 16)).astype("f4"),
-        np.zeros((2, 16), "f4"),
-    )
-    sum_rows(square, out)
-    np.testing.assert_allclose(out, [square.sum(axis=1), square[:3].sum(axis=0)], atol=1e-5)
+def test_short_vectors_agree_with_numpy():
+    values, out = np.random.default_rng(0).normal(0, 3, 8).astype("f4"), np.zeros((2, 4), "f4")
+    assert narrow(values, out) == pytest.approx((values[6], values[:4].sum()))
+    np.testing.assert_array_equal(out[0], np.floor(values[:4]) + np.array([1, 2.5, 3, 4]))
+    np.testing.assert_array_equal(out[1], np.roll(values[4:], -1))
+
+
+@pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (8, 1)])
+def test_dot_products_agree_with_numpy(down, across):
+    dots, out = dot_products(down, across, 48), np.zeros(down * across, "f4")
+    a, b = np.random.default_rng(0).normal(size=(2, 10, 48)).astype("f4")
+    numba.njit(lambda a, b, out: simd.store(out, 0, dots(a, 1, b, 3)))(a, b, out)
+    np.testing.assert_allclose(out, (a[1:][:down] @ b[3:][:across].T).ravel(), atol=1e-5)

@@ -7,17 +7,19 @@ signal's time derivatives, the event as the unshifted basis sees it at a further
     n + m0 - δ p + δ² q / 2
 """
 
-from psatool.core.arrays import Array
+from psatool.kernels.fit.algebra import add_product, times
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.overlap import add_others
 from psatool.kernels.fit.spline import scalar_field
 from psatool.kernels.fit.state import (
     CHARGE,
+    MAX_HITS,
     SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
+    forget_columns,
     owner_of,
     position,
     row,
@@ -26,20 +28,9 @@ from psatool.kernels.fit.state import (
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import Vector
 
 _SMALL_SHIFT = 0.3  # samples; below it, the series can do with one term less
 _SPREAD_ERROR = 0.15  # the share of the spline's error that lies in no particular direction
-
-
-@helper
-def times(matrices: Array, segment: int, which: int, vectors: Array, k: int) -> Vector:
-    """vectors[k] @ matrices[segment, which]"""
-    even = odd = simd.fill(0.0, COMPONENTS)
-    for j in range(0, COMPONENTS, 2):
-        even += row(matrices, (segment, which, j)) * item(vectors, (k, j))
-        odd += row(matrices, (segment, which, j + 1)) * item(vectors, (k, j + 1))
-    return even + odd
 
 
 @inline
@@ -58,6 +49,7 @@ def _weigh_axes(model: Model, event: Event, solution: Solution, work: Work) -> N
     for hit in range(solution.hits):
         for i in range(4):
             simd.store(work.columns, (hit, i), row(work.columns, (hit, i)) * change)
+    forget_columns(work, solution.hits, MAX_HITS)
     anchor.chi2 = simd.total(left * left) * event.weight
 
 
@@ -86,17 +78,17 @@ def drop_anchor(model: Model, event: Event, solution: Solution, work: Work) -> N
         simd.store(anchor.slope_of_all, k, p)
         simd.store(anchor.curve, k, q)
     if event.count > 1:
-        add_others(model, event, shifted, left, -1, work)
-        add_others(model, event, anchor.slope, anchor.slope_of_all, -1, work)
+        add_others(model, event, shifted, left, -1)
+        add_others(model, event, anchor.slope, anchor.slope_of_all, -1)
     explained = worst = 0.0
     for k in range(event.count):
         segment, own = item(event.segments, k), row(left, k)
         explained -= simd.total(row(shifted, k) * (row(event.coordinates, k) + own))
         worst = max(worst, simd.total(own * own))
-        own += times(model.transposed, segment, 0, left, k) * delta
-        if abs(delta) > _SMALL_SHIFT:
-            own += times(model.transposed, segment, 1, left, k) * (delta * delta / 2)
         simd.store(anchor.left, k, own)
+        add_product(model.derivatives, (segment, 0), left, k, delta, anchor.left, k)
+        if abs(delta) > _SMALL_SHIFT:
+            add_product(model.derivatives, (segment, 1), left, k, delta**2 / 2, anchor.left, k)
         simd.store(shifted, k, simd.fill(0.0, COMPONENTS))
     anchor.explained = explained
     anchor.chi2 = anchor.plain_chi2 = worst * event.weight

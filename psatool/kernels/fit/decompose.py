@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from psatool.core.arrays import Array
 from psatool.core.status import Status
+from psatool.kernels.fit.columns import fill_columns
+from psatool.kernels.fit.eliminate import copy_triangle
 from psatool.kernels.fit.errors import error_columns
-from psatool.kernels.fit.misfit import fill_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import report
 from psatool.kernels.fit.refine import NO_GOAL, TOLERANCE, refine, settle
@@ -13,12 +14,15 @@ from psatool.kernels.fit.search import ANCHOR_DRAG, improve
 from psatool.kernels.fit.seeds import first_guess
 from psatool.kernels.fit.state import (
     EVENT,
+    MAX_HITS,
     SOLUTION,
     WORK,
     Event,
     Solution,
     Work,
     copy_solution,
+    first_row,
+    forget_columns,
     row,
     shift_of,
 )
@@ -47,9 +51,10 @@ WORST_RESIDUAL, WORST_RESIDUAL_OF_SEVERAL = 0.04, 0.012
 NOISE_DOUBT = 2.0  # on the noise's share of that residual
 LARGEST_LEAD = 100.0
 _FIRST_TOLERANCE = 30.0  # in χ², while the anchor is still a seed
-_FAR_FROM_ANCHOR = 20.0  # in χ²
+_FAR_FROM_ANCHOR = 14.0  # in χ²
 _MOST_ANCHORS = 4
-_SAFE_FALL = 5.0  # in χ²: a step that promises less needs no check
+_SETTLED = 3.0  # in χ²: with more to gain, the anchor is dropped anew
+_SAFE_FALL = 7.0  # in χ²: a step that promises less needs no check
 
 _SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS)
 
@@ -92,13 +97,17 @@ def _first_minimum(
             put(event.segments, k, item(block.pulses.segments, (i, k)))
             simd.store(event.coordinates, k, row(projection.coordinates, k))
         first_guess(model, event, block.pulses.charges[i], best, beam, work)
+        forget_columns(work, 0, MAX_HITS)
         fill_columns(model, event, best, work)
         settle(model, event, best, _FIRST_TOLERANCE, work)
         delta = event.anchor.shift + shift_of(best)
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    unsettled = abs(shift_of(best)) > ANCHOR_DRAG or best.fall > _SAFE_FALL * event.noise
+    unsettled = abs(shift_of(best)) > ANCHOR_DRAG or best.fall > _SETTLED * event.noise
+    if unsettled and best.fall < 3 * _FIRST_TOLERANCE:  # the next anchor will check this step
+        copy_solution(work.probe, best)
+        fill_columns(model, event, best, work)
     for _ in range(_MOST_ANCHORS if unsettled else 0):
         settle(model, event, best, TOLERANCE, work)
         if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt:
@@ -114,6 +123,7 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     if errors:
         refine(model, event, best, errors, TOLERANCE, NO_GOAL, work)
     chi2 = best.chi2
+    copy_triangle(work.normal, work.factor, first_row(best.hits))
     solve(model, event, best, 0.0, 0, work)
     if best.fall < _SAFE_FALL:
         copy_solution(work.probe, best)

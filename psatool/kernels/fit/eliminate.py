@@ -10,10 +10,11 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.fit.state import FIRST_HIT, RESIDUAL, SHIFT, Work
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.access import item, put
+from psatool.kernels.runtime.access import add, item, put
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES
 
+Single = np.float32
 _ROUNDING = np.float32(1e-6)  # of float32 sums
 
 
@@ -25,9 +26,15 @@ def copy_triangle(source: Array, target: Array, rows: int) -> None:
 
 
 @inline
-def _inverse(pivot: float, least: float) -> np.float32:
-    """A parameter whose pivot is lost in rounding is held."""
-    return np.float32(1) / (pivot if pivot > least else least / _ROUNDING)
+def _inverses(
+    p: Single, pq: Single, q: Single, least_p: Single, least_q: Single
+) -> tuple[Single, Single]:
+    """Of the pivots of a 2 x 2 block, from q up; neither division waits for the other. A parameter
+    whose pivot is lost in rounding is held."""
+    q = q if q > least_q else least_q / _ROUNDING
+    determinant = p * q - pq * pq
+    sound = determinant > least_p * q
+    return q / determinant if sound else _ROUNDING / least_p, np.float32(1) / q
 
 
 @helper
@@ -40,16 +47,35 @@ def eliminate(first: int, stop: int, work: Work) -> None:
     for a in range(stop - 4, first - 1, -4):
         b, c, d = a + 1, a + 2, a + 3
         da, db, dc = item(m, (d, a)), item(m, (d, b)), item(m, (d, c))
-        per_d = _inverse(item(m, (d, d)) + item(pivots, d), item(least, d))
+        cc, dd = item(m, (c, c)) + item(pivots, c), item(m, (d, d)) + item(pivots, d)
+        per_c, per_d = _inverses(cc, dc, dd, item(least, c), item(least, d))
         ca, cb = item(m, (c, a)) - dc * da * per_d, item(m, (c, b)) - dc * db * per_d
-        per_c = _inverse(item(m, (c, c)) + item(pivots, c) - dc * dc * per_d, item(least, c))
         ba = item(m, (b, a)) - db * da * per_d - cb * ca * per_c
         bb = item(m, (b, b)) + item(pivots, b) - db * db * per_d - cb * cb * per_c
-        per_b = _inverse(bb, item(least, b))
         aa = item(m, (a, a)) + item(pivots, a) - da * da * per_d - ca * ca * per_c
-        per_a = _inverse(aa - ba * ba * per_b, item(least, a))
+        per_a, per_b = _inverses(aa, ba, bb, item(least, a), item(least, b))
         for k, value in enumerate((per_a, per_b, per_c, per_d)):
             put(pivots, a + k, value)
+        if a == FIRST_HIT:  # two columns are left, which vectors would take longer to reach
+            for i in (RESIDUAL, SHIFT):
+                in_d = item(m, (d, i))
+                in_c = item(m, (c, i)) - in_d * (dc * per_d)
+                in_b = item(m, (b, i)) - in_d * (db * per_d) - in_c * (cb * per_c)
+                in_a = (
+                    item(m, (a, i))
+                    - in_d * (da * per_d)
+                    - in_c * (ca * per_c)
+                    - in_b * (ba * per_b)
+                )
+                for k, value in enumerate((in_a, in_b, in_c)):
+                    put(m, (a + k, i), value)
+                for j in range(i + 1):
+                    fall = in_d * item(m, (d, j)) * per_d + in_c * item(m, (c, j)) * per_c
+                    fall += in_b * item(m, (b, j)) * per_b + in_a * item(m, (a, j)) * per_a
+                    add(m, (i, j), -fall)
+            for place, value in (((c, a), ca), ((c, b), cb), ((b, a), ba)):
+                put(m, place, value)
+            return
         for lane in range((d - 1) // LANES * LANES, -1, -LANES):
             of_d = simd.load(m, (d, lane), LANES)
             of_c = simd.load(m, (c, lane), LANES) - of_d * (dc * per_d)

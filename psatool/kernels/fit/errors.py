@@ -16,6 +16,7 @@ from psatool.kernels.fit.state import (
     Work,
     charge_of,
     first_row,
+    forget_columns,
     owner_of,
     position,
     row,
@@ -25,7 +26,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper
 
-_WORTH_FITTING = 8.0  # the `error_size` from which a hit's main directions of error are fitted
+_WORTH_FITTING = 9.0  # the `error_size` from which a hit's main directions of error are fitted
 
 
 @helper
@@ -65,6 +66,7 @@ def error_columns(model: Model, event: Event, solution: Solution, work: Work) ->
                 put(work.owners, hits + groups, owner_of(solution, hit))
                 put(work.carried, hits + groups, 0)
                 groups += 1
+    forget_columns(work, hits, hits + groups)
     return groups
 
 

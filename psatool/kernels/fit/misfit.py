@@ -5,9 +5,10 @@ In the terms of `anchor`, hits with the signal m leave n + g, where g = m0 - δ 
 s.s - 2 s.m + m.m.
 """
 
+from psatool.kernels.fit.algebra import group_products, one_by_four, store_column, store_square
+from psatool.kernels.fit.columns import fill_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.overlap import add_others, carried
-from psatool.kernels.fit.spline import interpolate
 from psatool.kernels.fit.state import (
     CHARGE,
     RESIDUAL,
@@ -18,29 +19,12 @@ from psatool.kernels.fit.state import (
     charge_of,
     first_row,
     owner_of,
-    position,
     row,
-    segment_of,
     shift_of,
 )
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
-from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.runtime.squares import store_square, totals
-
-PAIR = 2 * LANES
-
-
-@helper
-def fill_columns(model: Model, event: Event, solution: Solution, work: Work) -> None:
-    for hit in range(solution.hits):
-        segment, at = segment_of(event, solution, hit), position(solution, hit)
-        interpolate(
-            model.lattice, segment, at, charge_of(solution, hit), event.trust, work.columns, hit
-        )
-        put(work.owners, hit, owner_of(solution, hit))
-        put(work.carried, hit, 0)
+from psatool.kernels.runtime.jit import helper
 
 
 @helper
@@ -57,7 +41,7 @@ def evaluate(model: Model, event: Event, solution: Solution, work: Work) -> floa
     for k in range(event.count):
         simd.store(residuals, k, row(anchor.left, k) + row(gaps, k))
     if event.count > 1:
-        add_others(model, event, gaps, residuals, -1, work)
+        add_others(model, event, gaps, residuals, -1)
     change = pull = simd.fill(0.0, COMPONENTS)
     for k in range(event.count):
         change += row(gaps, k) * (row(residuals, k) + row(anchor.left, k))
@@ -66,39 +50,32 @@ def evaluate(model: Model, event: Event, solution: Solution, work: Work) -> floa
     return anchor.chi2 + simd.total(change) * event.weight
 
 
-@inline
-def _products(down: int, across: int, work: Work) -> None:
-    for i in range(4):
-        column = row(work.columns, (down, i))
-        for j in range(4):
-            simd.store(work.products, 4 * i + j, simd.fold(column * row(work.columns, (across, j))))
-
-
 @helper
 def equations(model: Model, event: Event, groups: int, work: Work) -> None:
     """The normal equations of the first groups of `work.columns`, in `work.factor`."""
-    weight, columns, products, out = event.weight, work.columns, work.products, work.factor
+    weight, columns, out = event.weight, work.columns, work.factor
     put(out, (RESIDUAL, RESIDUAL), 0.0)
     put(out, (SHIFT, RESIDUAL), work.shift_pull * weight)
     put(out, (SHIFT, SHIFT), work.shift_stiffness * weight)
     for group in range(groups):
         k = item(work.owners, group)
-        residual, slope = row(work.residuals, k), row(event.anchor.slope_of_all, k)
-        for i in range(4):
-            column = row(columns, (group, i))
-            simd.store(products, 4 * i + RESIDUAL, simd.fold(column * residual))
-            simd.store(products, 4 * i + SHIFT, simd.fold(column * slope))
-            simd.store(products, 4 * i + 2, simd.fill(0.0, PAIR))
-        store_square(out, (first_row(group), 0), totals(products) * weight)
+        pulls = one_by_four(work.residuals, k, columns, group)
+        store_column(out, first_row(group), RESIDUAL, pulls * weight)
+        slopes = one_by_four(event.anchor.slope_of_all, k, columns, group)
+        store_column(out, first_row(group), SHIFT, slopes * weight)
+    crowds = 0  # a byte for each hit segment
     for group in range(groups):
-        segment = item(event.segments, item(work.owners, group))
-        for other in range(groups):
-            k = item(work.owners, other)
-            theirs = item(event.segments, k)
-            if theirs > segment or (theirs == segment and other > group):
-                continue
-            ours = group if theirs == segment else carried(model, event, group, k, work)
-            down, across = (ours, other) if other <= group else (other, ours)
-            _products(down, across, work)
-            corner = first_row(max(group, other)), first_row(min(group, other))
-            store_square(out, corner, totals(products) * weight)
+        crowds += 1 << 8 * item(work.owners, group)
+    for group in range(groups):
+        ours = item(work.owners, group)
+        for other in range(group + 1):
+            theirs, down, across = item(work.owners, other), group, other
+            if theirs != ours:
+                # The segment with fewer groups goes to the other's axes; or else the easier way.
+                more = (crowds >> 8 * ours & 255) - (crowds >> 8 * theirs & 255)
+                if 2 * more < (item(event.segments, ours) > item(event.segments, theirs)):
+                    down = carried(model, event, group, theirs, work)
+                else:
+                    across = carried(model, event, other, ours, work)
+            square = group_products(columns, down, across)
+            store_square(out, first_row(group), first_row(other), square, weight)

@@ -19,7 +19,6 @@ class Model(NamedTuple):
     axes: Axes
     lattice: Spline
     derivatives: Array  # (segments, 3, COMPONENTS, COMPONENTS); row k: the derivative of axis k
-    transposed: Array  # the first two of those, transposed
     overlaps: Array  # for each pair of segments, the higher one's axes on the lower one's
     errors: Array  # (segments, COMPONENTS) the spline's mean squared error on each axis
     seeds: Tree  # a few points of each segment, from which fits start

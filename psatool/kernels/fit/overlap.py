@@ -1,13 +1,12 @@
 """Signals of one segment as another's axes see them."""
 
 from psatool.core.arrays import Array
+from psatool.kernels.fit.algebra import eight_by_one
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.state import CHARGE, MAX_GROUPS, Event, Work, row
+from psatool.kernels.fit.state import MAX_GROUPS, Event, Work, row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES, Vector
-from psatool.kernels.runtime.squares import totals
 
 
 @inline
@@ -15,36 +14,25 @@ def _pair(high: int, low: int) -> int:
     return (high * (high - 1) >> 1) + low
 
 
-@inline
-def _downwards(model: Model, pair: int, vectors: Array, k: int) -> Vector:
-    """vectors[k], from the pair's higher segment onto the lower one's axes."""
-    even = odd = simd.fill(0.0, COMPONENTS)
-    for j in range(0, COMPONENTS, 2):
-        even += row(model.overlaps, (pair, j)) * item(vectors, (k, j))
-        odd += row(model.overlaps, (pair, j + 1)) * item(vectors, (k, j + 1))
-    return even + odd
-
-
-@inline
-def _upwards(model: Model, pair: int, first: int, vector: Vector, work: Work) -> Vector:
-    """The other way: LANES coordinates, from `first` on."""
-    for k in range(LANES):
-        simd.store(work.products, k, simd.fold(row(model.overlaps, (pair, first + k)) * vector))
-    return totals(work.products)
-
-
 @helper
-def add_others(model: Model, event: Event, own: Array, out: Array, only: int, work: Work) -> None:
+def add_others(model: Model, event: Event, own: Array, out: Array, only: int) -> None:
     """out[k] += Σ own[j] on k's axes, over the other segments j; for every k if `only` is -1."""
+    overlaps = model.overlaps
     for a in range(event.count):
         for b in range(event.count):
             high, low = item(event.segments, a), item(event.segments, b)
-            if high > low and (only < 0 or only == b):
-                simd.store(out, b, row(out, b) + _downwards(model, _pair(high, low), own, a))
-            if high > low and (only < 0 or only == a):
-                for first in range(0, COMPONENTS, LANES):
-                    part = _upwards(model, _pair(high, low), first, row(own, b), work)
-                    simd.store(out, (a, first), simd.load(out, (a, first), LANES) + part)
+            up, down = only < 0 or only == a, only < 0 or only == b
+            if high <= low or not (up or down):
+                continue
+            # Both ways in one pass, since fetching the matrix takes longer than either.
+            pair, summed = _pair(high, low), row(out, b)
+            for first in range(0, COMPONENTS, 8):
+                if up:
+                    part = eight_by_one(overlaps, (pair, first), own, b)
+                    simd.store(out, (a, first), simd.load(out, (a, first), 8) + part)
+                for j in range(first, first + 8 * down):
+                    summed += row(overlaps, (pair, j)) * item(own, (a, j))
+            simd.store(out, b, summed)
 
 
 @inline
@@ -60,12 +48,12 @@ def carried(model: Model, event: Event, group: int, k: int, work: Work) -> int:
 
 @helper
 def _carry(model: Model, source: int, target: int, group: int, to: int, work: Work) -> None:
-    """From a lower segment to a higher is slower, and leaves out the charge's column."""
+    """From a lower segment to a higher is slower."""
     overlaps, columns = model.overlaps, work.columns
     if source < target:
-        for i in range(CHARGE):
-            for first in range(0, COMPONENTS, LANES):
-                part = _upwards(model, _pair(target, source), first, row(columns, (group, i)), work)
+        for i in range(4):
+            for first in range(0, COMPONENTS, 8):
+                part = eight_by_one(overlaps, (_pair(target, source), first), columns, (group, i))
                 simd.store(columns, (to, i, first), part)
         return
     zeros = simd.strip(COMPONENTS)

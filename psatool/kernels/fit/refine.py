@@ -26,13 +26,13 @@ from psatool.kernels.runtime.jit import helper, inline
 # describes the start, and has so many groups of `error_columns`.
 LOCALLY, AFRESH = -2, -1
 NO_GOAL = (np.inf, (0.0, 0.0, 0.0), 0.0)
-TOLERANCE = 1.5  # in χ²: a step that promises less is not taken
-_RELATIVE_TOLERANCE = 0.009
+TOLERANCE = 1.1  # in χ²: a step that promises less is not taken
+_RELATIVE_TOLERANCE = 0.005
 _MOST_STEPS, _MOST_FAILURES = 10, 4
-_FIRST_DAMPING = 0.0001
-_LEAST_DAMPING_AFTER_FAILURE = 0.02
+_FIRST_DAMPING = 0.0003
+_LEAST_DAMPING_AFTER_FAILURE = 0.025
 # A trial is given up when so many times the expected fall would not reach its goal.
-_FIRST_HOPE, _LATER_HOPE = 7.0, 3.0
+_FIRST_HOPE, _LATER_HOPE = 7.0, 4.0
 _DOUBT_SCALE = 20.0  # the excess in χ² that doubles `Event.doubt`
 _MOST_DOUBT = 7.0
 
@@ -75,9 +75,10 @@ def refine(
         stale = turn > 0 and not probed + penalty < total
         if stale:
             damping, failures = max(8 * damping, _LEAST_DAMPING_AFTER_FAILURE), failures + 1
+            copy_triangle(work.normal, work.factor, first_row(probe.hits))
         else:
             if turn:
-                damping *= 0.2 if total - probed - penalty > 0.5 * expected else 1.5
+                damping *= 0.2 if total - probed - penalty > 0.9 * expected else 2.5
             chi2, total = probed, probed + penalty
             copy_solution(probe, solution)
             copy_triangle(work.factor, work.normal, first_row(probe.hits))

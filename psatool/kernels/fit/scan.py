@@ -32,9 +32,9 @@ from psatool.kernels.search.taylor import NODES_AT_ONCE, SS, three_dots
 from psatool.kernels.search.tree import UNUSED, Beam
 
 _MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
-_LEAST_FREE_CHARGE = 0.1  # of a hit that may, over that of the one that moves
-_LARGEST_SHARE = 0.3
-_NOISE_REACH = 48.0  # in χ²: what a seed may miss its minimum by, for the noise alone
+_LEAST_FREE_CHARGE = 0.07  # of a hit that may, over that of the one that moves
+_LARGEST_SHARE = 0.5
+_NOISE_REACH = 80.0  # in χ²: what a seed may miss its minimum by, for the noise alone
 _MOST_VECTORS = 21
 
 Scan = Record

@@ -19,14 +19,17 @@ from psatool.kernels.fit.state import (
     charge_of,
     copy_solution,
     owner_of,
+    position,
     shift_of,
+    squared_distance,
 )
 from psatool.kernels.fit.trials import MOVE_SLACK, Trials, try_hit
 from psatool.kernels.runtime.access import put
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.search.tree import Beam
 
-ANCHOR_DRAG = 0.02  # samples of shift from the anchor, at which it is dropped anew
+ANCHOR_DRAG = 0.035  # samples of shift from the anchor, at which it is dropped anew
+_STILL = 0.3  # mm: a hit that a change elsewhere moves less is not offered other places again
 _TURNS = 15  # at most, for each hit segment and one more
 
 
@@ -47,6 +50,15 @@ def _hits_beside(best: Solution, hit: int) -> int:
     for each in range(best.hits):
         count += owner_of(best, each) == owner_of(best, hit)
     return count
+
+
+@inline
+def _unmoved(before: Solution, after: Solution) -> int:
+    """The bits of those hits."""
+    bits = 0
+    for hit in range(before.hits):
+        bits |= (squared_distance(position(before, hit), position(after, hit)) < _STILL**2) << hit
+    return bits
 
 
 @helper
@@ -101,11 +113,16 @@ def improve(
                 continue
         elif not trials.split_gain > -CLOSE_CALL:
             return
+        copy_solution(best, trials.trial)
         gain = _challenge(
             model, event, best, trials.move if hit >= 0 else trials.split, work, trials
         )
         if gain > 0:
-            tried, placed = 0, 1 << hit if hit >= 0 else 0
+            tried, placed = (
+                0,
+                placed & _unmoved(trials.trial, best) * (1 - event.thorough)
+                | (1 << hit if hit >= 0 else 0),
+            )
         else:
             trials.split_gain = trials.split_gain if hit >= 0 else -np.inf
             refine(model, event, best, AFRESH, np.inf, NO_GOAL, work)

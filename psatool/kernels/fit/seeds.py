@@ -3,7 +3,7 @@
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.anchor import times
+from psatool.kernels.fit.algebra import add_product, times
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.overlap import add_others
 from psatool.kernels.fit.spline import Triple
@@ -18,7 +18,6 @@ Seed = tuple[int, int]
 """Its node, counted within its segment, and its lane."""
 
 _SEED_BOUND = 2.5  # samples
-_ROUNDS = 2  # over the segments
 
 
 @inline
@@ -47,8 +46,9 @@ def strike_off(model: Model, segment: int, at: Triple, radius: float, scores: Ar
         x = simd.load(places, (first + i, 0), LANES) - at[0]
         y = simd.load(places, (first + i, 1), LANES) - at[1]
         z = simd.load(places, (first + i, 2), LANES) - at[2]
-        kept = simd.load(scores, i, LANES)
-        simd.store(scores, i, simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, kept))
+        # A choice between UNUSED and the score would become a masked store, which is slow.
+        floor = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, -np.inf)
+        simd.store(scores, i, simd.maximum(floor, simd.load(scores, i, LANES)))
 
 
 @helper
@@ -61,25 +61,23 @@ def first_guess(
     for k in range(count):
         simd.store(others, k, row(model.typical, item(event.segments, k)) * -charges[k])
     shift = weight = 0.0
-    for turn in range((_ROUNDS + event.thorough) * count if count > 1 else 1):
-        k = turn % count
+    for k in range(count):
         segment, charge = item(event.segments, k), np.float64(charges[k])
         simd.store(own, k, row(event.coordinates, k))
         if count > 1:
-            add_others(model, event, others, own, k, work)
+            add_others(model, event, others, own, k)
         simd.store(beam.event, 0, row(own, k) * (1 / charge))
         for order in range(2):
-            simd.store(
-                beam.event, order + 1, times(model.transposed, segment, order, beam.event, 0)
+            simd.store(beam.event, order + 1, simd.fill(0.0, COMPONENTS))
+            add_product(
+                model.derivatives, (segment, order), beam.event, 0, 1.0, beam.event, order + 1
             )
         nodes = descend(model.seeds, segment, beam, 2, min(_SEED_BOUND, event.bound), 0)
         seed = best_lane(beam.scores, nodes)
         delta = item(beam.deltas, seed)
         place(best, k, k, seed_position(model, segment, seed), charge)
-        if k == 0:
-            shift = weight = 0.0
         shift, weight = shift + delta * charge * charge, weight + charge * charge
-        if count > 1:
+        if k + 1 < count:
             node = nodes_of(model, segment)[0] + seed[0]
             for j in range(COMPONENTS):
                 put(others, (k, j), -charge * item(model.seeds.points, (node, j, seed[1])))

@@ -7,12 +7,16 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.simd import LANES, Vector
+from psatool.kernels.runtime.products import REGISTER
+from psatool.kernels.runtime.simd import Vector
 
 COMPONENTS = 48
 ERROR_DIRECTIONS = 8
 
 Triple = tuple[float, float, float]
+Pair = tuple[Vector, Vector]
+Bell = tuple[float, float, float, float]
+"""The weights of the outer two of three nodes, and those weights' derivatives."""
 
 
 class Spline(NamedTuple):
@@ -25,75 +29,82 @@ class Spline(NamedTuple):
     depth: Array
     roughness: Array
     region: Array
-    columns: Array  # (segments, nx x ny) the row of `coefficients` at which each run along z starts
-    coefficients: Array
+    columns: Array  # (segments, nx x ny) the one of `knots` at which each run along z starts
+    knots: Array  # flat, with COMPONENTS values each
     scales: Array  # (segments,) what a stored 1 stands for
     directions: Array  # in 8 bits
     direction_scales: Array  # (regions, ERROR_DIRECTIONS)
+    frames: Array  # (segments, 3, 4) by axis: the origin, 1 / step, and the last place in steps
 
 
 @inline
-def _locate(lattice: Spline, segment: int, axis: int, mm: float) -> float:
+def _locate(lattice: Spline, segment: int, at: Triple) -> Vector:
     """In steps from the origin, and held where the spline is defined."""
-    u = (mm - simd.item(lattice.origin, (segment, axis))) / simd.item(lattice.step, segment)
-    return min(u, simd.item(lattice.shape, (segment, axis)) - 1.501) if u > 0.5 else 0.5
+    origin, per_mm = (
+        simd.load(lattice.frames, segment, 4),
+        simd.load(lattice.frames, (segment, 1), 4),
+    )
+    steps = (simd.four(at[0], at[1], at[2], 0.0) - origin) * per_mm
+    return simd.minimum(simd.maximum(steps, 0.5), simd.load(lattice.frames, (segment, 2), 4))
 
 
 @inline
-def _bell(lattice: Spline, segment: int, axis: int, mm: float) -> tuple[int, Triple, Triple]:
-    """The first of three nodes, their weights, and the weights' derivatives per mm."""
-    u = _locate(lattice, segment, axis, mm)
-    node = int(u + 0.5)
-    t, per_mm = u - node, 1 / simd.item(lattice.step, segment)
-    weights = (0.5 * (0.5 - t) * (0.5 - t), 0.75 - t * t, 0.5 * (0.5 + t) * (0.5 + t))
-    return node - 1, weights, ((t - 0.5) * per_mm, -2 * t * per_mm, (t + 0.5) * per_mm)
+def _whole(vector: Vector) -> tuple[int, int, int]:
+    return int(simd.lane(vector, 0)), int(simd.lane(vector, 1)), int(simd.lane(vector, 2))
 
 
 @inline
-def _blend(a: Vector, b: Vector, c: Vector, weights: Triple) -> Vector:
-    return a * weights[0] + b * weights[1] + c * weights[2]
+def _node(lattice: Spline, segment: int, steps: Vector) -> int:
+    """The last one before this place."""
+    (i, j, k), shape = _whole(steps), lattice.shape
+    column = i * simd.item(shape, (segment, 1)) + j
+    return simd.item(lattice.first, segment) + column * simd.item(shape, (segment, 2)) + k
 
 
 @inline
-def _line(table: Array, node: int, lane: int, wz: Triple, dz: Triple) -> tuple[Vector, Vector]:
-    """Three nodes along z: their value and its derivative."""
-    a = simd.load(table, (node, lane), LANES)
-    b = simd.load(table, (node, lane + COMPONENTS), LANES)
-    c = simd.load(table, (node, lane + 2 * COMPONENTS), LANES)
-    below, above = a - b, c - b  # which saves two products, as the weights add up to 1 and to 0
-    return b + below * wz[0] + above * wz[2], below * dz[0] + above * dz[2]
-
-
-@inline
-def _plane(
-    table: Array,
-    nodes: tuple[int, int, int],
-    lane: int,
-    wy: Triple,
-    dy: Triple,
-    wz: Triple,
-    dz: Triple,
-) -> tuple[Vector, Vector, Vector]:
-    """Three lines along y: their value and its derivatives along y and z."""
-    a, az = _line(table, nodes[0], lane, wz, dz)
-    b, bz = _line(table, nodes[1], lane, wz, dz)
-    c, cz = _line(table, nodes[2], lane, wz, dz)
-    return _blend(a, b, c, wy), _blend(a, b, c, dy), _blend(az, bz, cz, wy)
-
-
-@inline
-def _times(weights: Triple, factor: float) -> Triple:
-    return weights[0] * factor, weights[1] * factor, weights[2] * factor
+def _bell(t: Vector, axis: int) -> Bell:
+    """At the fraction `t` of a step."""
+    before, after = (1.0 - t) * (1.0 - t) * 0.5, t * t * 0.5
+    return (
+        simd.lane(before, axis),
+        simd.lane(after, axis),
+        simd.lane(t - 1.0, axis),
+        simd.lane(t, axis),
+    )
 
 
 @inline
 def _runs(lattice: Spline, segment: int, column: int, k: int) -> tuple[int, int, int]:
-    """Knot `k` of three columns in a row."""
+    """Where knot `k` begins, in three columns in turn."""
     return (
-        simd.item(lattice.columns, (segment, column)) + k,
-        simd.item(lattice.columns, (segment, column + 1)) + k,
-        simd.item(lattice.columns, (segment, column + 2)) + k,
+        (simd.item(lattice.columns, (segment, column)) + k) * COMPONENTS,
+        (simd.item(lattice.columns, (segment, column + 1)) + k) * COMPONENTS,
+        (simd.item(lattice.columns, (segment, column + 2)) + k) * COMPONENTS,
     )
+
+
+@inline
+def _blend(a: Vector, b: Vector, c: Vector, bell: Bell) -> Pair:
+    """Three nodes' value, and its derivative."""
+    below, above = a - b, c - b
+    return b + below * bell[0] + above * bell[1], below * bell[2] + above * bell[3]
+
+
+@inline
+def _line(knots: Array, at: int, z: Bell) -> Pair:
+    a, b = simd.load(knots, at, REGISTER), simd.load(knots, at + COMPONENTS, REGISTER)
+    return _blend(a, b, simd.load(knots, at + 2 * COMPONENTS, REGISTER), z)
+
+
+@inline
+def _plane(
+    knots: Array, runs: tuple[int, int, int], lane: int, y: Bell, z: Bell
+) -> tuple[Vector, Vector, Vector]:
+    """Three lines along y: their value and its derivatives along y and z."""
+    (a, az), (b, bz) = _line(knots, runs[0] + lane, z), _line(knots, runs[1] + lane, z)
+    c, cz = _line(knots, runs[2] + lane, z)
+    value, by_y = _blend(a, b, c, y)
+    return value, by_y, _blend(az, bz, cz, y)[0]
 
 
 @helper
@@ -101,67 +112,59 @@ def interpolate(
     lattice: Spline, segment: int, at: Triple, charge: float, trust: Array, out: Array, to: int
 ) -> None:
     """Into `out[to]`: the derivatives along x, y and z for this charge, and the unit signal."""
-    i, wx, dx = _bell(lattice, segment, 0, at[0])
-    j, wy, dy = _bell(lattice, segment, 1, at[1])
-    k, wz, dz = _bell(lattice, segment, 2, at[2])
-    ny, table, scale = (
-        simd.item(lattice.shape, (segment, 1)),
-        lattice.coefficients,
-        simd.item(lattice.scales, segment),
-    )
-    wx = _times(wx, scale)
-    dx, charged = _times(dx, scale * charge), _times(wx, charge)
+    steps, ny = _locate(lattice, segment, at) - 0.5, simd.item(lattice.shape, (segment, 1))
+    (i, j, k), t, knots = _whole(steps), steps - simd.floor(steps), lattice.knots
+    x, y, z = _bell(t, 0), _bell(t, 1), _bell(t, 2)
     low = _runs(lattice, segment, i * ny + j, k)
     middle = _runs(lattice, segment, (i + 1) * ny + j, k)
     high = _runs(lattice, segment, (i + 2) * ny + j, k)
-    for lane in range(0, COMPONENTS, LANES):
-        a, ay, az = _plane(table, low, lane, wy, dy, wz, dz)
-        b, by, bz = _plane(table, middle, lane, wy, dy, wz, dz)
-        c, cy, cz = _plane(table, high, lane, wy, dy, wz, dz)
-        own = simd.load(trust, lane, LANES)
-        simd.store(out, (to, 0, lane), _blend(a, b, c, dx) * own)
-        simd.store(out, (to, 1, lane), _blend(ay, by, cy, charged) * own)
-        simd.store(out, (to, 2, lane), _blend(az, bz, cz, charged) * own)
-        simd.store(out, (to, 3, lane), _blend(a, b, c, wx) * own)
+    scale = simd.item(lattice.scales, segment)
+    per_mm = np.float32(charge) * simd.item(lattice.frames, (segment, 1))
+    for lane in range(0, COMPONENTS, REGISTER):
+        a, ay, az = _plane(knots, low, lane, y, z)
+        b, by, bz = _plane(knots, middle, lane, y, z)
+        c, cy, cz = _plane(knots, high, lane, y, z)
+        (value, by_x), own = _blend(a, b, c, x), simd.load(trust, lane, REGISTER) * scale
+        simd.store(out, (to, 0, lane), by_x * (own * per_mm))
+        simd.store(out, (to, 1, lane), _blend(ay, by, cy, x)[0] * (own * per_mm))
+        simd.store(out, (to, 2, lane), _blend(az, bz, cz, x)[0] * (own * per_mm))
+        simd.store(out, (to, 3, lane), value * own)
+
+
+@inline
+def _face(values: Array, node: int, x: int, y: int) -> Vector:
+    """Four values at one z, from `node` on, with these strides."""
+    a, b = simd.item(values, node), simd.item(values, node + y)
+    return simd.four(a, b, simd.item(values, node + x), simd.item(values, node + x + y))
 
 
 @helper
 def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tuple[float, Triple]:
     """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
-    u, v = _locate(lattice, segment, 0, at[0]), _locate(lattice, segment, 1, at[1])
-    w = _locate(lattice, segment, 2, at[2])
-    ny, nz = simd.item(lattice.shape, (segment, 1)), simd.item(lattice.shape, (segment, 2))
-    corner = simd.item(lattice.first, segment) + (int(u) * ny + int(v)) * nz + int(w)
-    u, v, w = u - int(u), v - int(v), w - int(w)
-    value = by_x = by_y = by_z = 0.0
-    for a in range(2):
-        for b in range(2):
-            node = corner + (a * ny + b) * nz
-            low, high = simd.item(values, node), simd.item(values, node + 1)
-            wx, wy, line = u if a else 1 - u, v if b else 1 - v, low + w * (high - low)
-            value += wx * wy * line
-            by_x += (2 * a - 1) * wy * line
-            by_y += (2 * b - 1) * wx * line
-            by_z += wx * wy * (high - low)
-    per_mm = 1 / simd.item(lattice.step, segment)
-    return value, (by_x * per_mm, by_y * per_mm, by_z * per_mm)
+    steps, nz = _locate(lattice, segment, at), simd.item(lattice.shape, (segment, 2))
+    node, plane = _node(lattice, segment, steps), simd.item(lattice.shape, (segment, 1)) * nz
+    t, low = steps - simd.floor(steps), _face(values, node, plane, nz)
+    rise = _face(values, node + 1, plane, nz) - low
+    face = low + rise * simd.lane(t, 2)
+    along_x, along_y = simd.four(-1, -1, 1, 1), simd.four(-1, 1, -1, 1)
+    wx = along_x * simd.lane(t, 0) + simd.four(1, 1, 0, 0)
+    wy = along_y * simd.lane(t, 1) + simd.four(1, 0, 1, 0)
+    per_mm = np.float64(simd.item(lattice.frames, (segment, 1)))
+    return np.float64(simd.total(face * wx * wy)), (
+        simd.total(face * along_x * wy) * per_mm,
+        simd.total(face * wx * along_y) * per_mm,
+        simd.total(rise * wx * wy) * per_mm,
+    )
 
 
 @inline
 def nearest_node(lattice: Spline, segment: int, at: Triple) -> int:
-    node = int(_locate(lattice, segment, 0, at[0]) + 0.5)
-    node = node * simd.item(lattice.shape, (segment, 1)) + int(
-        _locate(lattice, segment, 1, at[1]) + 0.5
-    )
-    node = node * simd.item(lattice.shape, (segment, 2)) + int(
-        _locate(lattice, segment, 2, at[2]) + 0.5
-    )
-    return simd.item(lattice.first, segment) + node
+    return _node(lattice, segment, _locate(lattice, segment, at) + 0.5)
 
 
 def signals_at(lattice: Spline, segments: Array, positions: Array) -> Array:
     """`interpolate` for many points: (points, 4, components)."""
-    out = np.zeros((len(segments), 4, lattice.coefficients.shape[1]), np.float32)
+    out = np.zeros((len(segments), 4, COMPONENTS), np.float32)
     _signals_at(
         lattice,
         segments.astype(np.int64),

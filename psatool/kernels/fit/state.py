@@ -4,6 +4,8 @@ Vectors are coordinates on a hit segment's axes, for a total charge of 1. Most h
 hit segment, in the order of `Event.segments`.
 """
 
+import numpy as np
+
 from psatool.core.arrays import Array
 from psatool.kernels.fit.model import COMPONENTS
 from psatool.kernels.fit.spline import Triple
@@ -63,6 +65,8 @@ WORK = record(  # what `misfit.evaluate` leaves behind
     shift_stiffness=float,
     owners=(int, MAX_GROUPS),  # of each group
     carried=(int, MAX_GROUPS),  # bits of the hit segments for which `overlap.carried` has it
+    interpolated=(float, (MAX_GROUPS, 3)),  # where a hit last was; infinite if it must be anew
+    held=(float, (MAX_HITS, 4)),  # the position and charge that its columns stand for
     columns=(MAX_GROUPS * (1 + MAX_SEGMENTS), 4, COMPONENTS),  # of the Jacobian; then as carried
     gaps=_BY_SEGMENT,  # the anchor's signal in a segment, less its hits'
     residuals=_BY_SEGMENT,  # the event less all hits
@@ -71,11 +75,11 @@ WORK = record(  # what `misfit.evaluate` leaves behind
     factor=(MAX_ROWS, MAX_ROWS),  # see `eliminate`
     pivots=(MAX_ROWS,),
     move=(MAX_ROWS,),
-    products=(LANES, LANES),
     free_count=int,  # this and the rest are for `local`
     chi2_before=float,
-    free=(COMPONENTS // LANES, LANES, LANES),
-    along=(3, 4, LANES),
+    free=(LANES, COMPONENTS),
+    imitated_before=(LANES,),
+    along=(2, LANES, 4),
 )
 
 
@@ -126,6 +130,12 @@ def place(solution: Solution, hit: int, owner: int, at: Triple, charge: float) -
 def squared_distance(a: Triple, b: Triple) -> float:
     x, y, z = a[0] - b[0], a[1] - b[1], a[2] - b[2]
     return x * x + y * y + z * z
+
+
+@inline
+def forget_columns(work: Work, first: int, stop: int) -> None:
+    for group in range(first, stop):
+        put(work.interpolated, group, np.inf)
 
 
 @helper

@@ -28,7 +28,7 @@ from psatool.kernels.runtime.jit import helper, inline
 WALL_SLACK = 0.5  # lattice steps: the points fix a wall no better than this
 _WALL_SPRING = 30  # times the hit's stiffness
 _MAX_SHIFT = 3.0  # samples; the series in time is poor beyond
-_LONGEST_STEP = 6.0  # mm
+_LONGEST_STEP = 5.0  # mm
 _SMALLEST_CHARGE = 1e-3
 # 1 / σ² of what is known beforehand: of a position in mm, and of a charge relative to itself.
 _POSITION_PRIOR = 0.02
@@ -56,18 +56,17 @@ def solve(
     model: Model, event: Event, solution: Solution, damping: float, held: int, work: Work
 ) -> float:
     """For `work.move`, and return the fall in χ² that it should bring. Hits whose bits are in
-    `held` are tied to their walls."""
+    `held` are tied to their walls. `work.factor` must be a copy of `work.normal`."""
     normal, system, pivots, stop = work.normal, work.factor, work.pivots, first_row(solution.hits)
-    copy_triangle(normal, system, stop)
     for hit in range(solution.hits):
         x, charge = first_row(hit), charge_of(solution, hit)
         stiffness = (
-            item(normal, (x, x)) + item(normal, (x + 1, x + 1)) + item(normal, (x + 2, x + 2))
+            item(system, (x, x)) + item(system, (x + 1, x + 1)) + item(system, (x + 2, x + 2))
         )
         for a in range(x, x + 3):
             put(pivots, a, damping * stiffness + _POSITION_PRIOR * event.doubt)
         # The charge is linear, and needs next to no damping.
-        own = item(normal, (x + CHARGE, x + CHARGE)) * (1e-3 * damping + 3e-6)
+        own = item(system, (x + CHARGE, x + CHARGE)) * (1e-3 * damping + 3e-6)
         put(pivots, x + CHARGE, own + _CHARGE_PRIOR * event.doubt / (charge * charge))
         if held >> hit & 1:
             segment, at = segment_of(event, solution, hit), position(solution, hit)
@@ -117,6 +116,7 @@ def step(model: Model, event: Event, solution: Solution, damping: float, work: W
     """Put the next parameters in `work.probe`, and return the fall in χ² that is expected.
 
     A hit that the step would take through a wall is held at the wall, and slides along it.
+    `work.factor` must be a copy of `work.normal`.
     """
     move, held, stop = work.move, 0, first_row(solution.hits)
     for _ in range(3):
@@ -132,6 +132,7 @@ def step(model: Model, event: Event, solution: Solution, damping: float, work: W
             held |= _advance(model, event, solution, hit, share, work) << hit
         if held == before:
             break
+        copy_triangle(work.normal, work.factor, stop)
     if held:  # the springs' own energy is no part of χ²
         fall = 0.0
         for a in range(SHIFT, stop):

@@ -33,26 +33,27 @@ from psatool.kernels.search.tree import Beam, best_lane
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
 # from these on, a hit may be split, may be moved, and gets one more try of each.
 _SPLIT_FROM = 60.0
-_MOVE_FROM = 64.0
+_MOVE_FROM, _MOVE_LONE_FROM = 64.0, 42.0
 _TRY_HARDER_FROM = 62.0
 _ERROR_SHARE = 0.03
-_ERROR_SHARE_FOR_HARDER = 0.25
+_ERROR_SHARE_FOR_HARDER = 0.4
 _FAINT = 18_000.0  # the squared ratio of charge to noise, below which a wrong place hardly shows
 _MOVE_TRIES, _SPLIT_TRIES = 3, 2
-_MINOR = 0.15  # of the event's charge: such a hit gets one try less, and two less at half of it
+_MINOR = 0.25  # of the event's charge: such a hit gets one try less, and two less at half of it
 _LEAST_SPLIT = 0.05  # of the event's charge, in a hit; and of that hit's, for a start
 # Which of `scan`'s scores are worth a try.
-_MOVE_LIMIT = 2.0
+_MOVE_LIMIT = 0.9
 _SPLIT_LIMIT = 6.0
+_STRICTER = 0.2  # after each try
 # In mm. No seed is tried this near to the hit, or to a seed that was tried; and a move that comes
 # this near to the hit has only found it again.
 _OWN_BASIN = 3.5
-_TRIED_BASIN = 7.0
-_SAME_MINIMUM = 2.25
-_NEAR_WALL, _OFF_WALL = 2.0, 3.0  # mm
+_TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 7.0, 9.0
+_SAME_MINIMUM = 2.1
+_NEAR_WALL, _OFF_WALL = 1.2, 3.0  # mm
 # In χ²:
 _LOCAL_TOLERANCE = 7.5
-MOVE_SLACK = 8.0  # a move may raise it so far, and win by its prior
+MOVE_SLACK = 10.0  # a move may raise it so far, and win by its prior
 _ENOUGH = 90.0  # a gain after which no more seeds are tried
 
 Trials = Record
@@ -113,7 +114,9 @@ def _try_from(
     place(pair, 1, k, start, share)
     pair.hits = 2 if share else 1
     goal = (best.chi2, at, 0.0) if share else (best.chi2 + MOVE_SLACK, at, radius)
-    if not refine(model, event, pair, LOCALLY, _LOCAL_TOLERANCE, goal, local):
+    if not refine(
+        model, event, pair, LOCALLY, _LOCAL_TOLERANCE * (1.5 if share else 1), goal, local
+    ):
         return -np.inf
     return _judge(event, best, hit, trials)
 
@@ -138,7 +141,8 @@ def _try_seeds(
         if not item(scores, seed) < limit:
             return
         start = seed_position(model, segment, seed)
-        strike_off(model, segment, start, _TRIED_BASIN, scores)
+        strike_off(model, segment, start, _TRIED_BASIN_OF_SPLIT if splits else _TRIED_BASIN, scores)
+        limit -= _STRICTER
         share = max(item(scan.shares, seed), least) if splits else 0.0
         if _try_from(model, event, best, hit, start, share, _SAME_MINIMUM, work, trials) > _ENOUGH:
             return
@@ -181,7 +185,7 @@ def try_hit(
         splits
         or misfit > _MOVE_FROM * event.noise
         or charge**2 * event.weight < _FAINT
-        or best.hits == 1
+        or (best.hits == 1 and misfit > _MOVE_LONE_FROM * event.noise)
     )
     if not moves and not splits:
         return True
@@ -193,13 +197,13 @@ def try_hit(
     trials.local.free_count = 0
     if moves:
         strike_off(model, segment_of(event, best, hit), position(best, hit), _OWN_BASIN, scan.moves)
-        limit = _MOVE_LIMIT + 0.3 * min(chi2 / COMPONENTS - 1, 3.0)
+        limit = _MOVE_LIMIT + charge + 0.4 * min(chi2 / COMPONENTS - 1, 3.0)
         tries = _MOVE_TRIES + more - (charge < _MINOR) - (2 * charge < _MINOR)
         _try_seeds(model, event, best, hit, False, tries, limit, work, trials)
         _try_off_the_wall(model, event, best, hit, work, trials)
     if trials.move_gain > 0:
         return False
     if splits:
-        limit = -_SPLIT_LIMIT - 0.1 * chi2 - _ERROR_SHARE * error
+        limit = -_SPLIT_LIMIT - 0.12 * chi2 - _ERROR_SHARE * error
         _try_seeds(model, event, best, hit, True, _SPLIT_TRIES + more, limit, work, trials)
     return True

@@ -1,9 +1,9 @@
 """A float32 vector type for Numba.
 
 The kernels' inner loops are only 16 to 48 long, where the auto-vectoriser's checks cost more
-than the arithmetic. A `Vector` is one or more LLVM vectors of LANES floats, which LLVM maps onto
-whatever registers the processor has. It supports + - * / with vectors and scalars. Loads and
-stores check bounds only under NUMBA_BOUNDSCHECK=1.
+than the arithmetic. A `Vector` is one or more LLVM vectors of LANES floats, or one of 4 or 8, which
+LLVM maps onto whatever registers the processor has. It supports + - * / with vectors and scalars.
+Loads and stores check bounds only under NUMBA_BOUNDSCHECK=1.
 """
 
 import operator
@@ -29,7 +29,6 @@ MANY_REGISTERS = "+avx512f" in _FEATURES
 
 _FLOAT = ir.FloatType()
 _INT = ir.IntType(32)
-PART = ir.VectorType(_FLOAT, LANES)
 _FUSE = ("contract",)
 
 
@@ -37,8 +36,9 @@ class VectorType(types.Type):
     def __init__(self, width: int) -> None:
         # One wide LLVM vector would do, but unless its width is a power of two it is kept
         # lane by lane across branches.
-        self.parts = width // LANES
-        self.llvm = ir.ArrayType(PART, self.parts)
+        self.lanes = min(width, LANES)
+        self.part, self.parts = ir.VectorType(_FLOAT, self.lanes), width // self.lanes
+        self.llvm = ir.ArrayType(self.part, self.parts)
         super().__init__(f"Vector{width}")
 
 
@@ -49,14 +49,15 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(width: Any) -> VectorType | None:
-    """A width is a constant multiple of LANES, or a vector whose width is meant."""
-    if isinstance(width, types.IntegerLiteral) and width.literal_value % LANES == 0:
-        return VectorType(width.literal_value)
+    """A width is a constant 4, 8 or multiple of LANES, or a vector whose width is meant."""
+    if isinstance(width, types.IntegerLiteral):
+        value = width.literal_value
+        return VectorType(value) if value in (4, 8) or value % LANES == 0 else None
     return width if isinstance(width, VectorType) else None
 
 
 def shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
-    """Lanes from LANES on are those of `second`."""
+    """The lanes of `second` are counted after those of `value`."""
     choice = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
     return builder.shuffle_vector(value, value if second is None else second, choice)
 
@@ -66,8 +67,8 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType
     if isinstance(kind, VectorType):
         return cgutils.unpack_tuple(builder, value, vector.parts)
     scalar = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(ir.Constant(PART, ir.Undefined), scalar, _INT(0))
-    return [shuffle(builder, first, [0] * LANES)] * vector.parts
+    first = builder.insert_element(ir.Constant(vector.part, ir.Undefined), scalar, _INT(0))
+    return [shuffle(builder, first, [0] * vector.lanes)] * vector.parts
 
 
 _INT16 = ir.IntType(16)
@@ -89,11 +90,11 @@ def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
         element, convert = formats[array.dtype]
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            stored = ir.VectorType(element, LANES)
+            stored = ir.VectorType(element, vector.lanes)
             places = addresses(context, builder, signature.args, args, stored, vector.parts)
             parts = [holds(builder.load(address, align=1), array.dtype) for address in places]
             if convert:
-                parts = [getattr(builder, convert)(part, PART) for part in parts]
+                parts = [getattr(builder, convert)(part, vector.part) for part in parts]
             return cgutils.pack_array(builder, parts)
 
         return vector(array, index, width), emit
@@ -116,7 +117,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = addresses(context, builder, signature.args, args, PART, vector.parts)
+        places = addresses(context, builder, signature.args, args, vector.part, vector.parts)
         for part, address in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
             holds(builder.store(part, address, align=4), array.dtype)
         return context.get_dummy_value()
@@ -140,7 +141,7 @@ def fill(_: Any, value: Any, width: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def strip(_: Any, width: Any) -> Any:
-    """Zeros, as many of `width` as four sums can keep in registers."""
+    """Zeros, as many of `width` as six sums can keep in registers."""
     vector = _vector_of(width) if MANY_REGISTERS else VectorType(LANES)
     if vector is None:
         return None
@@ -153,20 +154,20 @@ def lane_numbers(_: Any, width: Any) -> Any:
     vector = _vector_of(width)
     if vector is None:
         return None
-    parts = [[float(k * LANES + lane) for lane in range(LANES)] for k in range(vector.parts)]
-    numbers = ir.Constant(vector.llvm, [ir.Constant(PART, part) for part in parts])
+    parts = [[float(k * LANES + n) for n in range(vector.lanes)] for k in range(vector.parts)]
+    numbers = ir.Constant(vector.llvm, [ir.Constant(vector.part, part) for part in parts])
     return vector(width), lambda *_: numbers
 
 
 @intrinsic
 def width(_: Any, vector: Any) -> Any:
-    lanes = vector.parts * LANES
+    lanes = vector.parts * vector.lanes
     return types.intp(vector), lambda context, *_: context.get_constant(types.intp, lanes)
 
 
 @intrinsic
 def join(_: Any, low: Any, high: Any) -> Any:
-    """One vector of the lanes of both."""
+    """One vector of the lanes of both, which have at least LANES."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = [part for each in args for part in cgutils.unpack_tuple(builder, each)]
@@ -232,10 +233,15 @@ _overload_operator([operator.mul, operator.imul], lambda ir_, a, b: ir_.fmul(a, 
 _overload_operator([operator.truediv, operator.itruediv], lambda ir_, a, b: ir_.fdiv(a, b))
 
 
-@_lanewise
-def sqrt(builder: Any, a: Any) -> Any:
-    kind, name = ir.FunctionType(PART, [PART]), f"llvm.sqrt.v{LANES}f32"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a])
+def _function(name: str) -> Any:
+    def call(builder: Any, a: Any) -> Any:
+        kind, full = ir.FunctionType(a.type, [a.type]), f"llvm.{name}.v{a.type.count}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [a])
+
+    return _lanewise(call)
+
+
+sqrt, floor = _function("sqrt"), _function("floor")
 
 
 def _reduction(operation: Callable[..., Any]) -> Any:
@@ -247,7 +253,7 @@ def _reduction(operation: Callable[..., Any]) -> Any:
             value, *others = cgutils.unpack_tuple(builder, args[0])
             for part in others:
                 value = operation(builder, value, part)
-            for half in (8, 4, 2, 1):
+            while half := value.type.count // 2:
                 low, high = (shuffle(builder, value, [*range(k, k + half)]) for k in (0, half))
                 value = operation(builder, low, high)
             return builder.extract_element(value, _INT(0))
@@ -263,16 +269,56 @@ greatest = _reduction(_larger)
 
 
 @intrinsic
-def fold(_: Any, vector: Any) -> Any:
-    """LANES values with the same total."""
+def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """A vector of these numbers."""
+    vector = VectorType(4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, *others = cgutils.unpack_tuple(builder, args[0])
-        for part in others:
-            value = _sum(builder, value, part)
-        return cgutils.pack_array(builder, [value])
+        part = ir.Constant(vector.part, ir.Undefined)
+        for k, pair in enumerate(zip(args, signature.args, strict=True)):
+            part = builder.insert_element(
+                part, context.cast(builder, *pair, types.float32), _INT(k)
+            )
+        return cgutils.pack_array(builder, [part])
 
-    return VectorType(LANES)(vector), emit
+    return vector(a, b, c, d), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, number: Any) -> Any:
+    """One of the first LANES."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(builder.extract_value(args[0], 0), args[1])
+
+    return types.float32(vector, number), emit
+
+
+@intrinsic(prefer_literal=True)
+def rotated(_: Any, vector: Any, first: Any) -> Any:
+    """A vector of at most LANES, from its lane `first`, a constant, on and round again."""
+    if not isinstance(first, types.IntegerLiteral):
+        return None
+    lanes = [(first.literal_value + k) % vector.lanes for k in range(vector.lanes)]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.extract_value(args[0], 0)
+        return cgutils.pack_array(builder, [shuffle(builder, whole, lanes)])
+
+    return vector(vector, first), emit
+
+
+@intrinsic
+def halves(_: Any, vector: Any) -> Any:
+    """Of a vector of 8 or LANES."""
+    half = VectorType(vector.lanes // 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole, size = builder.extract_value(args[0], 0), half.lanes
+        both = (shuffle(builder, whole, [*range(k, k + size)]) for k in (0, size))
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, [each]) for each in both])
+
+    return types.UniTuple(half, 2)(vector), emit
 
 
 @intrinsic

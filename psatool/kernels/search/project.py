@@ -1,7 +1,7 @@
 """From raw events to their coordinates on each hit segment's principal axes.
 
 A *part* is one hit segment of one event. A block's parts are projected before any is searched,
-segment by segment and four at once, since a segment's axes fill much of the processor's cache.
+segment by segment and six at once, since a segment's axes fill much of the processor's cache.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from psatool.kernels.runtime.simd import Vector
 from psatool.kernels.search.window import Block, clamp_start, cut_channels, room_for_windows
 
 REALIGN_BEYOND = 1.8  # samples of shift at which the window is moved instead
-_AT_ONCE = 4
+_AT_ONCE = 6
 _ROW, _RANK, _START, _SAMPLES = range(4)  # the columns of `Projection.parts`
 
 
@@ -126,7 +126,7 @@ def _project_parts(
         _cut_part(block, space, item(out.queue, each), each - at, out)
     zeros, samples, spans = simd.strip(like), out.samples, space.spans[segment]
     for lane in range(0, simd.width(like), simd.width(zeros)):
-        a = b = c = d = zeros
+        a = b = c = d = e = f = zeros
         for slot, channel in enumerate(space.channels[segment]):
             if lane == 0 and channel >= 0:
                 _prefetch_parts(block, stop, channel, out)
@@ -137,9 +137,25 @@ def _project_parts(
                 b += axis * item(samples, (1, channel, t))
                 c += axis * item(samples, (2, channel, t))
                 d += axis * item(samples, (3, channel, t))
-        # Backwards, so that where there are fewer than four, the last one's own sums stand.
-        for each, sums in ((3, d), (2, c), (1, b), (0, a)):
+                e += axis * item(samples, (4, channel, t))
+                f += axis * item(samples, (5, channel, t))
+        # Backwards, so that where there are fewer than six, the last one's own sums stand.
+        for each, sums in ((5, f), (4, e), (3, d), (2, c), (1, b), (0, a)):
             simd.store(out.projected, (item(out.queue, min(at + each, stop - 1)), lane), sums)
+
+
+@helper
+def _project_again(
+    block: Block, space: Axes, segment: int, part: int, out: Projection, like: Vector
+) -> None:
+    """One part alone, whose window has moved."""
+    _cut_part(block, space, part, 0, out)
+    summed, spans = simd.fill(0.0, like), space.spans[segment]
+    for slot, channel in enumerate(space.channels[segment]):
+        origin = item(space.origins, (segment, slot))
+        for t in range(item(spans, (slot, 0)), item(spans, (slot, 1))):
+            summed += simd.load(space.rows, origin + t, like) * item(out.samples, (0, channel, t))
+    simd.store(out.projected, part, summed)
 
 
 @helper
@@ -178,8 +194,7 @@ def project_event(
         part = item(out.first, turn) + k
         if start != item(out.parts, (part, _START)):
             put(out.parts, (part, _START), start)
-            put(out.queue, 0, part)
-            _project_parts(block, space, item(pulses.segments, (row, k)), 0, 1, out, like)
+            _project_again(block, space, item(pulses.segments, (row, k)), part, out, like)
         simd.store(out.coordinates, k, simd.load(out.projected, part, like))
         norm, samples = norm + item(out.norms, part), samples + item(out.parts, (part, _SAMPLES))
     return norm, samples

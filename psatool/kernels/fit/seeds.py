@@ -47,8 +47,8 @@ def strike_off(model: Model, segment: int, at: Triple, radius: float, scores: Ar
         y = simd.load(places, (first + i, 1), LANES) - at[1]
         z = simd.load(places, (first + i, 2), LANES) - at[2]
         # A choice between UNUSED and the score would become a masked store, which is slow.
-        floor = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, -np.inf)
-        simd.store(scores, i, simd.maximum(floor, simd.load(scores, i, LANES)))
+        struck = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, 0.0)
+        simd.store(scores, i, simd.load(scores, i, LANES) + struck)
 
 
 @helper

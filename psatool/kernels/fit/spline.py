@@ -118,6 +118,10 @@ def interpolate(
     low = _runs(lattice, segment, i * ny + j, k)
     middle = _runs(lattice, segment, (i + 1) * ny + j, k)
     high = _runs(lattice, segment, (i + 2) * ny + j, k)
+    node, nz = _node(lattice, segment, steps) + 1, simd.item(lattice.shape, (segment, 2))
+    for a in range(3):  # the step that follows will ask for the walls
+        for b in range(3):
+            simd.prefetch(lattice.depth, node + (a * ny + b) * nz)
     scale = simd.item(lattice.scales, segment)
     per_mm = np.float32(charge) * simd.item(lattice.frames, (segment, 1))
     for lane in range(0, COMPONENTS, REGISTER):

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, aligned, aligned_zeros
-from psatool.kernels.fit.model import Model
+from psatool.kernels.fit.model import Model, Seeds
 from psatool.kernels.fit.spline import Spline
+from psatool.kernels.runtime import pairs
 from psatool.kernels.search.project import Axes, Space
-from psatool.kernels.search.tree import Tree
+from psatool.kernels.search.taylor import SS
+from psatool.kernels.search.tree import UNUSED, Tree
 
 FULL_SCALE = 32767
 _FARTHEST_STEPS = 2.3  # outside a segment, from which a knot can still bear on a hit
@@ -97,18 +99,29 @@ def _axes(space: Space) -> Axes:
     return Axes(space.channels, space.spans, ends - stop, aligned(space.axes[inside]))
 
 
+def _seeds(model: StoredModel) -> Seeds:
+    tree, constants = model.seeds, aligned(model.seeds.constants)
+    points, scales = np.nan_to_num(tree.points), np.ones(len(tree.leaves), np.float32)
+    for segment, (first, stop) in enumerate(tree.leaves):
+        largest = np.linalg.norm(points[first:stop].astype(float), axis=1).max(initial=1e-20)
+        scales[segment] = largest / pairs.FULL_SCALE
+        own = points[first:stop] = np.rint(points[first:stop] / scales[segment])
+        squares = ((own.astype(float) * scales[segment]) ** 2).sum(axis=1)
+        constants[first:stop, SS] = np.where(tree.children[first:stop] >= 0, squares, UNUSED)
+    signals = aligned(points.reshape(len(points), -1, 2, points.shape[2]).swapaxes(2, 3), np.int16)
+    places = aligned(model.seed_positions[tree.children.clip(min=0)].swapaxes(1, 2))
+    return Seeds(tree.leaves, signals, scales, constants, places, model.seed_reach)
+
+
 def pack(model: StoredModel) -> Model:
     space, seeds = model.space, model.seeds
-    places = model.seed_positions[seeds.children.clip(min=0)].swapaxes(1, 2)
     segments = np.flatnonzero(model.lattice.shape[:, 0])[-1] + 1  # the core is often the last
     return Model(
         _axes(space),
         _spline(model.lattice, seeds),
         space.derivatives,
         aligned(space.overlaps[np.tril_indices(segments, -1)]),
-        model.errors,
-        seeds,
-        aligned(places),
-        model.seed_reach,
+        aligned(model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)),
+        _seeds(model),
         model.typical,
     )

@@ -151,11 +151,11 @@ def test_a_local_trial_lets_the_others_answer_linearly(scene):
 
 def test_the_scan_of_seeds_solves_for_the_share(scene):
     model, segment = scene.basis.packed, SEGMENTS[1]
-    first, stop = model.seeds.leaves[segment]
-    seeds = np.argwhere(model.seeds.children[first:stop] >= 0)
+    first, stop = model.seeds.nodes[segment]
+    seeds = np.argwhere(scene.basis.fit.seeds.children[first:stop] >= 0)
     own, shares = scene.signal([(*scene.hits[1, :3], 1)], [segment], 0.25), []
     for node, lane in seeds:
-        there = scene.signal([(*model.seed_places[first + node, :, lane], 1)], [segment], 0.25)
+        there = scene.signal([(*model.seeds.places[first + node, :, lane], 1)], [segment], 0.25)
         u = (there - own).ravel() / NOISE
         shares.append(u @ scene.residual / (u @ scene.unimitated(u, [*OTHERS, 5, 6, 7])))
     found, expected = scene.scan["shares"][0][tuple(seeds.T)], np.clip(shares, 0, 0.15)

@@ -2,8 +2,9 @@ import numba
 import numpy as np
 import pytest
 
-from psatool.kernels.runtime import simd
+from psatool.kernels.runtime import pairs, simd
 from psatool.kernels.runtime.products import dot_products
+from psatool.kernels.runtime.records import new, record
 from psatool.kernels.runtime.squares import transpose
 
 
@@ -72,3 +73,24 @@ def test_dot_products_agree_with_numpy(down, across):
     a, b = np.random.default_rng(0).normal(size=(2, 10, 48)).astype("f4")
     numba.njit(lambda a, b, out: simd.store(out, 0, dots(a, 1, b, 3)))(a, b, out)
     np.testing.assert_allclose(out, (a[1:][:down] @ b[3:][:across].T).ravel(), atol=1e-5)
+
+
+@numba.njit
+def whole_products(nodes, values, memory, out):
+    vectors = memory[0].vectors
+    for k in range(4):
+        pairs.store_whole(vectors, k, simd.load(values, k, 48))
+    for k, dots in enumerate(pairs.three_dots(nodes, 1, vectors, 1)):
+        simd.store(out, k, dots)
+    simd.store(out, 3, pairs.pair_squares(nodes, (1, 5)))
+
+
+def test_products_of_pairs_are_exact_up_to_full_scale():
+    points = np.random.default_rng(0).normal(size=(2, 16, 48))
+    points = np.rint(points / np.linalg.norm(points, axis=2, keepdims=True) * pairs.FULL_SCALE)
+    values = np.float32([points[0, 0], points[1, 3], -points[1, 4], points[0, 1]])
+    nodes = np.ascontiguousarray(points.reshape(2, 16, 24, 2).swapaxes(1, 2), np.int16)
+    out = np.zeros((4, 16), "f4")
+    whole_products(nodes, values, new(record(vectors=(np.int16, (4, 48)))), out)
+    np.testing.assert_array_equal(out[:3], np.float32(values[1:] @ points[1].T))
+    np.testing.assert_array_equal(out[3], np.float32((points[1, :, 10:12] ** 2).sum(axis=1)))

@@ -41,7 +41,6 @@ from psatool.kernels.search.project import (
     project_block,
     project_event,
 )
-from psatool.kernels.search.tree import Beam, new_beam
 from psatool.kernels.search.window import Block, clamp_start
 
 TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
@@ -71,7 +70,7 @@ def fit_block(block: Block, model: Model, method: FitSettings) -> Found:
     most_hits = int(block.pulses.n_segments.sum()) * method.hits_per_segment
     found = nothing_found(len(block.pulses.status), most_hits)
     projection = new_projection(block, COMPONENTS)
-    _fit(block, model, method, projection, new_beam(model.seeds), new(_SCRATCH), found)
+    _fit(block, model, method, projection, new(_SCRATCH), found)
     return found
 
 
@@ -82,7 +81,6 @@ def _first_minimum(
     model: Model,
     aligns: bool,
     projection: Projection,
-    beam: Beam,
     scratch: Record,
 ) -> tuple[int, float, int]:
     """With one hit in each segment. Returns the window's start, s.s and the number of samples."""
@@ -96,7 +94,7 @@ def _first_minimum(
         for k in range(event.count):
             put(event.segments, k, item(block.pulses.segments, (i, k)))
             simd.store(event.coordinates, k, row(projection.coordinates, k))
-        first_guess(model, event, block.pulses.charges[i], best, beam, work)
+        first_guess(model, event, block.pulses.charges[i], best, scratch.trials.scan.dots, work)
         forget_columns(work, 0, MAX_HITS)
         fill_columns(model, event, best, work)
         settle(model, event, best, _FIRST_TOLERANCE, work)
@@ -136,21 +134,18 @@ def _fit(
     model: Model,
     method: FitSettings,
     projection: Projection,
-    beam: Beam,
     memory: Array,
     out: Found,
 ) -> None:
     block, model = by_pointer(block), by_pointer(model)
-    projection, beam = by_pointer(projection), by_pointer(beam)
+    projection = by_pointer(projection)
     scratch, first_hit = memory[0], 0
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
     event.bound, event.thorough, event.wary = method.bound, method.thorough, method.wary
     project_block(block, model.axes, projection, simd.fill(0.0, COMPONENTS))
     for turn, i in enumerate(block.order):
-        start, norm, samples = _first_minimum(
-            block, turn, model, method.align, projection, beam, scratch
-        )
-        improve(model, event, best, method.hits_per_segment, beam, work, trials)
+        start, norm, samples = _first_minimum(block, turn, model, method.align, projection, scratch)
+        improve(model, event, best, method.hits_per_segment, work, trials)
 
         variance, anchor = item(block.pulses.noise, i) ** 2, event.anchor
         residual = norm - anchor.explained + (best.chi2 - anchor.chi2) / event.weight

@@ -7,10 +7,20 @@ from psatool.kernels.fit.spline import COMPONENTS as COMPONENTS
 from psatool.kernels.fit.spline import Spline
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.project import Axes
-from psatool.kernels.search.tree import Tree
 
 SEEDS = 128  # at most, in each segment
 SEED_NODES = SEEDS // LANES
+
+
+class Seeds(NamedTuple):
+    """A few points of each segment, from which fits start. A node holds LANES of them."""
+
+    nodes: Array  # (segments, 2) the range of its nodes
+    signals: Array  # see `runtime.pairs`
+    scales: Array  # (segments,) what a stored 1 stands for
+    constants: Array  # see `search.taylor`
+    places: Array  # (nodes, 3, LANES)
+    reach: Array  # (nodes, LANES) the residual of the farthest point that a seed stands for
 
 
 class Model(NamedTuple):
@@ -20,8 +30,8 @@ class Model(NamedTuple):
     lattice: Spline
     derivatives: Array  # (segments, 3, COMPONENTS, COMPONENTS); row k: the derivative of axis k
     overlaps: Array  # for each pair of segments, the higher one's axes on the lower one's
-    errors: Array  # (segments, COMPONENTS) the spline's mean squared error on each axis
-    seeds: Tree  # a few points of each segment, from which fits start
-    seed_places: Array  # (nodes, 3, LANES)
-    seed_reach: Array  # (nodes, LANES) the residual of the farthest point that a seed stands for
+    errors: (
+        Array  # (segments, COMPONENTS) the spline's mean squared error, alike on each pair of axes
+    )
+    seeds: Seeds
     typical: Array  # (segments, COMPONENTS) each segment's mean signal

@@ -11,7 +11,7 @@ import numpy as np
 
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
 from psatool.kernels.fit.overlap import carried
-from psatool.kernels.fit.seeds import nodes_of
+from psatool.kernels.fit.seeds import DOTS, MOST_VECTORS, multiply_seeds, nodes_of, set_vector
 from psatool.kernels.fit.state import (
     CHARGE,
     SHIFT,
@@ -26,16 +26,16 @@ from psatool.kernels.fit.state import (
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.pairs import pair_squares
 from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.search.taylor import NODES_AT_ONCE, SS, three_dots
-from psatool.kernels.search.tree import UNUSED, Beam
+from psatool.kernels.search.taylor import SS
+from psatool.kernels.search.tree import UNUSED
 
 _MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
 _LEAST_FREE_CHARGE = 0.07  # of a hit that may, over that of the one that moves
 _LARGEST_SHARE = 0.5
 _NOISE_REACH = 80.0  # in χ²: what a seed may miss its minimum by, for the noise alone
-_MOST_VECTORS = 21
 
 Scan = Record
 _BY_SEED = (SEED_NODES, LANES)
@@ -44,25 +44,11 @@ SCAN = record(
     splits=_BY_SEED,  # the change if another hit joins it there,
     shares=_BY_SEED,  # with this charge
     free_count=int,  # of the columns that may adjust, but for the hit's own position
-    free=(_MOST_VECTORS, COMPONENTS),  # those, whitened; then its own three
-    rows=(int, _MOST_VECTORS),  # their rows in the normal equations; the rest is scratch
-    weighted=(_MOST_VECTORS, COMPONENTS),
-    own_dots=(_MOST_VECTORS,),
-    dots=(_MOST_VECTORS, *_BY_SEED),
+    free=(MOST_VECTORS, COMPONENTS),  # those, whitened; then its own three
+    rows=(int, MOST_VECTORS),  # their rows in the normal equations; the rest is scratch
+    own_dots=(MOST_VECTORS,),
+    dots=DOTS,
 )
-
-
-@inline
-def _dots(model: Model, segment: int, count: int, scan: Scan) -> None:
-    """Of every seed with the first `count` of `scan.weighted`, and perhaps a few more."""
-    first, nodes = nodes_of(model, segment)
-    for i in range(0, nodes, NODES_AT_ONCE):
-        pair = first + i, first + min(i + 1, nodes - 1)
-        for v in range(0, count, 3):
-            a, b, c = three_dots(model.seeds.points, pair, scan.weighted, v)
-            simd.store(scan.dots, (v, i), a)
-            simd.store(scan.dots, (v + 1, i), b)
-            simd.store(scan.dots, (v + 2, i), c)
 
 
 @inline
@@ -111,27 +97,34 @@ def scan_seeds(
     model: Model, event: Event, best: Solution, hit: int, splits: bool, work: Work, scan: Scan
 ) -> None:
     """For a hit of `best`, which `work` describes."""
-    k, charge, weight, dots = owner_of(best, hit), charge_of(best, hit), event.weight, scan.dots
+    k, charge, weight, dots = (
+        owner_of(best, hit),
+        charge_of(best, hit),
+        event.weight,
+        scan.dots.products,
+    )
     segment, signal = item(event.segments, k), row(work.columns, (hit, CHARGE))
     scan.free_count = _gather_free(model, event, best, hit, work, scan) - 3
     count = scan.free_count + 3 * splits
     _whiten_free(event, count, work, scan)
+    trust, scale = row(event.trust, 0), item(model.seeds.scales, segment)
+    unweighted, own_norm = signal / trust, simd.total(signal * signal)
     for v in range(count + 2):
         vector = signal if v == 0 else row(work.residuals, k) if v == 1 else row(scan.free, v - 2)
-        put(scan.own_dots, v, simd.total(vector * signal))
-        simd.store(scan.weighted, v, vector * row(event.trust, 0))
-    _dots(model, segment, count + 2, scan)
+        # With the vector as rounded, its error counts only along u.
+        put(scan.own_dots, v, simd.total(set_vector(scan.dots, v, vector * trust) * unweighted))
+    multiply_seeds(model, segment, count + 2, scan.dots)
     first, nodes = nodes_of(model, segment)
     for i in range(nodes):
         norm = weighted_norm = simd.load(model.seeds.constants, (first + i, SS), LANES)
         if event.count == 1:
             weighted_norm = simd.fill(0.0, LANES)
-            for j in range(COMPONENTS):
-                point = simd.load(model.seeds.points, (first + i, j), LANES) * item(event.trust, j)
-                weighted_norm += point * point
-        uu = (
-            weighted_norm - simd.load(dots, (0, i), LANES) * 2.0 + item(scan.own_dots, 0)
-        ) * weight
+            for j in range(COMPONENTS // 2):
+                squares = pair_squares(model.seeds.signals, (first + i, j))
+                weighted_norm += squares * item(event.trust, 2 * j) ** 2
+            weighted_norm *= scale * scale
+        along = simd.load(dots, (0, i), LANES) - item(scan.own_dots, 0)
+        uu = (weighted_norm - own_norm - along * 2.0) * weight
         ur = (simd.load(dots, (1, i), LANES) - item(scan.own_dots, 1)) * weight
         rounding, if_moved = uu * 1e-4 + 1e-5 * weight, uu
         for v in range(2, count + 2):
@@ -139,7 +132,7 @@ def scan_seeds(
             uu -= along * along
             if v == scan.free_count + 1:
                 if_moved = uu
-        reach = simd.load(model.seed_reach, first + i, LANES) * (charge * charge * weight)
+        reach = simd.load(model.seeds.reach, first + i, LANES) * (charge * charge * weight)
         change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.doubt)
         simd.store(scan.moves, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
         uu = simd.maximum(uu, rounding)
@@ -150,18 +143,17 @@ def scan_seeds(
 
 
 @helper
-def rank_first_scores(
-    model: Model, event: Event, charge: float, beam: Beam, work: Work, scan: Scan
-) -> None:
+def rank_first_scores(model: Model, event: Event, charge: float, work: Work, scan: Scan) -> None:
     """For the moves of a lone hit, the search of `first_guess` can stand in for `scan_seeds`."""
     (first, nodes), squared = (
         nodes_of(model, item(event.segments, 0)),
         charge * charge * event.weight,
     )
-    norm = simd.total(row(beam.event, 0) * row(beam.event, 0))
     for i in range(nodes):
-        reach = simd.load(model.seed_reach, first + i, LANES) * squared + _NOISE_REACH * event.doubt
-        change = (simd.load(beam.scores, i, LANES) + norm) * squared - event.anchor.plain_chi2
+        reach = (
+            simd.load(model.seeds.reach, first + i, LANES) * squared + _NOISE_REACH * event.doubt
+        )
+        change = simd.load(event.first_scores, i, LANES) * squared - event.anchor.plain_chi2
         simd.store(scan.moves, i, change / reach)
     slope = row(event.anchor.slope_of_all, 0) * (1 / np.sqrt(item(work.normal, (SHIFT, SHIFT))))
     simd.store(scan.free, 0, slope)

@@ -26,7 +26,6 @@ from psatool.kernels.fit.state import (
 from psatool.kernels.fit.trials import MOVE_SLACK, Trials, try_hit
 from psatool.kernels.runtime.access import put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.search.tree import Beam
 
 ANCHOR_DRAG = 0.035  # samples of shift from the anchor, at which it is dropped anew
 _STILL = 0.3  # mm: a hit that a change elsewhere moves less is not offered other places again
@@ -94,7 +93,7 @@ def _challenge(
 
 @helper
 def improve(
-    model: Model, event: Event, best: Solution, most: int, beam: Beam, work: Work, trials: Trials
+    model: Model, event: Event, best: Solution, most: int, work: Work, trials: Trials
 ) -> None:
     """With up to `most` hits in a segment. `work` describes `best` before and after."""
     tried = placed = 0  # bits of the hits that have had all their trials, and their moves
@@ -107,7 +106,7 @@ def improve(
                 not placed >> hit & 1,
                 _hits_beside(best, hit) < most and best.hits < MAX_HITS,
             )
-            tried |= try_hit(model, event, best, hit, moves, splits, beam, work, trials) << hit
+            tried |= try_hit(model, event, best, hit, moves, splits, work, trials) << hit
             placed |= 1 << hit
             if not trials.move_gain > -CLOSE_CALL:
                 continue

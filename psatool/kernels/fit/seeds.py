@@ -4,32 +4,43 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.algebra import add_product, times
-from psatool.kernels.fit.model import COMPONENTS, Model
+from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
 from psatool.kernels.fit.overlap import add_others
 from psatool.kernels.fit.spline import Triple
 from psatool.kernels.fit.state import SHIFT, Event, Solution, Work, place, row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.search.tree import UNUSED, Beam, best_lane, descend
+from psatool.kernels.runtime.pairs import FULL_SCALE, store_whole, three_dots
+from psatool.kernels.runtime.records import Record, record
+from psatool.kernels.runtime.simd import LANES, Vector
+from psatool.kernels.search.taylor import PQ, QQ, SS, B, C, change_order2
+from psatool.kernels.search.tree import UNUSED, best_lane
 
 Seed = tuple[int, int]
 """Its node, counted within its segment, and its lane."""
 
 _SEED_BOUND = 2.5  # samples
+MOST_VECTORS = 21
+
+Dots = Record
+DOTS = record(
+    vectors=(np.int16, (MOST_VECTORS, COMPONENTS)),
+    units=(MOST_VECTORS,),  # what a 1 there stands for
+    products=(MOST_VECTORS, SEED_NODES, LANES),
+)
 
 
 @inline
 def nodes_of(model: Model, segment: int) -> tuple[int, int]:
     """The first, and how many."""
-    first = item(model.seeds.leaves, (segment, 0))
-    return first, item(model.seeds.leaves, (segment, 1)) - first
+    first = item(model.seeds.nodes, (segment, 0))
+    return first, item(model.seeds.nodes, (segment, 1)) - first
 
 
 @helper
 def seed_position(model: Model, segment: int, seed: Seed) -> Triple:
-    node, lane, places = nodes_of(model, segment)[0] + seed[0], seed[1], model.seed_places
+    node, lane, places = nodes_of(model, segment)[0] + seed[0], seed[1], model.seeds.places
     x, y, z = (
         item(places, (node, 0, lane)),
         item(places, (node, 1, lane)),
@@ -41,7 +52,7 @@ def seed_position(model: Model, segment: int, seed: Seed) -> Triple:
 @helper
 def strike_off(model: Model, segment: int, at: Triple, radius: float, scores: Array) -> None:
     """The seeds within `radius` of a place."""
-    (first, count), places = nodes_of(model, segment), model.seed_places
+    (first, count), places = nodes_of(model, segment), model.seeds.places
     for i in range(count):
         x = simd.load(places, (first + i, 0), LANES) - at[0]
         y = simd.load(places, (first + i, 1), LANES) - at[1]
@@ -52,8 +63,59 @@ def strike_off(model: Model, segment: int, at: Triple, radius: float, scores: Ar
 
 
 @helper
+def set_vector(dots: Dots, v: int, vector: Vector) -> Vector:
+    """Returns it as rounded."""
+    unit = np.sqrt(simd.total(vector * vector) + np.float32(1e-30)) * np.float32(1 / FULL_SCALE)
+    whole = simd.floor(vector * (np.float32(1) / unit) + 0.5)
+    store_whole(dots.vectors, v, simd.maximum(whole, -FULL_SCALE))  # which leaves no NaN
+    put(dots.units, v, unit)
+    return whole * unit
+
+
+@helper
+def multiply_seeds(model: Model, segment: int, count: int, dots: Dots) -> None:
+    """Each by the first `count` vectors, and perhaps a few more."""
+    (first, nodes), scale = nodes_of(model, segment), item(model.seeds.scales, segment)
+    for i in range(nodes):
+        for v in range(0, count, 3):
+            a, b, c = three_dots(model.seeds.signals, first + i, dots.vectors, v)
+            simd.store(dots.products, (v, i), a * (scale * item(dots.units, v)))
+            simd.store(dots.products, (v + 1, i), b * (scale * item(dots.units, v + 1)))
+            simd.store(dots.products, (v + 2, i), c * (scale * item(dots.units, v + 2)))
+
+
+@inline
+def _constant(model: Model, node: int, which: int) -> Vector:
+    return simd.load(model.seeds.constants, (node, which), LANES)
+
+
+@inline
+def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tuple[Seed, float]:
+    """And its shift, for the unit signal in `work.residuals[k]`."""
+    segment, signal = item(event.segments, k), row(work.residuals, k)
+    set_vector(dots, 0, signal)
+    for order in range(2):
+        simd.store(work.free, 0, simd.fill(0.0, COMPONENTS))
+        add_product(model.derivatives, (segment, order), work.residuals, k, 1.0, work.free, 0)
+        set_vector(dots, order + 1, row(work.free, 0))
+    multiply_seeds(model, segment, 3, dots)
+    (first, nodes), norm = nodes_of(model, segment), simd.total(signal * signal)
+    for i in range(nodes):
+        node, bound = first + i, min(_SEED_BOUND, event.bound)
+        c = _constant(model, node, C) - simd.load(dots.products, (1, i), LANES)
+        b = _constant(model, node, B) - simd.load(dots.products, (2, i), LANES)
+        pq, qq = _constant(model, node, PQ), _constant(model, node, QQ)
+        change, delta = change_order2(c, b, pq, qq, bound)
+        change -= simd.load(dots.products, (0, i), LANES) * 2.0
+        simd.store(event.first_scores, i, _constant(model, node, SS) + norm + change)
+        simd.store(dots.products, (1, i), delta)
+    seed = best_lane(event.first_scores, nodes)
+    return seed, item(dots.products, (1, seed[0], seed[1]))
+
+
+@helper
 def first_guess(
-    model: Model, event: Event, charges: Array, best: Solution, beam: Beam, work: Work
+    model: Model, event: Event, charges: Array, best: Solution, dots: Dots, work: Work
 ) -> None:
     """One hit in each segment, at the seed that the analytic search finds once the other segments'
     signals are taken off."""
@@ -66,21 +128,16 @@ def first_guess(
         simd.store(own, k, row(event.coordinates, k))
         if count > 1:
             add_others(model, event, others, own, k)
-        simd.store(beam.event, 0, row(own, k) * (1 / charge))
-        for order in range(2):
-            simd.store(beam.event, order + 1, simd.fill(0.0, COMPONENTS))
-            add_product(
-                model.derivatives, (segment, order), beam.event, 0, 1.0, beam.event, order + 1
-            )
-        nodes = descend(model.seeds, segment, beam, 2, min(_SEED_BOUND, event.bound), 0)
-        seed = best_lane(beam.scores, nodes)
-        delta = item(beam.deltas, seed)
+        simd.store(own, k, row(own, k) * (1 / charge))
+        seed, delta = _best_seed(model, event, k, work, dots)
         place(best, k, k, seed_position(model, segment, seed), charge)
         shift, weight = shift + delta * charge * charge, weight + charge * charge
         if k + 1 < count:
             node = nodes_of(model, segment)[0] + seed[0]
+            factor = -charge * item(model.seeds.scales, segment)
             for j in range(COMPONENTS):
-                put(others, (k, j), -charge * item(model.seeds.points, (node, j, seed[1])))
+                stored = item(model.seeds.signals, (node, j >> 1, seed[1], j & 1))
+                put(others, (k, j), factor * stored)
             slope = times(model.derivatives, segment, 0, others, k)
             simd.store(others, k, row(others, k) + slope * delta)
     best.hits, event.anchor.shift = count, 0.0

@@ -7,7 +7,7 @@ hit segment, in the order of `Event.segments`.
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.model import COMPONENTS
+from psatool.kernels.fit.model import COMPONENTS, SEED_NODES
 from psatool.kernels.fit.spline import Triple
 from psatool.kernels.preprocess.pulses import MAX_SEGMENTS
 from psatool.kernels.runtime import simd
@@ -51,6 +51,7 @@ EVENT = record(
     segments=(int, MAX_SEGMENTS),
     coordinates=_BY_SEGMENT,
     trust=(COMPONENTS,),  # a factor on each axis, below 1 where the spline errs
+    first_scores=(SEED_NODES, LANES),  # R² for a unit charge, of the seeds that were tried last
     anchor=ANCHOR,
 )
 SOLUTION = record(

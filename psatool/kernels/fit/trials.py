@@ -28,7 +28,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.records import Record, record
-from psatool.kernels.search.tree import Beam, best_lane
+from psatool.kernels.search.tree import best_lane
 
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
 # from these on, a hit may be split, may be moved, and gets one more try of each.
@@ -168,7 +168,6 @@ def try_hit(
     hit: int,
     moves: bool,
     splits: bool,
-    beam: Beam,
     work: Work,
     trials: Trials,
 ) -> bool:
@@ -192,7 +191,7 @@ def try_hit(
     if splits or best.hits > 1:
         scan_seeds(model, event, best, hit, splits, work, scan)
     else:
-        rank_first_scores(model, event, charge, beam, work, scan)
+        rank_first_scores(model, event, charge, work, scan)
     more += chi2 - _ERROR_SHARE_FOR_HARDER * error > _TRY_HARDER_FROM
     trials.local.free_count = 0
     if moves:

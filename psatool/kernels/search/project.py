@@ -56,6 +56,7 @@ class Projection(NamedTuple):
     queue: Array  # the parts by segment; this and the rest are scratch
     ends: Array
     wanted: Array
+    marks: Array
     samples: Array
 
 
@@ -71,6 +72,7 @@ def new_projection(block: Block, components: int) -> Projection:
         np.zeros(parts, np.int32),
         np.zeros(channels + 1, np.int32),
         np.empty(channels, np.int64),
+        np.empty(channels + 1, np.int32),
         room_for_windows(block.detector, _AT_ONCE),
     )
 
@@ -90,12 +92,12 @@ def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) 
     """Its channels' windows, into `out.samples[into]`."""
     detector, segments, wanted = block.detector, block.pulses.segments, out.wanted
     row, rank, start = out.parts[part, _ROW], out.parts[part, _RANK], out.parts[part, _START]
-    added, shared, live = 0, wanted.size, 0
+    added, shared, live, marks = 0, wanted.size, 0, out.marks
+    for k in range(rank + 1):  # its own are cleared first, and then the earlier segments' set
+        for channel in space.channels[item(segments, (row, k - 1 if k else rank))]:
+            put(marks, channel + 1, k > 0)
     for channel in space.channels[item(segments, (row, rank))]:
-        earlier = 0
-        for k in range(rank):
-            for slot in range(space.channels.shape[1]):
-                earlier += item(space.channels, (item(segments, (row, k)), slot)) == channel
+        earlier = item(marks, channel + 1)
         if channel >= 0 and earlier:
             shared -= 1
             put(wanted, shared, channel)

@@ -28,6 +28,15 @@ def shift_order2(c: Vector, b: Vector, bound: float) -> Vector:
 
 
 @inline
+def change_order2(
+    c: Vector, b: Vector, pq: Vector, qq: Vector, bound: float
+) -> tuple[Vector, Vector]:
+    """(R²(Δ) - R²(0), Δ)"""
+    delta = shift_order2(c, b, bound)
+    return delta * (2.0 * c + delta * (b + delta * (pq + delta * qq * (1 / 4)))), delta
+
+
+@inline
 def shift_order3(c: Vector, b: Vector, a: Vector, bound: float) -> Vector:
     """Δ = -2C / (B + √(B² - 2AC)), which unlike the textbook root survives A = 0.
 
@@ -54,23 +63,23 @@ NODES_AT_ONCE, _rows = (2, _of_both) if simd.MANY_REGISTERS else (1, _of_first)
 
 
 @inline
-def three_dots(
-    points: Array, nodes: tuple[int, int], vectors: Array, first: int
+def _three_dots(
+    points: Array, nodes: tuple[int, int], vectors: Array
 ) -> tuple[Vector, Vector, Vector]:
-    """Of the points of NODES_AT_ONCE nodes with three rows of `vectors`, from `first` on.
+    """Of the points of NODES_AT_ONCE nodes with the first three rows of `vectors`.
 
     Even and odd components have sums of their own, or each product would wait for the last.
     """
     a = b = c = odd_a = odd_b = odd_c = simd.fill(0.0, _rows(points, nodes, 0))
     for k in range(0, points.shape[1], 2):
         point = _rows(points, nodes, k)
-        a += point * simd.item(vectors, (first, k))
-        b += point * simd.item(vectors, (first + 1, k))
-        c += point * simd.item(vectors, (first + 2, k))
+        a += point * simd.item(vectors, (0, k))
+        b += point * simd.item(vectors, (1, k))
+        c += point * simd.item(vectors, (2, k))
         point = _rows(points, nodes, k + 1)
-        odd_a += point * simd.item(vectors, (first, k + 1))
-        odd_b += point * simd.item(vectors, (first + 1, k + 1))
-        odd_c += point * simd.item(vectors, (first + 2, k + 1))
+        odd_a += point * simd.item(vectors, (0, k + 1))
+        odd_b += point * simd.item(vectors, (1, k + 1))
+        odd_c += point * simd.item(vectors, (2, k + 1))
     return a + odd_a, b + odd_b, c + odd_c
 
 
@@ -90,21 +99,20 @@ def score_references(
         for k in range(points.shape[1]):
             s0s += _rows(points, nodes, k) * event[0, k]
         return ss - 2.0 * s0s, ps
-    s0s, ps, qs = three_dots(points, nodes, event, 0)
+    s0s, ps, qs = _three_dots(points, nodes, event)
     c = _rows(constants, nodes, C) - ps
     b = _rows(constants, nodes, B) - qs
-    quartic = _rows(constants, nodes, QQ) * (1 / 4)
+    qq = _rows(constants, nodes, QQ)
     if order == 2:
-        delta = shift_order2(c, b, bound)
-        higher = _rows(constants, nodes, PQ) + delta * quartic
+        change, delta = change_order2(c, b, _rows(constants, nodes, PQ), qq, bound)
     else:
         for k in range(points.shape[1]):
             rs += _rows(points, nodes, k) * event[3, k]
         a = _rows(constants, nodes, A) - rs
         delta = shift_order3(c, b, a, bound)
-        quartic += _rows(constants, nodes, PR) * (1 / 3)
+        quartic = qq * (1 / 4) + _rows(constants, nodes, PR) * (1 / 3)
         quintic = _rows(constants, nodes, QR) * (1 / 6)
         sextic = _rows(constants, nodes, RR) * (1 / 36)
         higher = a * (1 / 3) + delta * (quartic + delta * (quintic + delta * sextic))
-    change = delta * (2.0 * c + delta * (b + delta * higher))
+        change = delta * (2.0 * c + delta * (b + delta * higher))
     return ss - 2.0 * s0s + change, delta

@@ -1,0 +1,77 @@
+"""Products of 16-bit integers, two components at a time, which x86 does twice as fast as floats.
+
+The points of a *node* are stored as (components / 2, LANES, 2). Their norms, and those of the
+vectors that they are multiplied by, must not exceed FULL_SCALE, so that no sum overflows.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from psatool.kernels.runtime.access import addresses, holds
+from psatool.kernels.runtime.simd import LANES, VectorType, shuffle
+
+FULL_SCALE = 32_700
+_SHORT, _INT = ir.IntType(16), ir.IntType(32)
+_PAIRS, _SUMS = ir.VectorType(_SHORT, 2 * LANES), ir.VectorType(_INT, LANES)
+_FLOATS = VectorType(LANES)
+
+
+def _products(builder: Any, a: Any, b: Any) -> Any:
+    terms = builder.mul(*(builder.sext(x, ir.VectorType(_INT, 2 * LANES)) for x in (a, b)))
+    return builder.add(*(shuffle(builder, terms, [*range(k, 2 * LANES, 2)]) for k in (0, 1)))
+
+
+def _as_vector(builder: Any, sums: Any) -> Any:
+    return cgutils.pack_array(builder, [builder.sitofp(sums, _FLOATS.part)])
+
+
+@intrinsic
+def store_whole(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """A vector of whole numbers, into an array of int16."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = ir.VectorType(_SHORT, LANES)
+        places = addresses(context, builder, signature.args, args, stored, vector.parts)
+        for part, address in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
+            holds(builder.store(builder.fptosi(part, stored), address, align=2), types.int16)
+        return context.get_dummy_value()
+
+    return types.none(array, index, vector), emit
+
+
+@intrinsic
+def pair_squares(_: Any, nodes: Any, index: Any) -> Any:
+    """Of `nodes[node, pair]`: each point's two squares, added."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (address,) = addresses(context, builder, signature.args, args, _PAIRS, 1)
+        values = holds(builder.load(address, align=2), types.int16)
+        return _as_vector(builder, _products(builder, values, values))
+
+    return _FLOATS(nodes, index), emit
+
+
+@intrinsic
+def three_dots(_: Any, nodes: Any, node: Any, vectors: Any, first: Any) -> Any:
+    """Of a node's points with three rows, from `first` on, of a record's int16 array."""
+    pairs = vectors.shape[1] // 2
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        points = addresses(context, builder, signature.args[:2], args[:2], _PAIRS, pairs)[0]
+        rows = addresses(context, builder, signature.args[2:], args[2:], _INT, 3 * pairs)[::pairs]
+        sums = [cgutils.alloca_once_value(builder, ir.Constant(_SUMS, None)) for _ in rows]
+        with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
+            values = holds(builder.load(builder.gep(points, [loop.index]), align=2), types.int16)
+            for row, total in zip(rows, sums, strict=True):
+                pair = holds(builder.load(builder.gep(row, [loop.index]), align=2), types.int16)
+                pair = builder.insert_element(ir.Constant(_SUMS, ir.Undefined), pair, _INT(0))
+                spread = builder.bitcast(shuffle(builder, pair, [0] * LANES), _PAIRS)
+                more = _products(builder, values, spread)
+                builder.store(builder.add(builder.load(total), more), total)
+        return cgutils.pack_array(builder, [_as_vector(builder, builder.load(s)) for s in sums])
+
+    return types.UniTuple(_FLOATS, 3)(nodes, node, vectors, first), emit

@@ -88,7 +88,7 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     frames[nz > 0, 1] = 1 / lattice.step[nz > 0, None]
     units = np.abs(lattice.directions).max(axis=2) / 127 + np.float32(1e-20)
     directions = aligned(np.rint(lattice.directions / units[:, :, None]), np.int8)
-    shared = (getattr(lattice, name) for name in Spline._fields[:7])
+    shared = (getattr(lattice, name) for name in Spline._fields[:6])
     return Spline._make([*shared, columns, coefficients.ravel(), scales, directions, units, frames])
 
 
@@ -114,14 +114,16 @@ def _seeds(model: StoredModel) -> Seeds:
 
 
 def pack(model: StoredModel) -> Model:
-    space, seeds = model.space, model.seeds
+    space = model.space
+    # The scan adds a seed's squares in pairs of axes, so both of a pair must have one weight.
+    errors = model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)
     segments = np.flatnonzero(model.lattice.shape[:, 0])[-1] + 1  # the core is often the last
     return Model(
         _axes(space),
-        _spline(model.lattice, seeds),
+        _spline(model.lattice, model.seeds),
         space.derivatives,
         aligned(space.overlaps[np.tril_indices(segments, -1)]),
-        aligned(model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)),
+        aligned(errors),
         _seeds(model),
         model.typical,
     )

@@ -73,7 +73,8 @@ def equations(model: Model, event: Event, groups: int, work: Work) -> None:
             if theirs != ours:
                 # The segment with fewer groups goes to the other's axes; or else the easier way.
                 more = (crowds >> 8 * ours & 255) - (crowds >> 8 * theirs & 255)
-                if 2 * more < (item(event.segments, ours) > item(event.segments, theirs)):
+                downwards = item(event.segments, ours) > item(event.segments, theirs)
+                if more < 0 or (more == 0 and downwards):
                     down = carried(model, event, group, theirs, work)
                 else:
                     across = carried(model, event, other, ours, work)

@@ -30,8 +30,6 @@ class Model(NamedTuple):
     lattice: Spline
     derivatives: Array  # (segments, 3, COMPONENTS, COMPONENTS); row k: the derivative of axis k
     overlaps: Array  # for each pair of segments, the higher one's axes on the lower one's
-    errors: (
-        Array  # (segments, COMPONENTS) the spline's mean squared error, alike on each pair of axes
-    )
+    errors: Array  # (segments, COMPONENTS) the spline's mean squared error, by pairs of axes
     seeds: Seeds
     typical: Array  # (segments, COMPONENTS) each segment's mean signal

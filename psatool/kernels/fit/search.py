@@ -117,11 +117,9 @@ def improve(
             model, event, best, trials.move if hit >= 0 else trials.split, work, trials
         )
         if gain > 0:
-            tried, placed = (
-                0,
-                placed & _unmoved(trials.trial, best) * (1 - event.thorough)
-                | (1 << hit if hit >= 0 else 0),
-            )
+            tried, placed = 0, 0 if event.thorough else placed & _unmoved(trials.trial, best)
+            if hit >= 0:
+                placed |= 1 << hit
         else:
             trials.split_gain = trials.split_gain if hit >= 0 else -np.inf
             refine(model, event, best, AFRESH, np.inf, NO_GOAL, work)

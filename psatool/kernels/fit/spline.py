@@ -22,7 +22,6 @@ Bell = tuple[float, float, float, float]
 class Spline(NamedTuple):
     """`basis.packing.Lattice`, in 16 bits and without the knots that no hit comes near."""
 
-    origin: Array
     step: Array
     shape: Array
     first: Array

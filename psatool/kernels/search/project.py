@@ -56,7 +56,7 @@ class Projection(NamedTuple):
     queue: Array  # the parts by segment; this and the rest are scratch
     ends: Array
     wanted: Array
-    marks: Array
+    marks: Array  # at channel + 1: whether an earlier part of the event has it
     samples: Array
 
 
@@ -93,9 +93,11 @@ def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) 
     detector, segments, wanted = block.detector, block.pulses.segments, out.wanted
     row, rank, start = out.parts[part, _ROW], out.parts[part, _RANK], out.parts[part, _START]
     added, shared, live, marks = 0, wanted.size, 0, out.marks
-    for k in range(rank + 1):  # its own are cleared first, and then the earlier segments' set
-        for channel in space.channels[item(segments, (row, k - 1 if k else rank))]:
-            put(marks, channel + 1, k > 0)
+    for channel in space.channels[item(segments, (row, rank))]:
+        put(marks, channel + 1, 0)
+    for k in range(rank):
+        for channel in space.channels[item(segments, (row, k))]:
+            put(marks, channel + 1, 1)
     for channel in space.channels[item(segments, (row, rank))]:
         earlier = item(marks, channel + 1)
         if channel >= 0 and earlier:

@@ -16,7 +16,7 @@ from psatool.kernels.search.project import Axes, Space
 from psatool.kernels.search.taylor import SS
 from psatool.kernels.search.tree import UNUSED, Tree
 
-FULL_SCALE = 32767
+_KNOT_RANGE = 32_700  # so that their differences fit in 16 bits too
 _FARTHEST_STEPS = 2.3  # outside a segment, from which a knot can still bear on a hit
 _LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
 
@@ -50,11 +50,17 @@ class StoredModel(NamedTuple):
     transposed: Array  # `space.derivatives`, each matrix transposed
 
 
-def _narrow(values: Array, largest: float, out: Array) -> float:
-    """Returns what a 1 in `out` stands for."""
-    scaled = np.nan_to_num(values * np.float32(FULL_SCALE / largest), copy=False)
-    np.rint(scaled.clip(-FULL_SCALE, FULL_SCALE, scaled), out=out, casting="unsafe")
-    return largest / FULL_SCALE
+def _narrow(values: Array, largest: float, out: Array) -> tuple[Array, Array]:
+    """Returns what a 1 in `out` stands for, and what a 0 does, by component. Spoils `values`."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    if not np.maximum(high, -low).max() <= largest:
+        np.nan_to_num(values, copy=False).clip(-largest, largest, values)
+        low, high = values.min(axis=0), values.max(axis=0)
+    unit, middle = np.maximum((high - low) / _KNOT_RANGE, 1e-20), (low + high) / 2
+    values -= middle
+    values /= unit
+    np.rint(values, out=out, casting="unsafe")
+    return unit, middle
 
 
 def _nearest_kept(kept: Array) -> Array:
@@ -72,17 +78,17 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
         near[segment] = depth.max(axis=2) > -_FARTHEST_STEPS * lattice.step[segment]
     knots = sum(int(kept.sum() * nz[segment]) for segment, kept in near.items())
     coefficients = aligned_zeros((knots, lattice.coefficients.shape[1]), np.int16)
-    columns, scales = np.zeros((len(nz), (nx * ny).max()), np.int32), np.zeros(len(nz), "f4")
-    done = 0
+    columns = np.zeros((len(nz), (nx * ny).max()), np.int32)
+    scales, done = aligned_zeros((len(nz), 2, coefficients.shape[1])), 0
     for segment, kept in near.items():
         nodes = lattice.nodes_of(segment)
         columns[segment, : kept.size] = done + nz[segment] * _nearest_kept(kept).ravel()
         own = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
         own = own.reshape(-1, coefficients.shape[1])
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
-        largest = min(max(own.max(), -own.min()), _LARGEST_KNOT * signal)
-        scales[segment] = _narrow(own, largest, coefficients[done : done + len(own)])
+        scales[segment] = _narrow(own, _LARGEST_KNOT * signal, coefficients[done : done + len(own)])
         done += len(own)
+    columns *= coefficients.shape[1]
     frames = np.ones((len(nz), 3, 4), np.float32)
     frames[:, 0, :3], frames[:, 2, :3] = lattice.origin, lattice.shape - 1.501
     frames[nz > 0, 1] = 1 / lattice.step[nz > 0, None]

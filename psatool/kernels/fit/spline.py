@@ -1,22 +1,28 @@
-"""A segment's signals between its points: a quadratic B-spline on a cubic lattice."""
+"""A segment's signals between its points: a quadratic B-spline on a cubic lattice.
+
+It is worked out in 16 bits. Each blend of three nodes rounds two products down, and so comes out
+short by 1 on average, which is made good at the end.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.runtime import simd
+from psatool.kernels.runtime import shorts, simd
 from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.products import REGISTER
-from psatool.kernels.runtime.simd import Vector
+from psatool.kernels.runtime.shorts import Shorts
+from psatool.kernels.runtime.simd import LANES, Vector
 
 COMPONENTS = 48
 ERROR_DIRECTIONS = 8
 
 Triple = tuple[float, float, float]
-Pair = tuple[Vector, Vector]
-Bell = tuple[float, float, float, float]
-"""The weights of the outer two of three nodes, and those weights' derivatives."""
+Pair = tuple[Shorts, Shorts]
+Bell = tuple[Shorts, Shorts, Shorts, Shorts]
+"""The weights of the outer two of three nodes, and half of those weights' derivatives."""
+
+_HALF = 32767.9  # as a factor of `shorts`
 
 
 class Spline(NamedTuple):
@@ -28,9 +34,9 @@ class Spline(NamedTuple):
     depth: Array
     roughness: Array
     region: Array
-    columns: Array  # (segments, nx x ny) the one of `knots` at which each run along z starts
+    columns: Array  # (segments, nx x ny) where in `knots` each run along z starts
     knots: Array  # flat, with COMPONENTS values each
-    scales: Array  # (segments,) what a stored 1 stands for
+    scales: Array  # (segments, 2, COMPONENTS) what a stored 1 stands for, and a stored 0
     directions: Array  # in 8 bits
     direction_scales: Array  # (regions, ERROR_DIRECTIONS)
     frames: Array  # (segments, 3, 4) by axis: the origin, 1 / step, and the last place in steps
@@ -61,47 +67,47 @@ def _node(lattice: Spline, segment: int, steps: Vector) -> int:
 
 
 @inline
-def _bell(t: Vector, axis: int) -> Bell:
-    """At the fraction `t` of a step."""
-    before, after = (1.0 - t) * (1.0 - t) * 0.5, t * t * 0.5
+def _bells(t: Vector) -> tuple[Bell, Bell, Bell]:
+    """Along each axis, at the fractions `t` of a step."""
+    c, d = (t - 1.0) * _HALF, t * _HALF
+    a, b, spread = c * (t - 1.0), d * t, shorts.spread
     return (
-        simd.lane(before, axis),
-        simd.lane(after, axis),
-        simd.lane(t - 1.0, axis),
-        simd.lane(t, axis),
+        (spread(a, 0), spread(b, 0), spread(c, 0), spread(d, 0)),
+        (spread(a, 1), spread(b, 1), spread(c, 1), spread(d, 1)),
+        (spread(a, 2), spread(b, 2), spread(c, 2), spread(d, 2)),
     )
 
 
 @inline
-def _runs(lattice: Spline, segment: int, column: int, k: int) -> tuple[int, int, int]:
-    """Where knot `k` begins, in three columns in turn."""
+def _runs(lattice: Spline, segment: int, column: int) -> tuple[int, int, int]:
+    """Where three columns in turn begin."""
     return (
-        (simd.item(lattice.columns, (segment, column)) + k) * COMPONENTS,
-        (simd.item(lattice.columns, (segment, column + 1)) + k) * COMPONENTS,
-        (simd.item(lattice.columns, (segment, column + 2)) + k) * COMPONENTS,
+        simd.item(lattice.columns, (segment, column)),
+        simd.item(lattice.columns, (segment, column + 1)),
+        simd.item(lattice.columns, (segment, column + 2)),
     )
 
 
 @inline
-def _blend(a: Vector, b: Vector, c: Vector, bell: Bell) -> Pair:
-    """Three nodes' value, and its derivative."""
+def _blend(a: Shorts, b: Shorts, c: Shorts, bell: Bell) -> Pair:
+    """Three nodes' value, and half of its derivative."""
     below, above = a - b, c - b
     return b + below * bell[0] + above * bell[1], below * bell[2] + above * bell[3]
 
 
 @inline
 def _line(knots: Array, at: int, z: Bell) -> Pair:
-    a, b = simd.load(knots, at, REGISTER), simd.load(knots, at + COMPONENTS, REGISTER)
-    return _blend(a, b, simd.load(knots, at + 2 * COMPONENTS, REGISTER), z)
+    a, b = shorts.load(knots, at), shorts.load(knots, at + COMPONENTS)
+    return _blend(a, b, shorts.load(knots, at + 2 * COMPONENTS), z)
 
 
 @inline
 def _plane(
-    knots: Array, runs: tuple[int, int, int], lane: int, y: Bell, z: Bell
-) -> tuple[Vector, Vector, Vector]:
-    """Three lines along y: their value and its derivatives along y and z."""
-    (a, az), (b, bz) = _line(knots, runs[0] + lane, z), _line(knots, runs[1] + lane, z)
-    c, cz = _line(knots, runs[2] + lane, z)
+    knots: Array, runs: tuple[int, int, int], at: int, y: Bell, z: Bell
+) -> tuple[Shorts, Shorts, Shorts]:
+    """Three lines along y: their value, and half of its derivatives along y and z."""
+    (a, az), (b, bz) = _line(knots, runs[0] + at, z), _line(knots, runs[1] + at, z)
+    c, cz = _line(knots, runs[2] + at, z)
     value, by_y = _blend(a, b, c, y)
     return value, by_y, _blend(az, bz, cz, y)[0]
 
@@ -113,25 +119,27 @@ def interpolate(
     """Into `out[to]`: the derivatives along x, y and z for this charge, and the unit signal."""
     steps, ny = _locate(lattice, segment, at) - 0.5, simd.item(lattice.shape, (segment, 1))
     (i, j, k), t, knots = _whole(steps), steps - simd.floor(steps), lattice.knots
-    x, y, z = _bell(t, 0), _bell(t, 1), _bell(t, 2)
-    low = _runs(lattice, segment, i * ny + j, k)
-    middle = _runs(lattice, segment, (i + 1) * ny + j, k)
-    high = _runs(lattice, segment, (i + 2) * ny + j, k)
+    x, y, z = _bells(t)
+    low = _runs(lattice, segment, i * ny + j)
+    middle = _runs(lattice, segment, (i + 1) * ny + j)
+    high = _runs(lattice, segment, (i + 2) * ny + j)
     node, nz = _node(lattice, segment, steps) + 1, simd.item(lattice.shape, (segment, 2))
     for a in range(3):  # the step that follows will ask for the walls
         for b in range(3):
             simd.prefetch(lattice.depth, node + (a * ny + b) * nz)
-    scale = simd.item(lattice.scales, segment)
-    per_mm = np.float32(charge) * simd.item(lattice.frames, (segment, 1))
-    for lane in range(0, COMPONENTS, REGISTER):
-        a, ay, az = _plane(knots, low, lane, y, z)
-        b, by, bz = _plane(knots, middle, lane, y, z)
-        c, cy, cz = _plane(knots, high, lane, y, z)
-        (value, by_x), own = _blend(a, b, c, x), simd.load(trust, lane, REGISTER) * scale
-        simd.store(out, (to, 0, lane), by_x * (own * per_mm))
-        simd.store(out, (to, 1, lane), _blend(ay, by, cy, x)[0] * (own * per_mm))
-        simd.store(out, (to, 2, lane), _blend(az, bz, cz, x)[0] * (own * per_mm))
-        simd.store(out, (to, 3, lane), value * own)
+    per_mm = np.float32(2 * charge) * simd.item(lattice.frames, (segment, 1))
+    for lane in range(0, COMPONENTS, LANES):
+        a, ay, az = _plane(knots, low, k * COMPONENTS + lane, y, z)
+        b, by, bz = _plane(knots, middle, k * COMPONENTS + lane, y, z)
+        c, cy, cz = _plane(knots, high, k * COMPONENTS + lane, y, z)
+        (value, by_x), weight = _blend(a, b, c, x), simd.load(trust, lane, LANES)
+        unit = simd.load(lattice.scales, (segment, 0, lane), LANES)
+        signal = shorts.floats(value, 3) * unit + simd.load(lattice.scales, (segment, 1, lane), LANES)
+        slope = unit * weight * per_mm
+        simd.store(out, (to, 0, lane), shorts.floats(by_x, 1) * slope)
+        simd.store(out, (to, 1, lane), shorts.floats(_blend(ay, by, cy, x)[0], 2) * slope)
+        simd.store(out, (to, 2, lane), shorts.floats(_blend(az, bz, cz, x)[0], 3) * slope)
+        simd.store(out, (to, 3, lane), signal * weight)
 
 
 @inline

@@ -4,7 +4,7 @@ import typer
 
 from psatool.cli import common
 from psatool.cli.config import warn_unused
-from psatool.core.options import Align, Format, LocateMethod, Options, Search
+from psatool.core.options import GATHER_MB, Align, Format, LocateMethod, Options, Search
 
 
 def locate(
@@ -37,6 +37,14 @@ def locate(
     as_json: common.Json = False,
     scheduler: common.Scheduler = None,
     threads: common.Threads = None,
+    gather_mb: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="Traces of an array that are sorted by crystal at once. 1000 suits many cores.",
+        ),
+    ] = GATHER_MB,
     quiet: common.Quiet = False,
     overwrite: common.Overwrite = False,
 ) -> None:
@@ -63,5 +71,6 @@ def locate(
         crystal_id=crystal_id,
         threads=threads,
         array=array,
+        gather_mb=gather_mb,
     )
     run_job(job, events, to, quiet)

@@ -51,11 +51,22 @@ def concatenate_tables(tables: list[Table]) -> Table:
 
 
 def take(table: Table, rows: Array | slice) -> Table:
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "iu":  # quicker than indexing
+        return {name: column.take(rows, 0) for name, column in table.items()}
     return {name: column[rows] for name, column in table.items()}
+
+
+def members(counts: Array, rows: Array) -> Array:
+    """Where the members of these rows are, if each row's `counts` follow the last one's."""
+    ends, own = np.cumsum(counts).take(rows), counts.take(rows)
+    moved = np.repeat(ends - np.cumsum(own), own)
+    return moved + np.arange(len(moved))
 
 
 def groups(keys: Array) -> dict[int, Array]:
     """The rows of each distinct key, in order."""
-    order = np.argsort(keys, kind="stable")
-    distinct, firsts = np.unique(keys[order], return_index=True)
-    return dict(zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False))
+    small = keys.dtype.kind in "iu" and keys.size and -(2**15) <= keys.min() <= keys.max() < 2**15
+    order = np.argsort(keys.astype(np.int16) if small else keys, kind="stable")  # by radix, if so
+    ordered = keys.take(order)
+    firsts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]][: len(keys)])
+    return dict(zip(ordered[firsts].tolist(), np.split(order, firsts[1:]), strict=False))

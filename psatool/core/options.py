@@ -11,6 +11,7 @@ from psatool.core.findings import Finding
 MAX_HITS_PER_SEGMENT = 3
 EXHAUSTIVE_RANGE = 2.0  # samples
 MAX_TRIALS = 1001
+GATHER_MB = 192
 
 
 class LocateMethod(StrEnum):

@@ -7,7 +7,7 @@ import numpy as np
 
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import synthesise
-from psatool.core.arrays import Array, Table, concatenate_tables, take
+from psatool.core.arrays import Array, Table, concatenate_tables, members, take
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
@@ -90,10 +90,11 @@ def widened(located: Located, unknown_mm: Array | None) -> Located:
 
 def merged(parts: list[tuple[Array, Located]]) -> Located:
     """Each part has its own events' rows in the whole, which together they fill."""
-    order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")
-    events = take(concatenate_tables([part.events for _, part in parts]), order)
-    hits = concatenate_tables([p.hits | {"event": rows[p.hits["event"]]} for rows, p in parts])
-    return Located(events, take(hits, np.argsort(hits["event"], kind="stable")))
+    rows = np.concatenate([rows for rows, _ in parts])
+    events, hits = (concatenate_tables([part[k] for _, part in parts]) for k in (0, 1))
+    order = np.argsort(rows, kind="stable")
+    hits["event"] = np.repeat(rows, events["n_hits"])
+    return Located(take(events, order), take(hits, members(events["n_hits"], order)))
 
 
 class Locator:

@@ -4,8 +4,7 @@ import bz2
 import gzip
 import os
 import zlib
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, Self
@@ -36,16 +35,23 @@ class ByteStream:
         self._file.close()
         self._raw.close()
 
-    def buffers(self, size: int, room: int, each: Mapper) -> Iterator[tuple[Array, float]]:
-        """The stream, `size` bytes at a time after `room` spare ones, up to a shorter piece; and
-        the share of the file that is read. `each` may read those of a plain file in parallel."""
+    def buffers(
+        self, size: int, room: int, each: Mapper, look: Callable[[Array], Any]
+    ) -> Iterator[tuple[Array, float, Any]]:
+        """The stream, `size` bytes at a time after `room` spare ones, up to a shorter piece; the
+        share of the file that is read; and what `look` makes of those bytes. `each` may do that
+        for a plain file in parallel."""
+
+        def read(offset: int) -> tuple[Array, float, Any]:
+            buffer, end = (self._read_on if self.compressed else self._read_at)(size, room, offset)
+            return buffer, end / stored, look(buffer[room:])
+
         stored = max(os.fstat(self._raw.fileno()).st_size, 1)
-        read = partial(self._read_on if self.compressed else self._read_at, size, room)
         ahead = range(0, 0 if self.compressed else stored, size)
         # A file that has grown since it was opened is read to its new end.
-        for buffer, end in chain(each(read, ahead), map(read, count(len(ahead) * size, size))):
-            yield buffer, end / stored
-            if len(buffer) < room + size:
+        for piece in chain(each(read, ahead), map(read, count(len(ahead) * size, size))):
+            yield piece
+            if len(piece[0]) < room + size:
                 return
 
     def _read_on(self, size: int, room: int, _: int) -> tuple[Array, int]:

@@ -82,9 +82,13 @@ class PacketStream(TraceSource):
     def new_state(self) -> Any:
         """What a pass remembers from one buffer to the next."""
 
+    def notes_on(self, data: Array) -> Any:
+        """What a worker can find out about a buffer, to shorten its `scan`."""
+        return None
+
     @abstractmethod
     def scan(
-        self, data: Array, at: int, stop: int, state: Any, tally: Array, out: Index
+        self, data: Array, notes: Any, at: int, stop: int, state: Any, tally: Array, out: Index
     ) -> tuple[int, int]:
         """See `kernels.streams.mode3.scan_packets`."""
 
@@ -107,7 +111,9 @@ class PacketStream(TraceSource):
         state, tally = self.new_state(), np.zeros(scan.TALLY_SIZE, np.int64)
         carried = rest = np.zeros(0, np.uint8)
         with reading(self.path), ByteStream(self.path) as stream:
-            for buffer, share in stream.buffers(BUFFER_BYTES, _ROOM, self.read_ahead):
+            for buffer, share, notes in stream.buffers(
+                BUFFER_BYTES, _ROOM, self.read_ahead, self.notes_on
+            ):
                 at, ended = len(carried), len(buffer) < _ROOM + BUFFER_BYTES
                 data = _after(np.concatenate([carried, rest]), buffer)
                 stop = len(data) if ended else len(data) - self.look_ahead
@@ -115,9 +121,11 @@ class PacketStream(TraceSource):
                 parts: list[list[Array]] = []
                 while at < stop or not parts:
                     index = new_index(4096)
-                    at, count = self.scan(data, at, stop, state, tally, index)
+                    at, count = self.scan(data, notes, at, stop, state, tally, index)
                     parts.append([column[:count] for column in index])
-                index = Index(*map(np.concatenate, zip(*parts, strict=True)))
+                index = Index(
+                    *map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
+                )
                 tally[scan.PASSED] += at
                 carried, rest = self.carry_over(data, state), data[at:]
                 columns = {"crystal_id": index.crystal, "timestamp": index.timestamp}

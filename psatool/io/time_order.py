@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, take
+from psatool.core.arrays import Array, Table, concatenate_tables, members, take
 from psatool.core.recording import blocks
 
 BATCH_ROWS, PAGE_ROWS = 1 << 17, 1 << 12
@@ -37,15 +37,9 @@ class Timed(NamedTuple):
     def first_hit(self) -> Array:
         return np.cumsum(self.events["n_hits"]) - self.events["n_hits"]
 
-    @property
-    def slot(self) -> Array:
-        """Each hit's number within its event."""
-        return np.arange(len(self.owner)) - self.first_hit[self.owner]
-
     def rows(self, rows: Array) -> "Timed":
-        chosen = Timed(take(self.events, rows), {})
-        moved = np.repeat(self.first_hit[rows] - chosen.first_hit, chosen.events["n_hits"])
-        return Timed(chosen.events, take(self.hits, moved + np.arange(len(moved))))
+        hits = members(self.events["n_hits"], rows)
+        return Timed(take(self.events, rows), take(self.hits, hits))
 
     def cut(self, stops: Iterable[int]) -> Iterator["Timed"]:
         """Its rows up to each of `stops` in turn, without copying."""

@@ -13,6 +13,7 @@ from psatool.io.sidecar import described_path
 from psatool.io.sinks import ResultBlock, ResultSink, Run
 from psatool.io.time_order import Timed, in_time_order
 
+_OF_EVENTS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", "entry_id")
 _OF_HITS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
 
 
@@ -32,16 +33,17 @@ class TrackingSink(ResultSink):
 
         def parts() -> Iterator[Timed]:
             nonlocal rows, timed
-            segments = renumbering(run.channel_order, self.order)
+            segments = renumbering(run.channel_order, self.order).astype(np.int16)
             for _, columns, events, hits in blocks:
                 zeros = np.zeros(len(events["status"]), np.int64)
                 ids = columns.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
                 ids = ids_as(np.asarray(ids), run.family, self.family)
-                events = events | columns | {"crystal_id": ids + zeros}
+                events = {k: v for k, v in (events | columns).items() if k in _OF_EVENTS}
+                events["crystal_id"] = ids + zeros
                 events.setdefault("timestamp", zeros)
                 hits = {k: v for k, v in hits.items() if k in _OF_HITS + self.more_of_hits}
                 if run.source.recording.channels == CHANNELS:
-                    hits = hits | {"segment": segments[hits["segment"]]}
+                    hits = hits | {"segment": segments.take(hits["segment"])}
                 crystals.update(np.unique(events["crystal_id"]).tolist())
                 rows, timed = rows + len(zeros), timed or bool(events["timestamp"].any())
                 yield Timed(events, hits)
@@ -74,7 +76,12 @@ class TrackingSink(ResultSink):
             yield Finding("timestamps", message)
 
 
-def energy_of(part: Timed) -> Array:
+def or_zero(values: Array) -> Array:
+    """The formats have no NaN."""
+    return np.where(np.isfinite(values), values, 0)
+
+
+def energy_of(part: Timed, owner: Array) -> Array:
     """Each event's: the sum of its hits, or its net charge if it has none."""
-    summed = np.bincount(part.owner, part.hits["energy"], part.size)
-    return np.where(part.events["n_hits"] > 0, summed, np.nan_to_num(part.events["total_energy"]))
+    summed = np.bincount(owner, part.hits["energy"], part.size)
+    return np.where(part.events["n_hits"] > 0, summed, or_zero(part.events["total_energy"]))

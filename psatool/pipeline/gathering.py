@@ -10,10 +10,6 @@ from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
 from psatool.core.threads import Workers
 from psatool.io.sources import Pending, TraceBlock, TraceSource
 
-# A crystal's events are gathered from so many samples of the run, so that its basis, once in the
-# processor's cache, serves many.
-GATHERED_SAMPLES = 96_000_000
-
 
 class Piece(NamedTuple):
     """One stretch of one crystal."""
@@ -26,11 +22,15 @@ class Piece(NamedTuple):
 
 
 def gathered(
-    source: TraceSource, blocks: Callable[[int], Iterator[Pending]], workers: Workers
+    source: TraceSource, blocks: Callable[[int], Iterator[Pending]], workers: Workers, mb: int
 ) -> Iterator[list[TraceBlock]]:
-    """After each block that is read: consecutive blocks that are enough to work on, or none."""
+    """After each block that is read: consecutive blocks that are enough to work on, or none.
+
+    They fill up to `mb` megabytes, if a sample has 16 bits. The longer a crystal's stretch, the
+    more events its basis serves from the processor's cache, and the less Python has to do.
+    """
     recording, size = source.recording, source.recording.stretch_rows()
-    most = max(GATHERED_SAMPLES // (recording.channels * recording.samples), 1)
+    most = max(mb * 500_000 // (recording.channels * recording.samples), 1)
 
     def read(pending: Pending) -> TraceBlock:
         block = pending()

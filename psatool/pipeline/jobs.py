@@ -12,7 +12,7 @@ import numpy as np
 from psatool.basis.store import basis_identity
 from psatool.core.arrays import Array
 from psatool.core.findings import Finding
-from psatool.core.options import Format, Options
+from psatool.core.options import GATHER_MB, Format, Options
 from psatool.core.recording import MEAN_ROWS
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers, no_progress
@@ -56,6 +56,7 @@ class Job:
     crystal_id: int | None = None
     threads: int | None = None
     array: Path | None = None
+    gather_mb: int = GATHER_MB
 
     def read_array(self) -> ArrayFile:
         return array_for(self.array, self.basis, self.calibration)
@@ -81,6 +82,8 @@ class Job:
             inputs["array"] = array_identity(self.read_array())
         if self.format != Format.HDF5 or self.crystal_id is not None:
             options |= {"format": self.format, "crystal_id": self.crystal_id}
+        if self.gather_mb != GATHER_MB:
+            options["gather_mb"] = self.gather_mb
         return provenance(self.command, options, inputs)
 
     def provenance_for(self, events: Path) -> dict[str, Any]:
@@ -104,7 +107,8 @@ class Job:
                 work, mean = self._without_basis(source, stack)
             workers = stack.enter_context(Workers(self.threads))  # they end before the files close
             if self.command != "convert" and not self.reference:
-                stations = Stations(source, crystal, array, self.options, self.command == "correct")
+                moves = self.command == "correct"
+                stations = Stations(source, crystal, array, self.options, moves, self.gather_mb)
 
             def counted(blocks: Iterable[ResultBlock]) -> Iterator[ResultBlock]:
                 for block in blocks:

@@ -11,7 +11,7 @@ import numpy as np
 from psatool.core.arrays import Array, Table, concatenate_tables, return_large_arrays_at_once, take
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding, counted, spans
-from psatool.core.options import Options
+from psatool.core.options import GATHER_MB, Options
 from psatool.core.recording import SURVEY_ROWS, blocks
 from psatool.core.status import Status
 from psatool.core.threads import Workers
@@ -57,11 +57,12 @@ class Stations:
         array: ArrayFile,
         options: Options,
         moves: bool = False,
+        gather_mb: int = GATHER_MB,
     ) -> None:
         check_array(source, array)
         self._source, self._array, self._options, self._moves = source, array, options, moves
         self.crystal, self.events = crystal, Counter[int | None]()
-        self.samples = 0
+        self.samples, self._gather_mb = 0, gather_mb
         self.observe: Callable[[Piece, Located], None] = lambda piece, located: None
         self.stations: dict[int | None, Station | None] = {}
         self._prepared: dict[int | None, threading.Event] = {}
@@ -190,32 +191,29 @@ class Stations:
             yield piece._replace(is_first=is_first)
 
     def _of_many(self, workers: Workers) -> Iterator[ResultBlock]:
-        sizes: deque[int] = deque()  # the pieces of each gathering
+        gatherings = deque[tuple[int, int, Table]]()  # its number of pieces, first row and columns
         self._source.read_ahead = workers.map
 
         def pieces() -> Iterator[Piece]:
             """Those of one gathering go out a few at a time, while the next is read."""
             ready, pace = deque[Piece](), 0
-            for held in gathered(self._source, self._blocks, workers):
+            for held in gathered(self._source, self._blocks, workers, self._gather_mb):
                 yield from (ready.popleft() for _ in range(min(pace, len(ready))))
                 if held:
                     yield from (ready.popleft() for _ in range(len(ready)))
                     ready.extend(self._pieces(held))
-                    sizes.append(len(ready))
+                    columns = concatenate_tables([block.columns for block in held])
+                    gatherings.append((len(ready), held[0].first_row, columns))
                     pace = -(-3 * len(ready) // (2 * len(held)))
                 del held
             yield from ready
 
-        done: list[tuple[Array, Table, Located]] = []
+        done: list[tuple[Array, Located]] = []
         for tried in workers.map(lambda piece: self._try(piece, piece.waveforms()), pieces(), 4):
-            done.append((tried.piece.rows, tried.piece.columns, self._review(tried)))
+            done.append((tried.piece.rows, self._review(tried)))
             del tried  # which holds on to the traces
-            if len(done) == sizes[0]:
-                rows = np.concatenate([each[0] for each in done])
-                columns = take(concatenate_tables([each[1] for each in done]), np.argsort(rows))
-                located = merged([(each[0], each[2]) for each in done])
-                yield ResultBlock(int(rows.min()) if len(rows) else 0, columns, *located)
-                sizes.popleft()
+            if len(done) == gatherings[0][0]:
+                yield ResultBlock(*gatherings.popleft()[1:], *merged(done))
                 done.clear()
 
     def findings(self) -> Iterator[Finding]:

@@ -30,7 +30,7 @@ def _parse_nothing() -> None:
     data, index = np.zeros(0, np.uint8), scan.new_index(0)
     tally, out = np.zeros(scan.TALLY_SIZE, np.int64), np.zeros((0, CHANNELS, 2), np.int16)
     builder = mode3.new_builder(np.zeros((scan.MOST_CRYSTALS, 40)))
-    mode3.scan_packets(data, 0, 0, 0, builder, tally, index)
+    mode3.scan_packets(data, mode3.notes_on(data, 1), 0, 0, 0, builder, tally, index)
     mode3.unpack_packets(data, index.places, out.view(np.uint8))
     greta.scan_messages(data, 0, 0, 0, greta.new_sequences(), out.ravel(), tally, index)
     greta.unpack_messages(data, index.places, out, out.view(np.uint8))

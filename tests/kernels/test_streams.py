@@ -12,10 +12,11 @@ from psatool import PsaError
 from psatool.core.arrays import concatenate_tables
 from psatool.core.threads import Workers
 from psatool.io import packets
-from psatool.io.channel_files import read_detmap
+from psatool.io.channel_files import default_wiring, read_detmap
 from psatool.io.compressed import ByteStream
 from psatool.io.sources import open_source
-from psatool.kernels.streams import dptc
+from psatool.kernels.streams import dptc, scan
+from psatool.kernels.streams import mode3 as parser
 
 EVENTS = 30
 TICKS = 2**40 + 70_000 * np.arange(EVENTS)
@@ -85,11 +86,13 @@ def test_workers_read_ahead_in_order_and_to_the_end_of_a_file_that_grows(tmp_pat
     data, path = np.random.default_rng(0).bytes(2500), tmp_path / "run"
     path.write_bytes(data[:1000])
     with Workers(3) as workers, ByteStream(path) as stream:
-        buffers = stream.buffers(100, 7, workers.map)
+        buffers = stream.buffers(100, 7, workers.map, bytes)
         first = next(buffers)
         with open(path, "ab") as file:
             file.write(data[1000:])
-        assert b"".join(buffer[7:].tobytes() for buffer, _ in [first, *buffers]) == data
+        pieces = [first, *buffers]
+    assert b"".join(buffer[7:].tobytes() for buffer, *_ in pieces) == data
+    assert b"".join(seen for *_, seen in pieces) == data
 
 
 @pytest.mark.parametrize("room", [2 << 20, 10])
@@ -169,21 +172,43 @@ def test_gaps_oversized_messages_and_other_lengths_are_counted(read):
     }
 
 
-@pytest.mark.parametrize("make", [mode3, greta])
-def test_fuzzing(read, make):
-    records, rng, kept = make()[:6], np.random.default_rng(0), 0
-    starts = np.cumsum([0, *map(len, records[:-1])])
-    for _ in range(400):
+def fuzzed(records, times):
+    rng, starts = np.random.default_rng(0), np.cumsum([0, *map(len, records[:-1])])
+    for _ in range(times):
         data = bytearray(b"".join(records))
         for _ in range(rng.integers(1, 5)):
             at = rng.choice(starts) + int(rng.exponential(rng.choice([10, 250, 2000])))
             size = rng.choice([1, 2, 4, 300])
             fill = [rng.bytes(size), b"\xff" * size, bytes(size), b"\xaa" * size, b""]
             data[at : at + size] = fill[rng.integers(5)]
+        yield bytes(data[: rng.integers(len(data)) if rng.random() < 0.3 else None])
+
+
+@pytest.mark.parametrize("make", [mode3, greta])
+def test_fuzzing(read, make):
+    kept = 0
+    for data in fuzzed(make()[:6], 400):
         try:
-            table, _ = read(bytes(data[: rng.integers(len(data)) if rng.random() < 0.3 else None]))
+            table, _ = read(data)
         except PsaError:
             continue
         assert table["waveforms"].nbytes < 8 * len(data)
         kept += len(table["timestamp"])
     assert kept > 1000
+
+
+def test_notes_on_a_buffer_only_shorten_its_scan():
+    size, wiring = 132, np.tile(default_wiring(), (scan.MOST_CRYSTALS, 1))
+
+    def scanned(data, notes):
+        builder, index = parser.new_builder(wiring), scan.new_index(20)
+        tally = np.zeros(scan.TALLY_SIZE, np.int64)
+        at, count = parser.scan_packets(data, notes, 0, len(data), size, builder, tally, index)
+        return at, tally, *builder, *(column[:count] for column in index)
+
+    whole = np.frombuffer(bytearray(b"".join(mode3()[:6])), "u1")
+    assert len(parser.notes_on(whole, size).runs) == 6
+    for each in fuzzed(mode3()[:6], 1000):
+        data = np.frombuffer(bytearray(each), "u1")
+        noted, plain = (scanned(data, parser.notes_on(own, size)) for own in (data, data[:0]))
+        np.testing.assert_equal(noted, plain)

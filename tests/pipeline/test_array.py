@@ -3,6 +3,7 @@
 import gzip
 import json
 import struct
+from dataclasses import replace
 
 import h5py
 import laboratory as lab
@@ -14,7 +15,6 @@ from helpers import assert_same_tables, psatool, refusal, simulated, table, xyz
 
 from psatool import Options, locate
 from psatool.core.numbering import renumbering
-from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
 
 N = 240
@@ -188,9 +188,8 @@ def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
 ):
     (run, ids), job = toys, Job("locate", Options(), array=tmp_path / "a.toml")
     job.run(run, tmp_path / "whole.h5")
-    monkeypatch.setattr(gathering, "GATHERED_SAMPLES", 200_000)
     monkeypatch.setattr("psatool.core.recording._MOST_BLOCK_ROWS", 64)
-    job.run(run, tmp_path / "parts.h5")
+    replace(job, gather_mb=1).run(run, tmp_path / "parts.h5")
     assert_same_tables(*(table(tmp_path / name, "hits") for name in ("whole.h5", "parts.h5")))
     assert ((table(tmp_path / "parts.h5", "events")["status"] == 12) == (ids == 9)).all()
     assert findings(tmp_path / "parts.h5")["no-basis"]["by_crystal"] == {"9": (ids == 9).sum()}

@@ -12,7 +12,7 @@ from psatool.core.numbering import ChannelOrder, Family
 from psatool.io.root import uproot
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed, joined
-from psatool.io.tracking import TrackingSink, energy_of
+from psatool.io.tracking import TrackingSink, energy_of, or_zero
 
 COINCIDENCE_TICKS = 100
 _MOST_CORES, _BASKET_ROWS = 180, 1 << 16
@@ -43,8 +43,8 @@ def _entry_starts(part: Timed) -> Array:
 def _entries(part: Timed, starts: Array) -> dict[str, Any]:
     import awkward
 
-    (events, hits), owner, energy = part, part.owner, energy_of(part)
-    shift = np.nan_to_num(events["shift_ns"]) / 10
+    (events, hits), owner = part, part.owner
+    energy, shift = energy_of(part, owner), or_zero(events["shift_ns"]) / 10
     values = {
         "hitE": hits["energy"],
         "hitT": shift[owner],

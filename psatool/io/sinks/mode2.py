@@ -10,13 +10,13 @@ from psatool.core.numbering import ChannelOrder, Family
 from psatool.core.status import Status
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed
-from psatool.io.tracking import TrackingSink, energy_of
+from psatool.io.tracking import TrackingSink, energy_of, or_zero
 
 _SLOTS = 16
 _HIT = np.dtype(
     [("position", "<f4", 3), ("energy", "<f4"), ("segment", "<i4"), ("segment_energy", "<f4")]
 )
-_RECORD = np.dtype(
+_HEAD = np.dtype(
     [
         ("type", "<i4"),
         ("length", "<i4"),
@@ -33,9 +33,9 @@ _RECORD = np.dtype(
         ("chi2", "<f4", 2),
         ("levels", "<f4", 3),
         ("error", "<i4"),
-        ("hits", _HIT, _SLOTS),
     ]
 )
+_RECORD = np.dtype([("head", f"V{_HEAD.itemsize}"), ("hits", f"V{_HIT.itemsize}", _SLOTS)])
 _HEADER_BYTES, _MAGIC = 16, 0xABCD5678
 _NULL_EVENT, _BAD_CHI2 = 1, 5
 _ERRORS = {
@@ -45,25 +45,39 @@ _ERRORS = {
     Status.TOO_MANY_SEGMENTS: 4,
     **dict.fromkeys((Status.NO_SOLUTION, Status.PILE_UP, Status.POOR_FIT), _BAD_CHI2),
 }
+_CODES = np.array([_ERRORS.get(status, _NULL_EVENT) for status in Status], np.int32)
 
 
 def _records(part: Timed, period_ns: float) -> Array:
-    (events, hits), event, slot = part, part.owner, part.slot
+    """Heads and hits are made apart, and moved whole, which is twice as fast as field by field."""
+    (events, hits), owner = part, part.owner
+    heads, own = np.zeros(part.size, _HEAD), np.empty(len(owner), _HIT)
+    heads["type"], heads["magic"] = 1, _MAGIC
+    heads["length"] = _RECORD.itemsize - _HEADER_BYTES
+    heads["header_timestamp"] = heads["timestamp"] = events["timestamp"]
+    heads["crystal_id"], heads["n_hits"] = events["crystal_id"], events["n_hits"]
+    heads["t0"] = or_zero(events["shift_ns"]) / period_ns
+    heads["chi2"][:, 0] = heads["chi2"][:, 1] = or_zero(events["chi2"])
+    heads["error"], heads["energy"] = _CODES.take(events["status"]), energy_of(part, owner)
+    for column, axis in enumerate("xyz"):
+        own["position"][:, column] = hits[f"{axis}_mm"]
+    own["energy"], own["segment"] = hits["energy"], hits["segment"]
+    own["segment_energy"] = _summed_by(owner * 2**16 + hits["segment"], hits["energy"])
+
     records = np.zeros(part.size, _RECORD)
-    records["type"], records["magic"] = 1, _MAGIC
-    records["length"] = _RECORD.itemsize - _HEADER_BYTES
-    records["header_timestamp"] = records["timestamp"] = events["timestamp"]
-    records["crystal_id"], records["n_hits"] = events["crystal_id"], events["n_hits"]
-    records["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
-    records["chi2"] = np.nan_to_num(events["chi2"])[:, None]
-    codes = np.array([_ERRORS.get(status, _NULL_EVENT) for status in Status])
-    records["error"], records["energy"] = codes[events["status"]], energy_of(part)
-    _, segment = np.unique(event * 2**16 + hits["segment"], return_inverse=True)
-    slots = records["hits"]
-    slots["position"][event, slot] = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
-    slots["energy"][event, slot], slots["segment"][event, slot] = hits["energy"], hits["segment"]
-    slots["segment_energy"][event, slot] = np.bincount(segment, hits["energy"])[segment]
+    records["head"] = heads.view(_RECORD["head"])
+    cells, skipped = records.view(_RECORD["hits"].base), _HEAD.itemsize // _HIT.itemsize
+    first_cell = np.arange(skipped, len(cells), skipped + _SLOTS) - part.first_hit
+    cells.put(first_cell.take(owner) + np.arange(len(owner)), own.view(cells.dtype))
     return records
+
+
+def _summed_by(keys: Array, values: Array) -> Array:
+    """For each value, the sum of those with its key. Keys that are nearly in order are quickest."""
+    order, group = np.argsort(keys, kind="stable"), np.zeros(len(keys), np.int64)
+    ordered = keys.take(order)
+    group[order[1:]] = np.cumsum(ordered[1:] != ordered[:-1])
+    return np.bincount(group, values).take(group)
 
 
 class Mode2Sink(TrackingSink):

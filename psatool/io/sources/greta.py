@@ -32,7 +32,14 @@ class GretaStream(PacketStream):
         return greta.new_sequences()
 
     def scan(
-        self, data: Array, at: int, stop: int, state: greta.Sequences, tally: Array, out: Index
+        self,
+        data: Array,
+        notes: None,
+        at: int,
+        stop: int,
+        state: greta.Sequences,
+        tally: Array,
+        out: Index,
     ) -> tuple[int, int]:
         samples, nowhere = self.recording.samples, np.zeros(0, np.int16)
         return greta.scan_messages(data, at, stop, samples, state, nowhere, tally, out)

@@ -43,10 +43,22 @@ class Mode3Stream(PacketStream):
                 calibration[crystal] = detmap.offset[CORE], detmap.gain[CORE]
         return _Pass(mode3.new_builder(wiring), calibration)
 
+    def notes_on(self, data: Array) -> mode3.Notes:
+        return mode3.notes_on(data, self._packet_bytes)
+
     def scan(
-        self, data: Array, at: int, stop: int, state: _Pass, tally: Array, out: Index
+        self,
+        data: Array,
+        notes: mode3.Notes,
+        at: int,
+        stop: int,
+        state: _Pass,
+        tally: Array,
+        out: Index,
     ) -> tuple[int, int]:
-        return mode3.scan_packets(data, at, stop, self._packet_bytes, state.builder, tally, out)
+        return mode3.scan_packets(
+            data, notes, at, stop, self._packet_bytes, state.builder, tally, out
+        )
 
     def carry_over(self, data: Array, state: _Pass) -> Array:
         places, size = state.builder.places, self._packet_bytes

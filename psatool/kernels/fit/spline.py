@@ -134,7 +134,9 @@ def interpolate(
         c, cy, cz = _plane(knots, high, k * COMPONENTS + lane, y, z)
         (value, by_x), weight = _blend(a, b, c, x), simd.load(trust, lane, LANES)
         unit = simd.load(lattice.scales, (segment, 0, lane), LANES)
-        signal = shorts.floats(value, 3) * unit + simd.load(lattice.scales, (segment, 1, lane), LANES)
+        signal = shorts.floats(value, 3) * unit + simd.load(
+            lattice.scales, (segment, 1, lane), LANES
+        )
         slope = unit * weight * per_mm
         simd.store(out, (to, 0, lane), shorts.floats(by_x, 1) * slope)
         simd.store(out, (to, 1, lane), shorts.floats(_blend(ay, by, cy, x)[0], 2) * slope)

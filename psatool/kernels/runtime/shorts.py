@@ -66,7 +66,9 @@ def spread(_: Any, vector: Any, lane: Any) -> Any:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(builder.extract_value(args[0], 0), ir.VectorType(_SHORT, vector.lanes))
+        whole = builder.fptosi(
+            builder.extract_value(args[0], 0), ir.VectorType(_SHORT, vector.lanes)
+        )
         return shuffle(builder, whole, [lane.literal_value] * LANES)
 
     return _SHORTS(vector, lane), emit

@@ -50,16 +50,20 @@ class StoredModel(NamedTuple):
     transposed: Array  # `space.derivatives`, each matrix transposed
 
 
-def _narrow(values: Array, largest: float, out: Array) -> tuple[Array, Array]:
-    """Returns what a 1 in `out` stands for, and what a 0 does, by component. Spoils `values`."""
-    low, high = values.min(axis=0), values.max(axis=0)
-    if not np.maximum(high, -low).max() <= largest:
-        np.nan_to_num(values, copy=False).clip(-largest, largest, values)
-        low, high = values.min(axis=0), values.max(axis=0)
+def _narrow(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
+    """Returns what a 1 in `out` stands for, and what a 0 does, by component.
+
+    `runs` are rows of many knots, on which NumPy is quicker than on single ones. They are spoilt.
+    """
+    components = out.shape[1]
+    if not max(runs.max(), -runs.min()) <= largest:
+        np.nan_to_num(runs, copy=False).clip(-largest, largest, runs)
+    low = runs.min(axis=0).reshape(-1, components).min(axis=0)
+    high = runs.max(axis=0).reshape(-1, components).max(axis=0)
     unit, middle = np.maximum((high - low) / _KNOT_RANGE, 1e-20), (low + high) / 2
-    values -= middle
-    values /= unit
-    np.rint(values, out=out, casting="unsafe")
+    runs -= np.resize(middle, runs.shape[1])
+    runs /= np.resize(unit, runs.shape[1])
+    np.rint(runs, out=out.reshape(runs.shape), casting="unsafe")
     return unit, middle
 
 
@@ -84,10 +88,9 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
         nodes = lattice.nodes_of(segment)
         columns[segment, : kept.size] = done + nz[segment] * _nearest_kept(kept).ravel()
         own = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
-        own = own.reshape(-1, coefficients.shape[1])
+        out = coefficients[done : done + len(own) * nz[segment]]
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
-        scales[segment] = _narrow(own, _LARGEST_KNOT * signal, coefficients[done : done + len(own)])
-        done += len(own)
+        scales[segment], done = _narrow(own, _LARGEST_KNOT * signal, out), done + len(out)
     columns *= coefficients.shape[1]
     frames = np.ones((len(nz), 3, 4), np.float32)
     frames[:, 0, :3], frames[:, 2, :3] = lattice.origin, lattice.shape - 1.501

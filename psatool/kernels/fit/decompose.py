@@ -1,4 +1,8 @@
-"""The continuous fit of a block of events."""
+"""The continuous fit of a block of events.
+
+A step costs more the more segments are hit, and a small one gains less. So several tolerances,
+here and in the search, grow with `Event.count`.
+"""
 
 from typing import NamedTuple
 
@@ -108,7 +112,7 @@ def _first_minimum(
         fill_columns(model, event, best, work)
     for _ in range(_MOST_ANCHORS if unsettled else 0):
         settle(model, event, best, TOLERANCE, work)
-        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt:
+        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.count:
             break
     return start, norm, samples
 
@@ -119,11 +123,11 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     the variances exceed what the weight says."""
     errors = error_columns(model, event, best, work)
     if errors:
-        refine(model, event, best, errors, TOLERANCE, NO_GOAL, work)
+        refine(model, event, best, errors, TOLERANCE * event.count**2, NO_GOAL, work)
     chi2 = best.chi2
     copy_triangle(work.normal, work.factor, first_row(best.hits))
     solve(model, event, best, 0.0, 0, work)
-    if best.fall < _SAFE_FALL:
+    if best.fall < _SAFE_FALL * event.count:
         copy_solution(work.probe, best)
     return chi2 / (COMPONENTS - 5)
 

@@ -27,9 +27,9 @@ from psatool.kernels.runtime.jit import helper, inline
 LOCALLY, AFRESH = -2, -1
 NO_GOAL = (np.inf, (0.0, 0.0, 0.0), 0.0)
 TOLERANCE = 1.1  # in χ²: a step that promises less is not taken
-_RELATIVE_TOLERANCE = 0.005
+_RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.005, 0.02
 _MOST_STEPS, _MOST_FAILURES = 10, 4
-_FIRST_DAMPING = 0.0003
+_FIRST_DAMPING = 0.0006
 _LEAST_DAMPING_AFTER_FAILURE = 0.025
 # A trial is given up when so many times the expected fall would not reach its goal.
 _FIRST_HOPE, _LATER_HOPE = 7.0, 4.0
@@ -63,6 +63,7 @@ def refine(
     copy_solution(solution, probe)
     chi2 = total = np.inf
     damping, failures, stale, expected = _FIRST_DAMPING, 0, False, 0.0
+    relative = _RELATIVE_TOLERANCE_LOCALLY if mode == LOCALLY else _RELATIVE_TOLERANCE
     for turn in range(_MOST_STEPS):
         penalty = event.doubt * scatter_penalty(probe) if probe.hits > 1 else 0.0
         if mode == LOCALLY:
@@ -86,7 +87,7 @@ def refine(
         if squared_distance(position(probe, 0), known) < radius * radius:
             return False
         if (
-            not expected > tolerance * min(event.doubt, 1.0) + _RELATIVE_TOLERANCE * chi2
+            not expected > tolerance * min(event.doubt, 1.0) + relative * chi2
             or failures >= _MOST_FAILURES
         ):
             break

@@ -35,6 +35,7 @@ from psatool.kernels.search.tree import UNUSED
 _MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
 _LEAST_FREE_CHARGE = 0.07  # of a hit that may, over that of the one that moves
 _LARGEST_SHARE = 0.5
+_BY_LIKENESS = 1.5  # a move scores this much lower if u points the way of r
 _NOISE_REACH = 80.0  # in χ²: what a seed may miss its minimum by, for the noise alone
 
 Scan = Record
@@ -114,7 +115,8 @@ def scan_seeds(
         # With the vector as rounded, its error counts only along u.
         put(scan.own_dots, v, simd.total(set_vector(scan.dots, v, vector * trust) * unweighted))
     multiply_seeds(model, segment, count + 2, scan.dots)
-    first, nodes = nodes_of(model, segment)
+    (first, nodes), residual = nodes_of(model, segment), row(work.residuals, k)
+    chi2 = simd.total(residual * residual) * weight + 1e-6
     for i in range(nodes):
         norm = weighted_norm = simd.load(model.seeds.constants, (first + i, SS), LANES)
         if event.count == 1:
@@ -134,6 +136,7 @@ def scan_seeds(
                 if_moved = uu
         reach = simd.load(model.seeds.reach, first + i, LANES) * (charge * charge * weight)
         change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.doubt)
+        change -= ur / simd.sqrt(simd.maximum(if_moved, rounding) * chi2) * _BY_LIKENESS
         simd.store(scan.moves, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
         uu = simd.maximum(uu, rounding)
         share = simd.minimum(simd.maximum(ur / uu, 0.0), _LARGEST_SHARE * charge)

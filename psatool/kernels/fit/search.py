@@ -76,14 +76,15 @@ def _challenge(
     gain, excuses = -np.inf, trial.hits > best.hits or event.count == 1
     ours = excusable(model, event, best, work) if excuses else 0.0
     put(trial.parameters, SHIFT, shift_of(best))
-    if refine(model, event, trial, AFRESH, TOLERANCE, (best.chi2 + MOVE_SLACK, *NO_GOAL[1:]), work):
+    goal = (best.chi2 + MOVE_SLACK, *NO_GOAL[1:])
+    if refine(model, event, trial, AFRESH, TOLERANCE * event.count, goal, work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
         gain = gain_of(event, trial, best, trials.error, (theirs, ours))
     if gain > 0:
-        event.lead += gain
+        event.lead, trials.improved = event.lead + gain, True
         note_rival(event, trial, best, gain, trials.rival)
         copy_solution(trial, best)
-        if abs(shift_of(best)) > ANCHOR_DRAG:
+        if abs(shift_of(best)) > ANCHOR_DRAG * event.count:
             settle(model, event, best, TOLERANCE, work)
         _start_round(model, event, best, trials)
     else:
@@ -97,7 +98,7 @@ def improve(
 ) -> None:
     """With up to `most` hits in a segment. `work` describes `best` before and after."""
     tried = placed = 0  # bits of the hits that have had all their trials, and their moves
-    event.lead = np.inf
+    event.lead, trials.improved = np.inf, False
     _start_round(model, event, best, trials)
     for _ in range(_TURNS * (event.count + 1) << event.thorough):
         hit, trials.move_gain = _largest_but(best, tried), -np.inf

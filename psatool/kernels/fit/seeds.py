@@ -21,6 +21,7 @@ Seed = tuple[int, int]
 """Its node, counted within its segment, and its lane."""
 
 _SEED_BOUND = 2.5  # samples
+_TRUST_IN_T0 = 0.02  # in R², for a shift of one sample from where preprocessing put the main hit
 MOST_VECTORS = 21
 
 Dots = Record
@@ -105,7 +106,7 @@ def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tu
         c = _constant(model, node, C) - simd.load(dots.products, (1, i), LANES)
         b = _constant(model, node, B) - simd.load(dots.products, (2, i), LANES)
         pq, qq = _constant(model, node, PQ), _constant(model, node, QQ)
-        change, delta = change_order2(c, b, pq, qq, bound)
+        change, delta = change_order2(c, b + _TRUST_IN_T0 * (k == 0), pq, qq, bound)
         change -= simd.load(dots.products, (0, i), LANES) * 2.0
         simd.store(event.first_scores, i, _constant(model, node, SS) + norm + change)
         simd.store(dots.products, (1, i), delta)

@@ -32,7 +32,7 @@ from psatool.kernels.search.tree import best_lane
 
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
 # from these on, a hit may be split, may be moved, and gets one more try of each.
-_SPLIT_FROM = 60.0
+_SPLIT_FROM, _SPLIT_AGAIN_FROM = 60.0, 76.0
 _MOVE_FROM, _MOVE_LONE_FROM = 64.0, 42.0
 _TRY_HARDER_FROM = 62.0
 _ERROR_SHARE = 0.03
@@ -42,13 +42,13 @@ _MOVE_TRIES, _SPLIT_TRIES = 3, 2
 _MINOR = 0.25  # of the event's charge: such a hit gets one try less, and two less at half of it
 _LEAST_SPLIT = 0.05  # of the event's charge, in a hit; and of that hit's, for a start
 # Which of `scan`'s scores are worth a try.
-_MOVE_LIMIT = 0.9
+_MOVE_LIMIT, _MOVE_LIMIT_ONCE_IMPROVED, _MOVE_LIMIT_UNSCANNED = 0.6, 0.2, 1.0
 _SPLIT_LIMIT = 6.0
-_STRICTER = 0.2  # after each try
+_STRICTER_MOVE, _STRICTER_SPLIT = 0.2, 1.8  # after each try: a term, and a factor
 # In mm. No seed is tried this near to the hit, or to a seed that was tried; and a move that comes
 # this near to the hit has only found it again.
 _OWN_BASIN = 3.5
-_TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 7.0, 9.0
+_TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 5.5, 9.0
 _SAME_MINIMUM = 2.1
 _NEAR_WALL, _OFF_WALL = 1.2, 3.0  # mm
 # In χ²:
@@ -59,6 +59,7 @@ _ENOUGH = 90.0  # a gain after which no more seeds are tried
 Trials = Record
 TRIALS = record(
     error=float,  # the best solution's `error_size`
+    improved=int,  # whether it has replaced another
     move_gain=float,
     move=SOLUTION,  # the most promising trial of each kind
     split_gain=float,
@@ -142,7 +143,7 @@ def _try_seeds(
             return
         start = seed_position(model, segment, seed)
         strike_off(model, segment, start, _TRIED_BASIN_OF_SPLIT if splits else _TRIED_BASIN, scores)
-        limit -= _STRICTER
+        limit = limit * _STRICTER_SPLIT if splits else limit - _STRICTER_MOVE
         share = max(item(scan.shares, seed), least) if splits else 0.0
         if _try_from(model, event, best, hit, start, share, _SAME_MINIMUM, work, trials) > _ENOUGH:
             return
@@ -179,7 +180,7 @@ def try_hit(
     residual = row(work.residuals, owner_of(best, hit))
     chi2 = simd.total(residual * residual) * event.weight
     misfit = chi2 - _ERROR_SHARE * error + 12 * more
-    splits &= misfit > _SPLIT_FROM and charge > _LEAST_SPLIT
+    splits &= misfit > (_SPLIT_FROM if moves else _SPLIT_AGAIN_FROM) and charge > _LEAST_SPLIT
     moves &= (
         splits
         or misfit > _MOVE_FROM * event.noise
@@ -190,13 +191,15 @@ def try_hit(
         return True
     if splits or best.hits > 1:
         scan_seeds(model, event, best, hit, splits, work, scan)
+        limit = _MOVE_LIMIT_ONCE_IMPROVED if trials.improved else _MOVE_LIMIT
     else:
         rank_first_scores(model, event, charge, work, scan)
+        limit = _MOVE_LIMIT_UNSCANNED
     more += chi2 - _ERROR_SHARE_FOR_HARDER * error > _TRY_HARDER_FROM
     trials.local.free_count = 0
     if moves:
         strike_off(model, segment_of(event, best, hit), position(best, hit), _OWN_BASIN, scan.moves)
-        limit = _MOVE_LIMIT + charge + 0.4 * min(chi2 / COMPONENTS - 1, 3.0)
+        limit += charge + 0.4 * min(chi2 / COMPONENTS - 1, 3.0) - 0.1 * min(best.hits - 1, 3)
         tries = _MOVE_TRIES + more - (charge < _MINOR) - (2 * charge < _MINOR)
         _try_seeds(model, event, best, hit, False, tries, limit, work, trials)
         _try_off_the_wall(model, event, best, hit, work, trials)

@@ -21,11 +21,13 @@ Square = tuple[Vector, Vector, Vector, Vector]
 @inline
 def group_products(columns: Array, down: int, across: int) -> Square:
     """Of two groups' columns. For a group with itself, only the lower triangle is right."""
-    c, d = simd.halves(two_by_four(columns, (down, 2), columns, across))
+    # Work that both branches shared would be put off until after them, and its loads spilt.
     if down == across:
         corner = two_by_two(columns, down, columns, down)
+        c, d = simd.halves(two_by_four(columns, (down, 2), columns, down))
         return corner, simd.rotated(corner, 2), c, d
     a, b = simd.halves(two_by_four(columns, down, columns, across))
+    c, d = simd.halves(two_by_four(columns, (down, 2), columns, across))
     return a, b, c, d
 
 

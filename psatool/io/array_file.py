@@ -61,6 +61,11 @@ class ArrayFile:
         return self.content("detmap", self.entry(crystal).detmap)
 
     @property
+    def first_basis(self) -> Path | None:
+        entries = (self.default, *self.crystals.values())
+        return next((entry.basis for entry in entries if entry.basis), None)
+
+    @property
     def files(self) -> list[Path]:
         entries = (self.default, *self.crystals.values())
         named = (path for entry in entries for path in entry.given().values())

@@ -15,7 +15,7 @@ from psatool.core.findings import Finding
 from psatool.core.options import GATHER_MB, Format, Options
 from psatool.core.recording import MEAN_ROWS
 from psatool.core.status import Status
-from psatool.core.threads import Progress, Workers, no_progress
+from psatool.core.threads import Progress, Workers, default_threads, no_progress
 from psatool.electronics.store import calibration_identity
 from psatool.io.array_file import ArrayFile
 from psatool.io.hdf5 import about
@@ -26,6 +26,7 @@ from psatool.io.sinks import ResultBlock, ResultSink, Run, sink_for
 from psatool.io.sources import InputLayout, TraceBlock, TraceSource
 from psatool.io.sources.hdf5 import TraceFile
 from psatool.io.summary import count_statuses
+from psatool.pipeline.head_start import head_start
 from psatool.pipeline.runs import array_for, array_identity, family_of, open_run
 from psatool.pipeline.stretches import Stations
 from psatool.timing.corrector import Corrector, check_references
@@ -100,6 +101,9 @@ class Job:
         record, counts, array = self.provenance_for(events), Counter[str](), self.read_array()
         findings: list[Finding] = []
         with ExitStack() as stack:
+            basis = array.first_basis if self.command != "convert" else None
+            if basis and self.options.method == "fit" and (self.threads or default_threads()) > 1:
+                stack.enter_context(head_start(basis))
             source, crystal = open_run(events, self.layout, array, self.crystal_id)
             stack.enter_context(source)
             stations = None

@@ -150,7 +150,7 @@ def equipment_of(source: TraceSource, array: ArrayFile, crystal: int | None) -> 
 
 def check_array(source: TraceSource, array: ArrayFile) -> None:
     """Whatever does not fit the run is refused before any work starts."""
-    if not any(entry.basis for entry in (array.default, *array.crystals.values())):
+    if not array.first_basis:
         raise FileError(
             array.path or source.path, "no crystal has a basis; add one under [default]"
         )

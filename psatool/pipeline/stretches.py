@@ -83,8 +83,8 @@ class Stations:
     @property
     def channel_order(self) -> str | None:
         """That of the results."""
-        entries = (self._array.default, *self._array.crystals.values())
-        basis = next(entry.basis for entry in entries if entry.basis)
+        basis = self._array.first_basis
+        assert basis
         return self._source.recording.channel_order or basis_at(basis).layout.channel_order
 
     def _open(self, crystal: int | None) -> Station | None:

@@ -4,17 +4,23 @@ Numba would optimise each helper and make machine code of it, and then do both a
 function that calls it, however indirectly. Here that happens once, for the whole kernel.
 """
 
+import gc
 from typing import Any
 
-from numba.core import codegen, compiler
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler, typed_passes
+
+_FOR_ARRAY_EXPRESSIONS = typed_passes.NopythonRewrites  # which kernels cannot have
 
 
-class _Fragment(codegen.JITCodeLibrary):
-    def finalize(self) -> None:
-        self._finalized = True
-
+class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+
+
+class _Fragment(_Library):
+    def finalize(self) -> None:
+        self._finalized = True
 
 
 def _with_callees(libraries: list[Any], found: dict[Any, None]) -> dict[Any, None]:
@@ -26,15 +32,29 @@ def _with_callees(libraries: list[Any], found: dict[Any, None]) -> dict[Any, Non
     return found
 
 
-class _Whole(codegen.JITCodeLibrary):
+class _Whole(_Library):
     _linking_libraries: list[Any]
 
     def finalize(self) -> None:
         self._linking_libraries = list(_with_callees(self._linking_libraries, {}))
         super().finalize()
 
+    def _optimize_final_module(self) -> None:
+        """In one pass; Numba's first is for reference counts, which kernels do not have."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = True
+        passes = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
 
-class HelperCompiler(compiler.Compiler):
+
+class _Compiler(compiler.Compiler):
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0] != _FOR_ARRAY_EXPRESSIONS]
+        return [pipeline]
+
+
+class HelperCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         state = self.state
         state.library = _Fragment(state.targetctx.codegen(), function.__qualname__)
@@ -45,8 +65,14 @@ class HelperCompiler(compiler.Compiler):
         return result._replace(entry_point=key)
 
 
-class KernelCompiler(compiler.Compiler):
+class KernelCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        collects = gc.isenabled()
+        gc.disable()  # nearly all that the compiler makes stays in use
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collects:
+                gc.enable()

@@ -1,0 +1,52 @@
+"""The fit takes longer to compile than all else together. So when a run finds that it must
+compile, a second process starts on the fit, and leaves it in the cache."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from psatool.basis.store import load_basis
+from psatool.core.compiling import when_compiling
+from psatool.core.options import Options
+from psatool.core.recording import Recording
+from psatool.decomposition.locator import Locator
+from psatool.kernels.preprocess.pulses import new_pulses
+from psatool.kernels.preprocess.traces import as_traces
+
+
+@contextmanager
+def head_start(basis: Path) -> Iterator[None]:
+    """If the other process fails, this one compiles the fit itself."""
+    others: list[subprocess.Popen[bytes]] = []
+
+    def start() -> None:
+        if not others and sys.executable:
+            command, nowhere = [sys.executable, "-P", "-m", __name__, basis], subprocess.DEVNULL
+            with suppress(OSError):
+                others.append(
+                    subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+                )
+
+    try:
+        with when_compiling(start):
+            yield
+    finally:
+        for other in others:
+            other.kill()
+            other.wait()
+
+
+def _fit_no_events(path: Path) -> None:
+    basis = load_basis(path)
+    channels, samples = basis.channels, basis.layout.window
+    recording = Recording(channels, samples, basis.layout.sample_period_ns)
+    traces = as_traces(np.zeros((0, channels, samples), np.float32))
+    Locator(basis, recording, Options()).search(traces, new_pulses(0, channels, False))
+
+
+if __name__ == "__main__":
+    _fit_no_events(Path(sys.argv[1]))

@@ -62,3 +62,5 @@ def run(command: Callable[[], None]) -> None:
     except MemoryError:
         complain("out of memory; use fewer --threads, or a smaller basis")
         sys.exit(1)
+    finally:
+        gc.freeze()  # or Python would search them all for garbage as it ends

@@ -44,7 +44,7 @@ _LEAST_SPLIT = 0.05  # of the event's charge, in a hit; and of that hit's, for a
 # Which of `scan`'s scores are worth a try.
 _MOVE_LIMIT, _MOVE_LIMIT_ONCE_IMPROVED, _MOVE_LIMIT_UNSCANNED = 0.6, 0.2, 1.0
 _SPLIT_LIMIT = 6.0
-_STRICTER_MOVE, _STRICTER_SPLIT = 0.2, 1.8  # after each try: a term, and a factor
+_STRICTER_MOVE, _STRICTER_SPLIT = 0.35, 1.8  # after each try: a term, and a factor
 # In mm. No seed is tried this near to the hit, or to a seed that was tried; and a move that comes
 # this near to the hit has only found it again.
 _OWN_BASIN = 3.5
@@ -54,7 +54,7 @@ _NEAR_WALL, _OFF_WALL = 1.2, 3.0  # mm
 # In χ²:
 _LOCAL_TOLERANCE = 7.5
 MOVE_SLACK = 10.0  # a move may raise it so far, and win by its prior
-_ENOUGH = 90.0  # a gain after which no more seeds are tried
+_ENOUGH = 60.0  # a gain after which no more seeds are tried
 
 Trials = Record
 TRIALS = record(
@@ -115,9 +115,8 @@ def _try_from(
     place(pair, 1, k, start, share)
     pair.hits = 2 if share else 1
     goal = (best.chi2, at, 0.0) if share else (best.chi2 + MOVE_SLACK, at, radius)
-    if not refine(
-        model, event, pair, LOCALLY, _LOCAL_TOLERANCE * (1.5 if share else 1), goal, local
-    ):
+    tolerance = _LOCAL_TOLERANCE * (1.5 if share else 1) * (0.7 + 0.3 * event.count)
+    if not refine(model, event, pair, LOCALLY, tolerance, goal, local):
         return -np.inf
     return _judge(event, best, hit, trials)
 
@@ -199,7 +198,7 @@ def try_hit(
     trials.local.free_count = 0
     if moves:
         strike_off(model, segment_of(event, best, hit), position(best, hit), _OWN_BASIN, scan.moves)
-        limit += charge + 0.4 * min(chi2 / COMPONENTS - 1, 3.0) - 0.1 * min(best.hits - 1, 3)
+        limit += charge + 0.4 * min(chi2 / COMPONENTS - 1, 1.5) - 0.1 * min(best.hits - 1, 3)
         tries = _MOVE_TRIES + more - (charge < _MINOR) - (2 * charge < _MINOR)
         _try_seeds(model, event, best, hit, False, tries, limit, work, trials)
         _try_off_the_wall(model, event, best, hit, work, trials)

@@ -169,7 +169,7 @@ class Locator:
         self, traces: Traces, pulses: Pulses, first_row: int = 0, wary: bool = False
     ) -> Located:
         """If `wary`, the basis may be well off, and a hit is split only on strong evidence."""
-        order = search_order(pulses, self.basis.channels)
+        order = search_order(pulses)
         found = self._search(
             Block(traces, self.detector, pulses, order, self._starts(pulses)), wary
         )

@@ -5,34 +5,34 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.preprocess.pulses import Pulses
-from psatool.kernels.runtime.jit import inline, kernel
+from psatool.kernels.runtime.jit import kernel
 from psatool.kernels.search.found import CHARGE, SEGMENT, SIGMA_CHARGE, Found
 
-
-def search_order(pulses: Pulses, channels: int) -> Array:
-    """The good rows by their two main segments, whose data then stay in cache."""
-    order = np.empty(len(pulses.status), np.int64)
-    return order[: _sort(pulses, channels, np.zeros(channels * channels + 1, np.int64), order)]
+_SEGMENT_BITS, _ROW_BITS, _SORTED_BY = 9, 27, 3
 
 
-@inline
-def _group(pulses: Pulses, channels: int, row: int) -> int:
-    first, second = pulses.segments[row, 0], pulses.segments[row, int(pulses.n_segments[row] > 1)]
-    return min(first, second) * channels + max(first, second)
+def search_order(pulses: Pulses) -> Array:
+    """The good rows by the segments that they hit, whose data then stay in cache."""
+    keys = np.empty(len(pulses.status), np.int64)
+    return np.sort(keys[: _fill_keys(pulses, keys)]) & (1 << _ROW_BITS) - 1
 
 
 @kernel
-def _sort(pulses: Pulses, channels: int, places: Array, order: Array) -> int:
+def _fill_keys(pulses: Pulses, keys: Array) -> int:
+    """Of the highest-numbered hit segments, the main one, and the row. Returns how many."""
+    count = 0
     for row, status in enumerate(pulses.status):
         if status == Status.GOOD.value:
-            places[_group(pulses, channels, row) + 1] += 1
-    for group in range(1, places.size):
-        places[group] += places[group - 1]
-    for row, status in enumerate(pulses.status):
-        if status == Status.GOOD.value:
-            order[places[_group(pulses, channels, row)]] = row
-            places[_group(pulses, channels, row)] += 1
-    return places[-1]
+            key, last = 0, 1 << _SEGMENT_BITS
+            for _ in range(_SORTED_BY):
+                highest = 0
+                for k in range(pulses.n_segments[row]):
+                    number = pulses.segments[row, k] + 1
+                    highest = number if highest < number < last else highest
+                key, last = key << _SEGMENT_BITS | highest, highest
+            keys[count] = (key << _SEGMENT_BITS | pulses.segments[row, 0]) << _ROW_BITS | row
+            count += 1
+    return count
 
 
 def hits_by_event(pulses: Pulses, found: Found) -> tuple[Array, Array, Array]:

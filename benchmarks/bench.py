@@ -23,9 +23,10 @@ from serial import serial_microseconds
 
 import psatool
 from psatool.cli.display import print_table
+from psatool.core.options import GATHER_MB
 
 PARTS = ["avx2", "learnt", "dense", "methods", "array"]
-GRETA_RATE = 480_000
+GRETA_RATE, LARGE_GATHER_MB = 480_000, 1000
 
 
 def take_turns(args, cases, folder):
@@ -125,11 +126,11 @@ def array_targets(args, folder):
     yield "  and for ten times the events", high / low, False, 1.15
     stream = runs.as_mode3(args.compton, folder, rows // 10, runs.CRYSTALS)
     yield "reading mode 3, MB/s", runs.reading_rate(stream), True, 500
-    longer = runs.as_mode3(args.compton, folder, rows // 4, runs.CRYSTALS)
-    serial = serial_microseconds(
-        [stream, longer], folder, basis=folder / "basis.h5", format="mode2"
-    )
-    yield serial_target("an array from mode 3 to mode 2", serial, many)
+    for mb, count in ((GATHER_MB, rows // 4), (LARGE_GATHER_MB, rows)):
+        stream = runs.as_mode3(args.compton, folder, count, runs.CRYSTALS)
+        job = {"basis": folder / "basis.h5", "format": "mode2", "gather_mb": mb}
+        label = f"an array from mode 3 to mode 2, --gather-mb {mb}"
+        yield serial_target(label, serial_microseconds(stream, folder, **job), many)
 
 
 def main():
@@ -156,8 +157,8 @@ def main():
             *speed_targets(cases, others["NumPy brute force"][0]),
             first_run_target(args, folder),
         ]
-        files = [repeated(args.compton, folder, args.events // share) for share in (30, 3)]
-        serial = serial_microseconds(files, folder, basis=folder / "basis.h5")
+        events = repeated(args.compton, folder, args.events // 3)
+        serial = serial_microseconds(events, folder, basis=folder / "basis.h5")
         targets.append(serial_target("HDF5", serial, cases["locate fit, Compton"].rate))
         targets += array_targets(args, folder) if "array" in args.parts else []
     rows = [

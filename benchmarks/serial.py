@@ -13,6 +13,7 @@ from psatool.io.compressed import ByteStream
 from psatool.io.packets import PacketStream
 from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
+from psatool.kernels.streams import mode3
 from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.stretches import Stations
@@ -22,15 +23,16 @@ _PARALLEL = [
     (inspect, "_preprocess"),
     (os, "preadv"),
     (ByteStream, "_read_at"),
+    (mode3, "_take_notes"),
     (PacketStream, "_block"),
     (gathering, "gather"),
-    (Stations, "_set_up"),  # once for each crystal, and only noise in a difference
+    (Stations, "_set_up"),  # once for each crystal
 ]
 
 
-def serial_microseconds(files, folder, **job):
-    """`files` are a short run and a long one, whose difference leaves out the start-up."""
-    shared, originals = [], [getattr(*place) for place in _PARALLEL]
+def serial_microseconds(events, folder, **job):
+    """From the first results on, which leaves out the start-up."""
+    shared, marks, originals = [], [], [getattr(*place) for place in _PARALLEL]
 
     def timed(function):
         def wrapper(*args):
@@ -43,18 +45,16 @@ def serial_microseconds(files, folder, **job):
 
         return wrapper
 
-    def measure(events):
-        shared.clear()
-        began = time.process_time()
-        report = Job("locate", Options(), threads=1, **job).run(events, folder / "serial.out")
-        return sum(report.counts.values()), time.process_time() - began - sum(shared)
+    def mark(stage, done, total):
+        marks.append((done, time.process_time() - sum(shared)))
 
     for place, function in zip(_PARALLEL, originals, strict=True):
         setattr(*place, timed(function))
     try:
-        measure(files[0])
-        events, seconds = np.subtract(measure(files[1]), measure(files[0]))
+        Job("locate", Options(), threads=1, **job).run(events, folder / "serial.out", mark)
+        mark("end", marks[-1][0], None)
     finally:
         for place, function in zip(_PARALLEL, originals, strict=True):
             setattr(*place, function)
-    return 1e6 * seconds / events
+    count, seconds = np.subtract(marks[-1], marks[0])
+    return 1e6 * seconds / count

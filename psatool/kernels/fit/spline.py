@@ -21,9 +21,6 @@ Triple = tuple[float, float, float]
 Pair = tuple[Shorts, Shorts]
 Bell = tuple[Shorts, Shorts, Shorts, Shorts]
 """The weights of the outer two of three nodes, and half of those weights' derivatives."""
-Runs = tuple[int, int, int]
-Cell = tuple[tuple[Runs, Runs, Runs], int, tuple[Bell, Bell, Bell]]
-"""The 27 knots round a place: their columns, how far along those they begin, and their weights."""
 
 _HALF = 32767.9  # as a factor of `shorts`
 
@@ -82,7 +79,7 @@ def _bells(t: Vector) -> tuple[Bell, Bell, Bell]:
 
 
 @inline
-def _runs(lattice: Spline, segment: int, column: int) -> Runs:
+def _runs(lattice: Spline, segment: int, column: int) -> tuple[int, int, int]:
     """Where three columns in turn begin."""
     return (
         simd.item(lattice.columns, (segment, column)),
@@ -105,38 +102,14 @@ def _line(knots: Array, at: int, z: Bell) -> Pair:
 
 
 @inline
-def _plane(knots: Array, runs: Runs, at: int, y: Bell, z: Bell) -> tuple[Shorts, Shorts, Shorts]:
+def _plane(
+    knots: Array, runs: tuple[int, int, int], at: int, y: Bell, z: Bell
+) -> tuple[Shorts, Shorts, Shorts]:
     """Three lines along y: their value, and half of its derivatives along y and z."""
     (a, az), (b, bz) = _line(knots, runs[0] + at, z), _line(knots, runs[1] + at, z)
     c, cz = _line(knots, runs[2] + at, z)
     value, by_y = _blend(a, b, c, y)
     return value, by_y, _blend(az, bz, cz, y)[0]
-
-
-@inline
-def _strip(
-    lattice: Spline,
-    segment: int,
-    cell: Cell,
-    per_mm: float,
-    trust: Array,
-    out: Array,
-    to: int,
-    lane: int,
-) -> None:
-    """LANES components of `interpolate`."""
-    (runs, first, (x, y, z)), knots, scales = cell, lattice.knots, lattice.scales
-    a, ay, az = _plane(knots, runs[0], first + lane, y, z)
-    b, by, bz = _plane(knots, runs[1], first + lane, y, z)
-    c, cy, cz = _plane(knots, runs[2], first + lane, y, z)
-    (value, by_x), weight = _blend(a, b, c, x), simd.load(trust, lane, LANES)
-    unit = simd.load(scales, (segment, 0, lane), LANES)
-    signal = shorts.floats(value, 3) * unit + simd.load(scales, (segment, 1, lane), LANES)
-    slope = unit * weight * per_mm
-    simd.store(out, (to, 0, lane), shorts.floats(by_x, 1) * slope)
-    simd.store(out, (to, 1, lane), shorts.floats(_blend(ay, by, cy, x)[0], 2) * slope)
-    simd.store(out, (to, 2, lane), shorts.floats(_blend(az, bz, cz, x)[0], 3) * slope)
-    simd.store(out, (to, 3, lane), signal * weight)
 
 
 @helper
@@ -145,20 +118,26 @@ def interpolate(
 ) -> None:
     """Into `out[to]`: the derivatives along x, y and z for this charge, and the unit signal."""
     steps, ny = _locate(lattice, segment, at) - 0.5, simd.item(lattice.shape, (segment, 1))
-    (i, j, k), bells = _whole(steps), _bells(steps - simd.floor(steps))
+    (i, j, k), t, knots = _whole(steps), steps - simd.floor(steps), lattice.knots
+    x, y, z = _bells(t)
     low = _runs(lattice, segment, i * ny + j)
     middle = _runs(lattice, segment, (i + 1) * ny + j)
     high = _runs(lattice, segment, (i + 2) * ny + j)
-    node, nz = _node(lattice, segment, steps) + 1, simd.item(lattice.shape, (segment, 2))
-    for a in range(3):  # the step that follows will ask for the walls
-        for b in range(3):
-            simd.prefetch(lattice.depth, node + (a * ny + b) * nz)
     per_mm = np.float32(2 * charge) * simd.item(lattice.frames, (segment, 1))
-    # In a loop, LLVM would widen the weights and narrow them again.
-    cell = (low, middle, high), k * COMPONENTS, bells
-    _strip(lattice, segment, cell, per_mm, trust, out, to, 0)
-    _strip(lattice, segment, cell, per_mm, trust, out, to, LANES)
-    _strip(lattice, segment, cell, per_mm, trust, out, to, 2 * LANES)
+    for lane in range(0, COMPONENTS, LANES):
+        a, ay, az = _plane(knots, low, k * COMPONENTS + lane, y, z)
+        b, by, bz = _plane(knots, middle, k * COMPONENTS + lane, y, z)
+        c, cy, cz = _plane(knots, high, k * COMPONENTS + lane, y, z)
+        (value, by_x), weight = _blend(a, b, c, x), simd.load(trust, lane, LANES)
+        unit = simd.load(lattice.scales, (segment, 0, lane), LANES)
+        signal = shorts.floats(value, 3) * unit + simd.load(
+            lattice.scales, (segment, 1, lane), LANES
+        )
+        slope = unit * weight * per_mm
+        simd.store(out, (to, 0, lane), shorts.floats(by_x, 1) * slope)
+        simd.store(out, (to, 1, lane), shorts.floats(_blend(ay, by, cy, x)[0], 2) * slope)
+        simd.store(out, (to, 2, lane), shorts.floats(_blend(az, bz, cz, x)[0], 3) * slope)
+        simd.store(out, (to, 3, lane), signal * weight)
 
 
 @inline

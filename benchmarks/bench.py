@@ -26,7 +26,7 @@ from psatool.cli.display import print_table
 from psatool.core.options import GATHER_MB
 
 PARTS = ["avx2", "learnt", "dense", "methods", "array"]
-GRETA_RATE, LARGE_GATHER_MB = 480_000, 1000
+GRETA_RATE, LARGE_GATHER_MB = 480_000, 2000
 
 
 def take_turns(args, cases, folder):

@@ -42,7 +42,7 @@ def locate(
         typer.Option(
             min=1,
             metavar="N",
-            help="Traces of an array that are sorted by crystal at once. 1000 suits many cores.",
+            help="Traces of an array that are sorted by crystal at once. 2000 suits many cores.",
         ),
     ] = GATHER_MB,
     quiet: common.Quiet = False,

@@ -41,7 +41,7 @@ def gathered(
         held = [*held, block] if rows else [block]
         seen.update(np.unique(block.columns["crystal_id"]).tolist())
         rows += len(block.waveforms)
-        if rows and rows >= min(len(seen) * size // 2, most):
+        if rows and rows >= min((len(seen) - 0.5) * size, most):
             yield held
             held, rows = [], 0
         else:

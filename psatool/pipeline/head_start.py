@@ -1,8 +1,10 @@
 """The fit takes longer to compile than all else together. So when a run finds that it must
 compile, a second process starts on the fit, and leaves it in the cache."""
 
+import os
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,10 +27,13 @@ def head_start(basis: Path) -> Iterator[None]:
 
     def start() -> None:
         if not others and sys.executable:
-            command, nowhere = [sys.executable, "-P", "-m", __name__, basis], subprocess.DEVNULL
+            command, nowhere = (
+                [sys.executable, "-P", "-m", __name__, str(basis)],
+                subprocess.DEVNULL,
+            )
             with suppress(OSError):
                 others.append(
-                    subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere)
+                    subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere)
                 )
 
     try:
@@ -37,7 +42,7 @@ def head_start(basis: Path) -> Iterator[None]:
     finally:
         for other in others:
             other.kill()
-            other.wait()
+            other.communicate()
 
 
 def _fit_no_events(path: Path) -> None:
@@ -48,5 +53,12 @@ def _fit_no_events(path: Path) -> None:
     Locator(basis, recording, Options()).search(traces, new_pulses(0, channels, False))
 
 
+def _end_with_the_run() -> None:
+    """Its pipe closes however it ends."""
+    os.read(0, 1)
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_the_run, daemon=True).start()
     _fit_no_events(Path(sys.argv[1]))

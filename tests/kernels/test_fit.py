@@ -7,6 +7,7 @@ from scipy.optimize import least_squares
 
 import psatool
 from psatool import Options
+from psatool.basis.packing import pack
 from psatool.basis.transform import apply_response
 from psatool.core.filters import advance
 from psatool.kernels.fit.spline import signals_at
@@ -42,6 +43,22 @@ def test_the_spline_matches_scipy_and_the_true_pulses(basis):
         toy.pulses(points, samples=basis.layout.window)[:, space.channels[segment, used]],
         atol=3e-3,
     )
+
+
+def test_the_roughest_spline_errs_by_rounding_alone(basis):
+    """Neighbouring knots lie at opposite ends of their range, which 16 bits must survive."""
+    model, rng = basis.fit, np.random.default_rng(0)
+    knots = rng.choice([1.0, 3.0], model.lattice.coefficients.shape).astype("f4")
+    lattice, points = model.lattice._replace(coefficients=knots), interior(200)
+    points = points[toy.segment_of(points) == (segment := toy.segment_of(points)[0])]
+    found = signals_at(
+        pack(model._replace(lattice=lattice)).lattice, toy.segment_of(points), points
+    )
+    errors = (found[:, 3] - naive.spline(lattice, segment, points)) * 2**14  # in units of rounding
+    assert np.abs(errors).max() < 5 and abs(errors.mean()) < 0.7
+    for axis, step in enumerate(np.eye(3) * 1e-5):
+        ahead, behind = (naive.spline(lattice, segment, points + s) for s in (step, -step))
+        np.testing.assert_allclose(found[:, axis], (ahead - behind) / 2e-5, atol=5e-4)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,8 @@ from helpers import assert_same_tables, errors, xyz
 import psatool
 from psatool import Options
 from psatool.core import recording
+from psatool.kernels.preprocess.pulses import new_pulses
+from psatool.kernels.search.ordering import search_order
 
 METHODS = ["residue", "chi2", "taylor2", "taylor3", "exhaustive"]
 
@@ -104,3 +106,15 @@ def test_one_hit_per_hit_segment(basis, method):
     assert np.linalg.norm(xyz(found.hits)[0::2] - first, axis=1).mean() < 0.6
     assert np.linalg.norm(xyz(found.hits)[1::2] - second[::-1], axis=1).mean() < 0.9
     np.testing.assert_allclose(found.hits["energy"][1::2], 700, rtol=0.02)
+
+
+def test_good_events_are_searched_in_the_order_of_their_segments():
+    rng, pulses = np.random.default_rng(0), new_pulses(500, 256, True)
+    pulses.status[:], pulses.n_segments[:] = rng.random(500) < 0.2, rng.integers(1, 6, 500)
+    pulses.segments[:] = [rng.permutation([0, 1, 2, 3, 4, 5, 254, 255]) for _ in range(500)]
+
+    def key(row):
+        own = pulses.segments[row, : pulses.n_segments[row]].tolist()
+        return sorted(own, reverse=True)[:3], own[0]
+
+    assert search_order(pulses).tolist() == sorted(np.flatnonzero(pulses.status == 0), key=key)

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from psatool.kernels.runtime import pairs, simd
+from psatool.kernels.runtime import pairs, shorts, simd
 from psatool.kernels.runtime.products import dot_products
 from psatool.kernels.runtime.records import new, record
 from psatool.kernels.runtime.squares import transpose
@@ -94,3 +94,20 @@ def test_products_of_pairs_are_exact_up_to_full_scale():
     whole_products(nodes, values, new(record(vectors=(np.int16, (4, 48)))), out)
     np.testing.assert_array_equal(out[:3], np.float32(values[1:] @ points[1].T))
     np.testing.assert_array_equal(out[3], np.float32((points[1, :, 10:12] ** 2).sum(axis=1)))
+
+
+@numba.njit
+def in_16_bits(values, factors, out):
+    a, b = shorts.load(values, 0), shorts.load(values, (1, 2))
+    factor = shorts.spread(simd.load(factors, 0, 4), 2)
+    simd.store(out, 0, shorts.floats(a + b, 0))
+    simd.store(out, 1, shorts.floats(a - b, 3))
+    simd.store(out, 2, shorts.floats(a * factor, 0))
+
+
+@pytest.mark.parametrize("factor", [-32767.9, 12345.6, 32767.9])
+def test_shorts_wrap_round_and_keep_the_upper_half_of_a_product(factor):
+    values = np.random.default_rng(0).integers(-(2**15), 2**15, (2, 18), "i2")
+    a, b, out = values[0, :16], values[1, 2:], np.zeros((3, 16), "f4")
+    in_16_bits(values, np.array([1, 2, factor, 4], "f4"), out)
+    np.testing.assert_array_equal(out, [a + b, a - b + 3, a.astype(int) * int(factor) // 2**16])

@@ -195,6 +195,14 @@ def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
     assert findings(tmp_path / "parts.h5")["no-basis"]["by_crystal"] == {"9": (ids == 9).sum()}
 
 
+def test_the_size_of_gatherings_is_checked_and_recorded(tmp_path, toys):
+    command = ["locate", "run.h5", "--array", "a.toml", "-o", "o.h5", "--gather-mb"]
+    assert "--gather-mb" in psatool(*command, 0, status=2, cwd=tmp_path).stderr
+    psatool(*command, 2000, cwd=tmp_path)
+    summary = json.loads(psatool("info", "o.h5", "--json", cwd=tmp_path).stdout)
+    assert summary["provenance"]["options"]["gather_mb"] == 2000
+
+
 @pytest.mark.parametrize(("command", "product"), [("calibrate", "calibration"), ("learn", "basis")])
 def test_every_crystal_is_learnt_resumably(tmp_path, basis_file, command, product):
     ids = np.repeat([4, 5, 9], [700, 700, 10])

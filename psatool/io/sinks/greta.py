@@ -67,7 +67,7 @@ def _messages(part: Timed, period_ns: float, sent: dict[int, int]) -> Array:
     own["segment"] = hits["segment"]
     for column, name in enumerate(_VALUES):
         own["values"][:, 0, column] = hits[name]
-        own["values"][:, 1, column] = or_zero(hits.get(f"sigma_{name}", 0))
+        own["values"][:, 1, column] = or_zero(hits.get(f"sigma_{name}", np.zeros(1)))
 
     in_head = np.repeat(
         np.tile([True, False], part.size),

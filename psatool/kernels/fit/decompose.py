@@ -1,7 +1,8 @@
 """The continuous fit of a block of events.
 
 A step costs more the more segments are hit, and a small one gains less. So several tolerances,
-here and in the search, grow with `Event.count`.
+here and in the search, grow with their number. Events of very many are rare, converge slowly, and
+are not hurried.
 """
 
 from typing import NamedTuple
@@ -55,7 +56,7 @@ NOISE_DOUBT = 2.0  # on the noise's share of that residual
 LARGEST_LEAD = 100.0
 _FIRST_TOLERANCE = 30.0  # in χ², while the anchor is still a seed
 _FAR_FROM_ANCHOR = 14.0  # in χ²
-_MOST_ANCHORS = 4
+_MOST_ANCHORS, _MOST_HASTE = 4, 4
 _SETTLED = 3.0  # in χ²: with more to gain, the anchor is dropped anew
 _SAFE_FALL = 7.0  # in χ²: a step that promises less needs no check
 
@@ -90,6 +91,7 @@ def _first_minimum(
     """With one hit in each segment. Returns the window's start, s.s and the number of samples."""
     event, best, work, i = scratch.event, scratch.best, scratch.work, item(block.order, turn)
     event.count = item(block.pulses.n_segments, i)
+    event.haste = event.count if event.count <= _MOST_HASTE else 1
     event.weight = 1 / max(item(block.pulses.noise, i), TRUSTED_TO) ** 2
     event.noise = item(block.pulses.noise, i) ** 2 * event.weight
     start, like = clamp_start(block, item(block.starts, i)), simd.fill(0.0, COMPONENTS)
@@ -112,7 +114,7 @@ def _first_minimum(
         fill_columns(model, event, best, work)
     for _ in range(_MOST_ANCHORS if unsettled else 0):
         settle(model, event, best, TOLERANCE, work)
-        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.count:
+        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.haste:
             break
     return start, norm, samples
 
@@ -123,11 +125,11 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     the variances exceed what the weight says."""
     errors = error_columns(model, event, best, work)
     if errors:
-        refine(model, event, best, errors, TOLERANCE * event.count**2, NO_GOAL, work)
+        refine(model, event, best, errors, TOLERANCE * event.haste**2, NO_GOAL, work)
     chi2 = best.chi2
     copy_triangle(work.normal, work.factor, first_row(best.hits))
     solve(model, event, best, 0.0, 0, work)
-    if best.fall < _SAFE_FALL * event.count:
+    if best.fall < _SAFE_FALL * event.haste:
         copy_solution(work.probe, best)
     return chi2 / (COMPONENTS - 5)
 

@@ -55,7 +55,7 @@ def error_columns(model: Model, event: Event, solution: Solution, work: Work) ->
         put(sizes, hit, error_size(model, event, solution, hit))
     for first in (4, 0):
         for hit in range(hits):
-            if item(sizes, hit) > _WORTH_FITTING * event.count and groups < MAX_ERROR_GROUPS:
+            if item(sizes, hit) > _WORTH_FITTING * event.haste and groups < MAX_ERROR_GROUPS:
                 segment = segment_of(event, solution, hit)
                 node = nearest_node(lattice, segment, position(solution, hit))
                 scale = row(event.trust, 0) * np.sqrt(_variance(model, event, solution, hit))

@@ -77,14 +77,14 @@ def _challenge(
     ours = excusable(model, event, best, work) if excuses else 0.0
     put(trial.parameters, SHIFT, shift_of(best))
     goal = (best.chi2 + MOVE_SLACK, *NO_GOAL[1:])
-    if refine(model, event, trial, AFRESH, TOLERANCE * event.count, goal, work):
+    if refine(model, event, trial, AFRESH, TOLERANCE * event.haste, goal, work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
         gain = gain_of(event, trial, best, trials.error, (theirs, ours))
     if gain > 0:
         event.lead, trials.improved = event.lead + gain, True
         note_rival(event, trial, best, gain, trials.rival)
         copy_solution(trial, best)
-        if abs(shift_of(best)) > ANCHOR_DRAG * event.count:
+        if abs(shift_of(best)) > ANCHOR_DRAG * event.haste:
             settle(model, event, best, TOLERANCE, work)
         _start_round(model, event, best, trials)
     else:

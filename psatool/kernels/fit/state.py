@@ -41,6 +41,7 @@ ANCHOR = record(  # see `anchor`
 )
 EVENT = record(
     count=int,  # of hit segments
+    haste=int,  # a factor on tolerances: see `decompose`
     weight=float,  # 1 / σ² of a sample
     noise=float,  # the true variance times `weight`: 1, unless the weight is capped
     doubt=float,  # by how much χ² overstates the evidence, since the best fit is not perfect

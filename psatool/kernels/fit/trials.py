@@ -115,7 +115,7 @@ def _try_from(
     place(pair, 1, k, start, share)
     pair.hits = 2 if share else 1
     goal = (best.chi2, at, 0.0) if share else (best.chi2 + MOVE_SLACK, at, radius)
-    tolerance = _LOCAL_TOLERANCE * (1.5 if share else 1) * (0.7 + 0.3 * event.count)
+    tolerance = _LOCAL_TOLERANCE * (1.5 if share else 1) * (0.7 + 0.3 * event.haste)
     if not refine(model, event, pair, LOCALLY, tolerance, goal, local):
         return -np.inf
     return _judge(event, best, hit, trials)

@@ -41,7 +41,7 @@ class _Whole(_Library):
 
     def _optimize_final_module(self) -> None:
         """In one pass; Numba's first is for reference counts, which kernels do not have."""
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization = True
         passes = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)

@@ -13,7 +13,7 @@ from psatool.io.compressed import ByteStream
 from psatool.io.packets import PacketStream
 from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
-from psatool.kernels.streams import mode3
+from psatool.kernels.streams import notes
 from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.stretches import Stations
@@ -23,7 +23,7 @@ _PARALLEL = [
     (inspect, "_preprocess"),
     (os, "preadv"),
     (ByteStream, "_read_at"),
-    (mode3, "_take_notes"),
+    (notes, "_take_notes"),
     (PacketStream, "_block"),
     (gathering, "gather"),
     (Stations, "_set_up"),  # once for each crystal

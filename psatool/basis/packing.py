@@ -56,14 +56,14 @@ def _narrow(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
     `runs` are rows of many knots, on which NumPy is quicker than on single ones. They are spoilt.
     """
     components = out.shape[1]
-    if not max(runs.max(), -runs.min()) <= largest:
-        np.nan_to_num(runs, copy=False).clip(-largest, largest, runs)
+    runs.clip(-largest, largest, runs)
     low = runs.min(axis=0).reshape(-1, components).min(axis=0)
     high = runs.max(axis=0).reshape(-1, components).max(axis=0)
     unit, middle = np.maximum((high - low) / _KNOT_RANGE, 1e-20), (low + high) / 2
     runs -= np.resize(middle, runs.shape[1])
     runs /= np.resize(unit, runs.shape[1])
-    np.rint(runs, out=out.reshape(runs.shape), casting="unsafe")
+    with np.errstate(invalid="ignore"):  # a NaN lives on in `unit`
+        np.rint(runs, out=out.reshape(runs.shape), casting="unsafe")
     return unit, middle
 
 

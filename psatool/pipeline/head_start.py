@@ -2,12 +2,12 @@
 compile, a second process starts on the fit, and leaves it in the cache."""
 
 import os
-import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 
@@ -23,18 +23,12 @@ from psatool.kernels.preprocess.traces import as_traces
 @contextmanager
 def head_start(basis: Path) -> Iterator[None]:
     """If the other process fails, this one compiles the fit itself."""
-    others: list[subprocess.Popen[bytes]] = []
+    command, others = [sys.executable, "-P", "-m", __name__, str(basis)], list[Popen[bytes]]()
 
     def start() -> None:
         if not others and sys.executable:
-            command, nowhere = (
-                [sys.executable, "-P", "-m", __name__, str(basis)],
-                subprocess.DEVNULL,
-            )
             with suppress(OSError):
-                others.append(
-                    subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere)
-                )
+                others.append(Popen(command, stdin=PIPE, stdout=DEVNULL, stderr=DEVNULL))
 
     try:
         with when_compiling(start):

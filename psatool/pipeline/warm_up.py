@@ -18,6 +18,8 @@ from psatool.decomposition.residuals import residuals_of
 from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.kernels.runtime.cache import FOLDERS
 from psatool.kernels.streams import greta, mode3, scan
+from psatool.kernels.streams.builder import new_builder
+from psatool.kernels.streams.notes import notes_on
 from psatool.simulation.description import load_crystal
 from psatool.simulation.poisson import solve_fields
 from psatool.simulation.simulator import Simulator
@@ -29,8 +31,8 @@ _FIELD_STEP_MM, _GRID_MM, _PERIOD_NS = 4.0, 7.0, 10.0
 def _parse_nothing() -> None:
     data, index = np.zeros(0, np.uint8), scan.new_index(0)
     tally, out = np.zeros(scan.TALLY_SIZE, np.int64), np.zeros((0, CHANNELS, 2), np.int16)
-    builder = mode3.new_builder(np.zeros((scan.MOST_CRYSTALS, 40)))
-    mode3.scan_packets(data, mode3.notes_on(data, 1), 0, 0, 0, builder, tally, index)
+    builder = new_builder(np.zeros((scan.MOST_CRYSTALS, 40)))
+    mode3.scan_packets(data, notes_on(data, 1), 0, 0, 0, builder, tally, index)
     mode3.unpack_packets(data, index.places, out.view(np.uint8))
     greta.scan_messages(data, 0, 0, 0, greta.new_sequences(), out.ravel(), tally, index)
     greta.unpack_messages(data, index.places, out, out.view(np.uint8))

@@ -16,7 +16,9 @@ from psatool.io.channel_files import default_wiring, read_detmap
 from psatool.io.compressed import ByteStream
 from psatool.io.sources import open_source
 from psatool.kernels.streams import dptc, scan
-from psatool.kernels.streams import mode3 as parser
+from psatool.kernels.streams.builder import new_builder
+from psatool.kernels.streams.mode3 import scan_packets
+from psatool.kernels.streams.notes import notes_on
 
 EVENTS = 30
 TICKS = 2**40 + 70_000 * np.arange(EVENTS)
@@ -201,14 +203,14 @@ def test_notes_on_a_buffer_only_shorten_its_scan():
     size, wiring = 132, np.tile(default_wiring(), (scan.MOST_CRYSTALS, 1))
 
     def scanned(data, notes):
-        builder, index = parser.new_builder(wiring), scan.new_index(20)
+        builder, index = new_builder(wiring), scan.new_index(20)
         tally = np.zeros(scan.TALLY_SIZE, np.int64)
-        at, count = parser.scan_packets(data, notes, 0, len(data), size, builder, tally, index)
+        at, count = scan_packets(data, notes, 0, len(data), size, builder, tally, index)
         return at, tally, *builder, *(column[:count] for column in index)
 
     whole = np.frombuffer(bytearray(b"".join(mode3()[:6])), "u1")
-    assert len(parser.notes_on(whole, size).runs) == 6
+    assert len(notes_on(whole, size).runs) == 6
     for each in fuzzed(mode3()[:6], 1000):
         data = np.frombuffer(bytearray(each), "u1")
-        noted, plain = (scanned(data, parser.notes_on(own, size)) for own in (data, data[:0]))
+        noted, plain = (scanned(data, notes_on(own, size)) for own in (data, data[:0]))
         np.testing.assert_equal(noted, plain)

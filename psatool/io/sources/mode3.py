@@ -12,18 +12,21 @@ from psatool.core.numbering import CHANNELS, CORE, Family
 from psatool.io.channel_files import default_wiring
 from psatool.io.packets import PacketStream, by_crystal, count_facts
 from psatool.kernels.streams import mode3
+from psatool.kernels.streams.builder import Builder, new_builder
+from psatool.kernels.streams.notes import Notes, notes_on
+from psatool.kernels.streams.packets import LOOK_AHEAD, PACKET_HEADER
 from psatool.kernels.streams.scan import MOST_CRYSTALS, Index
 
 _FIRST_PACKET = re.compile(rb"\x02\0\0\0.{12}\xaa{4}([\x18-\x37].)", re.DOTALL)
 
 
 class _Pass(NamedTuple):
-    builder: mode3.Builder
+    builder: Builder
     calibration: Array  # (crystals, 2) the core's offset and gain; NaN without a detmap
 
 
 class Mode3Stream(PacketStream):
-    title, family, look_ahead = "GRETINA mode 3", Family.GRETINA, mode3.LOOK_AHEAD
+    title, family, look_ahead = "GRETINA mode 3", Family.GRETINA, LOOK_AHEAD
 
     @staticmethod
     def trace_lengths(head: bytes) -> Iterator[int]:
@@ -32,7 +35,7 @@ class Mode3Stream(PacketStream):
 
     @property
     def _packet_bytes(self) -> int:
-        return mode3.PACKET_HEADER + 2 * self.recording.samples
+        return PACKET_HEADER + 2 * self.recording.samples
 
     def new_state(self) -> _Pass:
         wiring = np.tile(default_wiring(), (MOST_CRYSTALS, 1))
@@ -41,15 +44,15 @@ class Mode3Stream(PacketStream):
             if detmap := self.detmap(crystal):
                 wiring[crystal] = detmap.wiring
                 calibration[crystal] = detmap.offset[CORE], detmap.gain[CORE]
-        return _Pass(mode3.new_builder(wiring), calibration)
+        return _Pass(new_builder(wiring), calibration)
 
-    def notes_on(self, data: Array) -> mode3.Notes:
-        return mode3.notes_on(data, self._packet_bytes)
+    def notes_on(self, data: Array) -> Notes:
+        return notes_on(data, self._packet_bytes)
 
     def scan(
         self,
         data: Array,
-        notes: mode3.Notes,
+        notes: Notes,
         at: int,
         stop: int,
         state: _Pass,

@@ -31,7 +31,8 @@ from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.search.tree import best_lane
 
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
-# from these on, a hit may be split, may be moved, and gets one more try of each.
+# from these on, a hit may be split (again, if it has stayed where it was), may be moved, and gets
+# one more try of each.
 _SPLIT_FROM, _SPLIT_AGAIN_FROM = 60.0, 76.0
 _MOVE_FROM, _MOVE_LONE_FROM = 64.0, 42.0
 _TRY_HARDER_FROM = 62.0

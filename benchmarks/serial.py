@@ -6,8 +6,6 @@ import os
 import threading
 import time
 
-import numpy as np
-
 from psatool.core.options import Options
 from psatool.io.compressed import ByteStream
 from psatool.io.packets import PacketStream
@@ -31,7 +29,8 @@ _PARALLEL = [
 
 
 def serial_microseconds(events, folder, **job):
-    """From the first results on, which leaves out the start-up."""
+    """From the first results on, which leaves out the start-up. What follows the last results,
+    such as time order, is for all events."""
     shared, marks, originals = [], [], [getattr(*place) for place in _PARALLEL]
 
     def timed(function):
@@ -56,5 +55,5 @@ def serial_microseconds(events, folder, **job):
     finally:
         for place, function in zip(_PARALLEL, originals, strict=True):
             setattr(*place, function)
-    count, seconds = np.subtract(marks[-1], marks[0])
-    return 1e6 * seconds / count
+    (few, began), *_, (count, located), (_, written) = marks
+    return 1e6 * ((located - began) / (count - few) + (written - located) / count)

@@ -55,5 +55,7 @@ def serial_microseconds(events, folder, **job):
     finally:
         for place, function in zip(_PARALLEL, originals, strict=True):
             setattr(*place, function)
+    if len(marks) < 3:  # all results came at once: the run is too short to tell
+        return float("nan")
     (few, began), *_, (count, located), (_, written) = marks
     return 1e6 * ((located - began) / (count - few) + (written - located) / count)

@@ -1,7 +1,8 @@
 """The fit's model as a file has it, and in under half the memory, as the kernels take it.
 
-Rounding the spline to 16 bits errs by a tenth of the least noise that the fit ever assumes. The
-axes and their overlaps cannot be rounded so: χ² is a small difference of their large products.
+The spline is rounded to 16 bits, each component over its own range, which keeps the error below the
+least noise that the fit ever assumes. The axes and their overlaps cannot be rounded so: χ² is a
+small difference of their large products.
 """
 
 from typing import NamedTuple

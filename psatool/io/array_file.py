@@ -61,14 +61,16 @@ class ArrayFile:
         return self.content("detmap", self.entry(crystal).detmap)
 
     @property
+    def entries(self) -> list[Entry]:
+        return [self.default, *self.crystals.values()]
+
+    @property
     def first_basis(self) -> Path | None:
-        entries = (self.default, *self.crystals.values())
-        return next((entry.basis for entry in entries if entry.basis), None)
+        return next((entry.basis for entry in self.entries if entry.basis), None)
 
     @property
     def files(self) -> list[Path]:
-        entries = (self.default, *self.crystals.values())
-        named = (path for entry in entries for path in entry.given().values())
+        named = (path for entry in self.entries for path in entry.given().values())
         return list(dict.fromkeys(filter(None, [self.path, self.frames, *named])))
 
     @contextmanager

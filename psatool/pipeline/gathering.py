@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
+from psatool.core.arrays import Array, Table, groups, take
 from psatool.core.threads import Workers
 from psatool.io.sources import Pending, TraceBlock, TraceSource
 
@@ -61,9 +61,9 @@ def gather(held: list[TraceBlock], starts: Array, own: Array) -> Array:
     return out
 
 
-def pieces_of(held: list[TraceBlock], size: int) -> Iterator[Piece]:
-    """None is much over `size` rows. An empty run gives one, of no crystal."""
-    columns = concatenate_tables([block.columns for block in held])
+def pieces_of(held: list[TraceBlock], columns: Table, size: int) -> Iterator[Piece]:
+    """`columns` are the blocks', joined. No piece is much over `size` rows. An empty run gives one,
+    of no crystal."""
     rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in held])
     starts = np.cumsum([0, *(len(block.waveforms) for block in held)])
 

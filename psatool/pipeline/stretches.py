@@ -66,7 +66,7 @@ class Stations:
         self.observe: Callable[[Piece, Located], None] = lambda piece, located: None
         self.stations: dict[int | None, Station | None] = {}
         self._prepared: dict[int | None, threading.Event] = {}
-        has_detmap = any(entry.detmap for entry in (array.default, *array.crystals.values()))
+        has_detmap = any(entry.detmap for entry in array.entries)
         known = source.recording.kev_per_count or source.has_energies or has_detmap
         self.energy_unit = "keV" if known else "counts"
         if not source.has_crystals:
@@ -184,8 +184,8 @@ class Stations:
                 hits = hits | {"event": hits["event"] + first}
                 yield ResultBlock(first, tried.piece.columns, events, hits)
 
-    def _pieces(self, held: list[TraceBlock]) -> Iterator[Piece]:
-        for piece in pieces_of(held, self._source.recording.stretch_rows()):
+    def _pieces(self, held: list[TraceBlock], columns: Table) -> Iterator[Piece]:
+        for piece in pieces_of(held, columns, self._source.recording.stretch_rows()):
             if is_first := piece.crystal not in self.stations:
                 self._open(piece.crystal)
             yield piece._replace(is_first=is_first)
@@ -201,8 +201,8 @@ class Stations:
                 yield from (ready.popleft() for _ in range(min(pace, len(ready))))
                 if held:
                     yield from (ready.popleft() for _ in range(len(ready)))
-                    ready.extend(self._pieces(held))
                     columns = concatenate_tables([block.columns for block in held])
+                    ready.extend(self._pieces(held, columns))
                     gatherings.append((len(ready), held[0].first_row, columns))
                     pace = -(-3 * len(ready) // (2 * len(held)))
                 del held

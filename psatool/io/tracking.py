@@ -76,12 +76,7 @@ class TrackingSink(ResultSink):
             yield Finding("timestamps", message)
 
 
-def or_zero(values: Array) -> Array:
-    """The formats have no NaN."""
-    return np.where(np.isfinite(values), values, 0)
-
-
 def energy_of(part: Timed, owner: Array) -> Array:
     """Each event's: the sum of its hits, or its net charge if it has none."""
     summed = np.bincount(owner, part.hits["energy"], part.size)
-    return np.where(part.events["n_hits"] > 0, summed, or_zero(part.events["total_energy"]))
+    return np.where(part.events["n_hits"] > 0, summed, np.nan_to_num(part.events["total_energy"]))

@@ -12,7 +12,7 @@ from psatool.core.numbering import ChannelOrder, Family
 from psatool.io.root import uproot
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed, joined
-from psatool.io.tracking import TrackingSink, energy_of, or_zero
+from psatool.io.tracking import TrackingSink, energy_of
 
 COINCIDENCE_TICKS = 100
 _MOST_CORES, _BASKET_ROWS = 180, 1 << 16
@@ -44,7 +44,7 @@ def _entries(part: Timed, starts: Array) -> dict[str, Any]:
     import awkward
 
     (events, hits), owner = part, part.owner
-    energy, shift = energy_of(part, owner), or_zero(events["shift_ns"]) / 10
+    energy, shift = energy_of(part, owner), np.nan_to_num(events["shift_ns"]) / 10
     values = {
         "hitE": hits["energy"],
         "hitT": shift[owner],

@@ -9,7 +9,7 @@ from psatool.core.arrays import Array, groups
 from psatool.core.numbering import CORE, SEGMENTS, ChannelOrder, Family
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed
-from psatool.io.tracking import TrackingSink, energy_of, or_zero
+from psatool.io.tracking import TrackingSink, energy_of
 
 _ROUTING = [
     ("version", "u1"),
@@ -62,12 +62,12 @@ def _messages(part: Timed, period_ns: float, sent: dict[int, int]) -> Array:
     energies[:, CORE:] = energy_of(part, owner)[:, None]
     heads["energies"] = np.round(1000 * energies).clip(0, 2**31 - 1)
     heads["n_hits"], heads["error"] = events["n_hits"], events["status"]
-    heads["chi2"] = or_zero(events["chi2"])[:, None]
-    heads["t0"] = or_zero(events["shift_ns"]) / period_ns
+    heads["chi2"] = np.nan_to_num(events["chi2"])[:, None]
+    heads["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
     own["segment"] = hits["segment"]
     for column, name in enumerate(_VALUES):
         own["values"][:, 0, column] = hits[name]
-        own["values"][:, 1, column] = or_zero(hits.get(f"sigma_{name}", np.zeros(1)))
+        own["values"][:, 1, column] = np.nan_to_num(hits.get(f"sigma_{name}", 0))
 
     in_head = np.repeat(
         np.tile([True, False], part.size),

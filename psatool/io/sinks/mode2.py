@@ -10,7 +10,7 @@ from psatool.core.numbering import ChannelOrder, Family
 from psatool.core.status import Status
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed
-from psatool.io.tracking import TrackingSink, energy_of, or_zero
+from psatool.io.tracking import TrackingSink, energy_of
 
 _SLOTS = 16
 _HIT = np.dtype(
@@ -56,8 +56,8 @@ def _records(part: Timed, period_ns: float) -> Array:
     heads["length"] = _RECORD.itemsize - _HEADER_BYTES
     heads["header_timestamp"] = heads["timestamp"] = events["timestamp"]
     heads["crystal_id"], heads["n_hits"] = events["crystal_id"], events["n_hits"]
-    heads["t0"] = or_zero(events["shift_ns"]) / period_ns
-    heads["chi2"][:, 0] = heads["chi2"][:, 1] = or_zero(events["chi2"])
+    heads["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
+    heads["chi2"][:, 0] = heads["chi2"][:, 1] = np.nan_to_num(events["chi2"])
     heads["error"], heads["energy"] = _CODES.take(events["status"]), energy_of(part, owner)
     for column, axis in enumerate("xyz"):
         own["position"][:, column] = hits[f"{axis}_mm"]

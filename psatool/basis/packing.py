@@ -131,7 +131,7 @@ def pack(model: StoredModel) -> Model:
     return Model(
         _axes(space),
         _spline(model.lattice, model.seeds),
-        space.derivatives,
+        aligned(space.derivatives[:, :2].reshape(-1, *space.derivatives.shape[2:])),
         aligned(space.overlaps[np.tril_indices(segments, -1)]),
         aligned(errors),
         _seeds(model),

@@ -37,7 +37,7 @@ class InSegment(NamedTuple):
 
 
 def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> InSegment:
-    lattice, derivatives = basis.packed.lattice, basis.packed.derivatives
+    lattice, derivative = basis.packed.lattice, basis.packed.derivatives[2 * segment]
     charges = events.charges * (events.segments == segment)
     rows = np.flatnonzero(charges.any(axis=1))
     order = np.argsort(-charges[rows], axis=1)[:, : (charges > 0).sum(axis=1).max(initial=1)]
@@ -45,7 +45,7 @@ def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> 
 
     columns = signals_at(lattice, np.full(charges.size, segment), positions.reshape(-1, 3))
     columns = columns.reshape(*charges.shape, *columns.shape[1:]) * charges[:, :, None, None]
-    slope = columns[:, :, SIGNAL].sum(axis=1, keepdims=True) @ derivatives[segment, 0]
+    slope = columns[:, :, SIGNAL].sum(axis=1, keepdims=True) @ derivative
     free = np.concatenate([*columns.swapaxes(0, 1), slope], axis=1)
     gram = free @ free.swapaxes(1, 2) + 1e-9 * np.eye(free.shape[1])
     outside = np.eye(free.shape[2]) - free.swapaxes(1, 2) @ np.linalg.solve(gram, free)

@@ -9,11 +9,13 @@ from helpers import compiled
 from psatool.kernels.fit import state
 from psatool.kernels.fit.anchor import drop_anchor
 from psatool.kernels.fit.columns import fill_columns
-from psatool.kernels.fit.eliminate import eliminate, substitute
+from psatool.kernels.fit.eliminate import copy_triangle, eliminate, set_ridge, substitute
 from psatool.kernels.fit.local import evaluate_locally, prepare_local
 from psatool.kernels.fit.misfit import equations, evaluate
+from psatool.kernels.fit.posterior import COVARIANCE, report
 from psatool.kernels.fit.prior import add_springs, scatter_penalty
 from psatool.kernels.fit.scan import SCAN, scan_seeds
+from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.records import new
 
@@ -25,28 +27,76 @@ SEGMENTS = toy.segment_of(HITS)
 def solution_of(hits, owners, shift=0.0):
     made = new(state.SOLUTION)
     made["hits"], made["owners"][0, : len(hits)] = len(hits), owners
-    made["parameters"][0, 1 : 2 + hits.size] = np.r_[-shift, hits.ravel()]
+    made["shift"], made["places"][0, : len(hits)] = -shift, hits
     return made
 
 
+def cells(hits):
+    """Where the squares hold each row and column: the residual, the shift, and the hits'."""
+    (down, i), (across, j) = (
+        np.divmod(each, 4)
+        for each in np.meshgrid(*[np.r_[0, 1, 4 : 4 + 4 * hits]] * 2, indexing="ij")
+    )
+    return down * (down + 1) // 2 + np.minimum(across, down), 4 * i + j
+
+
+def triangle(squares, hits):
+    return np.tril(squares[cells(hits)])
+
+
 @compiled
-def solve(work, stop):
-    eliminate(2, stop, work[0])
-    work[0].move[1] = work[0].factor[1, 0] / work[0].factor[1, 1]
-    substitute(stop, work[0])
+def solve(works, ridges):
+    work = works[0]
+    for hit in range(len(ridges)):
+        set_ridge(hit, simd.load(ridges, hit, 4), work)
+    eliminate(0, len(ridges), work)
+    work.pivots[0, 1] = 1 / work.factor[0, 5]
+    substitute(len(ridges), work.factor[0, 4] / work.factor[0, 5], work)
+
+
+def solved(hits, scale=1.0):
+    """Random normal equations, and `work` after they were solved."""
+    rng, n, work = np.random.default_rng(hits), 2 + 4 * hits, new(state.WORK)
+    columns, ridges = rng.normal(0, scale, (n, 3 * n)), rng.uniform(0, 9, (hits, 4)).astype("f4")
+    matrix, lower = columns @ columns.T, np.tril_indices(n)
+    work["factor"][0] = 123  # what lies beyond the triangle has no part
+    work["factor"][0][tuple(each[lower] for each in cells(hits))] = matrix[lower]
+    solve(work, ridges)
+    return matrix + np.diag(np.r_[0, 0, ridges.ravel()]), work
 
 
 @pytest.mark.parametrize("hits", [1, 3, 4, 8, 19])
 def test_elimination_agrees_with_numpy(hits):
-    rng, n, work = np.random.default_rng(hits), 2 + 4 * hits, new(state.WORK)
-    columns, extra = rng.normal(size=(n, 3 * n)), np.r_[0, 0, rng.uniform(0, 9, n - 2)]
-    matrix = columns @ columns.T
-    work["factor"][0] = np.nan  # what lies beyond the triangle has no part
-    work["factor"][0][np.tril_indices(n)] = matrix[np.tril_indices(n)]
-    work["pivots"][0, :n] = extra
-    solve(work, n)
-    expected = np.linalg.solve((matrix + np.diag(extra))[1:, 1:], matrix[1:, 0])
-    np.testing.assert_allclose(work["move"][0, 1:n], expected, atol=1e-5)
+    matrix, work = solved(hits)
+    expected = np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])
+    np.testing.assert_allclose(work["move"][0, 1 : hits + 1].ravel(), expected[1:], atol=1e-5)
+
+
+@compiled
+def reported(model, events, solutions, works, covariance, out):
+    best = solutions[0]
+    return report(by_pointer(model), events[0], best, best, 1.0, works[0], covariance, out, 0)
+
+
+def test_the_errors_are_the_inverse_matrix_and_a_spoilt_one_is_refused(basis):
+    event, out = new(state.EVENT), np.zeros((3, 12), "f4")
+    event["segments"][0, :3], event["lead"] = SEGMENTS, 100
+
+    def shift_sigma(work, hits=HITS):
+        solution, covariance = solution_of(hits, [0, 1, 2]), np.zeros(COVARIANCE, "f4")
+        return reported(basis.packed, event, solution, work, covariance, out)
+
+    matrix, work = solved(3, scale=30)  # so sharp that no wall matters
+    covariance = np.linalg.inv(matrix[1:, 1:]) * (1.05 + 2 * 0.9)
+    sigmas = np.sqrt(np.diag(covariance))
+    assert shift_sigma(work) == pytest.approx(sigmas[0], rel=1e-3)
+    np.testing.assert_allclose(out[:, 4:7], sigmas[1:].reshape(3, 4)[:, :3], rtol=1e-3)
+    correlations = (covariance / np.outer(sigmas, sigmas))[5, [6, 7]]
+    np.testing.assert_allclose(out[1, 8:10], correlations, atol=1e-3)
+
+    assert np.isnan(shift_sigma(work, HITS * [[1], [40], [1]]))
+    work["pivots"][0, 3] *= -1
+    assert np.isnan(shift_sigma(work))
 
 
 @compiled
@@ -64,7 +114,7 @@ def test_the_springs_pull_as_the_prior_does():
     work, nudges = new(state.WORK), np.eye(12).reshape(12, 3, 4) * 1e-5
     assert prior(solution_of(HITS, [0, 1, 2]), work) == pytest.approx(twin(HITS))
     slopes = np.array([twin(HITS + each) - twin(HITS - each) for each in nudges]) / 2e-5
-    np.testing.assert_allclose(work["factor"][0, 2:14, 0], -slopes / 2, atol=1e-5)
+    np.testing.assert_allclose(triangle(work["factor"][0], 3)[2:, 0], -slopes / 2, atol=1e-5)
 
 
 @compiled
@@ -74,9 +124,7 @@ def examine(model, events, anchored, other, pair, works, scans, local):
     drop_anchor(model, event, anchored[0], work)
     best.chi2 = evaluate(model, event, best, work)
     equations(model, event, best.hits, work)
-    for a in range(state.MAX_ROWS):
-        for b in range(a + 1):
-            work.normal[a, b] = work.factor[a, b]
+    copy_triangle(work.factor, work.normal, best.hits)
     scan_seeds(model, event, best, 1, True, work, scan)
     prepare_local(event, best, 1, scan.free, scan.free_count, work, local[0])
     return evaluate_locally(model, event, pair[0], local[0])
@@ -128,7 +176,7 @@ def scene(basis):
 def test_chi2_and_the_normal_equations(scene):
     anchor = scene.left(HITS, SEGMENTS, 0.2)
     assert scene.rise == pytest.approx(scene.residual @ scene.residual - anchor @ anchor, abs=0.5)
-    normal, expected = scene.work["normal"][0, 1:14, :14], scene.jacobian.T @ scene.jacobian
+    normal, expected = triangle(scene.work["normal"][0], 3)[1:], scene.jacobian.T @ scene.jacobian
     sizes = np.sqrt(np.diag(expected))
     signs = np.r_[-1, np.ones(12)]  # the kernels' shift is an advance
     scaled = np.outer(signs / sizes, signs / sizes) * normal[:, 1:]
@@ -183,9 +231,7 @@ def test_a_hit_that_hardly_moves_follows_its_tangent(basis, moved_mm, follows):
     followed, fresh = new(state.WORK), new(state.WORK)
     in_turn(basis.packed, event, solution_of(start, owners), solution_of(end, owners), followed)
     in_turn(basis.packed, event, solution_of(end, owners), solution_of(end, owners), fresh)
-    np.testing.assert_array_equal(
-        followed["interpolated"][0, :4], (start if follows else end)[:, :3]
-    )
+    np.testing.assert_allclose(followed["interpolated"][0, :4], start if follows else end, 1e-6)
     signals = (work["columns"][0, :4, state.CHARGE] for work in (followed, fresh))
     np.testing.assert_allclose(*signals, atol=NOISE / 10)
 
@@ -196,5 +242,5 @@ def test_a_hit_that_hardly_moves_follows_its_tangent(basis, moved_mm, follows):
     jacobian = np.array([signal(end.ravel() + e) - signal(end.ravel() - e) for e in nudges]) / 2e-4
     expected = jacobian @ jacobian.T / NOISE**2
     sizes = np.outer(*[np.sqrt(np.diag(expected))] * 2)
-    normal = followed["factor"][0, 2:18, 2:18]
+    normal = triangle(followed["factor"][0], 4)[2:, 2:]
     np.testing.assert_allclose(np.tril(normal / sizes), np.tril(expected / sizes), atol=0.02)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import toy
-from helpers import assert_same_tables, errors
+from helpers import assert_same_tables, errors, simulated
 
 import psatool
 from psatool import Options, PsaError, Status
@@ -133,3 +133,15 @@ def test_many_advances_are_the_single_ones():
     deltas = np.array([-2.3, 0, 0.4, 0.7, 9.9])
     expected = [advance(20, delta).T for delta in deltas]
     np.testing.assert_allclose(advances(20, deltas), expected, atol=1e-6)
+
+
+def test_an_event_too_small_to_scale_leaves_no_trace_in_the_next(greta_basis, greta):
+    """The offsets scatter the idle channels' net charges, which must raise the threshold."""
+    events = simulated(greta, events=30, energies_kev=(300,))[0].astype("f4")
+    events += np.random.default_rng(0).normal(0, 4, (30, 37, 1))
+    tiny = np.zeros_like(events[:1])
+    tiny[0, 36, 30] = 1e-42
+    locator = Locator(greta_basis, Recording(37, events.shape[2], 10.0, True), Options("taylor2"))
+    alone, after = (locator.preprocess(each)[1] for each in (events, np.vstack([tiny, events])))
+    np.testing.assert_array_equal(alone.n_segments, after.n_segments[1:])
+    assert (alone.n_segments == 1).mean() > 0.8

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from psatool.kernels.runtime import pairs, shorts, simd
-from psatool.kernels.runtime.products import dot_products
+from psatool.kernels.runtime.picks import mixer, picker
+from psatool.kernels.runtime.products import dot_in_eights, dot_products, row_totals
 from psatool.kernels.runtime.records import new, record
-from psatool.kernels.runtime.squares import transpose
 
 
 @numba.njit
@@ -37,7 +37,6 @@ def rearrange(square, out):
     first = simd.load(square, 0, 16)
     joined = simd.join(first, simd.load(square, 5, 16))
     simd.store(out, 0, joined)
-    transpose(square, 0)
     marked = simd.at_most(first, 0.0)
     return marked, simd.first_lane(marked), simd.width(joined)
 
@@ -45,26 +44,43 @@ def rearrange(square, out):
 def test_rearranging_agrees_with_numpy():
     square, out = np.random.default_rng(0).normal(size=(16, 16)).astype("f4"), np.zeros(32, "f4")
     square[0, :3] = np.nan, 1, 0
-    before = square.copy()
-    marked = sum(1 << int(lane) for lane in np.flatnonzero(before[0] <= 0))
+    marked = sum(1 << int(lane) for lane in np.flatnonzero(square[0] <= 0))
     assert rearrange(square, out) == (marked, 2, 32)
-    np.testing.assert_array_equal(out, before[[0, 5]].ravel())
-    np.testing.assert_array_equal(square, before.T)
+    np.testing.assert_array_equal(out, square[[0, 5]].ravel())
+
+
+rotated = picker(lambda n: [(n + k) % 4 for k in range(4)])
+mixed = mixer([7, 16, 0, 19])
 
 
 @numba.njit
 def narrow(values, out):
     low, high = simd.halves(simd.load(values, 0, 8))
     simd.store(out, 0, simd.floor(low) + simd.four(1, 2.5, 3, 4))
-    simd.store(out, 1, simd.rotated(high, 1))
+    simd.store(out, 1, rotated(high, 1))
+    simd.store(out, 2, mixed(simd.load(values, 0, 8), high))
     return simd.lane(high, 2), simd.total(low)
 
 
 def test_short_vectors_agree_with_numpy():
-    values, out = np.random.default_rng(0).normal(0, 3, 8).astype("f4"), np.zeros((2, 4), "f4")
+    values, out = np.random.default_rng(0).normal(0, 3, 8).astype("f4"), np.zeros((3, 4), "f4")
     assert narrow(values, out) == pytest.approx((values[6], values[:4].sum()))
     np.testing.assert_array_equal(out[0], np.floor(values[:4]) + np.array([1, 2.5, 3, 4]))
     np.testing.assert_array_equal(out[1], np.roll(values[4:], -1))
+    np.testing.assert_array_equal(out[2], values[[7, 4, 0, 7]])
+
+
+@numba.njit
+def eight_dots(a, b, terms, out):
+    for k in range(8):
+        simd.store(terms, k, dot_in_eights(simd.load(a, k, 48), simd.load(b, 0, 48)))
+    simd.store(out, 0, row_totals(terms, 0))
+
+
+def test_dot_products_may_be_finished_later():
+    a, out = np.random.default_rng(0).normal(size=(9, 48)).astype("f4"), np.zeros(8, "f4")
+    eight_dots(a, a[8], np.zeros((8, 8), "f4"), out)
+    np.testing.assert_allclose(out, a[:8] @ a[8], atol=1e-5)
 
 
 @pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (8, 1)])

@@ -7,26 +7,24 @@ signal's time derivatives, the event as the unshifted basis sees it at a further
     n + m0 - δ p + δ² q / 2
 """
 
-from psatool.kernels.fit.algebra import add_product, times
+from psatool.kernels.fit.algebra import row_times, times_column
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.overlap import add_others
 from psatool.kernels.fit.spline import scalar_field
 from psatool.kernels.fit.state import (
     CHARGE,
     MAX_HITS,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
     forget_columns,
+    hit_of,
     owner_of,
-    position,
     row,
-    shift_of,
 )
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.access import item, put
+from psatool.kernels.runtime.access import item
 from psatool.kernels.runtime.jit import helper, inline
 
 _SMALL_SHIFT = 0.3  # samples; below it, the series can do with one term less
@@ -38,7 +36,7 @@ def _weigh_axes(model: Model, event: Event, solution: Solution, work: Work) -> N
     """In an event of one segment, count each axis for less as the spline errs along it."""
     anchor, lattice, segment, roughness = event.anchor, model.lattice, item(event.segments, 0), 0.0
     for hit in range(solution.hits):
-        own = scalar_field(lattice, lattice.roughness, segment, position(solution, hit))[0]
+        own = scalar_field(lattice, lattice.roughness, segment, hit_of(solution, hit))[0]
         roughness += own * charge_of(solution, hit) ** 2
     variances = row(model.errors, segment) * (_SPREAD_ERROR * roughness * event.weight)
     trust = 1.0 / simd.sqrt(variances + 1.0)
@@ -58,8 +56,8 @@ def drop_anchor(model: Model, event: Event, solution: Solution, work: Work) -> N
     """At this solution, whose columns `work` holds. Its shift becomes 0, and `work` is left as
     by `misfit.evaluate`."""
     anchor, signal, shifted, left = event.anchor, event.anchor.signal, work.gaps, work.residuals
-    delta = anchor.shift = anchor.shift + shift_of(solution)
-    put(solution.parameters, SHIFT, 0.0)
+    delta = anchor.shift = anchor.shift + solution.shift
+    solution.shift, spare = 0.0, work.spare
     for k in range(event.count):
         simd.store(signal, k, simd.fill(0.0, COMPONENTS))
     for hit in range(solution.hits):
@@ -67,28 +65,31 @@ def drop_anchor(model: Model, event: Event, solution: Solution, work: Work) -> N
         simd.store(signal, owner_of(solution, hit), row(signal, owner_of(solution, hit)) + own)
     for k in range(event.count):
         segment = item(event.segments, k)
-        p = times(model.derivatives, segment, 0, signal, k)
-        q = times(model.derivatives, segment, 1, signal, k) * 0.5
+        row_times(model.derivatives, 2 * segment, signal, k, anchor.slope, k)
+        row_times(model.derivatives, 2 * segment + 1, signal, k, spare, 0)
+        p, q = row(anchor.slope, k), row(spare, 0) * 0.5
         change = p + q * delta
         if abs(delta) > _SMALL_SHIFT:
-            change += times(model.derivatives, segment, 2, signal, k) * (delta * delta / 6)
+            row_times(model.derivatives, 2 * segment, spare, 0, spare, 1)
+            change += row(spare, 1) * (delta * delta / 6)
         simd.store(shifted, k, change * -delta - row(signal, k))  # negative, to be added
         simd.store(left, k, row(event.coordinates, k) + row(shifted, k))
-        simd.store(anchor.slope, k, p)
         simd.store(anchor.slope_of_all, k, p)
         simd.store(anchor.curve, k, q)
     if event.count > 1:
-        add_others(model, event, shifted, left, -1)
-        add_others(model, event, anchor.slope, anchor.slope_of_all, -1)
+        add_others(model, event, shifted, left, work)
+        add_others(model, event, anchor.slope, anchor.slope_of_all, work)
     explained = worst = 0.0
     for k in range(event.count):
         segment, own = item(event.segments, k), row(left, k)
         explained -= simd.total(row(shifted, k) * (row(event.coordinates, k) + own))
         worst = max(worst, simd.total(own * own))
-        simd.store(anchor.left, k, own)
-        add_product(model.derivatives, (segment, 0), left, k, delta, anchor.left, k)
+        times_column(model.derivatives, 2 * segment, left, k, spare, 0)
+        own += row(spare, 0) * delta
         if abs(delta) > _SMALL_SHIFT:
-            add_product(model.derivatives, (segment, 1), left, k, delta**2 / 2, anchor.left, k)
+            times_column(model.derivatives, 2 * segment + 1, left, k, spare, 1)
+            own += row(spare, 1) * (delta * delta / 2)
+        simd.store(anchor.left, k, own)
         simd.store(shifted, k, simd.fill(0.0, COMPONENTS))
     anchor.explained = explained
     anchor.chi2 = anchor.plain_chi2 = worst * event.weight

@@ -4,18 +4,17 @@ A hit that has hardly moved since it was interpolated follows its tangent instea
 on other segments' axes, which saves more.
 """
 
-from psatool.core.arrays import Array
 from psatool.kernels.fit.model import Model
-from psatool.kernels.fit.spline import Triple, interpolate
+from psatool.kernels.fit.spline import interpolate
+from psatool.kernels.fit.squares import Four
 from psatool.kernels.fit.state import (
     CHARGE,
     MAX_GROUPS,
     Event,
     Solution,
     Work,
-    charge_of,
+    hit_of,
     owner_of,
-    position,
     row,
     segment_of,
     squared_distance,
@@ -30,41 +29,35 @@ _TANGENT_BY_NOISE = 5.0
 
 
 @inline
-def _place(places: Array, hit: int) -> Triple:
-    return item(places, (hit, 0)), item(places, (hit, 1)), item(places, (hit, 2))
-
-
-@inline
-def _follow_tangent(hit: int, at: Triple, charge: float, work: Work) -> None:
-    (x, y, z), per_charge = _place(work.held, hit), 1 / item(work.held, (hit, CHARGE))
+def _follow_tangent(hit: int, at: Four, work: Work) -> None:
+    held = simd.load(work.held, hit, 4)
+    steps, growth = (at - held) / simd.lane(held, CHARGE), simd.lane(at / held, CHARGE)
     columns, copies = work.columns, item(work.carried, hit) << 1 | 1
     while copies:
         group, copies = hit + MAX_GROUPS * simd.first_lane(copies), copies & (copies - 1)
         signal = row(columns, (group, CHARGE))
-        for axis, step in enumerate((at[0] - x, at[1] - y, at[2] - z)):
+        for axis in range(3):
             column = row(columns, (group, axis))
-            signal += column * (step * per_charge)
-            simd.store(columns, (group, axis), column * (charge * per_charge))
+            signal += column * simd.lane(steps, axis)
+            simd.store(columns, (group, axis), column * growth)
         simd.store(columns, (group, CHARGE), signal)
 
 
 @helper
 def fill_columns(model: Model, event: Event, solution: Solution, work: Work) -> None:
     for hit in range(solution.hits):
-        at, charge = position(solution, hit), charge_of(solution, hit)
-        moved = squared_distance(at, _place(work.interpolated, hit))
+        at = hit_of(solution, hit)
+        moved = squared_distance(at, simd.load(work.interpolated, hit, 4))
         if (
             moved < _TANGENT
-            and (moved * charge) ** 2 * event.weight < _TANGENT_BY_NOISE**2
+            and (moved * simd.lane(at, CHARGE)) ** 2 * event.weight < _TANGENT_BY_NOISE**2
             and item(work.owners, hit) == owner_of(solution, hit)
         ):
-            _follow_tangent(hit, at, charge, work)
+            _follow_tangent(hit, at, work)
         else:
             segment = segment_of(event, solution, hit)
-            interpolate(model.lattice, segment, at, charge, event.trust, work.columns, hit)
+            interpolate(model.lattice, segment, at, event.trust, work.columns, hit)
             put(work.owners, hit, owner_of(solution, hit))
             put(work.carried, hit, 0)
-            for axis in range(3):
-                put(work.interpolated, (hit, axis), at[axis])
-        for a, value in enumerate((at[0], at[1], at[2], charge)):
-            put(work.held, (hit, a), value)
+            simd.store(work.interpolated, hit, at)
+        simd.store(work.held, hit, at)

@@ -14,8 +14,8 @@ from psatool.kernels.fit.state import (
     Solution,
     charge_of,
     copy_solution,
+    hit_of,
     owner_of,
-    position,
     squared_distance,
 )
 from psatool.kernels.runtime.jit import helper, inline
@@ -45,7 +45,7 @@ def _distance(a: Solution, b: Solution) -> float:
         least = np.inf
         for other in range(b.hits):
             if owner_of(a, hit) == owner_of(b, other):
-                least = min(least, squared_distance(position(a, hit), position(b, other)))
+                least = min(least, squared_distance(hit_of(a, hit), hit_of(b, other)))
         summed += np.sqrt(least) * charge_of(a, hit)
     return summed
 
@@ -56,7 +56,7 @@ def _hits_are_separable(solution: Solution) -> bool:
         for other in range(hit):
             if owner_of(solution, hit) == owner_of(solution, other):
                 a, b = charge_of(solution, hit), charge_of(solution, other)
-                gap = squared_distance(position(solution, hit), position(solution, other))
+                gap = squared_distance(hit_of(solution, hit), hit_of(solution, other))
                 if min(a, b) < _LEAST_SHARE * (a + b) or gap < _SEPARABLE**2:
                     return False
     return True

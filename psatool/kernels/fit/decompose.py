@@ -13,7 +13,7 @@ from psatool.kernels.fit.columns import fill_columns
 from psatool.kernels.fit.eliminate import copy_triangle
 from psatool.kernels.fit.errors import error_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.posterior import report
+from psatool.kernels.fit.posterior import COVARIANCE, report
 from psatool.kernels.fit.refine import NO_GOAL, TOLERANCE, refine, settle
 from psatool.kernels.fit.search import ANCHOR_DRAG, improve
 from psatool.kernels.fit.seeds import first_guess
@@ -26,10 +26,8 @@ from psatool.kernels.fit.state import (
     Solution,
     Work,
     copy_solution,
-    first_row,
     forget_columns,
     row,
-    shift_of,
 )
 from psatool.kernels.fit.step import solve
 from psatool.kernels.fit.trials import TRIALS
@@ -60,7 +58,7 @@ _MOST_ANCHORS, _MOST_HASTE = 4, 4
 _SETTLED = 3.0  # in χ²: with more to gain, the anchor is dropped anew
 _SAFE_FALL = 7.0  # in χ²: a step that promises less needs no check
 
-_SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS)
+_SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS, covariance=COVARIANCE)
 
 
 class FitSettings(NamedTuple):
@@ -104,11 +102,11 @@ def _first_minimum(
         forget_columns(work, 0, MAX_HITS)
         fill_columns(model, event, best, work)
         settle(model, event, best, _FIRST_TOLERANCE, work)
-        delta = event.anchor.shift + shift_of(best)
+        delta = event.anchor.shift + best.shift
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    unsettled = abs(shift_of(best)) > ANCHOR_DRAG or best.fall > _SETTLED * event.noise
+    unsettled = abs(best.shift) > ANCHOR_DRAG or best.fall > _SETTLED * event.noise
     if unsettled and best.fall < 3 * _FIRST_TOLERANCE:  # the next anchor will check this step
         copy_solution(work.probe, best)
         fill_columns(model, event, best, work)
@@ -127,7 +125,7 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     if errors:
         refine(model, event, best, errors, TOLERANCE * event.haste**2, NO_GOAL, work)
     chi2 = best.chi2
-    copy_triangle(work.normal, work.factor, first_row(best.hits))
+    copy_triangle(work.normal, work.factor, best.hits)
     solve(model, event, best, 0.0, 0, work)
     if best.fall < _SAFE_FALL * event.haste:
         copy_solution(work.probe, best)
@@ -162,10 +160,13 @@ def _fit(
             put(block.pulses.status, i, Status.POOR_FIT.value)
 
         scale = max(event.noise, _finish(model, event, best, work))
-        sigma = report(model, event, best, trials.rival, scale, work, out.hits, first_hit)
-        delta = min(max(anchor.shift + shift_of(best), -event.bound), event.bound)
+        rival, covariance = trials.rival, scratch.covariance
+        sigma = report(model, event, best, rival, scale, work, covariance, out.hits, first_hit)
+        delta = min(max(anchor.shift + best.shift, -event.bound), event.bound)
         put(out.shift, i, start - delta)
         put(out.shift_sigma, i, sigma)
+        if not sigma >= 0 and item(block.pulses.status, i) == Status.GOOD.value:
+            put(block.pulses.status, i, Status.NO_SOLUTION.value)
         put(out.lead, i, min(event.lead, LARGEST_LEAD))
         put(out.n_hits, i, best.hits)
         put(out.first_hit, i, first_hit)

@@ -2,23 +2,26 @@
 
 import numpy as np
 
-from psatool.kernels.fit.eliminate import eliminate
+from psatool.kernels.fit.eliminate import (
+    HEAD,
+    RISE,
+    SHIFT_PULL,
+    SHIFT_STIFFNESS,
+    eliminate,
+    set_ridge,
+)
 from psatool.kernels.fit.misfit import equations
 from psatool.kernels.fit.model import Model
 from psatool.kernels.fit.spline import nearest_node, scalar_field
 from psatool.kernels.fit.state import (
-    FIRST_HIT,
     MAX_ERROR_GROUPS,
-    RESIDUAL,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
     forget_columns,
+    hit_of,
     owner_of,
-    position,
     row,
     segment_of,
 )
@@ -33,7 +36,7 @@ _WORTH_FITTING = 9.0  # the `error_size` from which a hit's main directions of e
 def _variance(model: Model, event: Event, solution: Solution, hit: int) -> float:
     """Of the error at a hit, over the segment's mean for a unit charge."""
     lattice, segment = model.lattice, segment_of(event, solution, hit)
-    roughness = scalar_field(lattice, lattice.roughness, segment, position(solution, hit))[0]
+    roughness = scalar_field(lattice, lattice.roughness, segment, hit_of(solution, hit))[0]
     return roughness * charge_of(solution, hit) ** 2
 
 
@@ -50,14 +53,14 @@ def error_size(model: Model, event: Event, solution: Solution, hit: int) -> floa
 def error_columns(model: Model, event: Event, solution: Solution, work: Work) -> int:
     """Add groups with the directions in which the spline errs most at these hits: first each
     hit's four largest, then its next four. Returns how many groups."""
-    lattice, hits, sizes, groups = model.lattice, solution.hits, work.move, 0
+    lattice, hits, rough, groups = model.lattice, solution.hits, 0, 0
     for hit in range(hits):
-        put(sizes, hit, error_size(model, event, solution, hit))
+        rough |= (error_size(model, event, solution, hit) > _WORTH_FITTING * event.haste) << hit
     for first in (4, 0):
         for hit in range(hits):
-            if item(sizes, hit) > _WORTH_FITTING * event.haste and groups < MAX_ERROR_GROUPS:
+            if rough >> hit & 1 and groups < MAX_ERROR_GROUPS:
                 segment = segment_of(event, solution, hit)
-                node = nearest_node(lattice, segment, position(solution, hit))
+                node = nearest_node(lattice, segment, hit_of(solution, hit))
                 scale = row(event.trust, 0) * np.sqrt(_variance(model, event, solution, hit))
                 for i in range(4):
                     at = item(lattice.region, node), first + i
@@ -71,12 +74,12 @@ def error_columns(model: Model, event: Event, solution: Solution, work: Work) ->
 
 
 @helper
-def eliminate_errors(hits: int, groups: int, work: Work) -> float:
+def eliminate_errors(first: int, groups: int, work: Work) -> float:
     """From the normal equations in `work.factor`, with unit priors. Returns the change in χ²."""
-    for a in range(first_row(hits), first_row(hits + groups)):
-        put(work.pivots, a, 1.0)
-    eliminate(first_row(hits), first_row(hits + groups), work)
-    return float(item(work.factor, (RESIDUAL, RESIDUAL)))
+    for group in range(first, first + groups):
+        set_ridge(group, simd.fill(1.0, 4), work)
+    eliminate(first, first + groups, work)
+    return float(item(work.factor, (HEAD, RISE)))
 
 
 @helper
@@ -86,8 +89,6 @@ def excusable(model: Model, event: Event, solution: Solution, work: Work) -> flo
     if not groups:
         return 0.0
     equations(model, event, hits + groups, work)
-    for a in range(FIRST_HIT, first_row(hits + groups)):
-        put(work.pivots, a, 1.0)
-    eliminate(FIRST_HIT, first_row(hits + groups), work)
-    by_shift = item(system, (SHIFT, RESIDUAL)) ** 2 / (max(item(system, (SHIFT, SHIFT)), 0.0) + 1)
-    return by_shift - item(system, (RESIDUAL, RESIDUAL))
+    change = eliminate_errors(0, hits + groups, work)
+    stiffness = max(item(system, (HEAD, SHIFT_STIFFNESS)), 0.0) + 1
+    return item(system, (HEAD, SHIFT_PULL)) ** 2 / stiffness - change

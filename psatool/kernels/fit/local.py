@@ -9,26 +9,26 @@ column U out of the problem. If the segment's signal changes by u, and r is the 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.algebra import group_products, store_column, store_square, two_by_four
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.algebra import group_products, two_by_four
 from psatool.kernels.fit.columns import fill_columns
+from psatool.kernels.fit.eliminate import HEAD, square_at
 from psatool.kernels.fit.model import Model
 from psatool.kernels.fit.state import (
     CHARGE,
-    FIRST_HIT,
-    RESIDUAL,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
     forget_columns,
+    hit_of,
     owner_of,
     row,
 )
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper
+from psatool.kernels.runtime.simd import LANES
 
 _RESIDUAL, _SIGNAL = range(2)  # rows of `Work.residuals`: r, and the signal that is replaced
 _LEFT = 0  # the row of `Work.free` that holds r - u; the columns U follow
@@ -43,6 +43,7 @@ def prepare_local(
     signal = row(work.columns, (hit, CHARGE)) * charge_of(best, hit)
     simd.store(local.residuals, _RESIDUAL, row(work.residuals, owner_of(best, hit)))
     simd.store(local.residuals, _SIGNAL, signal)
+    simd.store(local.known, 0, hit_of(best, hit))
     forget_columns(local, 0, 2)
     for j in range(count):
         column = row(free, j) * root
@@ -64,7 +65,7 @@ def evaluate_locally(model: Model, event: Event, pair: Solution, local: Work) ->
         for j in range(0, stop, 2):
             simd.store(along, (hit, j), two_by_four(local.free, j, columns, hit))
     last = pair.hits - 1
-    charges = np.float32(charge_of(pair, 0)), np.float32(charge_of(pair, last) * last)
+    charges = charge_of(pair, 0), charge_of(pair, last) * np.float32(last)
     pulls, second_pulls = simd.load(along, (0, _LEFT), 4), simd.load(along, (last, _LEFT), 4)
     for j in range(1, stop):
         imitated = item(along, (0, j, CHARGE)) * charges[0] - item(local.imitated_before, j)
@@ -72,16 +73,15 @@ def evaluate_locally(model: Model, event: Event, pair: Solution, local: Work) ->
         pulls += simd.load(along, (0, j), 4) * imitated
         second_pulls += simd.load(along, (last, j), 4) * imitated
         fall += imitated * imitated
-    for a in range(FIRST_HIT):
-        simd.store(out, a, simd.fill(0.0, 4))
+    simd.store(out, HEAD, simd.fill(0.0, LANES))
     for hit in range(pair.hits):
-        store_column(out, first_row(hit), RESIDUAL, (second_pulls if hit else pulls) * event.weight)
-        store_column(out, first_row(hit), SHIFT, simd.fill(0.0, 4))
+        own = (second_pulls if hit else pulls) * event.weight
+        simd.store(out, square_at(hit + 1, HEAD), squares.of_columns(own, simd.fill(0.0, 4)))
         for other in range(hit + 1):
-            x, y, z, e = group_products(columns, hit, other)
+            square = group_products(columns, hit, other)
             for j in range(1, stop):
-                theirs = simd.load(along, (other, j), 4)
-                x, y = x - theirs * item(along, (hit, j, 0)), y - theirs * item(along, (hit, j, 1))
-                z, e = z - theirs * item(along, (hit, j, 2)), e - theirs * item(along, (hit, j, 3))
-            store_square(out, first_row(hit), first_row(other), (x, y, z, e), event.weight)
+                square -= squares.outer(
+                    simd.load(along, (hit, j), 4), simd.load(along, (other, j), 4)
+                )
+            simd.store(out, square_at(hit + 1, other + 1), square * event.weight)
     return local.chi2_before - event.weight * fall

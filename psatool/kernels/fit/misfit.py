@@ -5,32 +5,30 @@ In the terms of `anchor`, hits with the signal m leave n + g, where g = m0 - δ 
 s.s - 2 s.m + m.m.
 """
 
-from psatool.kernels.fit.algebra import group_products, one_by_four, store_column, store_square
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.algebra import group_products, one_by_four
 from psatool.kernels.fit.columns import fill_columns
+from psatool.kernels.fit.eliminate import HEAD, square_at
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.overlap import add_others, carried
 from psatool.kernels.fit.state import (
     CHARGE,
-    RESIDUAL,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
     owner_of,
     row,
-    shift_of,
 )
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.access import item, put
+from psatool.kernels.runtime.access import item
 from psatool.kernels.runtime.jit import helper
 
 
 @helper
 def evaluate(model: Model, event: Event, solution: Solution, work: Work) -> float:
     """χ², on the scale of one segment's COMPONENTS. Fills `work`, but for the normal equations."""
-    anchor, delta, gaps, residuals = event.anchor, shift_of(solution), work.gaps, work.residuals
+    anchor, delta, gaps, residuals = event.anchor, solution.shift, work.gaps, work.residuals
     fill_columns(model, event, solution, work)
     for k in range(event.count):
         series = (row(anchor.curve, k) * delta - row(anchor.slope, k)) * delta
@@ -41,7 +39,7 @@ def evaluate(model: Model, event: Event, solution: Solution, work: Work) -> floa
     for k in range(event.count):
         simd.store(residuals, k, row(anchor.left, k) + row(gaps, k))
     if event.count > 1:
-        add_others(model, event, gaps, residuals, -1)
+        add_others(model, event, gaps, residuals, work)
     change = pull = simd.fill(0.0, COMPONENTS)
     for k in range(event.count):
         change += row(gaps, k) * (row(residuals, k) + row(anchor.left, k))
@@ -54,15 +52,13 @@ def evaluate(model: Model, event: Event, solution: Solution, work: Work) -> floa
 def equations(model: Model, event: Event, groups: int, work: Work) -> None:
     """The normal equations of the first groups of `work.columns`, in `work.factor`."""
     weight, columns, out = event.weight, work.columns, work.factor
-    put(out, (RESIDUAL, RESIDUAL), 0.0)
-    put(out, (SHIFT, RESIDUAL), work.shift_pull * weight)
-    put(out, (SHIFT, SHIFT), work.shift_stiffness * weight)
+    shift, zeros = simd.four(work.shift_pull, work.shift_stiffness, 0.0, 0.0), simd.fill(0.0, 4)
+    simd.store(out, HEAD, squares.of_rows(zeros, shift * weight, zeros, zeros))
     for group in range(groups):
         k = item(work.owners, group)
-        pulls = one_by_four(work.residuals, k, columns, group)
-        store_column(out, first_row(group), RESIDUAL, pulls * weight)
-        slopes = one_by_four(event.anchor.slope_of_all, k, columns, group)
-        store_column(out, first_row(group), SHIFT, slopes * weight)
+        pulls = one_by_four(work.residuals, k, columns, group) * weight
+        slopes = one_by_four(event.anchor.slope_of_all, k, columns, group) * weight
+        simd.store(out, square_at(group + 1, HEAD), squares.of_columns(pulls, slopes))
     crowds = 0  # a byte for each hit segment
     for group in range(groups):
         crowds += 1 << 8 * item(work.owners, group)
@@ -79,4 +75,4 @@ def equations(model: Model, event: Event, groups: int, work: Work) -> None:
                 else:
                     across = carried(model, event, other, ours, work)
             square = group_products(columns, down, across)
-            store_square(out, first_row(group), first_row(other), square, weight)
+            simd.store(out, square_at(group + 1, other + 1), square * weight)

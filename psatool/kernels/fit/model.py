@@ -28,7 +28,7 @@ class Model(NamedTuple):
 
     axes: Axes
     lattice: Spline
-    derivatives: Array  # (segments, 3, COMPONENTS, COMPONENTS); row k: the derivative of axis k
+    derivatives: Array  # (2 x segments, COMPONENTS, COMPONENTS) of each axis: first, and second
     overlaps: Array  # for each pair of segments, the higher one's axes on the lower one's
     errors: Array  # (segments, COMPONENTS) the spline's mean squared error, by pairs of axes
     seeds: Seeds

@@ -1,12 +1,14 @@
 """Signals of one segment as another's axes see them."""
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.algebra import eight_by_one
+from psatool.kernels.fit.algebra import eight_by_one, row_times, times_column
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.state import MAX_GROUPS, Event, Work, row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.products import dot_in_eights, row_totals
+from psatool.kernels.runtime.simd import Vector
 
 
 @inline
@@ -15,24 +17,38 @@ def _pair(high: int, low: int) -> int:
 
 
 @helper
-def add_others(model: Model, event: Event, own: Array, out: Array, only: int) -> None:
-    """out[k] += Σ own[j] on k's axes, over the other segments j; for every k if `only` is -1."""
-    overlaps = model.overlaps
-    for a in range(event.count):
-        for b in range(event.count):
-            high, low = item(event.segments, a), item(event.segments, b)
-            up, down = only < 0 or only == a, only < 0 or only == b
-            if high <= low or not (up or down):
-                continue
-            # Both ways in one pass, since fetching the matrix takes longer than either.
-            pair, summed = _pair(high, low), row(out, b)
-            for first in range(0, COMPONENTS, 8):
-                if up:
-                    part = eight_by_one(overlaps, (pair, first), own, b)
-                    simd.store(out, (a, first), simd.load(out, (a, first), 8) + part)
-                for j in range(first, first + 8 * down):
-                    summed += row(overlaps, (pair, j)) * item(own, (a, j))
+def add_others(model: Model, event: Event, own: Array, out: Array, work: Work) -> None:
+    """out[k] += Σ own[j] on k's axes, over the other segments j, for every k."""
+    for first in range(1, event.count):
+        for second in range(first):
+            is_higher = item(event.segments, first) > item(event.segments, second)
+            a, b = (first, second) if is_higher else (second, first)
+            # Both ways in one pass, since fetching the matrix takes as long as either.
+            pair = _pair(item(event.segments, a), item(event.segments, b))
+            lower, summed = row(own, b), row(out, b)
+            for j in range(COMPONENTS):
+                shared = row(model.overlaps, (pair, j))
+                simd.store(work.terms, j, dot_in_eights(shared, lower))
+                summed += shared * item(own, (a, j))
             simd.store(out, b, summed)
+            for j in range(0, COMPONENTS, 8):
+                simd.store(out, (a, j), simd.load(out, (a, j), 8) + row_totals(work.terms, j))
+
+
+@inline
+def others_in(model: Model, event: Event, own: Array, k: int, work: Work) -> Vector:
+    """What `add_others` would add to one segment."""
+    summed, ours = simd.fill(0.0, COMPONENTS), item(event.segments, k)
+    for other in range(event.count):
+        theirs = item(event.segments, other)
+        if theirs > ours:
+            row_times(model.overlaps, _pair(theirs, ours), own, other, work.spare, 0)
+        elif theirs < ours:
+            times_column(model.overlaps, _pair(ours, theirs), own, other, work.spare, 0)
+        else:
+            continue
+        summed += row(work.spare, 0)
+    return summed
 
 
 @inline

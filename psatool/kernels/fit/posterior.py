@@ -5,23 +5,27 @@ import math
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.eliminate import HEAD, SHIFT, SHIFT_STIFFNESS, square, square_at
 from psatool.kernels.fit.model import Model
+from psatool.kernels.fit.squares import Square
 from psatool.kernels.fit.state import (
     CHARGE,
-    SHIFT,
+    MAX_HITS,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
+    hit_of,
     owner_of,
-    position,
     segment_of,
     squared_distance,
 )
 from psatool.kernels.fit.step import WALL_SLACK, wall
-from psatool.kernels.runtime.access import add, item, put
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search import found
 
 _WALL_SIGMA = 0.3  # lattice steps
@@ -30,81 +34,88 @@ _WALL_SIGMA = 0.3  # lattice steps
 _UNSEEN, _UNSEEN_PER_HIT, _MOST_HITS_COUNTED = 1.05, 0.9, 3
 _LEAD_SCALE = 6.0  # in χ², over which the weight of a rival falls off
 _LONGEST_LEAD = 14.0
+_ASTRAY = 3.0  # mm beyond a wall
+
+COVARIANCE = (MAX_HITS + 1, MAX_HITS + 1, LANES)  # in squares, numbered as in `eliminate`
 
 
 @inline
-def _covariance(stop: int, scale: float, work: Work) -> None:
-    """Into `work.normal`, whole, from the factors that `solve` left."""
-    factor, covariance = work.factor, work.normal
-    for a in range(SHIFT, stop):
-        for b in range(SHIFT, a + 1):
-            value = np.float32(scale if b == a else 0.0)
-            for c in range(SHIFT, a):
-                value -= item(factor, (a, c)) * item(covariance, (b, c))
-            put(covariance, (a, b), value * item(work.pivots, a))
-            put(covariance, (b, a), value * item(work.pivots, a))
+def _covariance(hits: int, scale: float, work: Work, out: Array) -> None:
+    """From the factors that `solve` left."""
+    factor, zeros, shift = work.factor, simd.fill(0.0, LANES), squares.unit(SHIFT)
+    of_shift = shift * (item(work.pivots, (HEAD, SHIFT)) * scale)
+    simd.store(out, (HEAD, HEAD), squares.outer(of_shift, shift))
+    for down in range(1, hits + 1):
+        own = square_at(down, down)
+        for k in range(down):  # how the hit follows each earlier group
+            follows = squares.less_product(zeros, square(factor, down, k), factor, own)
+            simd.store(work.turned, k, 0.0 - follows)
+        variances = squares.as_every_column(simd.load(work.pivots, down, 4) * -scale, 0)
+        for across in range(down + 1):
+            summed = zeros
+            if across == down:
+                scaled = square(factor, down, down) * variances
+                summed = squares.less_product(zeros, scaled, factor, own)
+            for k in range(down):
+                follows = simd.load(work.turned, k, LANES)
+                summed = squares.less_product(summed, follows, out[k], across)
+            simd.store(out, (across, down), squares.transposed(summed))
+            simd.store(out, (down, across), summed)
 
 
 @inline
-def _truncate(model: Model, segment: int, best: Solution, hit: int, work: Work) -> None:
+def _truncate(
+    model: Model, segment: int, best: Solution, hit: int, covariance: Array, along: Array
+) -> None:
     """Cut the Gaussian off at the hit's nearest wall, and keep its new mean and covariance.
 
     The mean moves smoothly inwards, so hits do not pile up on the wall.
     """
-    covariance, along, x, stop = work.normal, work.move, first_row(hit), first_row(best.hits)
-    spacing, (room, inward) = (
-        item(model.lattice.step, segment),
-        wall(model, segment, position(best, hit)),
-    )
-    variance = (_WALL_SIGMA * spacing) ** 2
-    for a in range(SHIFT, stop):
-        put(along, a, 0.0)
-        for axis in range(3):
-            add(along, a, item(covariance, (a, x + axis)) * inward[axis])
-    for axis in range(3):
-        variance += item(along, x + axis) * inward[axis]
+    spacing = item(model.lattice.step, segment)
+    room, inward = wall(model, segment, hit_of(best, hit))
+    for group in range(best.hits + 1):
+        terms = simd.load(covariance, (hit + 1, group), LANES) * squares.as_every_column(inward, 0)
+        simd.store(along, group, squares.sum_of_rows(terms))
+    variance = (_WALL_SIGMA * spacing) ** 2 + simd.total(simd.load(along, hit + 1, 4) * inward)
     z = max((room - WALL_SLACK * spacing) / np.sqrt(variance), -5.0)
     if z < 3 and variance < 400:
         ratio = np.sqrt(2 / np.pi) * np.exp(-z * z / 2) / math.erfc(-z / np.sqrt(2))
         push, narrowing = ratio / np.sqrt(variance), ratio * (z + ratio) / variance
-        for a in range(SHIFT, stop):
-            add(best.parameters, a, item(along, a) * push)
-            for b in range(SHIFT, stop):
-                add(covariance, (a, b), -item(along, a) * item(along, b) * narrowing)
+        best.shift += item(along, (HEAD, SHIFT)) * push
+        for each in range(best.hits):
+            simd.store(best.places, each, hit_of(best, each) + simd.load(along, each + 1, 4) * push)
+        for a in range(best.hits + 1):
+            for b in range(best.hits + 1):
+                less = squares.outer(simd.load(along, a, 4) * narrowing, simd.load(along, b, 4))
+                simd.store(covariance, (a, b), simd.load(covariance, (a, b), LANES) - less)
 
 
 @inline
-def _allow_for_rival(best: Solution, hit: int, rival: Solution, chance: float, work: Work) -> None:
-    """Widen a hit's covariance, as far as the rival may be right, to its hits instead."""
-    charge, here, x, theirs = charge_of(best, hit), position(best, hit), first_row(hit), 0.0
+def _scatter_of_rival(best: Solution, hit: int, rival: Solution) -> Square:
+    """What a hit's covariance would gain if the rival were right."""
+    charge, here, theirs = charge_of(best, hit), hit_of(best, hit), 0.0
+    scatter = simd.fill(0.0, LANES)
     for other in range(rival.hits):
-        there, k = position(rival, other), owner_of(rival, other)
+        there, k = hit_of(rival, other), owner_of(rival, other)
         nearest = k == owner_of(best, hit)
         for each in range(best.hits):
-            closer = squared_distance(position(best, each), there) < squared_distance(here, there)
+            closer = squared_distance(hit_of(best, each), there) < squared_distance(here, there)
             nearest &= not (closer and owner_of(best, each) == k)
         if nearest:
             theirs += charge_of(rival, other)
-            weight = chance * min(charge_of(rival, other) / charge, 1.0)
-            for a in range(3):
-                for b in range(3):
-                    add(
-                        work.normal,
-                        (x + a, x + b),
-                        weight * (there[a] - here[a]) * (there[b] - here[b]),
-                    )
-    add(work.normal, (x + CHARGE, x + CHARGE), chance * (theirs - charge) ** 2)
+            apart = (there - here) * simd.four(1, 1, 1, 0)
+            scatter += squares.outer(apart, apart) * min(charge_of(rival, other) / charge, 1.0)
+    return scatter + squares.of_diagonal(squares.unit(CHARGE) * (theirs - charge) ** 2)
 
 
 @inline
-def _write(best: Solution, hit: int, covariance: Array, out: Array, to: int) -> None:
-    x = first_row(hit)
-    for a in range(4):
-        put(out, (to, found.X + a), item(best.parameters, x + a))
-        put(out, (to, found.SIGMA_X + a), np.sqrt(max(item(covariance, (x + a, x + a)), 1e-12)))
-    for column, a, b in ((found.XY, 0, 1), (found.XZ, 0, 2), (found.YZ, 1, 2)):
-        sigmas = item(out, (to, found.SIGMA_X + a)) * item(out, (to, found.SIGMA_X + b))
-        put(out, (to, column), min(max(item(covariance, (x + a, x + b)) / sigmas, -1.0), 1.0))
+def _write(best: Solution, hit: int, covariance: Square, out: Array, to: int) -> None:
+    sigmas = simd.sqrt(squares.diagonal(covariance))
+    simd.store(out, (to, found.X), hit_of(best, hit))
+    simd.store(out, (to, found.SIGMA_X), sigmas)
+    correlations = simd.minimum(1.0, simd.maximum(-1.0, covariance / squares.outer(sigmas, sigmas)))
+    for column, lane in ((found.XY, 1), (found.XZ, 2), (found.YZ, 6)):
+        put(out, (to, column), simd.lane(correlations, lane))
     put(out, (to, found.CHARGE), max(charge_of(best, hit), 0.0))
 
 
@@ -116,30 +127,34 @@ def report(
     rival: Solution,
     scale: float,
     work: Work,
+    covariance: Array,
     out: Array,
     first: int,
 ) -> float:
-    """Write the hits with their errors to `out[first:]`, and return the error of the shift.
+    """Write the hits with their errors to `out[first:]`, and return the error of the shift:
+    NaN if rounding has spoilt the covariance, or a hit is far outside its segment.
 
     `work` is as `solve` left it, and `scale` is a factor on the variances.
     """
     unseen = _UNSEEN + _UNSEEN_PER_HIT * min(best.hits - 1, _MOST_HITS_COUNTED)
-    _covariance(first_row(best.hits), scale * unseen, work)
+    _covariance(best.hits, scale * unseen, work, covariance)
     for hit in range(best.hits):
-        _truncate(model, segment_of(event, best, hit), best, hit, work)
+        _truncate(model, segment_of(event, best, hit), best, hit, covariance, work.move)
     chance = 2 / (1 + np.exp(event.lead / _LEAD_SCALE)) if event.lead < _LONGEST_LEAD else 0.0
+    sound = True
     for hit in range(best.hits):
         segment = segment_of(event, best, hit)
         for _ in range(4):  # one wall's correction may cross another
-            room, inward = wall(model, segment, position(best, hit))
+            room, inward = wall(model, segment, hit_of(best, hit))
             if room >= 0:
                 break
-            for axis in range(3):
-                add(best.parameters, first_row(hit) + axis, -1.2 * room * inward[axis])
-        charge = first_row(hit) + CHARGE
-        put(work.normal, (charge, charge), item(work.normal, (charge, charge)) / np.sqrt(unseen))
+            simd.store(best.places, hit, hit_of(best, hit) - inward * (1.2 * room))
+        own = simd.load(covariance, (hit + 1, hit + 1), LANES)
+        variances = squares.diagonal(own)
+        sound &= room > -_ASTRAY and simd.least(variances) > 0 and simd.total(variances) < np.inf
+        own *= 1.0 + squares.of_diagonal(squares.unit(CHARGE) * (1 / np.sqrt(unseen) - 1))
         if chance:
-            _allow_for_rival(best, hit, rival, chance, work)
-        _write(best, hit, work.normal, out, first + hit)
+            own += _scatter_of_rival(best, hit, rival) * chance
+        _write(best, hit, own, out, first + hit)
         put(out, (first + hit, found.SEGMENT), segment)
-    return np.sqrt(item(work.normal, (SHIFT, SHIFT)))
+    return np.sqrt(item(covariance, (HEAD, HEAD, SHIFT_STIFFNESS))) if sound else np.nan

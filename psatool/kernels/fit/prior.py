@@ -8,16 +8,12 @@ from the nearest earlier one costs, in χ²,
 
 import numpy as np
 
-from psatool.kernels.fit.state import (
-    RESIDUAL,
-    Solution,
-    Work,
-    first_row,
-    position,
-    squared_distance,
-)
-from psatool.kernels.runtime.access import add, item
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.eliminate import add_pull, add_square
+from psatool.kernels.fit.state import Solution, Work, hit_of, squared_distance
+from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import single
 
 _FREE_PATH = 10.0  # mm, λ
 _NEAR = 2.0  # mm, d0
@@ -25,12 +21,12 @@ _NEAR = 2.0  # mm, d0
 
 @inline
 def _nearest_before(solution: Solution, hit: int) -> tuple[int, float]:
-    nearest, least, at = 0, np.inf, position(solution, hit)
+    nearest, least, at = 0, single(np.inf), hit_of(solution, hit)
     for other in range(hit):
-        squared = squared_distance(at, position(solution, other))
+        squared = squared_distance(at, hit_of(solution, other))
         if squared < least:
             nearest, least = other, squared
-    return nearest, np.sqrt(least + 1.0)
+    return nearest, np.sqrt(least + single(1))
 
 
 @helper
@@ -47,12 +43,11 @@ def add_springs(solution: Solution, strength: float, work: Work) -> None:
     """To the normal equations: springs with the same pull as `strength` times P has here."""
     for hit in range(1, solution.hits):
         other, distance = _nearest_before(solution, hit)
-        spring = strength * (1 / _FREE_PATH + 2 / (_NEAR + distance)) / distance
-        for axis in range(3):
-            a, b = first_row(hit) + axis, first_row(other) + axis
-            pull = spring * (item(solution.parameters, b) - item(solution.parameters, a))
-            add(work.pivots, a, spring)
-            add(work.pivots, b, spring)
-            add(work.factor, (a, b), -spring)
-            add(work.factor, (a, RESIDUAL), pull)
-            add(work.factor, (b, RESIDUAL), -pull)
+        stiffness = strength * (1 / _FREE_PATH + 2 / (_NEAR + distance)) / distance
+        spring = simd.four(1, 1, 1, 0) * stiffness
+        pull = spring * (hit_of(solution, other) - hit_of(solution, hit))
+        for each in (hit + 1, other + 1):
+            simd.store(work.pivots, each, simd.load(work.pivots, each, 4) + spring)
+        add_square(work.factor, hit + 1, other + 1, squares.of_diagonal(0.0 - spring))
+        add_pull(work.factor, hit, pull)
+        add_pull(work.factor, other, 0.0 - pull)

@@ -9,23 +9,22 @@ from psatool.kernels.fit.local import evaluate_locally
 from psatool.kernels.fit.misfit import equations, evaluate
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.prior import scatter_penalty
-from psatool.kernels.fit.spline import Triple
 from psatool.kernels.fit.state import (
     Event,
     Solution,
     Work,
     copy_solution,
-    first_row,
-    position,
+    hit_of,
     squared_distance,
 )
 from psatool.kernels.fit.step import step
+from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 
 # Where `refine` gets χ²: from `evaluate_locally`, or from `evaluate`. From 0 on, `work` already
 # describes the start, and has so many groups of `error_columns`.
 LOCALLY, AFRESH = -2, -1
-NO_GOAL = (np.inf, (0.0, 0.0, 0.0), 0.0)
+NO_GOAL = (np.inf, 0.0)
 TOLERANCE = 1.1  # in χ²: a step that promises less is not taken
 _RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.005, 0.02
 _MOST_STEPS, _MOST_FAILURES = 10, 4
@@ -51,15 +50,15 @@ def refine(
     solution: Solution,
     mode: int,
     tolerance: float,
-    goal: tuple[float, Triple, float],
+    goal: tuple[float, float],
     work: Work,
 ) -> bool:
     """In place. `work` then describes the solution, and `work.probe` has one more small step.
 
-    `goal` is a χ², and the centre and radius of a minimum that is known. Returns False, as soon as
-    it can tell, if that χ² will not be reached, or the first hit is heading for that minimum.
+    `goal` is a χ², and the radius of a minimum at `work.known`. Returns False, as soon as it can
+    tell, if that χ² will not be reached, or the first hit is heading for that minimum.
     """
-    probe, errors, (to_beat, known, radius) = work.probe, max(mode, 0), goal
+    probe, errors, (to_beat, radius) = work.probe, max(mode, 0), goal
     copy_solution(solution, probe)
     chi2 = total = np.inf
     damping, failures, stale, expected = _FIRST_DAMPING, 0, False, 0.0
@@ -76,15 +75,15 @@ def refine(
         stale = turn > 0 and not probed + penalty < total
         if stale:
             damping, failures = max(8 * damping, _LEAST_DAMPING_AFTER_FAILURE), failures + 1
-            copy_triangle(work.normal, work.factor, first_row(probe.hits))
+            copy_triangle(work.normal, work.factor, probe.hits)
         else:
             if turn:
                 damping *= 0.2 if total - probed - penalty > 0.9 * expected else 2.5
             chi2, total = probed, probed + penalty
             copy_solution(probe, solution)
-            copy_triangle(work.factor, work.normal, first_row(probe.hits))
+            copy_triangle(work.factor, work.normal, probe.hits)
         expected = step(model, event, solution, damping, work)
-        if squared_distance(position(probe, 0), known) < radius * radius:
+        if squared_distance(hit_of(probe, 0), simd.load(work.known, 0, 4)) < radius * radius:
             return False
         if (
             not expected > tolerance * min(event.doubt, 1.0) + relative * chi2

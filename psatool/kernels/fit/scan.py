@@ -9,20 +9,20 @@ where only the part of u counts that the other parameters cannot imitate.
 
 import numpy as np
 
+from psatool.kernels.fit.eliminate import HEAD, SHIFT, SHIFT_STIFFNESS, entry
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
 from psatool.kernels.fit.overlap import carried
 from psatool.kernels.fit.seeds import DOTS, MOST_VECTORS, multiply_seeds, nodes_of, set_vector
 from psatool.kernels.fit.state import (
     CHARGE,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
     owner_of,
     row,
 )
+from psatool.kernels.preprocess.traces import lanes_between
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
@@ -47,7 +47,7 @@ SCAN = record(
     free_count=int,  # of the columns that may adjust, but for the hit's own position
     free=(MOST_VECTORS, COMPONENTS),  # those, whitened; then its own three
     rows=(int, MOST_VECTORS),  # their rows in the normal equations; the rest is scratch
-    own_dots=(MOST_VECTORS,),
+    whitened=(LANES, LANES),
     dots=DOTS,
 )
 
@@ -68,29 +68,31 @@ def _gather_free(
                 group = carried(model, event, other, k, work)
             for i in range(4):
                 simd.store(scan.free, count + i, row(work.columns, (group, i)))
-                put(scan.rows, count + i, first_row(other) + i)
+                put(scan.rows, count + i, 4 * (other + 1) + i)
             count += 4 if theirs == k and other != hit else 3
     return count
 
 
 @inline
 def _whiten_free(event: Event, count: int, work: Work, scan: Scan) -> None:
-    """By the normal matrix: Cholesky's method, row by row. Its diagonal is kept inverted."""
-    lower = work.factor
+    """By the normal matrix: Cholesky's method, whose rows are treated like the columns."""
+    rows = scan.whitened
     for a in range(count):
-        vector, own = row(scan.free, a), item(scan.rows, a)
-        for b in range(a + 1):
-            other = item(scan.rows, b)
-            value = item(work.normal, (max(own, other), min(own, other)))
-            for c in range(b):
-                value -= item(lower, (a, c)) * item(lower, (b, c))
-            if b < a:
-                put(lower, (a, b), value * item(lower, (b, b)))
-                vector -= row(scan.free, b) * item(lower, (a, b))
-            else:
-                ridge = 1e-4 * item(work.normal, (own, own)) + 0.1 * event.doubt
-                put(lower, (a, a), 1 / np.sqrt(max(value, 0.0) + ridge))
-        simd.store(scan.free, a, vector * item(lower, (a, a)))
+        for b in range(a, count):
+            own, other = item(scan.rows, a), item(scan.rows, b)
+            put(rows, (a, b), entry(work.normal, max(own, other), min(own, other)))
+    for a in range(count):
+        vector, products = row(scan.free, a), simd.load(rows, a, LANES)
+        pivot = item(rows, (a, a))
+        ridge = np.float32(1e-4) * pivot + np.float32(0.1 * event.doubt)
+        for b in range(a):
+            share = item(rows, (b, a))
+            vector -= row(scan.free, b) * share
+            products -= simd.load(rows, b, LANES) * share
+            pivot -= share * share
+        scale = np.float32(1) / np.sqrt(max(pivot, np.float32(0)) + ridge)
+        simd.store(scan.free, a, vector * scale)
+        simd.store(rows, a, simd.if_less(0.0, lanes_between(a, count), products * scale, 0.0))
 
 
 @helper
@@ -112,8 +114,7 @@ def scan_seeds(
     unweighted, own_norm = signal / trust, simd.total(signal * signal)
     for v in range(count + 2):
         vector = signal if v == 0 else row(work.residuals, k) if v == 1 else row(scan.free, v - 2)
-        # With the vector as rounded, its error counts only along u.
-        put(scan.own_dots, v, simd.total(set_vector(scan.dots, v, vector * trust) * unweighted))
+        set_vector(scan.dots, v, vector * trust, weight, unweighted)
     multiply_seeds(model, segment, count + 2, scan.dots)
     (first, nodes), residual = nodes_of(model, segment), row(work.residuals, k)
     chi2 = simd.total(residual * residual) * weight + 1e-6
@@ -125,24 +126,23 @@ def scan_seeds(
                 squares = pair_squares(model.seeds.signals, (first + i, j))
                 weighted_norm += squares * item(event.trust, 2 * j) ** 2
             weighted_norm *= scale * scale
-        along = simd.load(dots, (0, i), LANES) - item(scan.own_dots, 0)
-        uu = (weighted_norm - own_norm - along * 2.0) * weight
-        ur = (simd.load(dots, (1, i), LANES) - item(scan.own_dots, 1)) * weight
-        rounding, if_moved = uu * 1e-4 + 1e-5 * weight, uu
-        for v in range(2, count + 2):
-            along = (simd.load(dots, (v, i), LANES) - item(scan.own_dots, v)) * weight
-            uu -= along * along
-            if v == scan.free_count + 1:
-                if_moved = uu
+        uu = (weighted_norm - own_norm) * weight - simd.load(dots, (0, i), LANES) * 2.0
+        ur, rounding = simd.load(dots, (1, i), LANES), uu * 1e-4 + 1e-5 * weight
+        for v in range(2, scan.free_count + 2):
+            uu -= simd.load(dots, (v, i), LANES) * simd.load(dots, (v, i), LANES)
+        if_moved = uu
         reach = simd.load(model.seeds.reach, first + i, LANES) * (charge * charge * weight)
         change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.doubt)
         change -= ur / simd.sqrt(simd.maximum(if_moved, rounding) * chi2) * _BY_LIKENESS
         simd.store(scan.moves, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
-        uu = simd.maximum(uu, rounding)
-        share = simd.minimum(simd.maximum(ur / uu, 0.0), _LARGEST_SHARE * charge)
-        change = share * (share * uu - ur * 2.0)
-        simd.store(scan.splits, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
-        simd.store(scan.shares, i, share)
+        if splits:
+            for v in range(count - 1, count + 2):
+                uu -= simd.load(dots, (v, i), LANES) * simd.load(dots, (v, i), LANES)
+            uu = simd.maximum(uu, rounding)
+            share = simd.minimum(simd.maximum(ur / uu, 0.0), _LARGEST_SHARE * charge)
+            change = share * (share * uu - ur * 2.0)
+            simd.store(scan.splits, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
+            simd.store(scan.shares, i, share)
 
 
 @helper
@@ -158,6 +158,8 @@ def rank_first_scores(model: Model, event: Event, charge: float, work: Work, sca
         )
         change = simd.load(event.first_scores, i, LANES) * squared - event.anchor.plain_chi2
         simd.store(scan.moves, i, change / reach)
-    slope = row(event.anchor.slope_of_all, 0) * (1 / np.sqrt(item(work.normal, (SHIFT, SHIFT))))
+    slope = row(event.anchor.slope_of_all, 0) * (
+        1 / np.sqrt(item(work.normal, (HEAD, SHIFT_STIFFNESS)))
+    )
     simd.store(scan.free, 0, slope)
     scan.free_count = 1

@@ -12,19 +12,16 @@ from psatool.kernels.fit.model import Model
 from psatool.kernels.fit.refine import AFRESH, NO_GOAL, TOLERANCE, refine, set_doubt, settle
 from psatool.kernels.fit.state import (
     MAX_HITS,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
     copy_solution,
+    hit_of,
     owner_of,
-    position,
-    shift_of,
     squared_distance,
 )
 from psatool.kernels.fit.trials import MOVE_SLACK, Trials, try_hit
-from psatool.kernels.runtime.access import put
 from psatool.kernels.runtime.jit import helper, inline
 
 ANCHOR_DRAG = 0.035  # samples of shift from the anchor, at which it is dropped anew
@@ -56,7 +53,7 @@ def _unmoved(before: Solution, after: Solution) -> int:
     """The bits of those hits."""
     bits = 0
     for hit in range(before.hits):
-        bits |= (squared_distance(position(before, hit), position(after, hit)) < _STILL**2) << hit
+        bits |= (squared_distance(hit_of(before, hit), hit_of(after, hit)) < _STILL**2) << hit
     return bits
 
 
@@ -75,8 +72,7 @@ def _challenge(
     """Refine the trial in full, and let it replace `best` if it gains. Returns the gain."""
     gain, excuses = -np.inf, trial.hits > best.hits or event.count == 1
     ours = excusable(model, event, best, work) if excuses else 0.0
-    put(trial.parameters, SHIFT, shift_of(best))
-    goal = (best.chi2 + MOVE_SLACK, *NO_GOAL[1:])
+    trial.shift, goal = best.shift, (best.chi2 + MOVE_SLACK, 0.0)
     if refine(model, event, trial, AFRESH, TOLERANCE * event.haste, goal, work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
         gain = gain_of(event, trial, best, trials.error, (theirs, ours))
@@ -84,7 +80,7 @@ def _challenge(
         event.lead, trials.improved = event.lead + gain, True
         note_rival(event, trial, best, gain, trials.rival)
         copy_solution(trial, best)
-        if abs(shift_of(best)) > ANCHOR_DRAG * event.haste:
+        if abs(best.shift) > ANCHOR_DRAG * event.haste:
             settle(model, event, best, TOLERANCE, work)
         _start_round(model, event, best, trials)
     else:

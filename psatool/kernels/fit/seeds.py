@@ -3,11 +3,11 @@
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.algebra import add_product, times
+from psatool.kernels.fit.algebra import row_times, times_column
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
-from psatool.kernels.fit.overlap import add_others
-from psatool.kernels.fit.spline import Triple
-from psatool.kernels.fit.state import SHIFT, Event, Solution, Work, place, row
+from psatool.kernels.fit.overlap import others_in
+from psatool.kernels.fit.squares import Four
+from psatool.kernels.fit.state import Event, Solution, Work, place, row, with_charge
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
@@ -28,6 +28,7 @@ Dots = Record
 DOTS = record(
     vectors=(np.int16, (MOST_VECTORS, COMPONENTS)),
     units=(MOST_VECTORS,),  # what a 1 there stands for
+    offsets=(MOST_VECTORS,),
     products=(MOST_VECTORS, SEED_NODES, LANES),
 )
 
@@ -40,37 +41,38 @@ def nodes_of(model: Model, segment: int) -> tuple[int, int]:
 
 
 @helper
-def seed_position(model: Model, segment: int, seed: Seed) -> Triple:
+def seed_position(model: Model, segment: int, seed: Seed) -> Four:
     node, lane, places = nodes_of(model, segment)[0] + seed[0], seed[1], model.seeds.places
     x, y, z = (
         item(places, (node, 0, lane)),
         item(places, (node, 1, lane)),
         item(places, (node, 2, lane)),
     )
-    return np.float64(x), np.float64(y), np.float64(z)
+    return simd.four(x, y, z, 0.0)
 
 
 @helper
-def strike_off(model: Model, segment: int, at: Triple, radius: float, scores: Array) -> None:
+def strike_off(model: Model, segment: int, at: Four, radius: float, scores: Array) -> None:
     """The seeds within `radius` of a place."""
     (first, count), places = nodes_of(model, segment), model.seeds.places
     for i in range(count):
-        x = simd.load(places, (first + i, 0), LANES) - at[0]
-        y = simd.load(places, (first + i, 1), LANES) - at[1]
-        z = simd.load(places, (first + i, 2), LANES) - at[2]
+        x = simd.load(places, (first + i, 0), LANES) - simd.lane(at, 0)
+        y = simd.load(places, (first + i, 1), LANES) - simd.lane(at, 1)
+        z = simd.load(places, (first + i, 2), LANES) - simd.lane(at, 2)
         # A choice between UNUSED and the score would become a masked store, which is slow.
         struck = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, 0.0)
         simd.store(scores, i, simd.load(scores, i, LANES) + struck)
 
 
 @helper
-def set_vector(dots: Dots, v: int, vector: Vector) -> Vector:
-    """Returns it as rounded."""
+def set_vector(dots: Dots, v: int, vector: Vector, factor: float, origin: Vector) -> None:
+    """Its products will be with `factor` times each seed's difference from `origin`."""
     unit = np.sqrt(simd.total(vector * vector) + np.float32(1e-30)) * np.float32(1 / FULL_SCALE)
     whole = simd.floor(vector * (np.float32(1) / unit) + 0.5)
     store_whole(dots.vectors, v, simd.maximum(whole, -FULL_SCALE))  # which leaves no NaN
-    put(dots.units, v, unit)
-    return whole * unit
+    put(dots.units, v, unit * factor)
+    # With the vector as rounded, its error counts only along that difference.
+    put(dots.offsets, v, simd.total(whole * origin) * unit * factor)
 
 
 @helper
@@ -79,10 +81,9 @@ def multiply_seeds(model: Model, segment: int, count: int, dots: Dots) -> None:
     (first, nodes), scale = nodes_of(model, segment), item(model.seeds.scales, segment)
     for i in range(nodes):
         for v in range(0, count, 3):
-            a, b, c = three_dots(model.seeds.signals, first + i, dots.vectors, v)
-            simd.store(dots.products, (v, i), a * (scale * item(dots.units, v)))
-            simd.store(dots.products, (v + 1, i), b * (scale * item(dots.units, v + 1)))
-            simd.store(dots.products, (v + 2, i), c * (scale * item(dots.units, v + 2)))
+            for k, whole in enumerate(three_dots(model.seeds.signals, first + i, dots.vectors, v)):
+                product = whole * (scale * item(dots.units, v + k)) - item(dots.offsets, v + k)
+                simd.store(dots.products, (v + k, i), product)
 
 
 @inline
@@ -94,11 +95,10 @@ def _constant(model: Model, node: int, which: int) -> Vector:
 def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tuple[Seed, float]:
     """And its shift, for the unit signal in `work.residuals[k]`."""
     segment, signal = item(event.segments, k), row(work.residuals, k)
-    set_vector(dots, 0, signal)
+    set_vector(dots, 0, signal, 1.0, simd.fill(0.0, COMPONENTS))
     for order in range(2):
-        simd.store(work.free, 0, simd.fill(0.0, COMPONENTS))
-        add_product(model.derivatives, (segment, order), work.residuals, k, 1.0, work.free, 0)
-        set_vector(dots, order + 1, row(work.free, 0))
+        times_column(model.derivatives, 2 * segment + order, work.residuals, k, work.spare, 0)
+        set_vector(dots, order + 1, row(work.spare, 0), 1.0, simd.fill(0.0, COMPONENTS))
     multiply_seeds(model, segment, 3, dots)
     (first, nodes), norm = nodes_of(model, segment), simd.total(signal * signal)
     for i in range(nodes):
@@ -126,12 +126,10 @@ def first_guess(
     shift = weight = 0.0
     for k in range(count):
         segment, charge = item(event.segments, k), np.float64(charges[k])
-        simd.store(own, k, row(event.coordinates, k))
-        if count > 1:
-            add_others(model, event, others, own, k)
-        simd.store(own, k, row(own, k) * (1 / charge))
+        alone = row(event.coordinates, k) + others_in(model, event, others, k, work)
+        simd.store(own, k, alone * (1 / charge))
         seed, delta = _best_seed(model, event, k, work, dots)
-        place(best, k, k, seed_position(model, segment, seed), charge)
+        place(best, k, k, with_charge(seed_position(model, segment, seed), charge))
         shift, weight = shift + delta * charge * charge, weight + charge * charge
         if k + 1 < count:
             node = nodes_of(model, segment)[0] + seed[0]
@@ -139,8 +137,7 @@ def first_guess(
             for j in range(COMPONENTS):
                 stored = item(model.seeds.signals, (node, j >> 1, seed[1], j & 1))
                 put(others, (k, j), factor * stored)
-            slope = times(model.derivatives, segment, 0, others, k)
-            simd.store(others, k, row(others, k) + slope * delta)
-    best.hits, event.anchor.shift = count, 0.0
-    put(best.parameters, SHIFT, shift / weight)
+            row_times(model.derivatives, 2 * segment, others, k, work.spare, 0)
+            simd.store(others, k, row(others, k) + row(work.spare, 0) * delta)
+    best.hits, best.shift, event.anchor.shift = count, shift / weight, 0.0
     simd.store(event.trust, 0, simd.fill(1.0, COMPONENTS))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.squares import Four
 from psatool.kernels.runtime import shorts, simd
 from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.shorts import Shorts
@@ -17,7 +19,6 @@ from psatool.kernels.runtime.simd import LANES, Vector
 COMPONENTS = 48
 ERROR_DIRECTIONS = 8
 
-Triple = tuple[float, float, float]
 Pair = tuple[Shorts, Shorts]
 Bell = tuple[Shorts, Shorts, Shorts, Shorts]
 """The weights of the outer two of three nodes, and half of those weights' derivatives."""
@@ -43,13 +44,13 @@ class Spline(NamedTuple):
 
 
 @inline
-def _locate(lattice: Spline, segment: int, at: Triple) -> Vector:
+def _locate(lattice: Spline, segment: int, at: Four) -> Vector:
     """In steps from the origin, and held where the spline is defined."""
     origin, per_mm = (
         simd.load(lattice.frames, segment, 4),
         simd.load(lattice.frames, (segment, 1), 4),
     )
-    steps = (simd.four(at[0], at[1], at[2], 0.0) - origin) * per_mm
+    steps = (at - origin) * per_mm
     return simd.minimum(simd.maximum(steps, 0.5), simd.load(lattice.frames, (segment, 2), 4))
 
 
@@ -113,17 +114,16 @@ def _plane(
 
 
 @helper
-def interpolate(
-    lattice: Spline, segment: int, at: Triple, charge: float, trust: Array, out: Array, to: int
-) -> None:
-    """Into `out[to]`: the derivatives along x, y and z for this charge, and the unit signal."""
+def interpolate(lattice: Spline, segment: int, at: Four, trust: Array, out: Array, to: int) -> None:
+    """Into `out[to]`: the derivatives along x, y and z for the charge that follows them in `at`,
+    and the unit signal."""
     steps, ny = _locate(lattice, segment, at) - 0.5, simd.item(lattice.shape, (segment, 1))
     (i, j, k), t, knots = _whole(steps), steps - simd.floor(steps), lattice.knots
     x, y, z = _bells(t)
     low = _runs(lattice, segment, i * ny + j)
     middle = _runs(lattice, segment, (i + 1) * ny + j)
     high = _runs(lattice, segment, (i + 2) * ny + j)
-    per_mm = np.float32(2 * charge) * simd.item(lattice.frames, (segment, 1))
+    per_mm = np.float32(2) * simd.lane(at, 3) * simd.item(lattice.frames, (segment, 1))
     for lane in range(0, COMPONENTS, LANES):
         a, ay, az = _plane(knots, low, k * COMPONENTS + lane, y, z)
         b, by, bz = _plane(knots, middle, k * COMPONENTS + lane, y, z)
@@ -148,7 +148,7 @@ def _face(values: Array, node: int, x: int, y: int) -> Vector:
 
 
 @helper
-def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tuple[float, Triple]:
+def scalar_field(lattice: Spline, values: Array, segment: int, at: Four) -> tuple[float, Four]:
     """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
     steps, nz = _locate(lattice, segment, at), simd.item(lattice.shape, (segment, 2))
     node, plane = _node(lattice, segment, steps), simd.item(lattice.shape, (segment, 1)) * nz
@@ -158,16 +158,13 @@ def scalar_field(lattice: Spline, values: Array, segment: int, at: Triple) -> tu
     along_x, along_y = simd.four(-1, -1, 1, 1), simd.four(-1, 1, -1, 1)
     wx = along_x * simd.lane(t, 0) + simd.four(1, 1, 0, 0)
     wy = along_y * simd.lane(t, 1) + simd.four(1, 0, 1, 0)
-    per_mm = np.float64(simd.item(lattice.frames, (segment, 1)))
-    return np.float64(simd.total(face * wx * wy)), (
-        simd.total(face * along_x * wy) * per_mm,
-        simd.total(face * wx * along_y) * per_mm,
-        simd.total(rise * wx * wy) * per_mm,
-    )
+    slopes = squares.of_rows(face * along_x * wy, face * wx * along_y, rise * wx * wy, face * 0.0)
+    gradient = squares.column_of(squares.totals_along_rows(slopes), 0)
+    return simd.total(face * wx * wy), gradient * simd.item(lattice.frames, (segment, 1))
 
 
 @inline
-def nearest_node(lattice: Spline, segment: int, at: Triple) -> int:
+def nearest_node(lattice: Spline, segment: int, at: Four) -> int:
     return _node(lattice, segment, _locate(lattice, segment, at) + 0.5)
 
 
@@ -189,6 +186,5 @@ def _signals_at(
     lattice: Spline, segments: Array, positions: Array, ones: Array, out: Array
 ) -> None:
     for i, segment in enumerate(segments):
-        interpolate(
-            lattice, segment, (positions[i, 0], positions[i, 1], positions[i, 2]), 1.0, ones, out, i
-        )
+        at = simd.four(positions[i, 0], positions[i, 1], positions[i, 2], 1.0)
+        interpolate(lattice, segment, at, ones, out, i)

@@ -8,20 +8,18 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES
-from psatool.kernels.fit.spline import Triple
+from psatool.kernels.fit.squares import Four
 from psatool.kernels.preprocess.pulses import MAX_SEGMENTS
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
-from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.jit import inline
 from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES, Vector
 
 MAX_HITS, MAX_ERROR_GROUPS = 16, 3
 MAX_GROUPS = MAX_HITS + MAX_ERROR_GROUPS
-# The parameters, and the rows of the normal equations: the residual's own, the shift, and then a
-# group of four for each hit: x, y, z and its charge.
-RESIDUAL, SHIFT, FIRST_HIT, CHARGE = 0, 1, 2, 3
-MAX_ROWS = (FIRST_HIT + 4 * MAX_GROUPS + LANES - 1) // LANES * LANES
+CHARGE = 3  # a hit has a group of four parameters: x, y, z and this
+_SQUARES = (MAX_GROUPS + 1) * (MAX_GROUPS + 2) // 2
 _BY_SEGMENT = (MAX_SEGMENTS, COMPONENTS)
 
 Event = Record
@@ -59,26 +57,32 @@ SOLUTION = record(
     hits=int,
     chi2=float,
     fall=float,  # in χ², that one more step would bring
+    shift=float,  # from the anchor's
     owners=(int, MAX_HITS),  # each hit's place in `Event.segments`
-    parameters=(float, MAX_ROWS),  # the shift counts from the anchor's
+    places=(MAX_HITS, 4),
 )
 WORK = record(  # what `misfit.evaluate` leaves behind
     shift_pull=float,
     shift_stiffness=float,
     owners=(int, MAX_GROUPS),  # of each group
     carried=(int, MAX_GROUPS),  # bits of the hit segments for which `overlap.carried` has it
-    interpolated=(float, (MAX_GROUPS, 3)),  # where a hit last was; infinite if it must be anew
-    held=(float, (MAX_HITS, 4)),  # the position and charge that its columns stand for
+    interpolated=(MAX_GROUPS, 4),  # where a hit last was; infinite if it must be anew
+    held=(MAX_HITS, 4),  # the position and charge that its columns stand for
     columns=(MAX_GROUPS * (1 + MAX_SEGMENTS), 4, COMPONENTS),  # of the Jacobian; then as carried
     gaps=_BY_SEGMENT,  # the anchor's signal in a segment, less its hits'
     residuals=_BY_SEGMENT,  # the event less all hits
-    normal=(MAX_ROWS, MAX_ROWS),  # the lower triangle
+    spare=(2, COMPONENTS),  # scratch, as is the next
+    terms=(COMPONENTS, 8),
     probe=SOLUTION,  # where the next step leads
-    factor=(MAX_ROWS, MAX_ROWS),  # see `eliminate`
-    pivots=(MAX_ROWS,),
-    move=(MAX_ROWS,),
+    normal=(_SQUARES, LANES),  # see `eliminate`, also for the next five
+    factor=(_SQUARES, LANES),
+    pivots=(MAX_GROUPS + 1, 4),
+    least=(MAX_GROUPS + 1, 4),
+    turned=(MAX_GROUPS, LANES),
+    move=(MAX_GROUPS + 1, 4),
     free_count=int,  # this and the rest are for `local`
     chi2_before=float,
+    known=(4,),  # the hit that is replaced
     free=(LANES, COMPONENTS),
     imitated_before=(LANES,),
     along=(2, LANES, 4),
@@ -91,24 +95,13 @@ def row(array: Array, index: int | tuple[int, ...]) -> Vector:
 
 
 @inline
-def first_row(hit: int) -> int:
-    return FIRST_HIT + 4 * hit
-
-
-@inline
-def position(solution: Solution, hit: int) -> Triple:
-    values, x = solution.parameters, first_row(hit)
-    return item(values, x), item(values, x + 1), item(values, x + 2)
+def hit_of(solution: Solution, hit: int) -> Four:
+    return simd.load(solution.places, hit, 4)
 
 
 @inline
 def charge_of(solution: Solution, hit: int) -> float:
-    return item(solution.parameters, first_row(hit) + CHARGE)
-
-
-@inline
-def shift_of(solution: Solution) -> float:
-    return item(solution.parameters, SHIFT)
+    return item(solution.places, (hit, CHARGE))
 
 
 @inline
@@ -122,27 +115,35 @@ def segment_of(event: Event, solution: Solution, hit: int) -> int:
 
 
 @inline
-def place(solution: Solution, hit: int, owner: int, at: Triple, charge: float) -> None:
-    put(solution.owners, hit, owner)
-    for a, value in enumerate((at[0], at[1], at[2], charge)):
-        put(solution.parameters, first_row(hit) + a, value)
+def with_charge(at: Four, charge: float) -> Four:
+    return simd.four(simd.lane(at, 0), simd.lane(at, 1), simd.lane(at, 2), charge)
 
 
 @inline
-def squared_distance(a: Triple, b: Triple) -> float:
-    x, y, z = a[0] - b[0], a[1] - b[1], a[2] - b[2]
-    return x * x + y * y + z * z
+def place(solution: Solution, hit: int, owner: int, at: Four) -> None:
+    put(solution.owners, hit, owner)
+    simd.store(solution.places, hit, at)
+
+
+@inline
+def sum_in_space(values: Four) -> float:
+    return simd.lane(values, 0) + simd.lane(values, 1) + simd.lane(values, 2)
+
+
+@inline
+def squared_distance(a: Four, b: Four) -> float:
+    return sum_in_space((a - b) * (a - b))
 
 
 @inline
 def forget_columns(work: Work, first: int, stop: int) -> None:
     for group in range(first, stop):
-        put(work.interpolated, group, np.inf)
+        simd.store(work.interpolated, group, simd.fill(np.inf, 4))
 
 
-@helper
+@inline
 def copy_solution(source: Solution, target: Solution) -> None:
     target.hits, target.chi2, target.fall = source.hits, source.chi2, source.fall
-    put(target.parameters, SHIFT, shift_of(source))
+    target.shift = source.shift
     for hit in range(source.hits):
-        place(target, hit, owner_of(source, hit), position(source, hit), charge_of(source, hit))
+        place(target, hit, owner_of(source, hit), hit_of(source, hit))

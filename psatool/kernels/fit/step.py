@@ -2,28 +2,40 @@
 
 import numpy as np
 
-from psatool.kernels.fit.eliminate import copy_triangle, eliminate, substitute
+from psatool.kernels.fit import squares
+from psatool.kernels.fit.eliminate import (
+    HEAD,
+    RESIDUAL,
+    RISE,
+    SHIFT,
+    SHIFT_PULL,
+    SHIFT_STIFFNESS,
+    add_pull,
+    add_square,
+    copy_triangle,
+    eliminate,
+    set_ridge,
+    square,
+    substitute,
+)
 from psatool.kernels.fit.model import Model
 from psatool.kernels.fit.prior import add_springs
-from psatool.kernels.fit.spline import Triple, nearest_node, scalar_field
+from psatool.kernels.fit.spline import nearest_node, scalar_field
+from psatool.kernels.fit.squares import Four
 from psatool.kernels.fit.state import (
     CHARGE,
-    FIRST_HIT,
-    RESIDUAL,
-    SHIFT,
     Event,
     Solution,
     Work,
     charge_of,
-    first_row,
-    owner_of,
-    place,
-    position,
+    hit_of,
     segment_of,
-    shift_of,
+    sum_in_space,
 )
-from psatool.kernels.runtime.access import add, item, put
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import single
 
 WALL_SLACK = 0.5  # lattice steps: the points fix a wall no better than this
 _WALL_SPRING = 30  # times the hit's stiffness
@@ -36,19 +48,10 @@ _CHARGE_PRIOR = 2.0
 
 
 @helper
-def wall(model: Model, segment: int, at: Triple) -> tuple[float, Triple]:
+def wall(model: Model, segment: int, at: Four) -> tuple[float, Four]:
     """How many mm a point is short of the farthest that a hit may go, and the way inwards."""
     depth, inward = scalar_field(model.lattice, model.lattice.depth, segment, at)
     return depth + WALL_SLACK * item(model.lattice.step, segment), inward
-
-
-@inline
-def _tie_to_wall(model: Model, segment: int, at: Triple, x: int, spring: float, work: Work) -> None:
-    room, inward = wall(model, segment, at)
-    for a in range(3):
-        add(work.factor, (x + a, RESIDUAL), -spring * inward[a] * room)
-        for b in range(a + 1):
-            add(work.factor, (x + a, x + b), spring * inward[a] * inward[b])
 
 
 @helper
@@ -57,32 +60,35 @@ def solve(
 ) -> float:
     """For `work.move`, and return the fall in χ² that it should bring. Hits whose bits are in
     `held` are tied to their walls. `work.factor` must be a copy of `work.normal`."""
-    normal, system, pivots, stop = work.normal, work.factor, work.pivots, first_row(solution.hits)
+    normal, system = work.normal, work.factor
     for hit in range(solution.hits):
-        x, charge = first_row(hit), charge_of(solution, hit)
-        stiffness = (
-            item(system, (x, x)) + item(system, (x + 1, x + 1)) + item(system, (x + 2, x + 2))
-        )
-        for a in range(x, x + 3):
-            put(pivots, a, damping * stiffness + _POSITION_PRIOR * event.doubt)
+        own, charge = squares.diagonal(square(system, hit + 1, hit + 1)), charge_of(solution, hit)
+        stiffness = sum_in_space(own)
+        position = single(damping) * stiffness + single(_POSITION_PRIOR * event.doubt)
         # The charge is linear, and needs next to no damping.
-        own = item(system, (x + CHARGE, x + CHARGE)) * (1e-3 * damping + 3e-6)
-        put(pivots, x + CHARGE, own + _CHARGE_PRIOR * event.doubt / (charge * charge))
+        size = simd.lane(own, CHARGE) * single(1e-3 * damping + 3e-6)
+        size += single(_CHARGE_PRIOR * event.doubt) / (charge * charge)
         if held >> hit & 1:
-            segment, at = segment_of(event, solution, hit), position(solution, hit)
-            _tie_to_wall(model, segment, at, x, _WALL_SPRING * stiffness, work)
+            room, inward = wall(model, segment_of(event, solution, hit), hit_of(solution, hit))
+            spring = inward * (_WALL_SPRING * stiffness)
+            add_pull(system, hit, spring * -room)
+            add_square(system, hit + 1, hit + 1, squares.outer(spring, inward))
+        set_ridge(hit, simd.four(position, position, position, size), work)
     if solution.hits > 1:
         add_springs(solution, event.doubt, work)
-    eliminate(FIRST_HIT, stop, work)
+    eliminate(0, solution.hits, work)
 
-    steepness = max(item(system, (SHIFT, SHIFT)), 0.0) + 1e-6 * item(normal, (SHIFT, SHIFT)) + 0.1
-    shift, bound = event.anchor.shift + shift_of(solution), min(event.bound, _MAX_SHIFT)
-    pull = item(system, (SHIFT, RESIDUAL))
-    taken = min(max(shift + pull / steepness, -bound), bound) - shift
-    put(pivots, SHIFT, 1 / steepness)
-    put(work.move, SHIFT, taken)
-    substitute(stop, work)
-    by_hits = item(normal, (RESIDUAL, RESIDUAL)) - item(system, (RESIDUAL, RESIDUAL))
+    steepness = single(1e-6) * item(normal, (HEAD, SHIFT_STIFFNESS)) + single(0.1)
+    pull = taken = single(0)
+    if item(normal, (HEAD, SHIFT_STIFFNESS)):  # else the hits' moves need not wait for this
+        steepness += max(item(system, (HEAD, SHIFT_STIFFNESS)), single(0))
+        shift, bound = event.anchor.shift + solution.shift, min(event.bound, _MAX_SHIFT)
+        pull = item(system, (HEAD, SHIFT_PULL))
+        taken = min(max(pull / steepness, single(-bound - shift)), single(bound - shift))
+    put(work.pivots, (HEAD, SHIFT), single(1) / steepness)
+    put(work.move, (HEAD, SHIFT), taken)
+    substitute(solution.hits, taken, work)
+    by_hits = item(normal, (HEAD, RISE)) - item(system, (HEAD, RISE))
     return by_hits + taken * (2 * pull - taken * steepness)
 
 
@@ -91,50 +97,50 @@ def _advance(
     model: Model, event: Event, solution: Solution, hit: int, share: float, work: Work
 ) -> bool:
     """Put the hit in `work.probe`, after this share of its move. Returns whether it met a wall."""
-    lattice, segment, move, a = (
-        model.lattice,
-        segment_of(event, solution, hit),
-        work.move,
-        first_row(hit),
-    )
-    (x, y, z), charge = position(solution, hit), charge_of(solution, hit)
-    at = x + share * item(move, a), y + share * item(move, a + 1), z + share * item(move, a + 2)
-    charge = max(charge + share * item(move, a + CHARGE), 0.3 * charge, _SMALLEST_CHARGE)
-    room = 0.0
-    if not item(lattice.depth, nearest_node(lattice, segment, at)) > 0.5 * item(
-        lattice.step, segment
-    ):
-        room, (x, y, z) = wall(model, segment, at)
+    lattice, segment = model.lattice, segment_of(event, solution, hit)
+    least = max(single(0.3) * charge_of(solution, hit), single(_SMALLEST_CHARGE))
+    at = hit_of(solution, hit) + simd.load(work.move, hit + 1, 4) * share
+    at, room = simd.maximum(simd.four(-np.inf, -np.inf, -np.inf, least), at), 0.0
+    depth = item(lattice.depth, nearest_node(lattice, segment, at))
+    if not depth > 0.5 * item(lattice.step, segment):
+        room, inward = wall(model, segment, at)
         if room < 0:
-            at = at[0] - room * x, at[1] - room * y, at[2] - room * z
-    place(work.probe, hit, owner_of(solution, hit), at, charge)
+            at -= inward * room
+    simd.store(work.probe.places, hit, at)
     return room < 0
+
+
+@inline
+def _fall_along_the_move(hits: int, work: Work) -> float:
+    terms = simd.fill(0.0, 4)
+    for down in range(1, hits + 1):
+        pulls = squares.column_of(square(work.normal, down, HEAD), RESIDUAL)
+        terms += simd.load(work.move, down, 4) * pulls
+    return float(simd.total(terms) + work.move[HEAD, SHIFT] * work.normal[HEAD, SHIFT_PULL])
 
 
 @helper
 def step(model: Model, event: Event, solution: Solution, damping: float, work: Work) -> float:
-    """Put the next parameters in `work.probe`, and return the fall in χ² that is expected.
+    """Put the next parameters in `work.probe`, which has the same hits, and return the fall in χ²
+    that is expected.
 
     A hit that the step would take through a wall is held at the wall, and slides along it.
     `work.factor` must be a copy of `work.normal`.
     """
-    move, held, stop = work.move, 0, first_row(solution.hits)
+    held = 0
     for _ in range(3):
-        fall, longest = solve(model, event, solution, damping, held, work), 0.0
-        for x in range(FIRST_HIT, stop, 4):
-            longest = max(
-                longest, item(move, x) ** 2 + item(move, x + 1) ** 2 + item(move, x + 2) ** 2
-            )
+        fall, longest = solve(model, event, solution, damping, held, work), single(0)
+        for hit in range(solution.hits):
+            move = simd.load(work.move, hit + 1, 4)
+            longest = max(longest, sum_in_space(move * move))
         share = _LONGEST_STEP / np.sqrt(longest) if longest > _LONGEST_STEP**2 else 1.0
-        put(work.probe.parameters, SHIFT, shift_of(solution) + share * item(move, SHIFT))
+        work.probe.shift = solution.shift + share * item(work.move, (HEAD, SHIFT))
         before = held
         for hit in range(solution.hits):
             held |= _advance(model, event, solution, hit, share, work) << hit
         if held == before:
             break
-        copy_triangle(work.normal, work.factor, stop)
+        copy_triangle(work.normal, work.factor, solution.hits)
     if held:  # the springs' own energy is no part of χ²
-        fall = 0.0
-        for a in range(SHIFT, stop):
-            fall += item(move, a) * item(work.normal, (a, RESIDUAL))
+        fall = _fall_along_the_move(solution.hits, work)
     return share * (2 - share) * fall

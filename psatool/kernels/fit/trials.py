@@ -8,7 +8,7 @@ from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.refine import LOCALLY, refine
 from psatool.kernels.fit.scan import SCAN, rank_first_scores, scan_seeds
 from psatool.kernels.fit.seeds import nodes_of, seed_position, strike_off
-from psatool.kernels.fit.spline import Triple
+from psatool.kernels.fit.squares import Four
 from psatool.kernels.fit.state import (
     SOLUTION,
     WORK,
@@ -17,11 +17,12 @@ from psatool.kernels.fit.state import (
     Work,
     charge_of,
     copy_solution,
+    hit_of,
     owner_of,
     place,
-    position,
     row,
     segment_of,
+    with_charge,
 )
 from psatool.kernels.fit.step import wall
 from psatool.kernels.runtime import simd
@@ -79,8 +80,7 @@ def _judge(event: Event, best: Solution, hit: int, trials: Trials) -> float:
     pair, trial = trials.pair, trials.trial
     copy_solution(best, trial)
     for own in range(pair.hits):
-        at = position(pair, own)
-        place(trial, best.hits if own else hit, owner_of(best, hit), at, charge_of(pair, own))
+        place(trial, best.hits if own else hit, owner_of(best, hit), hit_of(pair, own))
     trial.hits, trial.chi2 = best.hits + pair.hits - 1, pair.chi2 - min(pair.fall, 5.0)
     gain = gain_of(event, trial, best, trials.error, (0.0, 0.0))
     if gain <= -CLOSE_CALL:
@@ -100,7 +100,7 @@ def _try_from(
     event: Event,
     best: Solution,
     hit: int,
-    start: Triple,
+    start: Four,
     share: float,
     radius: float,
     work: Work,
@@ -109,13 +109,13 @@ def _try_from(
     """The hit at `start`, or if there is a `share` of its charge, a second one there. A move is
     given up within `radius` of where the hit is. Returns the gain."""
     scan, pair, local = trials.scan, trials.pair, trials.local
-    k, at, charge = owner_of(best, hit), position(best, hit), charge_of(best, hit)
+    k, at, charge = owner_of(best, hit), hit_of(best, hit), charge_of(best, hit)
     if not local.free_count:
         prepare_local(event, best, hit, scan.free, scan.free_count, work, local)
-    place(pair, 0, k, at if share else start, charge - share)
-    place(pair, 1, k, start, share)
+    place(pair, 0, k, with_charge(at if share else start, charge - share))
+    place(pair, 1, k, with_charge(start, share))
     pair.hits = 2 if share else 1
-    goal = (best.chi2, at, 0.0) if share else (best.chi2 + MOVE_SLACK, at, radius)
+    goal = (best.chi2, 0.0) if share else (best.chi2 + MOVE_SLACK, radius)
     tolerance = _LOCAL_TOLERANCE * (1.5 if share else 1) * (0.7 + 0.3 * event.haste)
     if not refine(model, event, pair, LOCALLY, tolerance, goal, local):
         return -np.inf
@@ -144,7 +144,7 @@ def _try_seeds(
         start = seed_position(model, segment, seed)
         strike_off(model, segment, start, _TRIED_BASIN_OF_SPLIT if splits else _TRIED_BASIN, scores)
         limit = limit * _STRICTER_SPLIT if splits else limit - _STRICTER_MOVE
-        share = max(item(scan.shares, seed), least) if splits else 0.0
+        share = max(np.float64(item(scan.shares, seed)), least) if splits else 0.0
         if _try_from(model, event, best, hit, start, share, _SAME_MINIMUM, work, trials) > _ENOUGH:
             return
 
@@ -154,10 +154,11 @@ def _try_off_the_wall(
     model: Model, event: Event, best: Solution, hit: int, work: Work, trials: Trials
 ) -> None:
     """Signals turn back near a contact, which leaves a false minimum that no seed is near."""
-    x, y, z = position(best, hit)
-    room, (u, v, w) = wall(model, segment_of(event, best, hit), (x, y, z))
-    if room < _NEAR_WALL and charge_of(best, hit) > _MINOR:
-        start = x + _OFF_WALL * u, y + _OFF_WALL * v, z + _OFF_WALL * w
+    if not charge_of(best, hit) > _MINOR:
+        return
+    room, inward = wall(model, segment_of(event, best, hit), hit_of(best, hit))
+    if room < _NEAR_WALL:
+        start = hit_of(best, hit) + inward * _OFF_WALL
         _try_from(model, event, best, hit, start, 0.0, _OFF_WALL / 2, work, trials)
 
 
@@ -198,7 +199,7 @@ def try_hit(
     more += chi2 - _ERROR_SHARE_FOR_HARDER * error > _TRY_HARDER_FROM
     trials.local.free_count = 0
     if moves:
-        strike_off(model, segment_of(event, best, hit), position(best, hit), _OWN_BASIN, scan.moves)
+        strike_off(model, segment_of(event, best, hit), hit_of(best, hit), _OWN_BASIN, scan.moves)
         limit += charge + 0.4 * min(chi2 / COMPONENTS - 1, 1.5) - 0.1 * min(best.hits - 1, 3)
         tries = _MOVE_TRIES + more - (charge < _MINOR) - (2 * charge < _MINOR)
         _try_seeds(model, event, best, hit, False, tries, limit, work, trials)

@@ -223,7 +223,7 @@ def _inspect(
     # 5. The baselines, from all that precedes t0.
     if not detector.zero_baseline:
         floor = max(charge.noise, 10 * NOISE_FLOOR * abs(total))
-        measure_baselines(traces, row, max(2, int(onset) - 2), floor / unit, out)
+        measure_baselines(traces, row, max(2, int(onset) - 2), floor / unit, levels, out)
         _correct_charges(row, detector, tail - (LEVEL + 1) / 2, drift / unit, levels, out)
     out.noise[row] = max(charge.noise / (unit * out.energy[row]), NOISE_FLOOR)
     return Status.GOOD

@@ -6,11 +6,12 @@ import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, Detector, Pulses, floats
-from psatool.kernels.preprocess.traces import Traces, lanes_between, prefetch, read
+from psatool.kernels.preprocess.traces import Traces, lanes_between, prefetch, prefetch_read, read
 from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import put
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES, Vector, item
-from psatool.kernels.runtime.squares import transpose
+from psatool.kernels.runtime.products import row_totals
+from psatool.kernels.runtime.simd import LANES, item
 
 LEVEL = LANES // 2  # samples averaged for a level
 BASELINE_SAMPLES = 64
@@ -25,33 +26,15 @@ class Levels(NamedTuple):
     net: Array  # in the unit given to `measure_levels`, as are the others
     fall: Array  # how much the level is still falling after the edge
     variance: Array
-    samples: Array  # (LANES, LANES) scratch
+    terms: Array  # (4, channels, LEVEL) scratch: what is to be added up
+    line: Array  # (2, channels) scratch
 
 
 def new_levels(detector: Detector) -> Levels:
     gain = np.concatenate([detector.gain, floats(LANES)])
     before, net, fall, variance = floats(4, gain.size)
-    return Levels(gain, before, net, fall, variance, aligned_zeros((LANES, LANES)))
-
-
-@helper
-def _across_channels(traces: Traces, row: int, first: int, start: int, out: Array) -> None:
-    """out[t, k] is sample `start + t` of channel `first + k`, or 0 if there is no such channel."""
-    count = min(LANES, traces.data.shape[1] - first)
-    for k in range(count):
-        prefetch(traces, row + 1, first + k, start, LANES)
-        simd.store(out, k, read(traces, row, first + k, start))
-    for k in range(count, LANES):
-        simd.store(out, k, simd.fill(0.0, LANES))
-    transpose(out, 0)
-
-
-@inline
-def _level(samples: Array, start: int, zero: Vector, factor: Vector) -> Vector:
-    summed = simd.fill(0.0, LANES)
-    for t in range(start, start + LEVEL):
-        summed += simd.load(samples, t, LANES) - zero
-    return summed * (factor * (1 / LEVEL))
+    terms = aligned_zeros((4, gain.size, LEVEL))
+    return Levels(gain, before, net, fall, variance, terms, floats(2, gain.size))
 
 
 @inline
@@ -59,26 +42,33 @@ def measure_levels(
     traces: Traces, row: int, detector: Detector, head: int, tail: int, unit: float, out: Levels
 ) -> None:
     """Each channel's net charge, and its variance over the LANES samples before `tail`."""
-    samples = out.samples
+    terms, channels = out.terms, detector.gain.size
     if detector.core >= 0:
         prefetch(traces, row + 1, detector.core, 0, min(traces.samples, 512))
-    for first in range(0, detector.gain.size, LANES):
-        before = squares = simd.fill(0.0, LANES)
+    for channel in range(0 if detector.zero_baseline else channels):
+        prefetch_read(traces, row + 1, channel, head)
+        simd.store(terms, (3, channel), simd.halves(read(traces, row, channel, head))[0])
+    for channel in range(channels):
+        prefetch_read(traces, row + 1, channel, tail - LANES)
+        values = read(traces, row, channel, tail - LANES)
+        last = simd.lane(values, LANES - 1)  # from which a constant channel differs by 0
+        early, late = simd.halves((values - last) * (item(out.gain, channel) * np.float32(unit)))
+        simd.store(terms, (0, channel), early)
+        simd.store(terms, (1, channel), late)
+        simd.store(terms, (2, channel), early * early + late * late)
+        put(out.net, channel, last)
+    for first in range(0, channels, LEVEL):
+        gain, before = simd.load(out.gain, first, 8), simd.fill(0.0, 8)
         if not detector.zero_baseline:
-            _across_channels(traces, row, first, head, samples)
-            before = _level(samples, 0, before, simd.fill(1.0, LANES))
-        _across_channels(traces, row, first, tail - LANES, samples)
-        factor = simd.load(out.gain, first, LANES) * unit
-        last = simd.load(samples, LANES - 1, LANES)  # from which a constant channel differs by 0
-        early, late = _level(samples, 0, last, factor), _level(samples, LEVEL, last, factor)
-        mean = (early + late) * 0.5
-        for t in range(LANES):
-            deviation = (simd.load(samples, t, LANES) - last) * factor - mean
-            squares += deviation * deviation
+            before = row_totals(terms, (3, first)) * (1 / LEVEL)
+        early, late = row_totals(terms, (0, first)), row_totals(terms, (1, first))
+        squares = row_totals(terms, (2, first)) - (early + late) * (early + late) * (1 / LANES)
+        net = late * (1 / LEVEL) + (simd.load(out.net, first, 8) - before) * (gain * unit)
         simd.store(out.before, first, before)
-        simd.store(out.net, first, late + (last - before) * factor)
-        simd.store(out.fall, first, early - late)
-        simd.store(out.variance, first, squares * (1 / (LANES - 1)))
+        # A NaN beyond the last channel would stay there for the next event.
+        simd.store(out.net, first, simd.if_less(simd.lane_numbers(8), channels - first, net, 0.0))
+        simd.store(out.fall, first, (early - late) * (1 / LEVEL))
+        simd.store(out.variance, first, simd.maximum(0.0, squares) * (1 / (LANES - 1)))
 
 
 @inline
@@ -191,7 +181,9 @@ def is_saturated(
 
 
 @helper
-def measure_baselines(traces: Traces, row: int, stop: int, noise: float, out: Pulses) -> None:
+def measure_baselines(
+    traces: Traces, row: int, stop: int, noise: float, levels: Levels, out: Pulses
+) -> None:
     """From up to BASELINE_SAMPLES before `stop`: their mean, and their slope if it is certain.
 
     `noise` is in counts. A baseline slopes on the tail of an earlier pulse; a slow hum tilts
@@ -201,19 +193,29 @@ def measure_baselines(traces: Traces, row: int, stop: int, noise: float, out: Pu
     count, middle = stop - first, (first + stop - 1) / 2
     spread = count * (count**2 - 1) / 12
     certain = SLOPE_SIGNIFICANCE * noise / np.sqrt(spread) if count >= LANES else np.inf
-    channels, slopes, shared, sharing = traces.data.shape[1], out.slope[row], 0.0, 0
+    channels, last = traces.data.shape[1], stop - 1 - (count - 1) % LANES
+    at, times = min(last, traces.samples - LANES), simd.lane_numbers(LANES) - middle
+    inside, terms = lanes_between(last - at, stop - at), levels.terms
     for channel in range(channels):
-        summed = tilted = simd.fill(0.0, LANES)
-        for t in range(first, stop, LANES):
-            at = min(t, traces.samples - LANES)
-            values = read(traces, row, channel, at) * lanes_between(t - at, stop - at)
-            summed += values
-            tilted += values * (simd.lane_numbers(LANES) + (at - middle))
-        out.baseline[row, channel] = simd.total(summed) / count
-        slopes[channel] = simd.total(tilted) / spread
-        if abs(slopes[channel]) < 2 * certain:
-            shared, sharing = shared + slopes[channel], sharing + 1
-    shared = shared / sharing if abs(shared) > certain * np.sqrt(sharing) / 2 else 0.0
+        summed = read(traces, row, channel, at) * inside
+        tilted = summed * (times + at)
+        for t in range(first, last, LANES):
+            values = read(traces, row, channel, t)
+            summed, tilted = summed + values, tilted + values * (times + t)
+        for which, (low, high) in enumerate((simd.halves(summed), simd.halves(tilted))):
+            simd.store(terms, (which, channel), low + high)
+    means, slopes = levels.line[0], levels.line[1]
+    shared = sharing = simd.fill(0.0, 8)
+    for channel in range(0, channels, LEVEL):
+        slope = row_totals(terms, (1, channel)) * (1 / spread)
+        simd.store(means, channel, row_totals(terms, (0, channel)) / count)
+        simd.store(slopes, channel, slope)
+        exists = simd.if_less(simd.lane_numbers(8), channels - channel, 1.0, 0.0)
+        uses = simd.if_less(simd.maximum(slope, 0.0 - slope), 2 * certain, exists, 0.0)
+        shared, sharing = shared + simd.if_less(0.0, uses, slope, 0.0), sharing + uses
+    total, number = simd.total(shared), simd.total(sharing)
+    common = total / number if abs(total) > certain * np.sqrt(number) / 2 else np.float32(0)
     for channel in range(channels):
-        slopes[channel] = slopes[channel] if abs(slopes[channel] - shared) > certain else shared
-        out.baseline[row, channel] -= slopes[channel] * middle
+        own = item(slopes, channel) if abs(item(slopes, channel) - common) > certain else common
+        put(out.slope, (row, channel), own)
+        put(out.baseline, (row, channel), item(means, channel) - own * middle)

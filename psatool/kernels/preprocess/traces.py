@@ -69,6 +69,14 @@ def all_finite(traces: Traces, row: int) -> bool:
 
 
 @inline
+def prefetch_read(traces: Traces, row: int, channel: int, start: int) -> None:
+    """For one `read`."""
+    width = 4 if traces.kind == FLOAT32 else 2
+    simd.prefetch(traces.data, (row, channel, start * width))
+    simd.prefetch(traces.data, (row, channel, (start + LANES) * width - 1))
+
+
+@inline
 def prefetch(traces: Traces, row: int, channel: int, start: int, count: int) -> None:
     """Start loading samples that are needed soon. They need not exist."""
     width = 4 if traces.kind == FLOAT32 else 2

@@ -8,12 +8,37 @@ import gc
 from typing import Any
 
 from llvmlite import binding as llvm
+from llvmlite import ir
 from numba.core import codegen, compiler, typed_passes
 
 _FOR_ARRAY_EXPRESSIONS = typed_passes.NopythonRewrites  # which kernels cannot have
+# Their loops run a few times each, or are written with vectors. LLVM would prepare them for long
+# runs, which costs them a twentieth of their time.
+_SHORT_LOOPS = tuple(f"psatool.kernels.{name}." for name in ("fit", "search", "preprocess"))
+
+
+def _keep_loops_plain(module: Any) -> None:
+    """Those of a fixed length may still be unrolled."""
+    hints = [
+        module.add_metadata(["llvm.loop.unroll.runtime.disable"]),
+        module.add_metadata(["llvm.loop.isvectorized", ir.IntType(32)(1)]),
+    ]
+    for function in module.functions:
+        passed = set()
+        for block in function.blocks:
+            passed.add(id(block))
+            if any(id(target) in passed for target in block.terminator.operands):
+                loop = ir.MDValue(module, hints, str(len(module.metadata)))
+                loop.operands = (loop, *hints)  # LLVM knows a loop's by its naming itself
+                block.terminator.set_metadata("llvm.loop", loop)
 
 
 class _Library(codegen.JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        if self.name.startswith(_SHORT_LOOPS):
+            _keep_loops_plain(module)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -41,10 +66,17 @@ class _Whole(_Library):
 
     def _optimize_final_module(self) -> None:
         """In one pass; Numba's first is for reference counts, which kernels do not have."""
+        for function in self._final_module.functions:
+            if function.linkage == llvm.Linkage.linkonce_odr:  # so that LLVM may drop arguments
+                function.linkage = llvm.Linkage.internal
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization = True
         passes = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)
+
+
+def _name_of(function: Any) -> str:
+    return f"{function.__module__}.{function.__qualname__}"
 
 
 class _Compiler(compiler.Compiler):
@@ -57,7 +89,7 @@ class _Compiler(compiler.Compiler):
 class HelperCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        state.library = _Fragment(state.targetctx.codegen(), function.__qualname__)
+        state.library = _Fragment(state.targetctx.codegen(), _name_of(function))
         state.flags.no_compile = True
         result = super().compile_extra(function)
         key: Any = [].clear  # Numba knows a function by a built-in, which here is never called
@@ -67,7 +99,7 @@ class HelperCompiler(_Compiler):
 
 class KernelCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _Whole(self.state.targetctx.codegen(), _name_of(function))
         self.state.library.enable_object_caching()
         collects = gc.isenabled()
         gc.disable()  # nearly all that the compiler makes stays in use

@@ -32,7 +32,7 @@ def _totals(builder: Any, sums: list[Any]) -> Any:
     def added(a: Any, b: Any, first: list[int], second: list[int]) -> Any:
         return builder.fadd(shuffle(builder, a, first, b), shuffle(builder, a, second, b))
 
-    if REGISTER > 8:
+    if sums[0].type.count > 8:
         sums = [added(each, each, [*range(8)], [*range(8, 16)]) for each in sums]
     for lanes in (
         ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
@@ -42,6 +42,45 @@ def _totals(builder: Any, sums: list[Any]) -> Any:
     if len(sums) == 1:
         return added(sums[0], sums[0], [0, 1, 2, 3], [4, 5, 6, 7])
     return added(sums[0], sums[1], [0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
+
+
+@intrinsic
+def dot_in_eights(_: Any, a: Any, b: Any) -> Any:
+    """Eight numbers that add up to the dot product of two vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [[*range(k, k + REGISTER)] for k in range(0, simd.LANES, REGISTER)]
+        ours, theirs = (
+            [
+                shuffle(builder, part, own)
+                for part in cgutils.unpack_tuple(builder, x)
+                for own in lanes
+            ]
+            for x in args
+        )
+        summed, *terms = (
+            builder.fmul(x, y, flags=_FUSE) for x, y in zip(ours, theirs, strict=True)
+        )
+        for term in terms:
+            summed = builder.fadd(summed, term, flags=_FUSE)
+        if REGISTER > 8:
+            summed = builder.fadd(*(shuffle(builder, summed, [*range(k, k + 8)]) for k in (0, 8)))
+        return cgutils.pack_array(builder, [summed])
+
+    return VectorType(8)(a, b), emit
+
+
+@intrinsic
+def row_totals(_: Any, array: Any, index: Any) -> Any:
+    """Of eight rows of eight, from `array[index]` on."""
+    vector = VectorType(8)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = addresses(context, builder, signature.args, args, vector.part, 8)
+        rows = [holds(builder.load(place, align=4), types.float32) for place in places]
+        return cgutils.pack_array(builder, [_totals(builder, rows)])
+
+    return vector(array, index), emit
 
 
 def dot_products(down: int, across: int, length: int) -> Any:

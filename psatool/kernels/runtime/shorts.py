@@ -67,9 +67,13 @@ def spread(_: Any, vector: Any, lane: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(
-            builder.extract_value(args[0], 0), ir.VectorType(_SHORT, vector.lanes)
+            builder.extract_value(args[0], 0), ir.VectorType(cgutils.int32_t, vector.lanes)
         )
-        return shuffle(builder, whole, [lane.literal_value] * LANES)
+        # Spread as pairs: given single shorts, LLVM widens them for `*` and narrows them again.
+        low = builder.and_(whole, ir.Constant(whole.type, 0xFFFF))
+        pairs = builder.or_(low, builder.shl(whole, ir.Constant(whole.type, 16)))
+        spread = shuffle(builder, pairs, [lane.literal_value] * (LANES // 2))
+        return builder.bitcast(spread, _NARROW)
 
     return _SHORTS(vector, lane), emit
 

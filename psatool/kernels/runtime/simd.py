@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
@@ -21,6 +22,7 @@ from psatool.kernels.runtime.access import prefetch as prefetch
 
 LANES = 16
 Vector = Any
+single: Any = np.float32  # keeps a sum of scalars out of float64
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # AVX-512's registers hold 32 x LANES floats, and AVX2's or NEON's a quarter of that. A loop whose
@@ -74,7 +76,6 @@ def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType
 _INT16 = ir.IntType(16)
 _STORED = {
     types.float32: (_FLOAT, None),
-    types.int16: (_INT16, "sitofp"),
     types.int8: (ir.IntType(8), "sitofp"),
 }
 
@@ -103,7 +104,7 @@ def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
 
 
 load = _loader(_STORED)
-"""load(array, index, width): consecutive values from `array[index]` on: float32, int16 or int8."""
+"""load(array, index, width): consecutive values from `array[index]` on: float32 or int8."""
 
 # The same from an array of bytes, so that one compiled kernel serves every sample type.
 bytes_as_float32 = _loader({types.uint8: (_FLOAT, None)})
@@ -292,20 +293,6 @@ def lane(_: Any, vector: Any, number: Any) -> Any:
         return builder.extract_element(builder.extract_value(args[0], 0), args[1])
 
     return types.float32(vector, number), emit
-
-
-@intrinsic(prefer_literal=True)
-def rotated(_: Any, vector: Any, first: Any) -> Any:
-    """A vector of at most LANES, from its lane `first`, a constant, on and round again."""
-    if not isinstance(first, types.IntegerLiteral):
-        return None
-    lanes = [(first.literal_value + k) % vector.lanes for k in range(vector.lanes)]
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.extract_value(args[0], 0)
-        return cgutils.pack_array(builder, [shuffle(builder, whole, lanes)])
-
-    return vector(vector, first), emit
 
 
 @intrinsic

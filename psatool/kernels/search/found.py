@@ -23,8 +23,7 @@ class Found(NamedTuple):
 
 
 def nothing_found(rows: int, most_hits: int) -> Found:
-    def missing(*shape: int) -> Array:
-        return np.full(shape, np.nan, np.float32)
-
-    counts = np.zeros(rows, np.int32)
-    return Found._make([*missing(4, rows), counts, counts.copy(), missing(most_hits, SEGMENT + 1)])
+    """The rows of `hits` are left as they are until a kernel writes them."""
+    hits = np.empty((most_hits, SEGMENT + 1), np.float32)
+    missing, counts = np.full((4, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
+    return Found._make([*missing, *counts, hits])

@@ -7,11 +7,12 @@ import numpy as np
 from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, Pulses
 from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.simd import Vector
 from psatool.kernels.search.exhaustive import scan_shifts
-from psatool.kernels.search.found import CHARGE, SEGMENT, Found, nothing_found
+from psatool.kernels.search.found import CHARGE, SEGMENT, SIGMA_X, Found, nothing_found
 from psatool.kernels.search.project import (
     REALIGN_BEYOND,
     Axes,
@@ -71,6 +72,7 @@ class Matches(NamedTuple):
     shifted: Array  # (trials, COMPONENTS)
     meta: Array  # the event's meta-signal
     held: Array  # and a reference's
+    found: Array  # the points of all the block's hits
 
 
 def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
@@ -85,6 +87,7 @@ def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
         aligned_zeros((len(method.trials), COMPONENTS)),
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
+        np.empty(len(found.hits), np.int64),
     )
     projection = new_projection(block, COMPONENTS)
     _search(
@@ -324,11 +327,14 @@ def _search(
             weight = matches.steepness[k] * pulses.charges[row, k] ** 2
             information += weight
             weighted += weight * matches.deltas[k]
-            for axis in range(3):
-                out.hits[hit, axis] = grid.positions[matches.points[k], axis]
+            matches.found[hit] = matches.points[k]
+            simd.store(out.hits, (hit, SIGMA_X), simd.fill(np.nan, 8))
             out.hits[hit, CHARGE] = pulses.charges[row, k]
             out.hits[hit, SEGMENT] = pulses.segments[row, k]
             hit += 1
         if measures_shift:
             out.shift[row] = start - weighted / information
             out.shift_sigma[row] = noise / np.sqrt(information)
+    for each in range(hit):  # apart, so that the processor can fetch many at once
+        for axis in range(3):
+            put(out.hits, (each, axis), item(grid.positions, (item(matches.found, each), axis)))

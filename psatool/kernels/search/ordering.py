@@ -40,7 +40,7 @@ def hits_by_event(pulses: Pulses, found: Found) -> tuple[Array, Array, Array]:
 
     An event that the search could not solve gets its status, and any failed one loses its results.
     """
-    most = len(found.hits)
+    most = int(found.n_hits.sum())
     event, segment = np.empty(most, np.int64), np.empty(most, np.int16)
     columns = np.empty((SEGMENT, most), np.float32)
     count = _gather(pulses, found, event, segment, columns)

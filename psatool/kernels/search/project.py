@@ -15,7 +15,14 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import add, item, put
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import Vector
-from psatool.kernels.search.window import Block, clamp_start, cut_channels, room_for_windows
+from psatool.kernels.search.window import (
+    COUNTS,
+    Block,
+    clamp_start,
+    cut_channels,
+    new_lines,
+    room_for_windows,
+)
 
 REALIGN_BEYOND = 1.8  # samples of shift at which the window is moved instead
 _AT_ONCE = 6
@@ -55,8 +62,7 @@ class Projection(NamedTuple):
     projected: Array  # (parts, components)
     queue: Array  # the parts by segment; this and the rest are scratch
     ends: Array
-    wanted: Array
-    marks: Array  # at channel + 1: whether an earlier part of the event has it
+    lines: Array
     samples: Array
 
 
@@ -71,8 +77,7 @@ def new_projection(block: Block, components: int) -> Projection:
         coordinates[MAX_SEGMENTS:],
         np.zeros(parts, np.int32),
         np.zeros(channels + 1, np.int32),
-        np.empty(channels, np.int64),
-        np.empty(channels + 1, np.int32),
+        new_lines(block.detector),
         room_for_windows(block.detector, _AT_ONCE),
     )
 
@@ -87,30 +92,28 @@ def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
     return even + odd
 
 
+@inline
+def _count_earlier(
+    block: Block, space: Axes, row: int, rank: int, counts: float, out: Projection
+) -> None:
+    """Set whether the channels of an event's first `rank` segments count."""
+    for k in range(rank):
+        for channel in space.channels[item(block.pulses.segments, (row, k))]:
+            if channel >= 0:
+                put(out.lines, (channel, COUNTS), counts)
+
+
 @helper
 def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) -> None:
     """Its channels' windows, into `out.samples[into]`."""
-    detector, segments, wanted = block.detector, block.pulses.segments, out.wanted
-    row, rank, start = out.parts[part, _ROW], out.parts[part, _RANK], out.parts[part, _START]
-    added, shared, live, marks = 0, wanted.size, 0, out.marks
-    for channel in space.channels[item(segments, (row, rank))]:
-        put(marks, channel + 1, 0)
-    for k in range(rank):
-        for channel in space.channels[item(segments, (row, k))]:
-            put(marks, channel + 1, 1)
-    for channel in space.channels[item(segments, (row, rank))]:
-        earlier = item(marks, channel + 1)
-        if channel >= 0 and earlier:
-            shared -= 1
-            put(wanted, shared, channel)
-        elif channel >= 0:
-            put(wanted, added, channel)
-            added, live = added + 1, live + (item(detector.gain, channel) != 0)
-    if rank:
-        cut_channels(block, row, start, wanted[shared:], out.samples[into])
-    put(out.norms, part, cut_channels(block, row, start, wanted[:added], out.samples[into]))
-    measured = min(detector.window, block.traces.samples - start) - max(0, -start)
-    put(out.parts, (part, _SAMPLES), live * measured)
+    row, rank = item(out.parts, (part, _ROW)), item(out.parts, (part, _RANK))
+    segments, start = block.pulses.segments, item(out.parts, (part, _START))
+    _count_earlier(block, space, row, rank, 0.0, out)
+    channels = space.channels[item(segments, (row, rank))]
+    norm, samples = cut_channels(block, row, start, channels, out.lines, out.samples[into])
+    _count_earlier(block, space, row, rank, 1.0, out)
+    put(out.norms, part, norm)
+    put(out.parts, (part, _SAMPLES), samples)
 
 
 @inline
@@ -136,7 +139,7 @@ def _project_parts(
                 _prefetch_parts(block, stop, channel, out)
             origin = item(space.origins, (segment, slot))
             for t in range(item(spans, (slot, 0)), item(spans, (slot, 1))):
-                axis = simd.load(space.rows, (origin + t, lane), zeros)
+                axis = simd.load(space.rows, (0, (origin + t) * simd.width(like) + lane), zeros)
                 a += axis * item(samples, (0, channel, t))
                 b += axis * item(samples, (1, channel, t))
                 c += axis * item(samples, (2, channel, t))

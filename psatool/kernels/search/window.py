@@ -8,8 +8,11 @@ from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.preprocess.pulses import Detector, Pulses
 from psatool.kernels.preprocess.traces import Traces, lanes_between, read
 from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.runtime.simd import LANES, Vector
+
+_SCALE, _TILT, _OFFSET, COUNTS = range(4)
 
 
 class Block(NamedTuple):
@@ -22,67 +25,97 @@ class Block(NamedTuple):
     starts: Array  # for each row, the sample at which its window is first placed
 
 
+def new_lines(detector: Detector) -> Array:
+    """By channel: scratch, and whether it COUNTS, as 1 or 0."""
+    return np.ones((detector.gain.size, COUNTS + 1), np.float32)
+
+
 def room_for_windows(detector: Detector, events: int) -> Array:
     return aligned_zeros((events, detector.gain.size, (detector.window // LANES + 2) * LANES))
 
 
-@helper
-def _whiten(samples: Array, length: int, whitening: Array) -> None:
-    """In place, as `response.Whitening.matrices` does to the basis."""
-    now, last, earlier, offset_share = whitening[0], whitening[1], whitening[2], whitening[3]
-    first, second = samples[0], samples[1]
-    summed = simd.fill(0.0, LANES)
-    for t in range(2 + (length - 3) // LANES * LANES, 0, -LANES):
-        values = simd.load(samples, t, LANES) * now + simd.load(samples, t - 1, LANES) * last
-        values = (values + simd.load(samples, t - 2, LANES) * earlier) * lanes_between(
-            0, length - t
-        )
-        simd.store(samples, t, values)
-        summed += values
-    samples[1] = second * now + first * (last + earlier)
-    offset = offset_share * (simd.total(summed) + first + samples[1]) / length
-    for t in range(0, length, LANES):
-        simd.store(samples, t, simd.load(samples, t, LANES) - offset)
+@inline
+def _whiten(out: Array, channel: int, length: int, whitening: Array) -> Vector:
+    """In place, as `response.Whitening.matrices` does to the basis. Returns the squares."""
+    now, last, earlier = item(whitening, 0), item(whitening, 1), item(whitening, 2)
+    first, second = item(out, (channel, 0)), item(out, (channel, 1))
+    top, summed = 2 + (length - 3) // LANES * LANES, simd.fill(0.0, LANES)
+    inside = lanes_between(0, length - top)
+    for t in range(top, 0, -LANES):
+        values = simd.load(out, (channel, t), LANES) * now
+        values += simd.load(out, (channel, t - 1), LANES) * last
+        values = (values + simd.load(out, (channel, t - 2), LANES) * earlier) * inside
+        simd.store(out, (channel, t), values)
+        summed, inside = summed + values, simd.fill(1.0, LANES)
+    second = second * now + first * (last + earlier)
+    offset = item(whitening, 3) / np.float32(length) * (simd.total(summed) + first + second)
+    put(out, (channel, 0), first - offset)
+    put(out, (channel, 1), second - offset)
+    squares = lanes_between(0, 1) * ((first - offset) ** 2 + (second - offset) ** 2)
+    inside = lanes_between(0, length - top)
+    for t in range(top, 0, -LANES):
+        values = (simd.load(out, (channel, t), LANES) - offset) * inside
+        simd.store(out, (channel, t), values)
+        squares, inside = squares + values * values, simd.fill(1.0, LANES)
+    return squares
 
 
-@helper
-def cut_channels(block: Block, row: int, start: int, channels: Array, out: Array) -> float:
-    """Copy these channels' windows, continued level beyond the trace. Returns s.s."""
-    traces, detector, pulses = block.traces, block.detector, block.pulses
-    length, core, gain, weight = detector.window, detector.core, detector.gain, detector.weight
+@inline
+def _set_lines(block: Block, row: int, channels: Array, lines: Array) -> tuple[int, int]:
+    """Returns how many channels there are, and how many of them count and are not dead."""
+    detector, pulses, count, live = block.detector, block.pulses, 0, 0
     own = 0 if detector.zero_baseline else row
-    baselines, slopes, scales = pulses.baseline[own], pulses.slope[own], pulses.scale[row]
+    while count < channels.size and item(channels, count) >= 0:
+        channel, count = item(channels, count), count + 1
+        gain = item(detector.gain, channel) * item(detector.weight, channel)
+        scale = gain * item(pulses.scale, (row, int(channel == detector.core)))
+        put(lines, (channel, _SCALE), scale)
+        put(lines, (channel, _TILT), scale * item(pulses.slope, (own, channel)))
+        put(lines, (channel, _OFFSET), scale * item(pulses.baseline, (own, channel)))
+        live += item(detector.gain, channel) * item(lines, (channel, COUNTS)) != 0
+    return count, live
+
+
+@helper
+def cut_channels(
+    block: Block, row: int, start: int, channels: Array, lines: Array, out: Array
+) -> tuple[float, int]:
+    """Copy the windows of these channels, up to any -1, continued level beyond the trace.
+
+    Returns s.s and the number of samples measured, of those that `lines` says to count.
+    """
+    traces, detector, length = block.traces, block.detector, block.detector.window
     first, stop = max(0, -start), min(length, traces.samples - start)
-    times, last_four = simd.lane_numbers(LANES) + start, lanes_between(LANES - 4, LANES) * 0.25
-    for channel in channels:
-        scale = (
-            simd.item(scales, int(channel == core))
-            * simd.item(gain, channel)
-            * simd.item(weight, channel)
-        )
-        tilt = -scale * simd.item(slopes, channel)
-        offset = times * tilt - scale * simd.item(baselines, channel)
-        values = simd.fill(0.0, LANES)
-        for t in range(0, first, LANES):
-            simd.store(out, (channel, t), values)
-        for t in range(first, stop, LANES):
-            at = min(t, stop - LANES)
-            values = read(traces, row, channel, start + at) * scale + (
-                offset + tilt * np.float32(at)
-            )
+    (count, live), norm = _set_lines(block, row, channels, lines), simd.fill(0.0, LANES)
+    # The channels are the inner loops, whose turns then do not wait for each other.
+    for t in range(0, first, LANES):
+        for slot in range(count):
+            simd.store(out, (item(channels, slot), t), simd.fill(0.0, LANES))
+    for t in range(first, stop, LANES):
+        at, squares = min(t, stop - LANES), simd.fill(0.0, LANES)
+        times = simd.lane_numbers(LANES) + (start + at)
+        for slot in range(count):
+            channel = item(channels, slot)
+            baseline = times * item(lines, (channel, _TILT)) + item(lines, (channel, _OFFSET))
+            values = read(traces, row, channel, start + at) * item(lines, (channel, _SCALE))
+            values -= baseline
             simd.store(out, (channel, at), values)
-        for t in range(stop, length, LANES):
-            simd.store(out, (channel, t), simd.fill(simd.total(values * last_four), LANES))
-    if detector.whitening[0] != 1 or detector.whitening[3] != 0:
-        for channel in channels:
-            _whiten(out[channel], length, detector.whitening)
-    norm = simd.fill(0.0, LANES)
-    for t in range(0, length, LANES):
-        inside = lanes_between(0, length - t)
-        for channel in channels:
-            values = simd.load(out, (channel, t), LANES) * inside
-            norm += values * values
-    return simd.total(norm)
+            squares += values * values * item(lines, (channel, COUNTS))
+        norm += squares * lanes_between(t - at, LANES)
+    for t in range(stop, length, LANES):
+        levels = np.float32(0)
+        for slot in range(count):
+            channel = item(channels, slot)
+            level = simd.total(simd.load(out, (channel, stop - 4), 4)) * np.float32(0.25)
+            simd.store(out, (channel, t), simd.fill(level, LANES))
+            levels += level * level * item(lines, (channel, COUNTS))
+        norm += lanes_between(0, length - t) * levels
+    if item(detector.whitening, 0) != 1 or item(detector.whitening, 3) != 0:
+        norm = simd.fill(0.0, LANES)
+        for slot in range(count):
+            whitened = _whiten(out, item(channels, slot), length, detector.whitening)
+            norm += whitened * item(lines, (item(channels, slot), COUNTS))
+    return simd.total(norm), live * (stop - first)
 
 
 @inline
@@ -95,14 +128,15 @@ def cut_windows(block: Block) -> Array:
     """Every channel's window (rows, channels, samples), for the rows of `block.order`."""
     detector = block.detector
     out = np.zeros((len(block.order), detector.gain.size, detector.window), np.float32)
-    _cut_windows(block, np.arange(detector.gain.size), room_for_windows(detector, 1)[0], out)
+    channels, samples = np.arange(detector.gain.size), room_for_windows(detector, 1)[0]
+    _cut_windows(block, channels, new_lines(detector), samples, out)
     return out
 
 
 @kernel
-def _cut_windows(block: Block, channels: Array, samples: Array, out: Array) -> None:
+def _cut_windows(block: Block, channels: Array, lines: Array, samples: Array, out: Array) -> None:
     for k, row in enumerate(block.order):
-        cut_channels(block, row, clamp_start(block, block.starts[row]), channels, samples)
+        cut_channels(block, row, clamp_start(block, block.starts[row]), channels, lines, samples)
         for channel in range(out.shape[1]):
             for t in range(out.shape[2]):
                 out[k, channel, t] = samples[channel, t]

@@ -1,6 +1,7 @@
 """Threads over independent pieces of work. Kernels release the GIL, and BLAS keeps to one."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,8 @@ from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LONGEST_WAIT = 3e-4  # s for the interpreter's lock; Python's 5 ms are as long as some kernels
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 """`map`, or `Workers.map`."""
@@ -40,11 +43,15 @@ class Workers:
 
     def __enter__(self) -> Self:
         self._pool, self._limits = ThreadPoolExecutor(self.threads), threadpool_limits(1)
+        self._interval = sys.getswitchinterval()
+        sys.setswitchinterval(min(self._interval, _LONGEST_WAIT))
         return self
 
     def __exit__(self, *failure: object) -> None:
         self._pool.shutdown(cancel_futures=True)
         self._limits.restore_original_limits()
+        if self._interval > _LONGEST_WAIT:  # else another pool set it, and may have ended
+            sys.setswitchinterval(self._interval)
 
     def map(
         self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int = 1

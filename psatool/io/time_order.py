@@ -1,14 +1,16 @@
 """Results in the order of their timestamps, in bounded memory.
 
-A run is in time order only within each crystal. So batches are sorted, set aside in a temporary
-file, and merged; only those whose times overlap are ever open together.
+A run is in time order only within each crystal, but seldom far out of it. So each batch is sorted,
+and what precedes the next is stored while the run goes on. In case an earlier event comes after
+all, the batches are also set aside in a temporary file. Then they are merged and stored anew; only
+those whose times overlap are ever open together.
 """
 
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -75,30 +77,65 @@ def _batches(parts: Iterable[Timed]) -> Iterator[Timed]:
         yield _sorted(waiting)
 
 
-def _key(page: Timed) -> tuple[int, int]:
-    return int(page.events["timestamp"][0]), int(page.events["row"][0])
+def _key(part: Timed, row: int = 0) -> tuple[int, int]:
+    return int(part.events["timestamp"][row]), int(part.events["row"][row])
 
 
-def in_time_order(parts: Iterable[Timed], beside: Path) -> Iterator[Timed]:
-    """The temporary file is made `beside` this one, and has no name."""
-    with tempfile.TemporaryFile(dir=beside.resolve().parent) as spool:
-        pages: list[tuple[tuple[int, int], int]] = []  # the first event of each, and its offset
-        for batch in _batches(parts):
-            for page in batch.cut(rows.stop for rows in blocks(batch.size, PAGE_ROWS) if rows.stop):
-                pages.append((_key(page), spool.tell()))
-                pickle.dump(page, spool, pickle.HIGHEST_PROTOCOL)
-        pages.sort(reverse=True)
-        held: list[Timed] = []
+def _split(part: Timed, key: tuple[int, int]) -> Iterator[Timed]:
+    """The events before this key, and the others."""
+    times, rows = part.events["timestamp"], part.events["row"]
+    before = np.count_nonzero((times < key[0]) | ((times == key[0]) & (rows < key[1])))
+    return part.cut([int(before), part.size])
+
+
+def _pages(part: Timed) -> Iterator[Timed]:
+    return part.cut(rows.stop for rows in blocks(part.size, PAGE_ROWS) if rows.stop)
+
+
+class _Spool:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self.was_hasty = file, False
+        self._pages: list[tuple[tuple[int, int], int]] = []  # the first event, and the offset
+
+    def filled(self, batches: Iterable[Timed]) -> Iterator[Timed]:
+        """All the events in order, unless it `was_hasty`."""
+        held, given = None, None
+        for batch in (each for each in batches if each.size):
+            for page in _pages(batch):
+                self._pages.append((_key(page), self._file.tell()))
+                pickle.dump(page, self._file, pickle.HIGHEST_PROTOCOL)
+            if held and not self.was_hasty:
+                early, late = _split(held, _key(batch))
+                overtaken = given is not None and _key(batch) < given
+                self.was_hasty = overtaken or late.size > batch.size + 2 * BATCH_ROWS
+                if not self.was_hasty:
+                    given = _key(early, -1) if early.size else given
+                    yield from _pages(early)
+                    batch = _sorted([late, batch]) if late.size else batch
+            held = batch
+        if held and not self.was_hasty:
+            yield from _pages(held)
+
+    def merged(self) -> Iterator[Timed]:
+        pages, held = sorted(self._pages, reverse=True), list[Timed]()
         while pages:
             # A quarter more than is held each time, so that sorting it again costs little.
             for _ in range(min(1 + sum(each.size for each in held) // PAGE_ROWS // 4, len(pages))):
-                spool.seek(pages.pop()[1])
-                held.append(pickle.load(spool))
-            merged = _sorted(held)
-            ready = merged.size
+                self._file.seek(pages.pop()[1])
+                held.append(pickle.load(self._file))
+            certain = _sorted(held)
             if pages:  # nothing from the next page's first event on is certain yet
-                (time, row), events = pages[-1][0], merged.events
-                same = (events["timestamp"] == time) & (events["row"] < row)
-                ready = int(np.count_nonzero((events["timestamp"] < time) | same))
-            certain, *held = merged.cut([ready, merged.size])
+                certain, *held = _split(certain, pages[-1][0])
             yield certain
+
+
+def store_in_time_order(
+    parts: Iterable[Timed], beside: Path, store: Callable[[Iterator[Timed]], None]
+) -> None:
+    """`store` may be called twice, and must then start afresh. The temporary file is made `beside`
+    this one, and has no name."""
+    with tempfile.TemporaryFile(dir=beside.resolve().parent) as file:
+        spool = _Spool(file)
+        store(spool.filled(_batches(parts)))
+        if spool.was_hasty:
+            store(spool.merged())

@@ -1,20 +1,26 @@
 """What the sinks for tracking programs share: time order, numbering, and their warnings."""
 
+import threading
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.findings import Finding, spans
 from psatool.core.numbering import CHANNELS, ChannelOrder, Family, ids_as, renumbering
+from psatool.core.threads import Workers
 from psatool.io.sidecar import described_path
 from psatool.io.sinks import ResultBlock, ResultSink, Run
-from psatool.io.time_order import Timed, in_time_order
+from psatool.io.time_order import Timed, store_in_time_order
 
 _OF_EVENTS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", "entry_id")
 _OF_HITS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
+_WAITING = 128  # parts
 
 
 class TrackingSink(ResultSink):
@@ -49,7 +55,7 @@ class TrackingSink(ResultSink):
                 yield Timed(events, hits)
 
         with described_path(path, run.record) as (temporary, facts):
-            self.store(temporary, run, in_time_order(parts(), path))
+            store_in_time_order(parts(), path, partial(self.store, temporary, run))
             run.findings.extend(self._findings(run, crystals, timed or not rows))
             findings = [each.as_json() for each in run.findings]
             facts |= {"kind": self.title, "events": rows, "findings": findings}
@@ -74,6 +80,26 @@ class TrackingSink(ResultSink):
                 "events for one coincidence, and GRETINA's crashes; add a column timestamp"
             )
             yield Finding("timestamps", message)
+
+
+def _append(file: IO[bytes], data: Array) -> None:
+    file.write(data.data)
+
+
+def write_encoded(path: Path, parts: Iterable[Timed], encode: Callable[[Timed], Array]) -> None:
+    """On a thread of its own, since whoever takes the parts also keeps the run going."""
+    failed = threading.Event()
+
+    def write(part: Timed) -> None:
+        try:
+            _append(file, encode(part))
+        except Exception:
+            failed.set()  # or the run would go on until this part's turn came
+            raise
+
+    with open(path, "wb") as file, Workers(1) as writer:
+        for _ in writer.map(write, takewhile(lambda _: not failed.is_set(), parts), _WAITING):
+            pass
 
 
 def energy_of(part: Timed, owner: Array) -> Array:

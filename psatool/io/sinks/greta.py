@@ -9,7 +9,7 @@ from psatool.core.arrays import Array, groups
 from psatool.core.numbering import CORE, SEGMENTS, ChannelOrder, Family
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed
-from psatool.io.tracking import TrackingSink, energy_of
+from psatool.io.tracking import TrackingSink, energy_of, write_encoded
 
 _ROUTING = [
     ("version", "u1"),
@@ -89,7 +89,5 @@ class GretaSink(TrackingSink):
         return False
 
     def store(self, path: Path, run: Run, parts: Iterator[Timed]) -> None:
-        sent: dict[int, int] = {}
-        with open(path, "wb") as file:
-            for part in parts:
-                file.write(_messages(part, run.source.recording.sample_period_ns, sent).data)
+        period_ns, sent = run.source.recording.sample_period_ns, dict[int, int]()
+        write_encoded(path, parts, lambda part: _messages(part, period_ns, sent))

@@ -10,7 +10,7 @@ from psatool.core.numbering import ChannelOrder, Family
 from psatool.core.status import Status
 from psatool.io.sinks import Run
 from psatool.io.time_order import Timed
-from psatool.io.tracking import TrackingSink, energy_of
+from psatool.io.tracking import TrackingSink, energy_of, write_encoded
 
 _SLOTS = 16
 _HIT = np.dtype(
@@ -88,6 +88,5 @@ class Mode2Sink(TrackingSink):
         return head[_HEADER_BYTES : _HEADER_BYTES + 4] == _MAGIC.to_bytes(4, "little")
 
     def store(self, path: Path, run: Run, parts: Iterator[Timed]) -> None:
-        with open(path, "wb") as file:
-            for part in parts:
-                file.write(_records(part, run.source.recording.sample_period_ns).data)
+        period_ns = run.source.recording.sample_period_ns
+        write_encoded(path, parts, lambda part: _records(part, period_ns))

@@ -88,6 +88,12 @@ def widened(located: Located, unknown_mm: Array | None) -> Located:
     return Located(events, hits | wider)
 
 
+def rows_of(located: Located, rows: slice) -> Located:
+    """Numbered from 0 again."""
+    hits = take(located.hits, slice(*located.hits["event"].searchsorted([rows.start, rows.stop])))
+    return Located(take(located.events, rows), hits | {"event": hits["event"] - rows.start})
+
+
 def merged(parts: list[tuple[Array, Located]]) -> Located:
     """Each part has its own events' rows in the whole, which together they fill."""
     rows = np.concatenate([rows for rows, _ in parts])

@@ -35,7 +35,7 @@ from psatool.watch.station import Station, with_laboratory
 from psatool.watch.watch import Attempt
 
 MOST_CRYSTALS = 1024
-_WAITING = 64  # blocks
+_WAITING = 48  # blocks
 _MANY_CRYSTALS = 30
 
 
@@ -123,10 +123,11 @@ class Stations:
             finally:
                 prepared.set()
         prepared.wait()  # the pool started the first piece before this one
-        attempt = station.attempt(waveforms)
-        return _Tried(
-            piece, attempt, self._moved(waveforms, attempt.located) if self._moves else None
-        )
+        return self._tried(piece, station.attempt(waveforms), waveforms)
+
+    def _tried(self, piece: Piece, attempt: Attempt, waveforms: Array) -> _Tried:
+        moved = self._moved(waveforms, attempt.located) if self._moves else None
+        return _Tried(piece, attempt, moved)
 
     def _set_up(self, station: Station, piece: Piece, waveforms: Array) -> Located:
         """A crystal's first review is slow and waits for no other, so the workers share these."""
@@ -168,16 +169,23 @@ class Stations:
         def work(pending: Pending) -> list[_Tried]:
             first, waveforms, columns = pending()
             tried = []
-            for own in blocks(len(waveforms), size):
-                rows = np.arange(first + own.start, first + own.stop)
-                again = partial(lambda own: pending().waveforms[own], own)
-                piece = Piece(self.crystal, rows, take(columns, own), again)
-                tried.append(self._try(piece, waveforms[own]))
+            for pair in blocks(len(waveforms), 2 * size):
+                for k, attempt in enumerate(station.attempts(waveforms[pair], size)):
+                    start = pair.start + k * size
+                    own = slice(start, min(start + size, pair.stop))
+                    rows = np.arange(first + own.start, first + own.stop)
+                    again = partial(lambda own: pending().waveforms[own], own)
+                    piece = Piece(self.crystal, rows, take(columns, own), again)
+                    tried.append(self._tried(piece, attempt, waveforms[own]))
             return tried
 
-        pending = self._blocks(size * source.stretches_per_block(size))
         # The workers go on while a stretch is examined, if what they leave waiting is small.
         is_light = source.reuses_memory and source.only is None and not self._moves
+        rows = size * source.stretches_per_block(size)
+        if is_light and rows == size and not self.samples:
+            pending = source.long_blocks(rows, workers.threads)  # all threads end together
+        else:
+            pending = self._blocks(rows)
         for block in workers.map(work, pending, -(-_WAITING // workers.threads) if is_light else 1):
             for tried in block:
                 (events, hits), first = self._review(tried), int(tried.piece.rows[:1].sum())

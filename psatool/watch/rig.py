@@ -60,7 +60,9 @@ def treated(waveforms: Array, masks: Masks) -> tuple[Array, Masks]:
 
 
 def for_inspection(waveforms: Array, masks: Masks) -> Array:
-    """`treated`, and cut to one length without padding."""
+    """`treated`, and cut to one length without padding. Without mends, `waveforms` themselves."""
+    if not masks:
+        return waveforms
     traces = treated(waveforms, masks)[0]
     padded = any(isinstance(mend, Unpad) for mend in masks) and len(traces)
     return np.ascontiguousarray(traces[:, :, common_extent(waveforms)]) if padded else traces

@@ -61,6 +61,9 @@ class Station:
     def attempt(self, waveforms: Array) -> Attempt:
         return self.watch.attempt(self.in_basis_order(waveforms))
 
+    def attempts(self, waveforms: Array, size: int) -> list[Attempt]:
+        return self.watch.attempts(self.in_basis_order(waveforms), size)
+
     def review(
         self, attempt: Attempt, again: Callable[[], Array], rows: Array, columns: Table
     ) -> Located:

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from psatool.core.arrays import Array
+from psatool.core.recording import blocks
 from psatool.decomposition.locator import Locator
 
 _LEVEL = 8  # samples
+_AT_ONCE = 128  # events, whose copies then stay in the cache
 _CLEAR, _STRONG = 6.0, 40.0  # times the noise: a net charge; one that can be measured well
 
 
@@ -43,7 +45,7 @@ def _windows(traces: Array, locator: Locator) -> Array:
     layout, samples = locator.basis.layout, traces.shape[2]
     length = min(layout.window, samples)
     if samples < length + _LEVEL:
-        return traces.copy()
+        return traces
     moved = traces - traces[:, :, :1]
     size = np.sqrt(np.einsum("nct,nct,c->nt", moved, moved, locator.detector.gain**2))
     middle = np.argmax(size > 0.5 * size.max(axis=1, keepdims=True), axis=1)
@@ -59,20 +61,25 @@ def _moments(traces: Array) -> tuple[Array, Array]:
     return mean, squares - mean**2 * (own is traces)
 
 
+def _levels(traces: Array, locator: Locator) -> Array:
+    """Of each window: its sum, its `power`, its `net`, and its variance at each end."""
+    detector, windows = locator.detector, _windows(traces.astype(np.float32), locator)
+    if not detector.zero_baseline:
+        windows -= _moments(windows[:, :, : _LEVEL - 2])[0][:, :, None]
+    is_segment = np.arange(traces.shape[1]) != locator.basis.layout.core
+    windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype("f4")
+    windows[~(np.einsum("nct,nct->n", windows, windows) < 1e30)] = 0
+    (mean, power), before = _moments(windows), _moments(windows[:, :, :_LEVEL])[1]
+    return np.array([mean * windows.shape[2], power, *_moments(windows[:, :, -_LEVEL:]), before])
+
+
 def symptoms_of(traces: Array, locator: Locator) -> Symptoms:
-    """`traces` are float32, and have the basis's sample period."""
+    """`traces` have the basis's sample period."""
     detector, response, rows = locator.detector, locator.readout.response, np.arange(len(traces))
     is_segment, core = np.arange(traces.shape[1]) != locator.basis.layout.core, detector.core
     with np.errstate(all="ignore"):
-        windows = _windows(traces, locator)
-        if not detector.zero_baseline:
-            windows -= _moments(windows[:, :, : _LEVEL - 2])[0][:, :, None]
-        windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype(
-            "f4"
-        )
-        windows[~(np.einsum("nct,nct->n", windows, windows) < 1e30)] = 0
-        (mean, power), (net, after) = _moments(windows), _moments(windows[:, :, -_LEVEL:])
-        before = _moments(windows[:, :, :_LEVEL])[1]
+        parts = [_levels(traces[own], locator) for own in blocks(len(traces), _AT_ONCE)]
+        area, power, net, after, before = np.concatenate(parts, axis=1)
         noise = max(np.sqrt(np.median(after[:200])), 1e-4 * np.median(np.abs(net).max(axis=1)))
 
         sizes = np.abs(net) * is_segment
@@ -89,8 +96,8 @@ def symptoms_of(traces: Array, locator: Locator) -> Symptoms:
         )
         if core >= 0:
             ratio = own / (net[:, core] - others)
-            summed, summed_net = mean @ is_segment, net @ is_segment
-            lag = windows.shape[2] * (mean[:, core] / net[:, core] - summed / summed_net)
+            summed, summed_net = area @ is_segment, net @ is_segment
+            lag = area[:, core] / net[:, core] - summed / summed_net
             late = response.delay_ns + response.rise_ns - response.differential_ns.sum(axis=0)
             lag -= (late[main] - late[core]) / locator.basis.layout.sample_period_ns
             unseen = detector.transients[:, response.dead].sum(axis=1)

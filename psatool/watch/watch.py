@@ -12,9 +12,9 @@ from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.findings import Finding
 from psatool.core.options import LocateMethod, Options
-from psatool.core.recording import SURVEY_ROWS, Recording
+from psatool.core.recording import SURVEY_ROWS, Recording, blocks
 from psatool.core.status import Status
-from psatool.decomposition.locator import Located, Locator, widened, with_status
+from psatool.decomposition.locator import Located, Locator, rows_of, widened, with_status
 from psatool.decomposition.mismatch import MismatchTally
 from psatool.electronics.response import ideal_response
 from psatool.watch.censored import Censored
@@ -77,7 +77,7 @@ class Watch:
         """From the run's first usable events."""
         require_time_axis(first, self._basis.channels)
         masks, readout = mends_of_samples(first, self._recording, {}), self._calibrated
-        traces = for_inspection(first, masks) if masks else first
+        traces = for_inspection(first, masks)
         recording = replace(self._recording, samples=traces.shape[2])
         if any(mend.kind == "baseline" for mend in masks):
             recording = replace(recording, baseline_subtracted=False)
@@ -101,7 +101,7 @@ class Watch:
             return np.zeros_like(known)
         readout = surveyed.readout._replace(response=ideal_response(len(known)))
         plain = Locator(self._basis, surveyed.recording, self._probe, readout)
-        seen = symptoms_of(plain.resample(traces).astype(np.float32), plain)
+        seen = symptoms_of(plain.resample(traces), plain)
         pulses = seen.power > 10 * np.maximum(seen.floor, seen.scatter.mean(axis=0))
         return (pulses.mean(axis=0) > 0.02) & ~known
 
@@ -110,6 +110,15 @@ class Watch:
         return Attempt(
             state, state.rig.locate(waveforms, state.masks(len(waveforms)), self._options)
         )
+
+    def attempts(self, waveforms: Array, size: int) -> list[Attempt]:
+        """One for each stretch of `size` events. Together they fetch less of the basis, but a mend
+        may look at all the events that it is given."""
+        state, stretches = self._state, blocks(len(waveforms), size)
+        if state.mends or len(stretches) == 1:
+            return [self.attempt(waveforms[own]) for own in stretches]
+        located = state.rig.locate(waveforms, {}, self._options).located
+        return [Attempt(state, Mended(rows_of(located, own), {})) for own in stretches]
 
     def review(self, attempt: Attempt, again: Callable[[], Array], rows: Array) -> Located:
         if self._surveyed < min(_SURVEY_AGAIN_BELOW, len(rows) // 4):  # a crystal that woke late

@@ -154,3 +154,25 @@ def test_a_programming_error_is_not_called_a_bad_file(events_file):
             {}["absent"]
         with pytest.raises(TypeError), reading(events_file):
             json.loads(file["waveforms"].shape)
+
+
+@pytest.mark.parametrize(
+    ("rows", "ends", "sizes"),
+    [(30, 1, [30, 60, 60, 30, 20]), (30, 2, [30, 30, 60, 30, 30, 20]), (70, 2, [70, 70, 60])],
+)
+def test_long_blocks_are_short_at_both_ends(events_file, rows, ends, sizes):
+    with sources.open_source(events_file) as source:
+        found = [pending().columns["timestamp"] for pending in source.long_blocks(rows, ends)]
+        np.testing.assert_array_equal(np.concatenate(found), next(source.columns())["timestamp"])
+    assert list(map(len, found)) == sizes
+
+
+def test_stretches_that_are_located_in_pairs_give_the_same(
+    tmp_path, events_file, basis_file, monkeypatch
+):
+    monkeypatch.setattr("psatool.core.recording._MOST_BLOCK_ROWS", 15)
+    for threads in (1, 9):  # which leaves no pairs
+        job = Job("locate", Options(), basis=basis_file, threads=threads)
+        job.run(events_file, tmp_path / f"{threads}.h5")
+    for name in ("events", "hits"):
+        assert_same_tables(*(table(tmp_path / f"{threads}.h5", name) for threads in (1, 9)))

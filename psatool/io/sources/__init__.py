@@ -75,6 +75,10 @@ class TraceSource(ABC):
     def blocks(self, rows: int) -> Iterator[Pending]:
         """One pass from the start, in blocks of about so many rows. An empty file gives one."""
 
+    def long_blocks(self, rows: int, ends: int) -> Iterator[Pending]:
+        """`blocks`, of which any but the first and last `ends` may come in pairs, as one."""
+        return self.blocks(rows)
+
     def close(self) -> None:  # noqa: B027  a source need not keep anything open
         pass
 

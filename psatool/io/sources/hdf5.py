@@ -1,7 +1,7 @@
 """Traces in HDF5 and LH5: events, references, and the signals that a basis is built from."""
 
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -201,7 +201,17 @@ class TraceFile(TraceSource):
         )
 
     def blocks(self, rows: int) -> Iterator[Pending]:
-        for piece in blocks(self.rows, rows):
+        return self._pending(blocks(self.rows, rows))
+
+    def long_blocks(self, rows: int, ends: int) -> Iterator[Pending]:
+        count = max(-(-self.rows // rows), 1)
+        starts = [
+            k * rows for k in range(count) if not ends < k < count - ends or (k - ends) % 2 == 0
+        ]
+        return self._pending(map(slice, starts, [*starts[1:], self.rows]))
+
+    def _pending(self, pieces: Iterable[slice]) -> Iterator[Pending]:
+        for piece in pieces:
             self.share_read = piece.stop / max(self.rows, 1)
             yield partial(self._block, piece)
 

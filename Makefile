@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PSATOOL := $(BIN)/psatool
 
-.PHONY: demo install test quick test-bounds lint bench sample-data clean
+.PHONY: demo install bytecode test quick test-bounds lint bench sample-data clean
 .DELETE_ON_ERROR:
 
 # The demo is an ordinary pipeline to copy: each file is remade only when its inputs change.
@@ -37,13 +37,17 @@ install: $(VENV)/.has-psatool
 
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-test: $(VENV)/.has-test
+# Tests start the command hundreds of times. Under PYTHONDONTWRITEBYTECODE each would compile it.
+bytecode: $(VENV)/.has-test
+	$(BIN)/python -m compileall -q psatool
+
+test: bytecode
 	$(PYTEST)
 
-quick: $(VENV)/.has-test
+quick: bytecode
 	$(PYTEST) -m "not slow"
 
-test-bounds: $(VENV)/.has-test
+test-bounds: bytecode
 	NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow" tests/kernels
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint

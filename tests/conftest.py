@@ -1,3 +1,5 @@
+import os
+
 import helpers
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import toy
 
 import psatool
 from psatool.core.threads import no_progress
+from psatool.kernels.runtime.places import holding
 from psatool.simulation.description import load_crystal
 from psatool.simulation.simulator import Simulator
 
@@ -16,11 +19,18 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(scope="session")
+def common_folder(tmp_path_factory):
+    """Of all the processes that run the tests."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
+def private_cache(common_folder):
     """Keeps solved fields out of the user's own cache."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", str(common_folder / "cache"))
         yield
 
 
@@ -59,13 +69,15 @@ def events_file(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def greta_basis(greta):
-    signals = greta.reference_signals(2.0, 10.0, None, no_progress)
-    return psatool.build_basis(**signals._asdict())
+def greta_basis_file(greta, common_folder):
+    path = common_folder / "greta.h5"
+    with holding(path.with_suffix(".lock")):
+        if not path.exists():
+            signals = greta.reference_signals(2.0, 10.0, None, no_progress)
+            psatool.save_basis(psatool.build_basis(**signals._asdict()), path)
+    return path
 
 
 @pytest.fixture(scope="session")
-def greta_basis_file(greta_basis, tmp_path_factory):
-    path = tmp_path_factory.mktemp("greta") / "basis.h5"
-    psatool.save_basis(greta_basis, path)
-    return path
+def greta_basis(greta_basis_file):
+    return psatool.load_basis(greta_basis_file)

@@ -107,10 +107,12 @@ def first_run_target(args, folder):
 
 
 def serial_target(label, microseconds, rate):
-    """By Amdahl's law, from one thread's `rate`."""
-    most = [f"{1e6 / (microseconds + (1e6 / rate - microseconds) / n):,.0f}" for n in (16, 64)]
-    name = f"serial µs an event, {label} (16 cores: {most[0]} a second; 64: {most[1]})"
-    return name, microseconds, False, 1e6 / GRETA_RATE
+    """The three run side by side, so the longest counts. `rate` is one thread's."""
+    longest = max(microseconds.values())
+    parts = ", ".join(f"{name} {value:.2f}" for name, value in microseconds.items())
+    most = [f"{min(n * rate, 1e6 / longest):,.0f}" for n in (16, 64)]
+    name = f"serial µs an event, {label} ({parts}; 16 cores: {most[0]} a second; 64: {most[1]})"
+    return name, longest, False, 1e6 / GRETA_RATE
 
 
 def array_targets(args, folder):

@@ -1,14 +1,18 @@
-"""The time for each event that no other thread can share: all but the kernels, and the reads and
-copies that workers make without the interpreter's lock. NumPy releases it at times, so this errs
-on the long side."""
+"""What limits a command on many cores: the time for each event on its main thread, on its writing
+thread, and under the interpreter's lock. All count as locked but the kernels, the reads and writes,
+and the largest copies. NumPy releases the lock more often, so that errs on the long side."""
 
 import os
 import threading
 import time
+from collections import Counter
 
 from psatool.core.options import Options
+from psatool.decomposition import locator
+from psatool.io import time_order, tracking
 from psatool.io.compressed import ByteStream
 from psatool.io.packets import PacketStream
+from psatool.io.sinks import mode2
 from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
 from psatool.kernels.streams import notes
@@ -16,7 +20,7 @@ from psatool.pipeline import gathering
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.stretches import Stations
 
-_PARALLEL = [
+_UNLOCKED = [
     (decompose, "_fit"),
     (inspect, "_preprocess"),
     (os, "preadv"),
@@ -25,37 +29,51 @@ _PARALLEL = [
     (PacketStream, "_block"),
     (gathering, "gather"),
     (Stations, "_set_up"),  # once for each crystal
+    *(
+        (module, name)
+        for module in (locator, time_order)
+        for name in ("take", "concatenate_tables")
+    ),
+    (tracking, "_append"),
 ]
+_WRITING = [(mode2, "_records"), (tracking, "_append")]
 
 
 def serial_microseconds(events, folder, **job):
-    """From the first results on, which leaves out the start-up. What follows the last results,
-    such as time order, is for all events."""
-    shared, marks, originals = [], [], [getattr(*place) for place in _PARALLEL]
+    """By name. They count from the first results on, which leaves out the start-up."""
+    spent, marks, under_way = Counter(), [], {}
+    originals = {place: getattr(*place) for place in _UNLOCKED + _WRITING}
 
-    def timed(function):
+    def timed(function, name):
         def wrapper(*args):
-            if threading.current_thread() is threading.main_thread():
+            key = name, time.pthread_getcpuclockid(threading.get_ident())
+            if key in under_way:
                 return function(*args)
-            began, outer = time.thread_time(), len(shared)
+            under_way[key] = time.thread_time()
             result = function(*args)
-            shared[outer:] = [time.thread_time() - began]  # which includes the calls within
+            spent[name] += time.thread_time() - under_way.pop(key)
             return result
 
         return wrapper
 
     def mark(stage, done, total):
-        marks.append((done, time.process_time() - sum(shared)))
+        unlocked = spent["unlocked"]
+        for (name, clock), began in list(under_way.items()):
+            unlocked += (time.clock_gettime(clock) - began) * (name == "unlocked")
+        marks.append((done, time.thread_time(), time.process_time() - unlocked))
 
-    for place, function in zip(_PARALLEL, originals, strict=True):
-        setattr(*place, timed(function))
+    for places, name in ((_UNLOCKED, "unlocked"), (_WRITING, "writing")):
+        for place in places:
+            setattr(*place, timed(getattr(*place), name))
     try:
         Job("locate", Options(), threads=1, **job).run(events, folder / "serial.out", mark)
         mark("end", marks[-1][0], None)
     finally:
-        for place, function in zip(_PARALLEL, originals, strict=True):
+        for place, function in originals.items():
             setattr(*place, function)
-    if len(marks) < 3:  # all results came at once: the run is too short to tell
-        return float("nan")
-    (few, began), *_, (count, located), (_, written) = marks
-    return 1e6 * ((located - began) / (count - few) + (written - located) / count)
+    (few, *began), (count, *ended) = marks[0], marks[-1]
+    # If all results came at once, the run is too short to tell.
+    main, lock = (
+        1e6 * (b - a) / (count - few or float("nan")) for a, b in zip(began, ended, strict=True)
+    )
+    return {"main": main, "lock": lock, "writer": 1e6 * spent["writing"] / count}

@@ -65,7 +65,7 @@ def solved(hits, scale=1.0):
     return matrix + np.diag(np.r_[0, 0, ridges.ravel()]), work
 
 
-@pytest.mark.parametrize("hits", [1, 3, 4, 8, 19])
+@pytest.mark.parametrize("hits", [1, 3, 4, 8, state.MAX_GROUPS])
 def test_elimination_agrees_with_numpy(hits):
     matrix, work = solved(hits)
     expected = np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])

@@ -83,10 +83,10 @@ def test_dot_products_may_be_finished_later():
     np.testing.assert_allclose(out, a[:8] @ a[8], atol=1e-5)
 
 
-@pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (8, 1)])
+@pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (4, 4), (16, 1)])
 def test_dot_products_agree_with_numpy(down, across):
     dots, out = dot_products(down, across, 48), np.zeros(down * across, "f4")
-    a, b = np.random.default_rng(0).normal(size=(2, 10, 48)).astype("f4")
+    a, b = np.random.default_rng(0).normal(size=(2, 20, 48)).astype("f4")
     numba.njit(lambda a, b, out: simd.store(out, 0, dots(a, 1, b, 3)))(a, b, out)
     np.testing.assert_allclose(out, (a[1:][:down] @ b[3:][:across].T).ravel(), atol=1e-5)
 
@@ -96,8 +96,9 @@ def whole_products(nodes, values, memory, out):
     vectors = memory[0].vectors
     for k in range(4):
         pairs.store_whole(vectors, k, simd.load(values, k, 48))
-    for k, dots in enumerate(pairs.three_dots(nodes, 1, vectors, 1)):
-        simd.store(out, k, dots)
+    for n, three in enumerate(pairs.three_dots(nodes, (1, 0), vectors, 1)):
+        for k, dots in enumerate(three):
+            simd.store(out, 4 * n + k, dots)
     simd.store(out, 3, pairs.pair_squares(nodes, (1, 5)))
 
 
@@ -106,9 +107,10 @@ def test_products_of_pairs_are_exact_up_to_full_scale():
     points = np.rint(points / np.linalg.norm(points, axis=2, keepdims=True) * pairs.FULL_SCALE)
     values = np.float32([points[0, 0], points[1, 3], -points[1, 4], points[0, 1]])
     nodes = np.ascontiguousarray(points.reshape(2, 16, 24, 2).swapaxes(1, 2), np.int16)
-    out = np.zeros((4, 16), "f4")
+    out = np.zeros((7, 16), "f4")
     whole_products(nodes, values, new(record(vectors=(np.int16, (4, 48)))), out)
     np.testing.assert_array_equal(out[:3], np.float32(values[1:] @ points[1].T))
+    np.testing.assert_array_equal(out[4:], np.float32(values[1:] @ points[0].T))
     np.testing.assert_array_equal(out[3], np.float32((points[1, :, 10:12] ** 2).sum(axis=1)))
 
 

@@ -2,7 +2,7 @@
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.model import COMPONENTS
-from psatool.kernels.fit.squares import Square, of_halves
+from psatool.kernels.fit.squares import Square
 from psatool.kernels.fit.state import row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item
@@ -12,9 +12,10 @@ from psatool.kernels.runtime.products import dot_products
 from psatool.kernels.runtime.simd import LANES
 
 one_by_four = dot_products(1, 4, COMPONENTS)
-two_by_two = dot_products(2, 2, COMPONENTS)
 two_by_four = dot_products(2, 4, COMPONENTS)
-eight_by_one = dot_products(8, 1, COMPONENTS)
+four_by_four = dot_products(4, 4, COMPONENTS)
+sixteen_by_one = dot_products(LANES, 1, COMPONENTS)
+_two_by_two = dot_products(2, 2, COMPONENTS)
 _of_corner_and_half = mixer([0, 1, 0, 1, 2, 3, 2, 3, *range(LANES, LANES + 8)])
 
 
@@ -22,11 +23,10 @@ _of_corner_and_half = mixer([0, 1, 0, 1, 2, 3, 2, 3, *range(LANES, LANES + 8)])
 def group_products(columns: Array, down: int, across: int) -> Square:
     """Of two groups' columns. For a group with itself, only the lower triangle is right."""
     # Work that both branches shared would be put off until after them, and its loads spilt.
-    if down == across:
-        corner = two_by_two(columns, down, columns, down)
+    if down == across and not simd.MANY_REGISTERS:
+        corner = _two_by_two(columns, down, columns, down)
         return _of_corner_and_half(corner, two_by_four(columns, (down, 2), columns, down))
-    upper = two_by_four(columns, down, columns, across)
-    return of_halves(upper, two_by_four(columns, (down, 2), columns, across))
+    return four_by_four(columns, down, columns, across)
 
 
 @helper
@@ -42,5 +42,5 @@ def row_times(matrices: Array, at: int, vectors: Array, k: int, out: Array, to: 
 @helper
 def times_column(matrices: Array, at: int, vectors: Array, k: int, out: Array, to: int) -> None:
     """out[to] = matrices[at] @ vectors[k], which takes a little longer."""
-    for j in range(0, COMPONENTS, 8):
-        simd.store(out, (to, j), eight_by_one(matrices, (at, j), vectors, k))
+    for j in range(0, COMPONENTS, LANES):
+        simd.store(out, (to, j), sixteen_by_one(matrices, (at, j), vectors, k))

@@ -28,7 +28,7 @@ _BY_ERROR = 0.15
 _ERROR_POWER = 0.7
 _BY_EXCESS = 0.5
 _BY_EXCESS_IF_WARY = 3.0  # against a split, where the excess is more likely the basis's
-_MOVE_PRIOR = 1.5  # a factor on `scatter_penalty`, between solutions with equally many hits
+_MOVE_PRIOR = 1.7  # a factor on `scatter_penalty`, between solutions with equally many hits
 # In χ², for four more parameters and the choice among their minima; and for an event's second hit.
 _HIT_COST = 11.0
 _SECOND_HIT_COST = 18.0

@@ -15,7 +15,7 @@ from psatool.kernels.fit.errors import error_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import COVARIANCE, report
 from psatool.kernels.fit.refine import NO_GOAL, TOLERANCE, refine, settle
-from psatool.kernels.fit.search import ANCHOR_DRAG, improve
+from psatool.kernels.fit.search import improve
 from psatool.kernels.fit.seeds import first_guess
 from psatool.kernels.fit.state import (
     EVENT,
@@ -52,11 +52,12 @@ TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small
 WORST_RESIDUAL, WORST_RESIDUAL_OF_SEVERAL = 0.04, 0.012
 NOISE_DOUBT = 2.0  # on the noise's share of that residual
 LARGEST_LEAD = 100.0
-_FIRST_TOLERANCE = 30.0  # in χ², while the anchor is still a seed
+_FIRST_TOLERANCE = 50.0  # in χ², while the anchor is still a seed
+_BLIND_FALL = 180.0  # in χ²: a last step that promises less is left to the next anchor to check
+_LAST_TOLERANCE = 1.9
 _FAR_FROM_ANCHOR = 14.0  # in χ²
 _MOST_ANCHORS, _MOST_HASTE = 4, 4
-_SETTLED = 3.0  # in χ²: with more to gain, the anchor is dropped anew
-_SAFE_FALL = 7.0  # in χ²: a step that promises less needs no check
+_SAFE_FALL = 12.0  # in χ²: a step that promises less needs no check
 
 _SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS, covariance=COVARIANCE)
 
@@ -101,16 +102,15 @@ def _first_minimum(
         first_guess(model, event, block.pulses.charges[i], best, scratch.trials.scan.dots, work)
         forget_columns(work, 0, MAX_HITS)
         fill_columns(model, event, best, work)
-        settle(model, event, best, _FIRST_TOLERANCE, work)
+        settle(model, event, best, _FIRST_TOLERANCE * event.haste, work)
         delta = event.anchor.shift + best.shift
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    unsettled = abs(best.shift) > ANCHOR_DRAG or best.fall > _SETTLED * event.noise
-    if unsettled and best.fall < 3 * _FIRST_TOLERANCE:  # the next anchor will check this step
+    if best.fall < _BLIND_FALL:
         copy_solution(work.probe, best)
         fill_columns(model, event, best, work)
-    for _ in range(_MOST_ANCHORS if unsettled else 0):
+    for _ in range(_MOST_ANCHORS):
         settle(model, event, best, TOLERANCE, work)
         if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.haste:
             break
@@ -123,10 +123,10 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     the variances exceed what the weight says."""
     errors = error_columns(model, event, best, work)
     if errors:
-        refine(model, event, best, errors, TOLERANCE * event.haste**2, NO_GOAL, work)
+        refine(model, event, best, errors, _LAST_TOLERANCE * event.haste**2, NO_GOAL, work)
     chi2 = best.chi2
     copy_triangle(work.normal, work.factor, best.hits)
-    solve(model, event, best, 0.0, 0, work)
+    solve(model, event, best, (0.0, 0.0), 0, work)
     if best.fall < _SAFE_FALL * event.haste:
         copy_solution(work.probe, best)
     return chi2 / (COMPONENTS - 5)

@@ -1,14 +1,14 @@
 """Signals of one segment as another's axes see them."""
 
 from psatool.core.arrays import Array
-from psatool.kernels.fit.algebra import eight_by_one, row_times, times_column
+from psatool.kernels.fit.algebra import row_times, sixteen_by_one, times_column
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.state import MAX_GROUPS, Event, Work, row
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.products import dot_in_eights, row_totals
-from psatool.kernels.runtime.simd import Vector
+from psatool.kernels.runtime.simd import LANES, Vector
 
 
 @inline
@@ -67,9 +67,10 @@ def _carry(model: Model, source: int, target: int, group: int, to: int, work: Wo
     """From a lower segment to a higher is slower."""
     overlaps, columns = model.overlaps, work.columns
     if source < target:
-        for i in range(4):
-            for first in range(0, COMPONENTS, 8):
-                part = eight_by_one(overlaps, (_pair(target, source), first), columns, (group, i))
+        pair = _pair(target, source)
+        for first in range(0, COMPONENTS, LANES):
+            for i in range(4):
+                part = sixteen_by_one(overlaps, (pair, first), columns, (group, i))
                 simd.store(columns, (to, i, first), part)
         return
     zeros = simd.strip(COMPONENTS)

@@ -35,7 +35,7 @@ def scatter_penalty(solution: Solution) -> float:
     for hit in range(1, solution.hits):
         distance = _nearest_before(solution, hit)[1]
         path, spread = path + distance, spread * (1 + distance / _NEAR)
-    return 2 * (path / _FREE_PATH + 2 * np.log(spread)) if path else 0.0
+    return 2 * (path / _FREE_PATH + 2 * np.log(single(spread))) if path else 0.0
 
 
 @helper
@@ -43,7 +43,9 @@ def add_springs(solution: Solution, strength: float, work: Work) -> None:
     """To the normal equations: springs with the same pull as `strength` times P has here."""
     for hit in range(1, solution.hits):
         other, distance = _nearest_before(solution, hit)
-        stiffness = strength * (1 / _FREE_PATH + 2 / (_NEAR + distance)) / distance
+        beyond = single(_NEAR) + distance
+        stiffness = single(strength / _FREE_PATH) * (beyond + single(2 * _FREE_PATH))
+        stiffness /= beyond * distance
         spring = simd.four(1, 1, 1, 0) * stiffness
         pull = spring * (hit_of(solution, other) - hit_of(solution, hit))
         for each in (hit + 1, other + 1):

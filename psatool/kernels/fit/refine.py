@@ -25,15 +25,17 @@ from psatool.kernels.runtime.jit import helper, inline
 # describes the start, and has so many groups of `error_columns`.
 LOCALLY, AFRESH = -2, -1
 NO_GOAL = (np.inf, 0.0)
-TOLERANCE = 1.1  # in χ²: a step that promises less is not taken
-_RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.005, 0.02
+TOLERANCE = 0.3  # in χ²: a step that promises less is not taken
+_RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.009, 0.03
 _MOST_STEPS, _MOST_FAILURES = 10, 4
-_FIRST_DAMPING = 0.0006
-_LEAST_DAMPING_AFTER_FAILURE = 0.025
+_FIRST_DAMPING = 0.0002
+_LEAST_DAMPING_AFTER_FAILURE = 0.013
+# Per mm², times the excess in χ². Faint hits would else run far to mend the others' misfit.
+_DRAG = 0.001
 # A trial is given up when so many times the expected fall would not reach its goal.
-_FIRST_HOPE, _LATER_HOPE = 7.0, 4.0
-_DOUBT_SCALE = 20.0  # the excess in χ² that doubles `Event.doubt`
-_MOST_DOUBT = 7.0
+_FIRST_HOPE, _LATER_HOPE = 8.5, 5.0
+_DOUBT_SCALE = 27.0  # the excess in χ² that doubles `Event.doubt`
+_MOST_DOUBT = 10.0
 
 
 @inline
@@ -78,11 +80,12 @@ def refine(
             copy_triangle(work.normal, work.factor, probe.hits)
         else:
             if turn:
-                damping *= 0.2 if total - probed - penalty > 0.9 * expected else 2.5
+                damping *= 0.3 if total - probed - penalty > 0.9 * expected else 2.5
             chi2, total = probed, probed + penalty
             copy_solution(probe, solution)
             copy_triangle(work.factor, work.normal, probe.hits)
-        expected = step(model, event, solution, damping, work)
+        drag = _DRAG * max(chi2 - COMPONENTS, 0.0)
+        expected = step(model, event, solution, (damping, drag), work)
         if squared_distance(hit_of(probe, 0), simd.load(work.known, 0, 4)) < radius * radius:
             return False
         if (

@@ -2,13 +2,14 @@
 
 Every hit is offered other places before any is split: a hit in the wrong minimum leaves a residual
 that a false one would gladly mend. Then the best split of all is taken, and the round starts anew.
+Only a split that leaves next to nothing to mend need not wait for the other hits.
 """
 
 import numpy as np
 
 from psatool.kernels.fit.contest import CLOSE_CALL, gain_of, note_rival
 from psatool.kernels.fit.errors import error_size, excusable
-from psatool.kernels.fit.model import Model
+from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.refine import AFRESH, NO_GOAL, TOLERANCE, refine, set_doubt, settle
 from psatool.kernels.fit.state import (
     MAX_HITS,
@@ -24,8 +25,12 @@ from psatool.kernels.fit.state import (
 from psatool.kernels.fit.trials import MOVE_SLACK, Trials, try_hit
 from psatool.kernels.runtime.jit import helper, inline
 
-ANCHOR_DRAG = 0.035  # samples of shift from the anchor, at which it is dropped anew
-_STILL = 0.3  # mm: a hit that a change elsewhere moves less is not offered other places again
+# In χ²:
+_TRIAL_TOLERANCE = 1.6
+_NO_EXCUSE, _NO_EXCUSE_BY_ERROR = 18.0, 5.0  # a fall that the spline's error cannot explain
+_DECISIVE_GAIN = 45.0  # of a split, which also takes away this share of the excess:
+_DECISIVE_SHARE = 0.96
+_STILL = 0.25  # mm: a hit that a change elsewhere moves less is not offered other places again
 _TURNS = 15  # at most, for each hit segment and one more
 
 
@@ -71,21 +76,27 @@ def _challenge(
 ) -> float:
     """Refine the trial in full, and let it replace `best` if it gains. Returns the gain."""
     gain, excuses = -np.inf, trial.hits > best.hits or event.count == 1
+    excuses &= best.chi2 - trial.chi2 < _NO_EXCUSE + _NO_EXCUSE_BY_ERROR * trials.error
     ours = excusable(model, event, best, work) if excuses else 0.0
     trial.shift, goal = best.shift, (best.chi2 + MOVE_SLACK, 0.0)
-    if refine(model, event, trial, AFRESH, TOLERANCE * event.haste, goal, work):
+    if refine(model, event, trial, AFRESH, _TRIAL_TOLERANCE * event.haste, goal, work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
         gain = gain_of(event, trial, best, trials.error, (theirs, ours))
     if gain > 0:
         event.lead, trials.improved = event.lead + gain, True
         note_rival(event, trial, best, gain, trials.rival)
         copy_solution(trial, best)
-        if abs(best.shift) > ANCHOR_DRAG * event.haste:
-            settle(model, event, best, TOLERANCE, work)
+        settle(model, event, best, TOLERANCE, work)
         _start_round(model, event, best, trials)
     else:
         note_rival(event, best, trial, -gain, trials.rival)
     return gain
+
+
+@inline
+def _split_is_decisive(best: Solution, trials: Trials) -> bool:
+    fall, excess = best.chi2 - trials.split.chi2, best.chi2 - COMPONENTS
+    return trials.split_gain > _DECISIVE_GAIN and fall > _DECISIVE_SHARE * excess
 
 
 @helper
@@ -97,7 +108,8 @@ def improve(
     event.lead, trials.improved = np.inf, False
     _start_round(model, event, best, trials)
     for _ in range(_TURNS * (event.count + 1) << event.thorough):
-        hit, trials.move_gain = _largest_but(best, tried), -np.inf
+        hit = -1 if _split_is_decisive(best, trials) else _largest_but(best, tried)
+        trials.move_gain = -np.inf
         if hit >= 0:
             moves, splits = (
                 not placed >> hit & 1,

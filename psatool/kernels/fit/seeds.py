@@ -21,7 +21,7 @@ Seed = tuple[int, int]
 """Its node, counted within its segment, and its lane."""
 
 _SEED_BOUND = 2.5  # samples
-_TRUST_IN_T0 = 0.02  # in R², for a shift of one sample from where preprocessing put the main hit
+_TRUST_IN_T0 = 0.038  # in R², for a shift of one sample from where preprocessing put the main hit
 MOST_VECTORS = 21
 
 Dots = Record
@@ -75,15 +75,32 @@ def set_vector(dots: Dots, v: int, vector: Vector, factor: float, origin: Vector
     put(dots.offsets, v, simd.total(whole * origin) * unit * factor)
 
 
+@inline
+def _four_from(node: int, last: int) -> tuple[int, ...]:
+    return node, min(node + 1, last), min(node + 2, last), min(node + 3, last)
+
+
+@inline
+def _one(node: int, last: int) -> tuple[int, ...]:
+    return (node,)
+
+
+# With too few sums under way, each product waits for the last.
+_AT_ONCE, _nodes_from = (4, _four_from) if simd.MANY_REGISTERS else (1, _one)
+
+
 @helper
 def multiply_seeds(model: Model, segment: int, count: int, dots: Dots) -> None:
     """Each by the first `count` vectors, and perhaps a few more."""
     (first, nodes), scale = nodes_of(model, segment), item(model.seeds.scales, segment)
-    for i in range(nodes):
+    for i in range(0, nodes, _AT_ONCE):
+        chosen = _nodes_from(first + i, first + nodes - 1)
         for v in range(0, count, 3):
-            for k, whole in enumerate(three_dots(model.seeds.signals, first + i, dots.vectors, v)):
-                product = whole * (scale * item(dots.units, v + k)) - item(dots.offsets, v + k)
-                simd.store(dots.products, (v + k, i), product)
+            wholes = three_dots(model.seeds.signals, chosen, dots.vectors, v)
+            for k in range(3):
+                unit, offset = scale * item(dots.units, v + k), item(dots.offsets, v + k)
+                for n in range(_AT_ONCE):
+                    simd.store(dots.products, (v + k, i + n), wholes[n][k] * unit - offset)
 
 
 @inline

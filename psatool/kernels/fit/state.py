@@ -16,7 +16,7 @@ from psatool.kernels.runtime.jit import inline
 from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES, Vector
 
-MAX_HITS, MAX_ERROR_GROUPS = 16, 3
+MAX_HITS, MAX_ERROR_GROUPS = 16, 4
 MAX_GROUPS = MAX_HITS + MAX_ERROR_GROUPS
 CHARGE = 3  # a hit has a group of four parameters: x, y, z and this
 _SQUARES = (MAX_GROUPS + 1) * (MAX_GROUPS + 2) // 2

@@ -38,13 +38,16 @@ from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import single
 
 WALL_SLACK = 0.5  # lattice steps: the points fix a wall no better than this
-_WALL_SPRING = 30  # times the hit's stiffness
+_WALL_SPRING = 50  # times the hit's stiffness
 _MAX_SHIFT = 3.0  # samples; the series in time is poor beyond
 _LONGEST_STEP = 5.0  # mm
 _SMALLEST_CHARGE = 1e-3
 # 1 / σ² of what is known beforehand: of a position in mm, and of a charge relative to itself.
-_POSITION_PRIOR = 0.02
+_POSITION_PRIOR = 0.06
 _CHARGE_PRIOR = 2.0
+
+Damping = tuple[float, float]
+"""Of a position: a share of its own stiffness, and a stiffness in χ² / mm² for all alike."""
 
 
 @helper
@@ -56,7 +59,7 @@ def wall(model: Model, segment: int, at: Four) -> tuple[float, Four]:
 
 @helper
 def solve(
-    model: Model, event: Event, solution: Solution, damping: float, held: int, work: Work
+    model: Model, event: Event, solution: Solution, damping: Damping, held: int, work: Work
 ) -> float:
     """For `work.move`, and return the fall in χ² that it should bring. Hits whose bits are in
     `held` are tied to their walls. `work.factor` must be a copy of `work.normal`."""
@@ -64,9 +67,10 @@ def solve(
     for hit in range(solution.hits):
         own, charge = squares.diagonal(square(system, hit + 1, hit + 1)), charge_of(solution, hit)
         stiffness = sum_in_space(own)
-        position = single(damping) * stiffness + single(_POSITION_PRIOR * event.doubt)
+        position = single(damping[0]) * stiffness
+        position += single(damping[1] + _POSITION_PRIOR * event.doubt)
         # The charge is linear, and needs next to no damping.
-        size = simd.lane(own, CHARGE) * single(1e-3 * damping + 3e-6)
+        size = simd.lane(own, CHARGE) * single(1e-3 * damping[0] + 3e-6)
         size += single(_CHARGE_PRIOR * event.doubt) / (charge * charge)
         if held >> hit & 1:
             room, inward = wall(model, segment_of(event, solution, hit), hit_of(solution, hit))
@@ -120,7 +124,7 @@ def _fall_along_the_move(hits: int, work: Work) -> float:
 
 
 @helper
-def step(model: Model, event: Event, solution: Solution, damping: float, work: Work) -> float:
+def step(model: Model, event: Event, solution: Solution, damping: Damping, work: Work) -> float:
     """Put the next parameters in `work.probe`, which has the same hits, and return the fall in χ²
     that is expected.
 

@@ -34,27 +34,27 @@ from psatool.kernels.search.tree import best_lane
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
 # from these on, a hit may be split (again, if it has stayed where it was), may be moved, and gets
 # one more try of each.
-_SPLIT_FROM, _SPLIT_AGAIN_FROM = 60.0, 76.0
-_MOVE_FROM, _MOVE_LONE_FROM = 64.0, 42.0
+_SPLIT_FROM, _SPLIT_AGAIN_FROM = 61.0, 80.0
+_MOVE_FROM, _MOVE_LONE_FROM = 56.0, 47.0
 _TRY_HARDER_FROM = 62.0
-_ERROR_SHARE = 0.03
+_ERROR_SHARE = 0.025
 _ERROR_SHARE_FOR_HARDER = 0.4
-_FAINT = 18_000.0  # the squared ratio of charge to noise, below which a wrong place hardly shows
+_FAINT = 20_000.0  # the squared ratio of charge to noise, below which a wrong place hardly shows
 _MOVE_TRIES, _SPLIT_TRIES = 3, 2
 _MINOR = 0.25  # of the event's charge: such a hit gets one try less, and two less at half of it
 _LEAST_SPLIT = 0.05  # of the event's charge, in a hit; and of that hit's, for a start
 # Which of `scan`'s scores are worth a try.
-_MOVE_LIMIT, _MOVE_LIMIT_ONCE_IMPROVED, _MOVE_LIMIT_UNSCANNED = 0.6, 0.2, 1.0
+_MOVE_LIMIT, _MOVE_LIMIT_ONCE_IMPROVED, _MOVE_LIMIT_UNSCANNED = 0.6, 0.1, 1.45
 _SPLIT_LIMIT = 6.0
-_STRICTER_MOVE, _STRICTER_SPLIT = 0.35, 1.8  # after each try: a term, and a factor
+_STRICTER_MOVE, _STRICTER_SPLIT = 0.8, 1.8  # after each try: a term, and a factor
 # In mm. No seed is tried this near to the hit, or to a seed that was tried; and a move that comes
 # this near to the hit has only found it again.
 _OWN_BASIN = 3.5
-_TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 5.5, 9.0
-_SAME_MINIMUM = 2.1
-_NEAR_WALL, _OFF_WALL = 1.2, 3.0  # mm
+_TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 6.0, 9.0
+_SAME_MINIMUM = 1.85
+_NEAR_WALL, _OFF_WALL = 0.75, 3.0  # mm
 # In χ²:
-_LOCAL_TOLERANCE = 7.5
+_LOCAL_TOLERANCE = 5.5
 MOVE_SLACK = 10.0  # a move may raise it so far, and win by its prior
 _ENOUGH = 60.0  # a gain after which no more seeds are tried
 
@@ -116,7 +116,7 @@ def _try_from(
     place(pair, 1, k, with_charge(start, share))
     pair.hits = 2 if share else 1
     goal = (best.chi2, 0.0) if share else (best.chi2 + MOVE_SLACK, radius)
-    tolerance = _LOCAL_TOLERANCE * (1.5 if share else 1) * (0.7 + 0.3 * event.haste)
+    tolerance = _LOCAL_TOLERANCE * (2 if share else 1) * (0.7 + 0.3 * event.haste)
     if not refine(model, event, pair, LOCALLY, tolerance, goal, local):
         return -np.inf
     return _judge(event, best, hit, trials)
@@ -200,13 +200,13 @@ def try_hit(
     trials.local.free_count = 0
     if moves:
         strike_off(model, segment_of(event, best, hit), hit_of(best, hit), _OWN_BASIN, scan.moves)
-        limit += charge + 0.4 * min(chi2 / COMPONENTS - 1, 1.5) - 0.1 * min(best.hits - 1, 3)
+        limit += charge + 0.6 * min(chi2 / COMPONENTS - 1, 1.5) - 0.17 * min(best.hits - 1, 3)
         tries = _MOVE_TRIES + more - (charge < _MINOR) - (2 * charge < _MINOR)
         _try_seeds(model, event, best, hit, False, tries, limit, work, trials)
         _try_off_the_wall(model, event, best, hit, work, trials)
     if trials.move_gain > 0:
         return False
     if splits:
-        limit = -_SPLIT_LIMIT - 0.12 * chi2 - _ERROR_SHARE * error
+        limit = -_SPLIT_LIMIT - 0.13 * chi2 - _ERROR_SHARE * error
         _try_seeds(model, event, best, hit, True, _SPLIT_TRIES + more, limit, work, trials)
     return True

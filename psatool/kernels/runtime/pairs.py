@@ -56,22 +56,32 @@ def pair_squares(_: Any, nodes: Any, index: Any) -> Any:
 
 
 @intrinsic
-def three_dots(_: Any, nodes: Any, node: Any, vectors: Any, first: Any) -> Any:
-    """Of a node's points with three rows, from `first` on, of a record's int16 array."""
-    pairs = vectors.shape[1] // 2
+def three_dots(_: Any, nodes: Any, chosen: Any, vectors: Any, first: Any) -> Any:
+    """Of the points of a tuple of nodes with three rows, from `first` on, of a record's int16
+    array. Returns three vectors for each node."""
+    pairs, three = vectors.shape[1] // 2, types.UniTuple(_FLOATS, 3)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        points = addresses(context, builder, signature.args[:2], args[:2], _PAIRS, pairs)[0]
+        points = [
+            addresses(context, builder, (nodes, chosen.dtype), (args[0], node), _PAIRS, pairs)[0]
+            for node in cgutils.unpack_tuple(builder, args[1])
+        ]
         rows = addresses(context, builder, signature.args[2:], args[2:], _INT, 3 * pairs)[::pairs]
-        sums = [cgutils.alloca_once_value(builder, ir.Constant(_SUMS, None)) for _ in rows]
+        zeros = ir.Constant(_SUMS, None)
+        sums = [[cgutils.alloca_once_value(builder, zeros) for _ in rows] for _ in points]
         with cgutils.for_range(builder, cgutils.intp_t(pairs)) as loop:
-            values = holds(builder.load(builder.gep(points, [loop.index]), align=2), types.int16)
-            for row, total in zip(rows, sums, strict=True):
-                pair = holds(builder.load(builder.gep(row, [loop.index]), align=2), types.int16)
-                pair = builder.insert_element(ir.Constant(_SUMS, ir.Undefined), pair, _INT(0))
-                spread = builder.bitcast(shuffle(builder, pair, [0] * LANES), _PAIRS)
-                more = _products(builder, values, spread)
-                builder.store(builder.add(builder.load(total), more), total)
-        return cgutils.pack_array(builder, [_as_vector(builder, builder.load(s)) for s in sums])
 
-    return types.UniTuple(_FLOATS, 3)(nodes, node, vectors, first), emit
+            def load(address: Any) -> Any:
+                return holds(builder.load(builder.gep(address, [loop.index]), align=2), types.int16)
+
+            own = [load(each) for each in points]
+            for k, row in enumerate(rows):
+                pair = builder.insert_element(ir.Constant(_SUMS, ir.Undefined), load(row), _INT(0))
+                spread = builder.bitcast(shuffle(builder, pair, [0] * LANES), _PAIRS)
+                for values, totals in zip(own, sums, strict=True):
+                    more = _products(builder, values, spread)
+                    builder.store(builder.add(builder.load(totals[k]), more), totals[k])
+        dots = ([_as_vector(builder, builder.load(each)) for each in own] for own in sums)
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, each) for each in dots])
+
+    return types.UniTuple(three, len(chosen))(nodes, chosen, vectors, first), emit

@@ -26,22 +26,26 @@ def _rows(context: Any, builder: Any, kinds: Any, args: Any, count: int, length:
 
 
 def _totals(builder: Any, sums: list[Any]) -> Any:
-    """Of 4 or 8 vectors. Until the last step no value leaves its group of four lanes: processors
-    are slow at that."""
+    """Of 4, 8 or 16 vectors, with at least as many lanes. At first no value leaves its group of
+    four lanes: processors are slow at that."""
+    width = sums[0].type.count
 
-    def added(a: Any, b: Any, first: list[int], second: list[int]) -> Any:
-        return builder.fadd(shuffle(builder, a, first, b), shuffle(builder, a, second, b))
+    def added(vectors: list[Any], first: list[int], second: list[int]) -> list[Any]:
+        return [
+            builder.fadd(shuffle(builder, a, first, b), shuffle(builder, a, second, b))
+            for a, b in zip(vectors[::2], vectors[1::2] or vectors, strict=True)
+        ]
 
-    if sums[0].type.count > 8:
-        sums = [added(each, each, [*range(8)], [*range(8, 16)]) for each in sums]
-    for lanes in (
-        ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
-        ([0, 1, 10, 11, 4, 5, 14, 15], [2, 3, 8, 9, 6, 7, 12, 13]),
+    count, w = len(sums), width
+    for both in (
+        ([0, w, 1, w + 1], [2, w + 2, 3, w + 3]),
+        ([0, 1, w + 2, w + 3], [2, 3, w, w + 1]),
     ):
-        sums = [added(a, b, *lanes) for a, b in zip(sums[::2], sums[1::2], strict=True)]
-    if len(sums) == 1:
-        return added(sums[0], sums[0], [0, 1, 2, 3], [4, 5, 6, 7])
-    return added(sums[0], sums[1], [0, 1, 2, 3, 12, 13, 14, 15], [4, 5, 6, 7, 8, 9, 10, 11])
+        sums = added(sums, *([k + lane for k in range(0, w, 4) for lane in own] for own in both))
+    while sums[1:] or sums[0].type.count > count:  # groups of four, with their neighbours
+        lanes = range(sums[0].type.count * min(len(sums), 2))
+        sums = added(sums, [k for k in lanes if not k & 4], [k for k in lanes if k & 4])
+    return sums[0]
 
 
 @intrinsic
@@ -83,27 +87,34 @@ def row_totals(_: Any, array: Any, index: Any) -> Any:
     return vector(array, index), emit
 
 
+def _sums(builder: Any, ours: list[Any], theirs: list[Any]) -> list[Any]:
+    sums: list[Any] = []
+    for k in range(len(ours[0])):
+        left, right = (
+            [holds(builder.load(row[k], align=4), types.float32) for row in rows]
+            for rows in (ours, theirs)
+        )
+        terms = [builder.fmul(x, y, flags=_FUSE) for x in left for y in right]
+        sums = [builder.fadd(x, y, flags=_FUSE) for x, y in zip(sums, terms, strict=False)] or terms
+    return sums
+
+
 def dot_products(down: int, across: int, length: int) -> Any:
     """An intrinsic (a, i, b, j): `down` rows from a[i] on, each with `across` rows from b[j] on.
 
-    Rows have `length` floats. There must be 4 or 8 products.
+    Rows have `length` floats. There must be 4, 8 or 16 products.
     """
 
     @intrinsic
     def dots(_: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            ours = _rows(context, builder, signature.args[:2], args[:2], down, length)
-            theirs = _rows(context, builder, signature.args[2:], args[2:], across, length)
-            sums: list[Any] = []
-            for k in range(length // REGISTER):
-                left, right = (
-                    [holds(builder.load(row[k], align=4), types.float32) for row in rows]
-                    for rows in (ours, theirs)
-                )
-                terms = [builder.fmul(x, y, flags=_FUSE) for x in left for y in right]
-                pairs = zip(sums, terms, strict=False)
-                sums = [builder.fadd(x, y, flags=_FUSE) for x, y in pairs] or terms
-            return cgutils.pack_array(builder, [_totals(builder, sums)])
+            step, totals = min(REGISTER // across, down), []  # rows whose sums fit in registers
+            for top in range(0, down, step):
+                ours = _rows(context, builder, signature.args[:2], args[:2], down, length)
+                theirs = _rows(context, builder, signature.args[2:], args[2:], across, length)
+                totals.append(_totals(builder, _sums(builder, ours[top : top + step], theirs)))
+            whole = shuffle(builder, totals[0], [*range(down * across)], totals[-1])
+            return cgutils.pack_array(builder, [whole])
 
         return VectorType(down * across)(a, i, b, j), emit
 

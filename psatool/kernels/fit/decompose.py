@@ -14,7 +14,7 @@ from psatool.kernels.fit.eliminate import copy_triangle
 from psatool.kernels.fit.errors import error_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import COVARIANCE, report
-from psatool.kernels.fit.refine import NO_GOAL, TOLERANCE, refine, settle
+from psatool.kernels.fit.refine import NO_GOAL, refine, settle, settle_again
 from psatool.kernels.fit.search import improve
 from psatool.kernels.fit.seeds import first_guess
 from psatool.kernels.fit.state import (
@@ -53,7 +53,6 @@ WORST_RESIDUAL, WORST_RESIDUAL_OF_SEVERAL = 0.04, 0.012
 NOISE_DOUBT = 2.0  # on the noise's share of that residual
 LARGEST_LEAD = 100.0
 _FIRST_TOLERANCE = 50.0  # in χ², while the anchor is still a seed
-_BLIND_FALL = 180.0  # in χ²: a last step that promises less is left to the next anchor to check
 _LAST_TOLERANCE = 1.9
 _FAR_FROM_ANCHOR = 14.0  # in χ²
 _MOST_ANCHORS, _MOST_HASTE = 4, 4
@@ -107,11 +106,8 @@ def _first_minimum(
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    if best.fall < _BLIND_FALL:
-        copy_solution(work.probe, best)
-        fill_columns(model, event, best, work)
     for _ in range(_MOST_ANCHORS):
-        settle(model, event, best, TOLERANCE, work)
+        settle_again(model, event, best, work)
         if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.haste:
             break
     return start, norm, samples

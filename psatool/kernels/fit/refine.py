@@ -3,6 +3,7 @@
 import numpy as np
 
 from psatool.kernels.fit.anchor import drop_anchor
+from psatool.kernels.fit.columns import fill_columns
 from psatool.kernels.fit.eliminate import copy_triangle
 from psatool.kernels.fit.errors import eliminate_errors
 from psatool.kernels.fit.local import evaluate_locally
@@ -25,8 +26,12 @@ from psatool.kernels.runtime.jit import helper, inline
 # describes the start, and has so many groups of `error_columns`.
 LOCALLY, AFRESH = -2, -1
 NO_GOAL = (np.inf, 0.0)
-TOLERANCE = 0.3  # in χ²: a step that promises less is not taken
+_TOLERANCE = 0.3  # in χ²: a step that promises less is not taken
 _RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.009, 0.03
+# In χ²: a trial that beats its goal by more is refined later, and till then has this share of the
+# difference for a further tolerance.
+_CLEAR_WIN, _WINNER_TOLERANCE = 30.0, 0.1
+_BLIND_FALL = 300.0  # in χ²: a last step that promises less is left to the next anchor to check
 _MOST_STEPS, _MOST_FAILURES = 10, 4
 _FIRST_DAMPING = 0.0002
 _LEAST_DAMPING_AFTER_FAILURE = 0.013
@@ -88,10 +93,10 @@ def refine(
         expected = step(model, event, solution, (damping, drag), work)
         if squared_distance(hit_of(probe, 0), simd.load(work.known, 0, 4)) < radius * radius:
             return False
-        if (
-            not expected > tolerance * min(event.doubt, 1.0) + relative * chi2
-            or failures >= _MOST_FAILURES
-        ):
+        enough = tolerance * min(event.doubt, 1.0) + relative * chi2
+        if to_beat < np.inf:
+            enough += _WINNER_TOLERANCE * max(to_beat - chi2 + expected - _CLEAR_WIN, 0.0)
+        if not expected > enough or failures >= _MOST_FAILURES:
             break
         if chi2 - (_LATER_HOPE if turn else _FIRST_HOPE) * expected > to_beat:
             return False
@@ -107,3 +112,12 @@ def settle(model: Model, event: Event, solution: Solution, tolerance: float, wor
     drop_anchor(model, event, solution, work)
     set_doubt(event, solution.chi2)
     refine(model, event, solution, 0, tolerance, NO_GOAL, work)
+
+
+@helper
+def settle_again(model: Model, event: Event, solution: Solution, work: Work) -> None:
+    """After `refine`."""
+    if solution.fall < _BLIND_FALL:
+        copy_solution(work.probe, solution)
+        fill_columns(model, event, solution, work)
+    settle(model, event, solution, _TOLERANCE, work)

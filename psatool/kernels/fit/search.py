@@ -10,7 +10,7 @@ import numpy as np
 from psatool.kernels.fit.contest import CLOSE_CALL, gain_of, note_rival
 from psatool.kernels.fit.errors import error_size, excusable
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.refine import AFRESH, NO_GOAL, TOLERANCE, refine, set_doubt, settle
+from psatool.kernels.fit.refine import AFRESH, NO_GOAL, refine, set_doubt, settle_again
 from psatool.kernels.fit.state import (
     MAX_HITS,
     Event,
@@ -30,6 +30,7 @@ _TRIAL_TOLERANCE = 1.6
 _NO_EXCUSE, _NO_EXCUSE_BY_ERROR = 18.0, 5.0  # a fall that the spline's error cannot explain
 _DECISIVE_GAIN = 45.0  # of a split, which also takes away this share of the excess:
 _DECISIVE_SHARE = 0.96
+_CREDIT = 0.7  # the share of its next step's fall that a trial is judged with
 _STILL = 0.25  # mm: a hit that a change elsewhere moves less is not offered other places again
 _TURNS = 15  # at most, for each hit segment and one more
 
@@ -81,12 +82,13 @@ def _challenge(
     trial.shift, goal = best.shift, (best.chi2 + MOVE_SLACK, 0.0)
     if refine(model, event, trial, AFRESH, _TRIAL_TOLERANCE * event.haste, goal, work):
         theirs = excusable(model, event, trial, work) if excuses else 0.0
+        trial.chi2 -= _CREDIT * trial.fall
         gain = gain_of(event, trial, best, trials.error, (theirs, ours))
     if gain > 0:
         event.lead, trials.improved = event.lead + gain, True
         note_rival(event, trial, best, gain, trials.rival)
         copy_solution(trial, best)
-        settle(model, event, best, TOLERANCE, work)
+        settle_again(model, event, best, work)
         _start_round(model, event, best, trials)
     else:
         note_rival(event, best, trial, -gain, trials.rival)

@@ -1,5 +1,6 @@
 """Sort a run of many crystals into stretches of one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -7,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, Table, groups, take
+from psatool.core.recording import Recording
 from psatool.core.threads import Workers
 from psatool.io.sources import Pending, TraceBlock, TraceSource
+
+_FEW_THREADS = 8  # whom Python keeps busy even with the shortest stretches
 
 
 class Piece(NamedTuple):
@@ -21,6 +25,24 @@ class Piece(NamedTuple):
     is_first: bool = False
 
 
+def _row_bytes(recording: Recording) -> int:
+    return 2 * recording.channels * recording.samples
+
+
+def advice_on_size(
+    recording: Recording, events: Counter[int | None], mb: int, threads: int
+) -> list[str]:
+    """After a run that had so many `events` in each crystal."""
+    rows = min(len(events) * recording.stretch_rows(), events.total())
+    whole = -(-rows * _row_bytes(recording) // 10**6)
+    if threads <= _FEW_THREADS or whole <= 2 * mb:
+        return []
+    return [
+        f"its crystals' stretches were too short to keep {threads} threads busy; "
+        f"--gather-mb {whole} should be faster, and needs three times that memory"
+    ]
+
+
 def gathered(
     source: TraceSource, blocks: Callable[[int], Iterator[Pending]], workers: Workers, mb: int
 ) -> Iterator[list[TraceBlock]]:
@@ -29,8 +51,8 @@ def gathered(
     They fill up to `mb` megabytes, if a sample has 16 bits. The longer a crystal's stretch, the
     more events its basis serves from the processor's cache, and the less Python has to do.
     """
-    recording, size = source.recording, source.recording.stretch_rows()
-    most = max(mb * 500_000 // (recording.channels * recording.samples), 1)
+    size = source.recording.stretch_rows()
+    most = max(mb * 10**6 // _row_bytes(source.recording), 1)
 
     def read(pending: Pending) -> TraceBlock:
         block = pending()

@@ -26,6 +26,7 @@ from psatool.io.sinks import ResultBlock, ResultSink, Run, sink_for
 from psatool.io.sources import InputLayout, TraceBlock, TraceSource
 from psatool.io.sources.hdf5 import TraceFile
 from psatool.io.summary import count_statuses
+from psatool.pipeline.gathering import advice_on_size
 from psatool.pipeline.head_start import head_start
 from psatool.pipeline.runs import array_for, array_identity, family_of, open_run
 from psatool.pipeline.stretches import Stations
@@ -99,7 +100,7 @@ class Job:
 
     def run(self, events: Path, output: Path, progress: Progress = no_progress) -> Report:
         record, counts, array = self.provenance_for(events), Counter[str](), self.read_array()
-        findings: list[Finding] = []
+        findings, advice = list[Finding](), list[str]()
         with ExitStack() as stack:
             basis = array.first_basis if self.command != "convert" else None
             if basis and self.options.method == "fit" and (self.threads or default_threads()) > 1:
@@ -130,12 +131,15 @@ class Job:
                 numbers = stations.channel_order, family_of(source, array)
                 run = Run(source, record, findings, crystal, stations.energy_unit, *numbers)
                 self.sink.write(output, run, counted(stations.results(workers)))
+                if source.has_crystals:
+                    sizes = stations.events, self.gather_mb, workers.threads
+                    advice = advice_on_size(source.recording, *sizes)
             elif stations:
                 write_traces(output, record, source, counted(stations.results(workers)), findings)
             else:
                 parts = workers.map(lambda read: work(read()), source.blocks(source.block_rows(4)))
                 write_traces(output, record, source, counted(parts), findings, mean)
-        return Report(dict(counts), source.notes, findings)
+        return Report(dict(counts), source.notes + advice, findings)
 
     def _without_basis(
         self, source: TraceSource, stack: ExitStack

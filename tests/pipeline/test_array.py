@@ -195,6 +195,16 @@ def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
     assert findings(tmp_path / "parts.h5")["no-basis"]["by_crystal"] == {"9": (ids == 9).sum()}
 
 
+def test_many_threads_are_told_when_gatherings_are_too_small(tmp_path, toys):
+    def notes(threads, mb):
+        job = Job("locate", Options(), array=tmp_path / "a.toml", threads=threads, gather_mb=mb)
+        return job.run(toys[0], tmp_path / f"{threads}-{mb}.h5").notes
+
+    (note,) = notes(9, 1)
+    assert "9 threads" in note and "--gather-mb 3 " in note
+    assert notes(8, 1) == notes(9, 3) == []
+
+
 def test_the_size_of_gatherings_is_checked_and_recorded(tmp_path, toys):
     command = ["locate", "run.h5", "--array", "a.toml", "-o", "o.h5", "--gather-mb"]
     assert "--gather-mb" in psatool(*command, 0, status=2, cwd=tmp_path).stderr

@@ -27,7 +27,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item
 from psatool.kernels.runtime.jit import helper, inline
 
-_SMALL_SHIFT = 0.3  # samples; below it, the series can do with one term less
+_SMALL_SHIFT = 0.25  # samples; below it, the series can do with one term less
 _SPREAD_ERROR = 0.2  # the share of the spline's error that lies in no particular direction
 
 

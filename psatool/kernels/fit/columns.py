@@ -25,7 +25,7 @@ from psatool.kernels.runtime.jit import helper, inline
 
 # How far a tangent is followed: in mm², and in mm² times the ratio of the charge to the noise.
 _TANGENT = 0.14
-_TANGENT_BY_NOISE = 8.5
+_TANGENT_BY_NOISE = 9.5
 
 
 @inline

@@ -26,12 +26,12 @@ from psatool.kernels.runtime.jit import helper, inline
 # describes the start, and has so many groups of `error_columns`.
 LOCALLY, AFRESH = -2, -1
 NO_GOAL = (np.inf, 0.0)
-_TOLERANCE = 0.3  # in χ²: a step that promises less is not taken
+_TOLERANCE = 0.15  # in χ²: a step that promises less is not taken
 _RELATIVE_TOLERANCE, _RELATIVE_TOLERANCE_LOCALLY = 0.009, 0.03
 # In χ²: a trial that beats its goal by more is refined later, and till then has this share of the
 # difference for a further tolerance.
 _CLEAR_WIN, _WINNER_TOLERANCE = 30.0, 0.1
-_BLIND_FALL = 300.0  # in χ²: a last step that promises less is left to the next anchor to check
+_BLIND_FALL = 400.0  # in χ²: a last step that promises less is left to the next anchor to check
 _MOST_STEPS, _MOST_FAILURES = 10, 4
 _FIRST_DAMPING = 0.0002
 _LEAST_DAMPING_AFTER_FAILURE = 0.013
@@ -40,7 +40,7 @@ _DRAG = 0.001
 # A trial is given up when so many times the expected fall would not reach its goal.
 _FIRST_HOPE, _LATER_HOPE = 8.5, 5.0
 _DOUBT_SCALE = 27.0  # the excess in χ² that doubles `Event.doubt`
-_MOST_DOUBT = 10.0
+_MOST_DOUBT = 13.0
 
 
 @inline
@@ -70,6 +70,7 @@ def refine(
     chi2 = total = np.inf
     damping, failures, stale, expected = _FIRST_DAMPING, 0, False, 0.0
     relative = _RELATIVE_TOLERANCE_LOCALLY if mode == LOCALLY else _RELATIVE_TOLERANCE
+    relative *= (1 + event.haste) / 2
     for turn in range(_MOST_STEPS):
         penalty = event.doubt * scatter_penalty(probe) if probe.hits > 1 else 0.0
         if mode == LOCALLY:

@@ -36,7 +36,7 @@ _MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
 _LEAST_FREE_CHARGE = 0.045  # of a hit that may, over that of the one that moves
 _LARGEST_SHARE = 0.5
 _BY_LIKENESS = 2.35  # a move scores this much lower if u points the way of r
-_NOISE_REACH = 190.0  # in χ²: what a seed may miss its minimum by, for the noise alone
+_NOISE_REACH = 210.0  # in χ²: what a seed may miss its minimum by, for the noise alone
 
 Scan = Record
 _BY_SEED = (SEED_NODES, LANES)

@@ -27,10 +27,10 @@ from psatool.kernels.runtime.jit import helper, inline
 
 # In χ²:
 _TRIAL_TOLERANCE = 1.6
-_NO_EXCUSE, _NO_EXCUSE_BY_ERROR = 18.0, 5.0  # a fall that the spline's error cannot explain
+_NO_EXCUSE, _NO_EXCUSE_BY_ERROR = 18.0, 4.0  # a fall that the spline's error cannot explain
 _DECISIVE_GAIN = 45.0  # of a split, which also takes away this share of the excess:
-_DECISIVE_SHARE = 0.96
-_CREDIT = 0.7  # the share of its next step's fall that a trial is judged with
+_DECISIVE_SHARE = 0.95
+_CREDIT = 0.5  # the share of its next step's fall that a trial is judged with
 _STILL = 0.25  # mm: a hit that a change elsewhere moves less is not offered other places again
 _TURNS = 15  # at most, for each hit segment and one more
 

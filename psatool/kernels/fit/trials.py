@@ -34,10 +34,10 @@ from psatool.kernels.search.tree import best_lane
 # A segment's misfit, its χ² less a share of the spline's expected error, decides how hard to look:
 # from these on, a hit may be split (again, if it has stayed where it was), may be moved, and gets
 # one more try of each.
-_SPLIT_FROM, _SPLIT_AGAIN_FROM = 61.0, 80.0
-_MOVE_FROM, _MOVE_LONE_FROM = 56.0, 47.0
+_SPLIT_FROM, _SPLIT_AGAIN_FROM = 61.0, 84.0
+_MOVE_FROM, _MOVE_LONE_FROM = 54.0, 47.0
 _TRY_HARDER_FROM = 62.0
-_ERROR_SHARE = 0.025
+_ERROR_SHARE = 0.03
 _ERROR_SHARE_FOR_HARDER = 0.4
 _FAINT = 20_000.0  # the squared ratio of charge to noise, below which a wrong place hardly shows
 _MOVE_TRIES, _SPLIT_TRIES = 3, 2
@@ -46,7 +46,7 @@ _LEAST_SPLIT = 0.05  # of the event's charge, in a hit; and of that hit's, for a
 # Which of `scan`'s scores are worth a try.
 _MOVE_LIMIT, _MOVE_LIMIT_ONCE_IMPROVED, _MOVE_LIMIT_UNSCANNED = 0.6, 0.1, 1.45
 _SPLIT_LIMIT = 6.0
-_STRICTER_MOVE, _STRICTER_SPLIT = 0.8, 1.8  # after each try: a term, and a factor
+_STRICTER_MOVE, _STRICTER_SPLIT = 0.9, 2.0  # after each try: a term, and a factor
 # In mm. No seed is tried this near to the hit, or to a seed that was tried; and a move that comes
 # this near to the hit has only found it again.
 _OWN_BASIN = 3.5
@@ -54,7 +54,7 @@ _TRIED_BASIN, _TRIED_BASIN_OF_SPLIT = 6.0, 9.0
 _SAME_MINIMUM = 1.85
 _NEAR_WALL, _OFF_WALL = 0.75, 3.0  # mm
 # In χ²:
-_LOCAL_TOLERANCE = 5.5
+_LOCAL_TOLERANCE = 4.6
 MOVE_SLACK = 10.0  # a move may raise it so far, and win by its prior
 _ENOUGH = 60.0  # a gain after which no more seeds are tried
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import CACHE_LINE, Array
 from psatool.kernels.runtime.jit import inline
 from psatool.kernels.runtime.simd import prefetch
 
 MAX_SEGMENTS = 8
+_PER_LINE = CACHE_LINE // 4
 
 
 class Detector(NamedTuple):
@@ -70,4 +71,14 @@ def prefetch_pulses(pulses: Pulses, row: int) -> None:
     prefetch(pulses.n_segments, row)
     prefetch(pulses.segments, row)
     prefetch(pulses.charges, row)
+
+
+@inline
+def prefetch_levels(pulses: Pulses, row: int) -> None:
+    """What is needed to cut the event's windows."""
+    prefetch(pulses.segments, row)
     prefetch(pulses.scale, row)
+    if pulses.baseline.shape[0] > 1:
+        for channel in range(0, pulses.baseline.shape[1] + _PER_LINE - 1, _PER_LINE):
+            prefetch(pulses.baseline, (row, channel))
+            prefetch(pulses.slope, (row, channel))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
-from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, prefetch_pulses
+from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, prefetch_levels, prefetch_pulses
 from psatool.kernels.preprocess.traces import prefetch
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import add, item, put
@@ -130,6 +130,9 @@ def _project_parts(
 ) -> None:
     """`out.queue[at:stop]`, which are at most `_AT_ONCE`, and all of this segment."""
     for each in range(at, stop):
+        ahead = item(out.queue, min(each + _AT_ONCE, out.queue.size - 1))
+        simd.prefetch(out.parts, item(out.queue, min(each + 2 * _AT_ONCE, out.queue.size - 1)))
+        prefetch_levels(block.pulses, item(out.parts, (ahead, _ROW)))
         _cut_part(block, space, item(out.queue, each), each - at, out)
     zeros, samples, spans = simd.strip(like), out.samples, space.spans[segment]
     for lane in range(0, simd.width(like), simd.width(zeros)):

@@ -10,9 +10,11 @@ from psatool.kernels.preprocess.traces import Traces, lanes_between, read
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
 from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.simd import LANES, Vector
+from psatool.kernels.runtime.picks import mixer
+from psatool.kernels.runtime.simd import LANES, Vector, single
 
 _SCALE, _TILT, _OFFSET, COUNTS = range(4)
+_one_back, _two_back = (mixer([*range(LANES - k, 2 * LANES - k)]) for k in (1, 2))
 
 
 class Block(NamedTuple):
@@ -38,25 +40,20 @@ def room_for_windows(detector: Detector, events: int) -> Array:
 def _whiten(out: Array, channel: int, length: int, whitening: Array) -> Vector:
     """In place, as `response.Whitening.matrices` does to the basis. Returns the squares."""
     now, last, earlier = item(whitening, 0), item(whitening, 1), item(whitening, 2)
-    first, second = item(out, (channel, 0)), item(out, (channel, 1))
-    top, summed = 2 + (length - 3) // LANES * LANES, simd.fill(0.0, LANES)
-    inside = lanes_between(0, length - top)
-    for t in range(top, 0, -LANES):
-        values = simd.load(out, (channel, t), LANES) * now
-        values += simd.load(out, (channel, t - 1), LANES) * last
-        values = (values + simd.load(out, (channel, t - 2), LANES) * earlier) * inside
+    before, summed = simd.fill(item(out, (channel, 0)), LANES), simd.fill(0.0, LANES)
+    for t in range(0, length, LANES):
+        own = simd.load(out, (channel, t), LANES)
+        values = own * now + _one_back(before, own) * last + _two_back(before, own) * earlier
+        values = simd.if_less(simd.lane_numbers(LANES), length - t, values, 0.0)
         simd.store(out, (channel, t), values)
-        summed, inside = summed + values, simd.fill(1.0, LANES)
-    second = second * now + first * (last + earlier)
-    offset = item(whitening, 3) / np.float32(length) * (simd.total(summed) + first + second)
-    put(out, (channel, 0), first - offset)
-    put(out, (channel, 1), second - offset)
-    squares = lanes_between(0, 1) * ((first - offset) ** 2 + (second - offset) ** 2)
-    inside = lanes_between(0, length - top)
-    for t in range(top, 0, -LANES):
-        values = (simd.load(out, (channel, t), LANES) - offset) * inside
+        before, summed = own, summed + values
+    offset = item(whitening, 3) / single(length) * simd.total(summed)
+    squares = simd.fill(0.0, LANES)
+    for t in range(0, length, LANES):
+        values = simd.load(out, (channel, t), LANES) - offset
+        values = simd.if_less(simd.lane_numbers(LANES), length - t, values, 0.0)
         simd.store(out, (channel, t), values)
-        squares, inside = squares + values * values, simd.fill(1.0, LANES)
+        squares += values * values
     return squares
 
 

@@ -23,6 +23,7 @@ class Piece(NamedTuple):
     columns: Table
     waveforms: Callable[[], Array]
     is_first: bool = False
+    is_alone: bool = False  # whether the run has had no other crystal so far
 
 
 def _row_bytes(recording: Recording) -> int:

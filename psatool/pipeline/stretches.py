@@ -119,7 +119,8 @@ class Stations:
             return _Tried(piece)
         if piece.is_first:
             try:
-                return _Tried(piece, reviewed=self._set_up(station, piece, waveforms))
+                if reviewed := self._set_up(station, piece, waveforms):
+                    return _Tried(piece, reviewed=reviewed)
             finally:
                 prepared.set()
         prepared.wait()  # the pool started the first piece before this one
@@ -129,10 +130,13 @@ class Stations:
         moved = self._moved(waveforms, attempt.located) if self._moves else None
         return _Tried(piece, attempt, moved)
 
-    def _set_up(self, station: Station, piece: Piece, waveforms: Array) -> Located:
-        """A crystal's first review is slow and waits for no other, so the workers share these."""
+    def _set_up(self, station: Station, piece: Piece, waveforms: Array) -> Located | None:
+        """A crystal's first review is slow and waits for no other, so the workers share these. That
+        of a lone crystal is left to the main thread, or they would all have to wait for it."""
         with about(self._source.path):
             station.prepare(self._source.recording.first_of(waveforms, SURVEY_ROWS))
+            if piece.is_alone:
+                return None
             attempt = station.attempt(waveforms)
             return station.review(attempt, piece.waveforms, piece.rows, piece.columns)
 
@@ -193,10 +197,12 @@ class Stations:
                 yield ResultBlock(first, tried.piece.columns, events, hits)
 
     def _pieces(self, held: list[TraceBlock], columns: Table) -> Iterator[Piece]:
-        for piece in pieces_of(held, columns, self._source.recording.stretch_rows()):
+        pieces = list(pieces_of(held, columns, self._source.recording.stretch_rows()))
+        is_alone = len({*self.stations, *(piece.crystal for piece in pieces)}) == 1
+        for piece in pieces:
             if is_first := piece.crystal not in self.stations:
                 self._open(piece.crystal)
-            yield piece._replace(is_first=is_first)
+            yield piece._replace(is_first=is_first, is_alone=is_alone)
 
     def _of_many(self, workers: Workers) -> Iterator[ResultBlock]:
         gatherings = deque[tuple[int, int, Table]]()  # its number of pieces, first row and columns

@@ -173,6 +173,7 @@ def project_block(block: Block, space: Axes, out: Projection, like: Vector) -> N
     """With each window at its `block.starts`."""
     pulses, ends, count = block.pulses, out.ends, 0
     for turn, row in enumerate(block.order):
+        prefetch_pulses(pulses, item(block.order, min(turn + 16, block.order.size - 1)))
         put(out.first, turn, count)
         for k in range(item(pulses.n_segments, row)):
             put(out.parts, (count, _ROW), row)
@@ -199,9 +200,15 @@ def project_event(
     """After `project_block`: `out.coordinates` of event `block.order[turn]`, with its window at
     sample `start`. Returns s.s and the number of samples measured."""
     pulses, row, norm, samples = block.pulses, item(block.order, turn), 0.0, 0
-    prefetch_pulses(pulses, item(block.order, min(turn + 4, block.order.size - 1)))
+    ahead = item(block.order, min(turn + 4, block.order.size - 1))
+    prefetch_pulses(pulses, ahead)
+    simd.prefetch(block.starts, ahead)
     for k in range(item(pulses.n_segments, row)):
         part = item(out.first, turn) + k
+        simd.prefetch(out.parts, part + 8)
+        simd.prefetch(out.norms, part + 8)
+        for lane in range(0, simd.width(like), simd.LANES):
+            simd.prefetch(out.projected, (part + 4, lane))
         if start != item(out.parts, (part, _START)):
             put(out.parts, (part, _START), start)
             _project_again(block, space, item(pulses.segments, (row, k)), part, out, like)

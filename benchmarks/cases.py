@@ -50,7 +50,8 @@ class Case:
         if not self.accuracy:
             on(self.source)
             self.accuracy = accuracy(outputs[0], self.source)
-        self.start_up = min(self.start_up, on(self.file_of(1, folder))[0])
+        for _ in range(2):  # the first may find the caches cold, which would flatter the rate
+            self.start_up = min(self.start_up, on(self.file_of(1, folder))[0])
         events = self.file_of(self.rows, folder)
         load_into_page_cache(events)
         seconds, peak = on(events)

@@ -77,8 +77,11 @@ class Recording:
 
     def block_rows(self, itemsize: int) -> int:
         """Events to process at once: enough to reuse each segment's index, few enough for cache."""
-        row_bytes = self.channels * self.samples * max(itemsize, 2)
-        return int(np.clip(_BLOCK_BYTES // max(row_bytes, 1), 1, _MOST_BLOCK_ROWS))
+        return int(np.clip(_BLOCK_BYTES // max(self.row_bytes(itemsize), 1), 1, _MOST_BLOCK_ROWS))
+
+    def row_bytes(self, itemsize: int = 0) -> int:
+        """Of one event, with at least 16 bits for a sample."""
+        return self.channels * self.samples * max(itemsize, 2)
 
 
 def with_channel_axis(waveforms: Array) -> Array:

@@ -26,16 +26,12 @@ class Piece(NamedTuple):
     is_alone: bool = False  # whether the run has had no other crystal so far
 
 
-def _row_bytes(recording: Recording) -> int:
-    return 2 * recording.channels * recording.samples
-
-
 def advice_on_size(
     recording: Recording, events: Counter[int | None], mb: int, threads: int
 ) -> list[str]:
     """After a run that had so many `events` in each crystal."""
     rows = min(len(events) * recording.stretch_rows(), events.total())
-    whole = -(-rows * _row_bytes(recording) // 10**6)
+    whole = -(-rows * recording.row_bytes() // 10**6)
     if threads <= _FEW_THREADS or whole <= 2 * mb:
         return []
     return [
@@ -53,7 +49,7 @@ def gathered(
     more events its basis serves from the processor's cache, and the less Python has to do.
     """
     size = source.recording.stretch_rows()
-    most = max(mb * 10**6 // _row_bytes(source.recording), 1)
+    most = max(mb * 10**6 // source.recording.row_bytes(), 1)
 
     def read(pending: Pending) -> TraceBlock:
         block = pending()

@@ -83,7 +83,7 @@ def test_dot_products_may_be_finished_later():
     np.testing.assert_allclose(out, a[:8] @ a[8], atol=1e-5)
 
 
-@pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (4, 4), (16, 1)])
+@pytest.mark.parametrize(("down", "across"), [(1, 4), (2, 2), (2, 4), (8, 1), (4, 4), (16, 1)])
 def test_dot_products_agree_with_numpy(down, across):
     dots, out = dot_products(down, across, 48), np.zeros(down * across, "f4")
     a, b = np.random.default_rng(0).normal(size=(2, 20, 48)).astype("f4")

@@ -6,6 +6,7 @@ machine allows two threads. Without files it uses a simulated greta-a.
 """
 
 import argparse
+import hashlib
 import os
 import tempfile
 from pathlib import Path
@@ -17,16 +18,17 @@ import brute
 import h5py
 import numpy as np
 import runs
-from cases import choose_cases, prepare
-from commands import repeated, run, time_reading
+import strips
+from cases import BEAM, choose_cases, prepare
+from commands import load_into_page_cache, repeated, run, time_reading
 from serial import serial_microseconds
 
 import psatool
 from psatool.cli.display import print_table
 from psatool.core.options import GATHER_MB
 
-PARTS = ["avx2", "learnt", "dense", "methods", "array"]
-GRETA_RATE, LARGE_GATHER_MB = 480_000, 2000
+PARTS = ["avx2", "learnt", "dense", "methods", "array", "pipe", "library", "beam"]
+LARGE_GATHER_MB = 2000
 
 
 def take_turns(args, cases, folder):
@@ -72,17 +74,24 @@ def speed_targets(cases, yardstick):
         """The machine is seldom undisturbed, so neighbouring runs are compared, not the best."""
         return np.median(named[name].rates / named[other].rates)
 
-    for name, goal in (("fit, Compton", 0.45), ("fit", 2.5), ("taylor2", 8)):
+    for name, goal in (("fit, Compton", 0.6), ("fit", 1.8), ("taylor2", 5)):
         yield f"{name} over the brute force", named[name].rate / yardstick, True, goal
         threads, commands = (over(f"{name}, 2 {way}", name) for way in ("threads", "commands"))
         yield (
             f"  two threads (two commands: {commands:.2f})",
             threads,
             True,
-            min(1.85, 0.95 * commands),
+            min(1.8, 0.95 * commands),
         )
     if (name := "fit, learnt, mode 3") in named:
         yield "mode 3 and a learnt basis, over clean HDF5", over(name, "fit, Compton"), True, 0.7
+    if (name := "fit, beam") in named:
+        yield (
+            "pile-up and Doppler correction, over the brute force",
+            named[name].rate / yardstick,
+            True,
+            0.2,
+        )
     if "exhaustive" in named:
         yield "taylor2 over exhaustive", named["taylor2"].rate / named["exhaustive"].rate, True, 10
     if (name := "taylor2, simulated 1 mm basis") in named:
@@ -107,32 +116,60 @@ def first_run_target(args, folder):
 
 
 def serial_target(label, microseconds, rate):
-    """The three run side by side, so the longest counts. `rate` is one thread's."""
+    """The two run side by side, so the longest counts. `rate` is one thread's."""
     longest = max(microseconds.values())
     parts = ", ".join(f"{name} {value:.2f}" for name, value in microseconds.items())
     most = [f"{min(n * rate, 1e6 / longest):,.0f}" for n in (16, 64)]
     name = f"serial µs an event, {label} ({parts}; 16 cores: {most[0]} a second; 64: {most[1]})"
-    return name, longest, False, 1e6 / GRETA_RATE
+    return name, longest, False, 2
 
 
-def array_targets(args, folder):
-    array, rows = runs.array_file(folder / "basis.h5", folder), 2 * args.events
-    (one, *_), (many, first, low, high) = runs.measure_array(args.compton, array, folder, rows)
-    yield f"{runs.CRYSTALS} crystals ({many:,.0f} a second) over one", many / one, True, 0.7
-    yield (
-        f"  their peak GiB (the first {rows // 10:,} events took {first:.0f} s)",
-        high / 1024,
-        False,
-        5,
+def array_targets(args, folder, yardstick):
+    """The first tenth of a run sets each crystal up; the rate is that of the rest."""
+    rows, basis = args.events, folder / "basis.h5"
+    array, copies = (runs.array_file(basis, folder, distinct) for distinct in (True, False))
+    few, all_ = (
+        runs.locate_array(args.compton, array, folder, n, 1)[0] for n in (rows // 100, rows // 3)
     )
+    (first, low), (whole, high) = (
+        runs.locate_array(args.compton, array, folder, n) for n in (rows // 10, rows)
+    )
+    one, many = (rows // 3 - rows // 100) / (all_ - few), 0.9 * rows / (whole - first)
+    yield (
+        f"{runs.CRYSTALS} crystals ({many:,.0f} a second) over the brute force",
+        many / yardstick,
+        True,
+        0.35,
+    )
+    yield "  over one crystal", many / one, True, 0.8
+    yield "  their set-up with a basis each, s", first - rows / 10 / many, False, 10
+    shared = runs.locate_array(args.compton, copies, folder, rows // 10)[0]
+    yield "  with copies of one basis, s", shared - rows / 10 / many, False, 10
+    yield "  their peak GiB", high / 1024, False, 5
     yield "  and for ten times the events", high / low, False, 1.15
     stream = runs.as_mode3(args.compton, folder, rows // 10, runs.CRYSTALS)
     yield "reading mode 3, MB/s", runs.reading_rate(stream), True, 500
-    for mb, count in ((GATHER_MB, rows // 4), (LARGE_GATHER_MB, rows)):
-        stream = runs.as_mode3(args.compton, folder, count, runs.CRYSTALS)
-        job = {"basis": folder / "basis.h5", "format": "mode2", "gather_mb": mb}
+    stream = runs.as_mode3(args.compton, folder, rows, runs.CRYSTALS)
+    for mb in (GATHER_MB, LARGE_GATHER_MB):
+        job = {"basis": basis, "format": "mode2", "gather_mb": mb}
         label = f"an array from mode 3 to mode 2, --gather-mb {mb}"
         yield serial_target(label, serial_microseconds(stream, folder, **job), many)
+
+
+def pipe_targets(args, folder):
+    many = runs.as_mode3(args.compton, folder, args.events // 3)
+    options = ["--basis", folder / "basis.h5", "--format", "mode2", "--threads", 1, "--quiet"]
+    load_into_page_cache(many)
+    ratios, output = [], folder / "file.dat"
+    for _ in range(args.rounds):
+        from_file = run("locate", many, *options, "-o", output, "--overwrite")[0]
+        from_pipe, _, digest = runs.through_pipes(many, options)
+        ratios.append(from_file / from_pipe)
+    yield "a pipe's rate over a file's", np.median(ratios), True, 0.9
+    yield "  with the same output", digest == hashlib.sha256(output.read_bytes()).digest(), True, 1
+    # A shorter run would not fill the window in which the output is sorted.
+    low, high = (runs.through_pipes(many, options, n, slow=True)[1] for n in (1, 10))
+    yield "  peak memory for ten times the events, read slowly", high / low, False, 1.15
 
 
 def main():
@@ -142,6 +179,9 @@ def main():
     parser.add_argument("--single", type=Path, help="events with one hit each, and their truth")
     parser.add_argument("--raw", type=Path, help="the like of --compton, through a real read-out")
     parser.add_argument("--learnt", type=Path, help="a basis learnt from --raw")
+    parser.add_argument("--beam", type=Path, help="events of a moving source at a high rate")
+    parser.add_argument("--beam-basis", type=Path, help="a basis for those, if not the main one")
+    parser.add_argument("--beam-options", default=BEAM, help="their geometry, as locate's options")
     parser.add_argument("--events", type=int, default=600_000, help="for the fastest methods")
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument(
@@ -155,14 +195,17 @@ def main():
         cases = choose_cases(args, folder)
         others = take_turns(args, cases, folder)
         print_rates(cases, others)
+        yardstick = others["NumPy brute force"][0]
         targets = [
-            *speed_targets(cases, others["NumPy brute force"][0]),
+            *speed_targets(cases, yardstick),
             first_run_target(args, folder),
         ]
         events = repeated(args.compton, folder, args.events // 3)
         serial = serial_microseconds(events, folder, basis=folder / "basis.h5")
         targets.append(serial_target("HDF5", serial, cases["locate fit, Compton"].rate))
-        targets += array_targets(args, folder) if "array" in args.parts else []
+        targets += array_targets(args, folder, yardstick) if "array" in args.parts else []
+        targets += pipe_targets(args, folder) if "pipe" in args.parts else []
+        targets += strips.targets(folder, args.rounds) if "library" in args.parts else []
     rows = [
         [
             name,

@@ -9,6 +9,7 @@ from commands import accuracy, load_into_page_cache, repeated, run
 from runs import as_mode3
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}  # else the host's features stay
+BEAM = "--source-mm 0,0,-185 --beta 0.35 --beam-direction 1,0,0"
 CRYSTAL = ["--crystal", "greta-a", "--quiet"]
 
 
@@ -75,6 +76,8 @@ def prepare(args, folder):
         "single": ["-n", 3000, "--energy-kev", "100,300,1000"],
         "raw": ["-n", 6000, "--source", "co60", "--faults"],
     }
+    if "beam" in args.parts:
+        sources["beam"] = ["-n", 4000, "--line-kev", 1500, "--rate-khz", 50, *BEAM.split()]
     for name, source in sources.items():
         if getattr(args, name) is None:
             setattr(args, name, folder / f"{name}.h5")
@@ -101,7 +104,7 @@ def choose_cases(args, folder):
         cases[name] = Case(command, arguments, source, max(int(args.events * share), 2), **settings)
 
     main = {
-        "locate fit, Compton": (1 / 8, args.compton),
+        "locate fit, Compton": (1 / 2, args.compton),
         "locate fit": (1 / 2, args.single),
         "locate taylor2": (1, args.single),
     }
@@ -115,6 +118,9 @@ def choose_cases(args, folder):
     if "learnt" in args.parts:
         add("locate fit, learnt, HDF5", 1 / 8, args.raw, basis=args.learnt)
         add("locate fit, learnt, mode 3", 1 / 8, args.raw, basis=args.learnt, storage="mode 3")
+    if "beam" in args.parts:
+        add("locate fit, beam", 1 / 20, args.beam, basis=args.beam_basis or folder / "basis.h5")
+        cases["locate fit, beam"].arguments += args.beam_options.split()
     for basis in ("2 mm", "1 mm") if "dense" in args.parts else ():
         add(f"locate taylor2, simulated {basis} basis", 1, basis=folder / f"{basis}.h5")
     if "methods" in args.parts:

@@ -1,15 +1,17 @@
 """Raw streams, and a whole array."""
 
-import os
+import hashlib
+import re
 import sys
 import time
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 
 import h5py
 import numpy as np
 from commands import load_into_page_cache, run
 
-from psatool.io.sources import open_source
+from psatool.io.formats import open_source
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from laboratory import mode3_records
@@ -32,6 +34,25 @@ def as_mode3(source, folder, rows, crystals=1):
     return target
 
 
+def through_pipes(stream, options, copies=1, slow=False):
+    """The seconds, the peak MiB and the output's digest of `cat stream | psatool locate - -o -`.
+
+    The stream is sent `copies` times. A `slow` reader takes at most 8 MB a second.
+    """
+    began, digest, peak_kib = time.perf_counter(), hashlib.sha256(), 0
+    command = [sys.executable, "-m", "psatool", "locate", "-", *map(str, options), "-o", "-"]
+    with (
+        Popen(["cat", *[stream] * copies], stdout=PIPE) as cat,
+        Popen(command, stdin=cat.stdout, stdout=PIPE, stderr=DEVNULL) as psatool,
+    ):
+        while data := psatool.stdout.read(1 << 20):
+            digest.update(data)
+            found = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{psatool.pid}/status").read_text())
+            peak_kib = int(found[1]) if found else peak_kib
+            time.sleep(slow / 8)
+    return time.perf_counter() - began, peak_kib / 1024, digest.digest()
+
+
 def reading_rate(stream):
     """MB/s of finding the events and unpacking their samples, on one thread."""
     load_into_page_cache(stream)
@@ -45,27 +66,26 @@ def reading_rate(stream):
     return stream.stat().st_size / min(seconds) / 1e6
 
 
-def array_file(basis, folder):
-    """Every crystal has a basis of its own in memory, though on disk they are links to one."""
-    lines = []
-    for crystal in range(FIRST_ID, FIRST_ID + CRYSTALS):
-        os.link(basis, folder / f"crystal-{crystal}.h5")
-        lines.append(f'[crystal.{crystal}]\nbasis = "crystal-{crystal}.h5"\n')
-    (folder / "array.toml").write_text("".join(lines))
-    return folder / "array.toml"
+def array_file(basis, folder, distinct=True):
+    """Give every crystal a basis file. To save the disk, they link to the arrays of `basis`.
+
+    If they are `distinct`, each has another id, so psatool loads and prepares every one.
+    """
+    lines, name = [], "distinct" if distinct else "copies"
+    with h5py.File(basis) as original:
+        for crystal in range(FIRST_ID, FIRST_ID + CRYSTALS):
+            with h5py.File(folder / f"{name}-{crystal}.h5", "w") as file:
+                file.update({group: h5py.ExternalLink(basis, group) for group in original})
+                file.attrs.update({**original.attrs, "id": f"{crystal * distinct:016x}"})
+            lines.append(f'[crystal.{crystal}]\nbasis = "{name}-{crystal}.h5"\n')
+    (folder / f"{name}.toml").write_text("".join(lines))
+    return folder / f"{name}.toml"
 
 
-def measure_array(source, array, folder, rows):
-    """For one crystal and for all: events/s beyond the first tenth, which sets each crystal up;
-    the seconds of that tenth; and the peak MiB for the tenth and for the whole."""
-    result = []
-    for crystals in (1, CRYSTALS):
-        both = []
-        for count in (rows // 10, rows) if crystals > 1 else (rows // 100, rows // 10):
-            stream = as_mode3(source, folder, count, crystals)
-            load_into_page_cache(stream)
-            output = ["-o", folder / "run.dat", "--format", "mode2", "--overwrite", "--quiet"]
-            both.append((count, *run("locate", stream, "--array", array, "--threads", 1, *output)))
-        (few, first, low), (many, whole, high) = both
-        result.append(((many - few) / (whole - first), first, low, high))
-    return result
+def locate_array(source, array, folder, rows, crystals=CRYSTALS):
+    """The seconds and the peak MiB of `rows` events, from mode 3 to mode 2 on one thread."""
+    stream, output = as_mode3(source, folder, rows, crystals), folder / "run.dat"
+    load_into_page_cache(stream)
+    output.unlink(missing_ok=True)
+    options = "--array", array, "--threads", 1, "--format", "mode2", "--quiet"
+    return run("locate", stream, *options, "-o", output)

@@ -1,6 +1,6 @@
-"""What limits a command on many cores: the time for each event on its main thread, on its writing
-thread, and under the interpreter's lock. All count as locked but the kernels, the reads and writes,
-and the largest copies. NumPy releases the lock more often, so that errs on the long side."""
+"""What limits a command on many cores: the time for each event on its main thread, and under the
+interpreter's lock. All counts as locked but the kernels, the reads and the largest copies. NumPy
+releases the lock more often, so that errs on the long side."""
 
 import os
 import threading
@@ -9,40 +9,38 @@ from collections import Counter
 
 from psatool.core.options import Options
 from psatool.decomposition import locator
-from psatool.io import time_order, tracking
-from psatool.io.compressed import ByteStream
+from psatool.io import time_order
+from psatool.io.files.compressed import ByteStream
 from psatool.io.packets import PacketStream
-from psatool.io.sinks import mode2
 from psatool.kernels.fit import decompose
 from psatool.kernels.preprocess import inspect
 from psatool.kernels.streams import notes
-from psatool.pipeline import gathering
+from psatool.pipeline import chunks
 from psatool.pipeline.jobs import Job
-from psatool.pipeline.stretches import Stations
+from psatool.quality.monitor import Monitor
 
 _UNLOCKED = [
     (decompose, "_fit"),
     (inspect, "_preprocess"),
     (os, "preadv"),
-    (ByteStream, "_read_at"),
+    (ByteStream, "read_some"),
     (notes, "_take_notes"),
     (PacketStream, "_block"),
-    (gathering, "gather"),
-    (Stations, "_set_up"),  # once for each crystal
+    (chunks, "_samples"),
+    (Monitor, "survey_once"),
+    (Monitor, "_examine"),  # at the start of each crystal's run
     *(
         (module, name)
         for module in (locator, time_order)
         for name in ("take", "concatenate_tables")
     ),
-    (tracking, "_append"),
 ]
-_WRITING = [(mode2, "_records"), (tracking, "_append")]
 
 
 def serial_microseconds(events, folder, **job):
     """By name. They count from the first results on, which leaves out the start-up."""
     spent, marks, under_way = Counter(), [], {}
-    originals = {place: getattr(*place) for place in _UNLOCKED + _WRITING}
+    originals = {place: getattr(*place) for place in _UNLOCKED}
 
     def timed(function, name):
         def wrapper(*args):
@@ -62,9 +60,8 @@ def serial_microseconds(events, folder, **job):
             unlocked += (time.clock_gettime(clock) - began) * (name == "unlocked")
         marks.append((done, time.thread_time(), time.process_time() - unlocked))
 
-    for places, name in ((_UNLOCKED, "unlocked"), (_WRITING, "writing")):
-        for place in places:
-            setattr(*place, timed(getattr(*place), name))
+    for place in _UNLOCKED:
+        setattr(*place, timed(getattr(*place), "unlocked"))
     try:
         Job("locate", Options(), threads=1, **job).run(events, folder / "serial.out", mark)
         mark("end", marks[-1][0], None)
@@ -76,4 +73,4 @@ def serial_microseconds(events, folder, **job):
     main, lock = (
         1e6 * (b - a) / (count - few or float("nan")) for a, b in zip(began, ended, strict=True)
     )
-    return {"main": main, "lock": lock, "writer": 1e6 * spent["writing"] / count}
+    return {"main": main, "lock": lock}

@@ -11,6 +11,8 @@ from psatool.kernels.runtime.places import holding
 from psatool.simulation.description import load_crystal
 from psatool.simulation.simulator import Simulator
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for forked commands, as the command itself sets it
+
 
 def pytest_collection_modifyitems(items):
     """A simulated crystal and a run of the real command each take seconds."""

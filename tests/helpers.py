@@ -6,25 +6,28 @@ import time
 
 import h5py
 import numpy as np
+from forked import run_forked
 from numba.core.caching import NullCache
 
 from psatool.core.arrays import concatenate_tables
+from psatool.core.germanium import usual_fwhm_kev
 from psatool.kernels.runtime.jit import kernel
+from psatool.simulation.description import load_crystal
 from psatool.simulation.events import Source, simulate_events
+from psatool.simulation.geometry import segments_at, shape_of
+from psatool.simulation.photons import IN_FRONT, source_events
 
 COMMAND = [sys.executable, "-m", "psatool"]
 
 
 def psatool(*args, status=0, env=None, **options):
-    """Run the real command and check its exit status."""
-    done = subprocess.run(
-        [*COMMAND, *map(str, args)],
-        capture_output=True,
-        text=True,
-        env=os.environ | (env or {}),
-        timeout=600,
-        **options,
-    )
+    """Run the real command and check its exit status. With `env`, it starts from scratch."""
+    words = [*map(str, args)]
+    if env is None and options.keys() <= {"cwd"}:
+        done = run_forked(words, options.get("cwd") or os.getcwd(), timeout=600)
+    else:
+        options |= {"capture_output": True, "text": True, "env": os.environ | (env or {})}
+        done = subprocess.run([*COMMAND, *words], timeout=600, **options)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     done.stderr = re.sub("psatool: compiling kernels.*\n", "", done.stderr)  # if it is the first
@@ -63,10 +66,10 @@ def assert_same_tables(left, right):
         np.testing.assert_array_equal(left[name], right[name], err_msg=name)
 
 
-def simulated(simulator, threads=None, response=None, **source):
+def simulated(simulator, threads=None, response=None, circuits=None, **source):
     """All the waveforms, and the truth."""
-    parts = simulate_events(simulator, Source(**source), threads, response)
-    waveforms, truths = zip(*parts, strict=True)
+    parts = simulate_events(simulator, Source(**source), threads, response, circuits)
+    waveforms, truths, *_ = zip(*parts, strict=True)
     return np.concatenate(waveforms), concatenate_tables(truths)
 
 
@@ -83,3 +86,22 @@ def compiled(function):
     dispatcher = kernel(function)
     dispatcher._cache = NullCache()
     return dispatcher
+
+
+def measured_photons(lines, count, sigma_mm, emitter=IN_FRONT, seed=0):
+    """Tracked photons' events and hits, as if a healthy crystal had measured them with this σ.
+
+    Also returns whether each hit was the first.
+    """
+    rng, shape = np.random.default_rng(seed), shape_of(load_crystal("greta-a"))
+    event, points, kev = source_events(shape, lines, count, rng, emitter)
+    total = np.bincount(event, kev)
+    total += rng.normal(0, usual_fwhm_kev(total) / 2.355)
+    hits = {"event": event, "segment": segments_at(shape, points).astype(np.int16)}
+    hits["energy"] = (kev + rng.normal(0, 2, len(kev))).clip(min=1)
+    hits["sigma_energy"] = np.full(len(kev), 2.0)
+    for axis, values in zip("xyz", rng.normal(points, sigma_mm).T, strict=True):
+        hits |= {f"{axis}_mm": values, f"sigma_{axis}_mm": np.full(len(kev), sigma_mm)}
+    events = {"status": np.zeros(count, np.uint8), "n_hits": np.bincount(event)}
+    events |= {"total_energy": total, "shift_ns": np.zeros(count), "chi2": np.ones(count)}
+    return events, hits, np.diff(event, prepend=-1) > 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline, NdBSpline
+from scipy.ndimage import map_coordinates
 
 
 def at(signal, k):
@@ -79,7 +80,7 @@ def electron_velocity(e, v100, v111):
 
 def hole_velocity(e, v100, v111):
     theta, phi, x = np.arccos(e[2]), np.arctan2(e[1], e[0]), 1 - v111 / v100
-    omega = -0.29711 * x - 1.12082 * x**2 + 3.83929 * x**3 + 4.80825 * x**4
+    omega = -0.29711 * x - 1.12082 * x**2 + 3.83929 * x**3 - 4.80825 * x**4
     sin, cos = np.sin(theta), np.cos(theta)
     radial = 1 - 0.75 * x * (sin**4 * np.sin(2 * phi) ** 2 + np.sin(2 * theta) ** 2)
     polar = omega * (2 * sin**3 * cos * np.sin(2 * phi) ** 2 + np.sin(4 * theta))
@@ -87,6 +88,36 @@ def hole_velocity(e, v100, v111):
     e_theta = np.array([cos * np.cos(phi), cos * np.sin(phi), -sin])
     e_phi = np.array([-np.sin(phi), np.cos(phi), 0])
     return v100 * (radial * e + polar * e_theta + azimuthal * e_phi)
+
+
+def drift(medium, carrier, start, axes, is_inside, step_ns):
+    """Follow an electron (0) or a hole (1) in Euler steps, in a lattice with <100> `axes` as rows.
+
+    Returns the path's length so far (steps,) in mm, and the weighting potentials (contacts, steps).
+    """
+    fields, speeds = medium.fields, medium.speeds[:, carrier]
+
+    def look_up(volumes, points):
+        where = ((np.array(points) - fields.origin) / fields.step).T
+        return np.array([map_coordinates(volume, where, order=1) for volume in volumes])
+
+    components, path = fields.field.T[:, fields.rows], [start]
+    while is_inside(path[-1]):
+        field = axes @ look_up(components, path[-1:])[:, 0]
+        size = np.linalg.norm(field)
+        v100, v111 = (np.interp(size, range(len(speeds)), column) for column in speeds.T)
+        velocity = (electron_velocity, hole_velocity)[carrier](field / size, v100, v111)
+        path.append(path[-1] + step_ns * axes.T @ velocity)
+    contacts = fields.weighting.T[: medium.shape.channels.size + 1]
+    weighting = look_up((contact[fields.rows] for contact in contacts), path)
+    weighting[:, -1] = np.round(weighting[:, -1])
+    return np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()], weighting
+
+
+def induced_charge(length_mm, weighting, trapped_per_m):
+    """Shockley-Ramo along a path from `drift`: each step counts for the charge still moving."""
+    moving = np.exp(-trapped_per_m * length_mm[1:] / 1000)
+    return np.pad((moving * np.diff(weighting)).cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def spline(lattice, segment, points):

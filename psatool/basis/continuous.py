@@ -1,21 +1,26 @@
-"""The model that the continuous fit uses: more channels and axes than the grid's, and a spline."""
+"""Build the continuous fit's model: principal axes, a spline and seeds for each segment."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.basis import index
-from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.lattice import Patch, make_patch
 from psatool.basis.packing import Lattice, StoredModel
-from psatool.basis.space import compress_operators, coordinates, make_space, principal_axes
+from psatool.basis.space import (
+    compress_operators,
+    coordinates,
+    independent_errors,
+    make_space,
+    principal_axes,
+)
 from psatool.core.arrays import Array, aligned
 from psatool.core.filters import accurate_derivatives
 from psatool.kernels.fit.model import COMPONENTS, SEEDS
 
-MOST_CHANNELS = 28
-WEAKEST_CHANNEL = 0.005  # the norm of a unit-charge transient that is still worth fitting
-_TYPICAL_SHIFT = 0.5  # samples
+MOST_CHANNELS = 28  # for one segment: bounds the time of the projection
+WEAKEST_CHANNEL = 0.005  # norm of a unit charge's image signal: a weaker one is lost in the noise
+_TYPICAL_SHIFT = 0.5  # samples: weights the derivatives against the signals in the compression
 
 
 class SegmentModel(NamedTuple):
@@ -29,23 +34,29 @@ class SegmentModel(NamedTuple):
     seed_reach: Array
 
 
-def model_segment(channels: Array, signals: Array, positions: Array) -> SegmentModel:
-    """`signals` is (points, channels, samples), for a unit charge."""
+def model_segment(
+    channels: Array, signals: Array, positions: Array, on_border: int = 0
+) -> SegmentModel:
+    """Model one segment from its unit-charge `signals` (points, channels, samples).
+
+    The last `on_border` points serve only the spline: see `make_patch`.
+    """
     derivatives = accurate_derivatives(signals.shape[2])
     images = np.stack([derivatives[0] * _TYPICAL_SHIFT, derivatives[1] * _TYPICAL_SHIFT**2 / 2])
     axes = principal_axes(signals, images, COMPONENTS)
-    points = coordinates(signals, axes)
+    every_point = coordinates(signals, axes)
+    points = every_point[: len(signals) - on_border]
     derivative = compress_operators(axes[None], derivatives[:1])[0, 0]
     features = index.shift_free(points, derivative)
     groups = index.split_into_groups(features, -(-len(points) // SEEDS))
     seeds = index.medoids(features, groups)
     reach = [_reach(points[g], points[s], derivative) for g, s in zip(groups, seeds, strict=True)]
-    patch, errors = make_patch(positions, points, positions[seeds])
-    variances, turn = independent_errors(errors.covariance)
-    patch = patch._replace(coefficients=(patch.coefficients @ turn).astype(np.float32))
+    patch, errors = make_patch(positions, every_point, positions[seeds], on_border)
+    variances, rotation = independent_errors(errors.covariance)
+    patch = patch._replace(coefficients=(patch.coefficients @ rotation).astype(np.float32))
     return SegmentModel(
-        channels, axes @ turn, variances, errors.directions @ turn, patch,
-        points[seeds] @ turn, positions[seeds], np.array(reach),
+        channels, axes @ rotation, variances, errors.directions @ rotation, patch,
+        points[seeds] @ rotation, positions[seeds], np.array(reach),
     )  # fmt: skip
 
 
@@ -56,13 +67,11 @@ def _reach(members: Array, seed: Array, derivative: Array) -> float:
 
 
 def join_segments(parts: list[SegmentModel | None], samples: int) -> StoredModel:
-    """One part for each channel; None where the basis has no points."""
+    """Join the segments' models, given one per channel, or None for a channel without points."""
     covered = {segment: part for segment, part in enumerate(parts) if part}
     count, slots = len(parts), max(len(part.channels) for part in covered.values())
-    channels, axes = (
-        np.full((count, slots), -1),
-        np.zeros((count, slots, samples, COMPONENTS), "f4"),
-    )
+    channels = np.full((count, slots), -1)
+    axes = np.zeros((count, slots, samples, COMPONENTS), "f4")
     errors, sizes = np.zeros((count, COMPONENTS)), np.zeros(count, np.int64)
     origin, step, shape = np.zeros((count, 3)), np.ones(count), np.zeros((count, 3), np.int64)
     for segment, part in covered.items():
@@ -90,9 +99,10 @@ def join_segments(parts: list[SegmentModel | None], samples: int) -> StoredModel
 
     space = make_space(channels, axes, accurate_derivatives(samples))
     seeds = [part.seeds if part else np.zeros((0, COMPONENTS)) for part in parts]
-    levels = [index.grow_levels(own) if len(own) else [] for own in seeds]
+    levels = [index.grow_levels(points) if len(points) else [] for points in seeds]
     tree = index.make_tree(seeds, levels, space.derivatives)
     positions = np.concatenate([part.seed_positions for part in covered.values()])
     reach = np.concatenate([part.seed_reach for part in covered.values()])
     reach = np.maximum(reach, np.percentile(reach, 10))[np.maximum(tree.children, 0)]
-    return complete_model(space, lattice, errors, tree, positions, aligned(reach))
+    typical = index.mean_signals(tree)
+    return StoredModel(space, lattice, aligned(errors), tree, positions, aligned(reach), typical)

@@ -11,15 +11,18 @@ _MOST_ROOTS = 9  # scanning this many nodes costs as much as one more level
 
 
 def shift_free(points: Array, derivative: Array) -> Array:
-    """Coordinates in which signals that differ mainly by a time shift lie close together."""
+    """Shift signals (points, components) to a common time, so that they group by shape."""
     slopes = points @ derivative
     mean_slope = slopes.mean(axis=0)
-    lateness = (points - points.mean(axis=0)) @ mean_slope / (slopes @ mean_slope)
-    return points - np.clip(lateness, -1.5, 1.5)[:, None] * slopes
+    delay = (points - points.mean(axis=0)) @ mean_slope / (slopes @ mean_slope)
+    return points - np.clip(delay, -1.5, 1.5)[:, None] * slopes
 
 
-def split_into_groups(features: Array, size: int) -> list[Array]:
-    """Row numbers in compact groups of `size` (one may be smaller), by repeated bisection."""
+def split_into_groups(features: Array, size: int, at_gaps: bool = False) -> list[Array]:
+    """Row numbers in compact groups of `size` (one may be smaller), by repeated bisection.
+
+    `at_gaps` cuts where the two sides differ most (Otsu's rule), and leaves many groups smaller.
+    """
     groups, pending = [], [np.arange(len(features))]
     while pending:
         rows = pending.pop()
@@ -33,6 +36,10 @@ def split_into_groups(features: Array, size: int) -> list[Array]:
             direction /= np.linalg.norm(direction) + 1e-30
         rows = rows[np.argsort(centred @ direction, kind="stable")]
         half = -(-len(rows) // size) // 2 * size
+        if at_gaps:
+            left, sums = np.arange(1, len(rows)), np.cumsum(np.sort(centred @ direction))[:-1]
+            between = sums**2 / (left * left[::-1])
+            half = 1 + int(between.argmax()) if between.any() else half
         pending += [rows[:half], rows[half:]]
     return groups
 
@@ -43,20 +50,20 @@ def medoids(features: Array, groups: list[Array]) -> Array:
     return np.array([g[np.argmin(distances)] for g, distances in zip(groups, spread, strict=True)])
 
 
-def grow_levels(features: Array) -> list[tuple[Array, Array]]:
-    """One segment's tree, leaves first: for each level, (rows, children), both (nodes, LANES).
-
-    Children count from the start of the level below. Empty lanes hold -1.
-    """
+def grow_levels(
+    features: Array, most_roots: int = _MOST_ROOTS, at_gaps: bool = False
+) -> list[tuple[Array, Array]]:
+    """Build one segment's tree. Returns (rows, children), both (nodes, LANES), for each level from
+    the leaves up. Children count from the start of the level below; empty lanes hold -1."""
     levels = []
     rows = np.arange(len(features))
     while True:
-        groups = split_into_groups(features[rows], LANES)
+        groups = split_into_groups(features[rows], LANES, at_gaps)
         children = np.full((len(groups), LANES), -1)
         for node, group in zip(children, groups, strict=True):
             node[: len(group)] = group
         levels.append((np.where(children >= 0, rows[children], -1), children))
-        if len(groups) <= _MOST_ROOTS:
+        if len(groups) <= most_roots:
             return levels
         rows = rows[medoids(features[rows], groups)]
 
@@ -68,17 +75,17 @@ def make_tree(
     roots, leaves = np.zeros((2, len(points), 2), np.int32)
     members, children = [], []
     node = first_point = 0
-    for segment, (own, own_levels) in enumerate(zip(points, levels, strict=True)):
+    for segment, (signals, segment_levels) in enumerate(zip(points, levels, strict=True)):
         below = first_point
         roots[segment] = leaves[segment] = node
-        for depth, (rows, lower) in enumerate(own_levels):
-            members.append(np.where(rows[:, :, None] >= 0, own[rows], 0))
+        for depth, (rows, lower) in enumerate(segment_levels):
+            members.append(np.where(rows[:, :, None] >= 0, signals[rows], 0))
             children.append(np.where(lower >= 0, lower + below, -1))
             below, node = node, node + len(rows)
             roots[segment] = below, node
             if depth == 0:
                 leaves[segment] = below, node
-        first_point += len(own)
+        first_point += len(signals)
     tree = Tree(
         aligned(np.concatenate(members).transpose(0, 2, 1)),
         aligned_zeros((node, taylor.N_CONSTANTS, LANES)),
@@ -92,6 +99,15 @@ def make_tree(
 
 def nodes_of(tree: Tree, segment: int) -> slice:
     return slice(tree.leaves[segment, 0], tree.roots[segment, 1])
+
+
+def mean_signals(tree: Tree) -> Array:
+    """Average the points in each segment's leaves. Returns (segments, components)."""
+    means = aligned_zeros((len(tree.leaves), tree.points.shape[1]))
+    for segment, (first, stop) in enumerate(tree.leaves):
+        points = tree.points[first:stop].swapaxes(1, 2).reshape(-1, means.shape[1]).astype(float)
+        means[segment] = points.sum(axis=0) / max(int((tree.children[first:stop] >= 0).sum()), 1)
+    return means
 
 
 def fill_constants(tree: Tree, derivatives: Array) -> None:

@@ -1,4 +1,4 @@
-"""From one segment's scattered points to a lattice: a spline, its error, and the walls."""
+"""Fit a spline to one segment's points, and estimate its error and the segment's boundary."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,12 +14,15 @@ from scipy.spatial import KDTree
 from psatool.core.arrays import Array
 from psatool.kernels.fit.spline import ERROR_DIRECTIONS
 
+# A segment is taken to end this far beyond its points on the border, which is a little too far. The
+# fit reports the mean of the positions inside, and would else leave a gap along each border.
+_BEYOND_BORDER_MM = 0.75
 _MARGIN = 2  # nodes beyond the outermost points
-_MOST_NODES = 12_000
+_MOST_NODES = 12_000  # for one segment: bounds the time and memory of the spline's fit
 _REACH = 2.7  # steps from the nearest point, up to which nodes are fitted
 _SMOOTHING = {4: 1e-6, 3: 1e-7, 1: 1e-10}  # the weight of the penalty on each order of difference
 _PREDICTORS = 32  # neighbours from which a left-out point is predicted
-_MOST_LEFT_OUT = 3000
+_MOST_LEFT_OUT = 3000  # points of one segment: bounds the time of the error estimate
 # The spline's error variance over that of leaving a point out, by depth in steps. Beyond the
 # outermost points it extrapolates. Measured on simulated hits.
 _DEPTHS, _ERROR_RATIOS = (-0.5, 0, 0.5, 1, 1.5), (12, 7.5, 1.8, 0.75, 0.45)
@@ -38,32 +41,47 @@ class Patch(NamedTuple):
 
 
 class SplineErrors(NamedTuple):
-    """Of the interpolation, estimated by leaving points out."""
+    """The spline's interpolation error, estimated by leaving points out."""
 
     covariance: Array  # averaged over the segment
     directions: Array  # see `packing.Lattice`
 
 
-def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, SplineErrors]:
-    """`centres` are the positions of the regions for which error directions are kept."""
-    positions, tree = positions.astype(np.float64), KDTree(positions)
+def make_patch(
+    positions: Array, values: Array, centres: Array, on_border: int = 0
+) -> tuple[Patch, SplineErrors]:
+    """Fit a spline to `values` (points, components) at `positions` (points, 3) in mm. The error's
+    main directions are kept for one region around each of `centres`.
+
+    The last `on_border` points lie just inside the segment's border, between the others' rows. They
+    tell the spline what it would otherwise extrapolate, and where the segment ends.
+    """
+    every_position, every_value = positions.astype(np.float64), values
+    positions, values = (a[: len(a) - on_border] for a in (every_position, every_value))
+    tree = KDTree(positions)
     origin, step, shape = _choose_lattice(positions, tree)
     nodes = origin + step * np.argwhere(np.ones(shape, bool))
     clearance, nearest = tree.query(nodes)
     needed = clearance <= _REACH * step
     coefficients = values[nearest].astype(np.float64)
-    coefficients[needed] = _fit_spline((positions - origin) / step, values, needed.reshape(shape))
-    depth = _depth(positions, tree, origin, step, clearance.reshape(shape))
+    where = (every_position - origin) / step
+    coefficients[needed] = _fit_spline(where, every_value, needed.reshape(shape), len(positions))
+    if on_border:
+        every_tree = KDTree(every_position)
+        clearance = every_tree.query(nodes)[0].reshape(shape)
+        inside_points = _depth(every_position, every_tree, origin, step, clearance)
+        depth = inside_points + _BEYOND_BORDER_MM
+    else:
+        inside_points = _depth(positions, tree, origin, step, clearance.reshape(shape))
+        depth = inside_points + step / 2
 
     left_out = slice(None, None, -(-len(positions) // _MOST_LEFT_OUT))
-    errors, sites = (
-        _leave_one_out(positions, values, tree, left_out, step),
-        KDTree(positions[left_out]),
-    )
+    errors = _leave_one_out(positions, values, tree, left_out, step)
+    sites = KDTree(positions[left_out])
     covariance, sizes = errors.T @ errors / len(errors), (errors**2).sum(axis=1)
     near, weights = _neighbourhood(sites, nodes, 16, 0.7 * step)
     roughness = (weights * sizes[near]).sum(axis=1) / (sizes.mean() or 1)
-    roughness *= np.interp(depth / step, _DEPTHS, _ERROR_RATIOS)
+    roughness *= np.interp(inside_points / step + 0.5, _DEPTHS, _ERROR_RATIOS)
     near, weights = _neighbourhood(sites, centres, 96, 1.5 * step)
     variances, axes = np.linalg.eigh(
         (errors[near] * weights[:, :, None]).swapaxes(1, 2) @ errors[near]
@@ -79,14 +97,15 @@ def make_patch(positions: Array, values: Array, centres: Array) -> tuple[Patch, 
 
 
 def _neighbourhood(tree: KDTree, places: Array, count: int, width: float) -> tuple[Array, Array]:
-    """The nearest points of each place, and Gaussian weights that add up to 1."""
+    """Return each place's `count` nearest points, and Gaussian weights that add up to 1."""
     distance, near = tree.query(places, range(1, min(count, tree.n) + 1))
     weights = np.exp(-0.5 * (distance**2 - distance[:, :1] ** 2) / width**2)
     return near, weights / weights.sum(axis=1, keepdims=True)
 
 
 def _choose_lattice(positions: Array, tree: KDTree) -> tuple[Array, float, Array]:
-    """As fine as the points, if that is affordable; on a cubic grid, its nodes are the points."""
+    """Return the origin, step and shape of a lattice as fine as the points, within _MOST_NODES. If
+    the points form a cubic grid, they are nodes."""
     step = float(np.median(tree.query(positions, [min(4, len(positions))])[0])) or 1.0
     while True:
         shape = np.ceil(np.ptp(positions, axis=0) / step - 1e-3).astype(int) + 1 + 2 * _MARGIN
@@ -95,11 +114,10 @@ def _choose_lattice(positions: Array, tree: KDTree) -> tuple[Array, float, Array
         step *= 1.05
 
 
-def _fit_spline(where: Array, values: Array, needed: Array) -> Array:
-    """Coefficients on the `needed` nodes: a P-spline (Eilers and Marx 1996).
-
-    Its slight penalty decides what the points leave open, between them and beyond.
-    """
+def _fit_spline(where: Array, values: Array, needed: Array, regular: int) -> Array:
+    """Fit a P-spline (Eilers and Marx 1996), and return its coefficients on the `needed` nodes. The
+    slight penalty decides what the points leave open, between them and beyond. Only the first
+    `regular` points are expected on the nodes."""
     count, slow_first = int(needed.sum()), np.argsort(needed.shape)[::-1]
     number = np.full(needed.shape, -1)
     number.transpose(slow_first)[needed.transpose(slow_first)] = np.arange(count)  # a narrow band
@@ -110,7 +128,7 @@ def _fit_spline(where: Array, values: Array, needed: Array) -> Array:
     columns = sliding_window_view(number, (3, 3, 3))[tuple(nearest.T - 1)]
     design = _rows(np.einsum("ni,nj,nk->nijk", wx, wy, wz), columns, count)
     # Points that lie off the nodes may be closer than the lattice can follow: it would ring.
-    strength = 100 if np.mean(t**2) > 1e-4 else 1
+    strength = 100 if np.mean(t[:, :regular] ** 2) > 1e-4 else 1
     system = sparse.vstack([design, *_differences(number, strength)], "csr")
     lower = sparse.tril(system.T @ system).tocoo()
     band = np.zeros(((lower.row - lower.col).max() + 1, count), order="F")
@@ -143,7 +161,8 @@ def _differences(number: Array, strength: float) -> Iterator[sparse.csr_matrix]:
 def _leave_one_out(
     positions: Array, values: Array, tree: KDTree, rows: slice, step: float
 ) -> Array:
-    """How far a cubic radial basis function through its neighbours misses each point."""
+    """Return the error of predicting each of `rows` from its neighbours, by cubic radial basis
+    functions."""
     k = min(_PREDICTORS, len(positions) - 1)
     if k < 1:
         return np.zeros_like(values)
@@ -163,10 +182,8 @@ def _leave_one_out(
 
 
 def _depth(positions: Array, tree: KDTree, origin: Array, step: float, to_point: Array) -> Array:
-    """How far each node lies inside the segment, which ends half a step beyond its points.
-
-    Outside is wherever a ball too large for the gaps between the points can roll.
-    """
+    """Return each node's depth in mm inside the body that the points fill.
+    The outside is wherever a ball can roll that is too large for the gaps between points."""
     shape = np.array(to_point.shape)
     sample = positions[:: -(-len(positions) // 500)]
     others = positions[tree.query(sample, range(1, min(80, len(positions)) + 1))[1]]
@@ -185,4 +202,4 @@ def _depth(positions: Array, tree: KDTree, origin: Array, step: float, to_point:
     )
     on_nodes = tuple(slice(pad, pad + 2 * n, 2) for n in shape)
     depth = (to_ball - clearance[tuple(centre)])[on_nodes].ravel()
-    return np.where(to_ball[on_nodes].ravel() > 0, depth, -to_point.ravel()) + step / 2
+    return np.where(to_ball[on_nodes].ravel() > 0, depth, -to_point.ravel())

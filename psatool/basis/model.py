@@ -1,4 +1,4 @@
-"""What a basis holds."""
+"""The `Basis` class, and the detector's layout as found in the reference signals."""
 
 import threading
 from collections.abc import Callable
@@ -8,8 +8,8 @@ import numpy as np
 
 from psatool.basis.packing import StoredModel, pack
 from psatool.core.arrays import Array
-from psatool.core.chain import Readout
-from psatool.core.numbering import CHANNELS, CORE, ChannelOrder
+from psatool.core.chain import EnergyScale, Readout
+from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.kernels.fit.model import Model
 from psatool.kernels.search.grid import Grid
 
@@ -19,19 +19,24 @@ class Layout(NamedTuple):
 
     sample_period_ns: float
     core: int  # -1 if there is none
-    first_sample: int  # of the window, counted in the reference signals
-    window: int
+    first_sample: int  # where the window starts in the reference signals
+    window: int  # samples
     lead: int  # samples of the window before the pulses start
     rise: int  # samples that a typical pulse takes
     points: Array  # (channels,) how many points each segment has; they are stored in this order
     onset: Array  # (channels, 3), see `kernels.preprocess.pulses.Detector`
-    transients: Array  # (2, segments, channels) variance in time of a unit hit's: small, and mean
+    transients: Array  # (2, segments, channels) variance in time: 2nd percentile, and mean
+
+    @property
+    def onset_ns(self) -> float:
+        """When the reference pulses start, after their first sample."""
+        return (self.first_sample + self.lead) * self.sample_period_ns
 
     @property
     def channel_order(self) -> ChannelOrder | None:
-        """Six sectors close to a ring and six layers do not, so in one order channels 0 and 5 are
-        neighbours, and in the other 0 and 30. None if neither shows."""
-        if self.core != CORE or len(self.points) != CHANNELS:
+        """The order of the channels, or None if the image charges do not tell. Sectors form a ring
+        and layers do not, so channel 0 neighbours channel 5 in one order, and 30 in the other."""
+        if self.core != DETECTOR.core or len(self.points) != DETECTOR.channels:
             return None
         power, k = self.transients[1] + self.transients[1].T, np.arange(6)
         by_layer, by_sector = power[6 * k, 6 * k + 5].sum(), power[k, 30 + k].sum()
@@ -41,18 +46,35 @@ class Layout(NamedTuple):
 
 
 class Learnt(NamedTuple):
-    """What `learn` adds to the signals."""
+    """The read-out and the uncertainties that `learn` stores with a basis."""
 
     readout: Readout
-    measured_noise: float  # counts, as preprocessing alone finds it: tells if another run has more
-    unknown_mm: Array  # (channels,) the σ of positions in each segment that is the basis's own
+    measured_noise: float  # counts, from preprocessing alone: shows if another run is noisier
+    unknown_mm: Array  # (channels,) the basis's own position error in each segment, as a σ
+    mismatch_mm: float = 0.0  # the mismatch that was left, as `Mismatch.sigma_mm`: more is new
 
 
 PARTS = {"grid": Grid, "fit": StoredModel, "signals": Array}
 
 
 class Basis:
-    """Reference signals prepared for searching. Its large parts are fetched when first used."""
+    """One crystal's reference signals, compressed and indexed for `locate`.
+
+    Get one from `build_basis`, `load_basis` or `learn`. Threads may share it.
+
+    Parameters
+    ----------
+    layout : Layout
+        The sample period, the time window, the core, and each segment's number of points.
+    fetch : callable
+        Returns the large part "grid", "fit" or "signals". It is called when that is first used.
+    learnt : Learnt, optional
+        The read-out and the uncertainties, if the basis was learnt from a run.
+    offset_share : float
+        The share of each channel's mean that noise whitening has subtracted from the signals.
+    energies : EnergyScale, optional
+        The correction of the energies, if the basis was learnt with a source.
+    """
 
     def __init__(
         self,
@@ -60,25 +82,35 @@ class Basis:
         fetch: Callable[[str], Any],
         learnt: Learnt | None = None,
         offset_share: float = 0.0,
+        energies: EnergyScale | None = None,
     ) -> None:
-        self.offset_share = offset_share  # of each channel's mean, which its signals have lost
+        self.offset_share, self.energies = offset_share, energies
         self.layout, self._fetch, self.learnt = layout, fetch, learnt
         self._parts: dict[str, Any] = {}
         self._lock = threading.Lock()
 
+    def __repr__(self) -> str:
+        layout = self.layout
+        return (
+            f"<Basis: {layout.points.sum()} points, {self.channels} channels, {layout.window} "
+            f"samples of {layout.sample_period_ns:g} ns, {'' if self.learnt else 'not '}learnt>"
+        )
+
     def part(self, name: str) -> Any:
+        """Return one of PARTS, or "packed", and keep it in memory."""
         with self._lock:
             if name not in self._parts:
                 self._parts[name] = self.borrow(name)
             return self._parts[name]
 
     def borrow(self, name: str) -> Any:
-        """A part for one use: if it has to be fetched, it is not kept."""
+        """Return a part like `part`, but do not keep it if it has to be fetched."""
         if name in self._parts:
             return self._parts[name]
         return pack(self.borrow("fit")) if name == "packed" else self._fetch(name)
 
     def forget(self, name: str) -> None:
+        """Free a part's memory. It is fetched again if it is needed."""
         with self._lock:
             self._parts.pop(name, None)
 
@@ -93,27 +125,28 @@ class Basis:
 
     @property
     def grid(self) -> Grid:
-        """What the grid methods search."""
+        """The grid search's axes, index and positions."""
         return self.part("grid")
 
     @property
     def fit(self) -> StoredModel:
+        """The continuous fit's model, at full precision."""
         return self.part("fit")
 
     @property
     def packed(self) -> Model:
-        """What the continuous fit uses."""
+        """The continuous fit's model, in the compact form that its kernels read."""
         return self.part("packed")
 
     def axes_of(self, segment: int) -> tuple[Array, Array]:
-        """The channels that the fit uses for a segment, and its axes on them."""
+        """Return the fit's channels for a segment, and its axes (channels, samples, components)."""
         channels, spans, origins, rows = self.packed.axes
-        own = channels[segment, channels[segment] >= 0]
-        axes = np.zeros((len(own), self.layout.window, rows.shape[1]), np.float32)
+        used = channels[segment, channels[segment] >= 0]
+        axes = np.zeros((len(used), self.layout.window, rows.shape[1]), np.float32)
         places = zip(axes, origins[segment].tolist(), spans[segment].tolist(), strict=False)
-        for each, origin, (first, stop) in places:
-            each[first:stop] = rows[origin + first : origin + stop]
-        return own, axes
+        for slot, origin, (first, stop) in places:
+            slot[first:stop] = rows[origin + first : origin + stop]
+        return used, axes
 
     @property
     def signals(self) -> Array:

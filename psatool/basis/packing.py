@@ -1,8 +1,8 @@
-"""The fit's model as a file has it, and in under half the memory, as the kernels take it.
+"""The fit's model as files store it, and its packing into under half the memory for the kernels.
 
 The spline is rounded to 16 bits, each component over its own range, which keeps the error below the
-least noise that the fit ever assumes. The axes and their overlaps cannot be rounded so: χ² is a
-small difference of their large products.
+least noise that the fit assumes. The axes and their overlaps stay in float32, since χ² is a small
+difference of their large products.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from psatool.kernels.search.project import Axes, Space
 from psatool.kernels.search.taylor import SS
 from psatool.kernels.search.tree import UNUSED, Tree
 
-_KNOT_RANGE = 32_700  # so that their differences fit in 16 bits too
-_FARTHEST_STEPS = 2.3  # outside a segment, from which a knot can still bear on a hit
+_KNOT_RANGE = 32_700  # units: the differences of knots must fit in 16 bits too
+_FARTHEST_STEPS = 2.3  # lattice steps outside a segment: no farther knot affects a hit
 _LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
 
 
@@ -45,16 +45,14 @@ class StoredModel(NamedTuple):
     errors: Array  # (segments, COMPONENTS) the interpolation's mean error variance on each axis
     seeds: Tree  # a few points of each segment, from which fits start
     seed_positions: Array
-    seed_gaps: Array  # (segments, seeds, seeds) squared distances between their signals
-    seed_reach: Array  # (nodes, LANES) the residual of the farthest point that a seed stands for
+    seed_reach: Array  # (nodes, LANES) largest R² between a seed and the points it represents
     typical: Array  # (segments, COMPONENTS) each segment's mean signal
-    transposed: Array  # `space.derivatives`, each matrix transposed
 
 
-def _narrow(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
-    """Returns what a 1 in `out` stands for, and what a 0 does, by component.
+def _quantise(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
+    """Round knots to 16 bits, into `out`. Returns each component's unit and zero point.
 
-    `runs` are rows of many knots, on which NumPy is quicker than on single ones. They are spoilt.
+    Each row of `runs` holds many knots, which is faster in NumPy than one. `runs` is overwritten.
     """
     components = out.shape[1]
     runs.clip(-largest, largest, runs)
@@ -69,10 +67,13 @@ def _narrow(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
 
 
 def _nearest_kept(kept: Array) -> Array:
-    """Numbered among the kept. scipy.ndimage would add a quarter of a second to every start."""
+    """Return, for each cell of a 2-D mask, the index among the kept cells of the nearest one.
+    Importing scipy.ndimage for this would add a quarter of a second to every start."""
     number, (x, y) = (np.cumsum(kept) - 1).reshape(kept.shape), np.nonzero(kept)
-    u, v = np.argwhere(~kept).T[:, :, None]
-    number[~kept] = ((u - x) ** 2 + (v - y) ** 2).argmin(axis=1)
+    known = np.array([x, y], np.float32)
+    # The squared distance, less the part that is the same for every kept cell.
+    distances = (known**2).sum(axis=0) - np.argwhere(~kept).astype(np.float32) @ (2 * known)
+    number[~kept] = distances.argmin(axis=1)
     return number
 
 
@@ -88,10 +89,10 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     for segment, kept in near.items():
         nodes = lattice.nodes_of(segment)
         columns[segment, : kept.size] = done + nz[segment] * _nearest_kept(kept).ravel()
-        own = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
-        out = coefficients[done : done + len(own) * nz[segment]]
+        runs = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
+        out = coefficients[done : done + len(runs) * nz[segment]]
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
-        scales[segment], done = _narrow(own, _LARGEST_KNOT * signal, out), done + len(out)
+        scales[segment], done = _quantise(runs, _LARGEST_KNOT * signal, out), done + len(out)
     columns *= coefficients.shape[1]
     frames = np.ones((len(nz), 3, 4), np.float32)
     frames[:, 0, :3], frames[:, 2, :3] = lattice.origin, lattice.shape - 1.501
@@ -115,8 +116,8 @@ def _seeds(model: StoredModel) -> Seeds:
     for segment, (first, stop) in enumerate(tree.leaves):
         largest = np.linalg.norm(points[first:stop].astype(float), axis=1).max(initial=1e-20)
         scales[segment] = largest / pairs.FULL_SCALE
-        own = points[first:stop] = np.rint(points[first:stop] / scales[segment])
-        squares = ((own.astype(float) * scales[segment]) ** 2).sum(axis=1)
+        rounded = points[first:stop] = np.rint(points[first:stop] / scales[segment])
+        squares = ((rounded.astype(float) * scales[segment]) ** 2).sum(axis=1)
         constants[first:stop, SS] = np.where(tree.children[first:stop] >= 0, squares, UNUSED)
     signals = aligned(points.reshape(len(points), -1, 2, points.shape[2]).swapaxes(2, 3), np.int16)
     places = aligned(model.seed_positions[tree.children.clip(min=0)].swapaxes(1, 2))
@@ -124,6 +125,7 @@ def _seeds(model: StoredModel) -> Seeds:
 
 
 def pack(model: StoredModel) -> Model:
+    """Convert a stored model to the form that the fit's kernels read."""
     space = model.space
     # The scan adds a seed's squares in pairs of axes, so both of a pair must have one weight.
     errors = model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)

@@ -1,11 +1,11 @@
-"""Anyone's reference signals, checked and understood: the core, the segments, the time window."""
+"""Check reference signals, and find their core, their segments and their time window."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.errors import PsaError
+from psatool.core.errors import OTHER_DETECTORS, PsaError
 from psatool.core.recording import MAX_CHANNELS
 
 MIN_WINDOW = 24
@@ -25,12 +25,12 @@ class Signals:
     core: int  # -1 if there is none
     core_sign: float  # relative to the segments
     first_sample: int  # the window starts here; negative if zeros are put in front
-    window: int
+    window: int  # this and the next two are as in `Layout`
     lead: int
     rise: int
 
     def unit(self, rows: Array, channels: Array) -> Array:
-        """The window of these rows and channels, for a unit charge: float32."""
+        """Return the windows (rows, channels, samples) in float32, scaled to unit charge."""
         times = np.arange(self.first_sample, self.first_sample + self.window)
         last = self.waveforms.shape[2] - 1
         values = self.waveforms[rows[:, None], channels].astype(np.float32)
@@ -42,9 +42,10 @@ class Signals:
         return np.ascontiguousarray(values)
 
 
-def understand(
+def analyse_signals(
     waveforms: Array, positions: Array, segment: Array | None, baseline_subtracted: bool
 ) -> Signals:
+    """Check the arguments of `build_basis`, and work out how to normalise the signals."""
     _check_shapes(waveforms, positions, segment)
     rows = np.arange(len(waveforms))
     probe = waveforms[:: max(1, len(rows) // _PROBE_ROWS)].astype(np.float64)
@@ -55,7 +56,7 @@ def understand(
     net = waveforms[:, :, -_END:].mean(axis=2, dtype=np.float32) - baseline
     empty = np.flatnonzero(np.abs(net).max(axis=1) == 0)
     if empty.size:
-        raise PsaError(f"row {empty[0]} has no net charge; remove such rows from the signals")
+        raise PsaError(f"row {empty[0]} has no net charge; remove such rows; {OTHER_DETECTORS}")
 
     core = _find_core(net, segment)
     segments_only = np.abs(net)
@@ -90,7 +91,7 @@ def _check_shapes(waveforms: Array, positions: Array, segment: Array | None) -> 
     if waveforms.ndim != 3 or not 2 <= waveforms.shape[1] <= MAX_CHANNELS or not len(waveforms):
         raise PsaError(
             f"the signals have shape {waveforms.shape}; a basis needs (points, channels, samples) "
-            f"with at least one point and 2 to {MAX_CHANNELS} channels"
+            f"with at least one point and 2 to {MAX_CHANNELS} channels; {OTHER_DETECTORS}"
         )
     rows, channels, samples = waveforms.shape
     if samples < 8:
@@ -115,14 +116,14 @@ def _check_shapes(waveforms: Array, positions: Array, segment: Array | None) -> 
 
 
 def _timing(probe: Array) -> tuple[int, int, int]:
-    """Samples before the pulses start, that a typical one takes, and until all have settled."""
+    """Return the samples before the pulses start, of a typical rise, and until all have settled."""
     steps = probe - probe[:, :, :1]
     net = steps[:, :, -_END:].mean(axis=2)
-    # Every channel with net charge, added up: it leaves zero at once, wherever the hit is.
+    # The sum of the channels with net charge leaves zero at once, wherever the hit is.
     weights = np.where(np.abs(net) > 0.5 * np.abs(net).max(axis=1, keepdims=True), net, 0)
     scale = (weights * net).sum(axis=1)
-    if not scale.any():
-        raise PsaError("the signals have no net charge; a basis needs charge pulses, not currents")
+    if np.median(np.abs(net).max(axis=1)) <= 0.1 * np.median(np.abs(steps).max(axis=(1, 2))):
+        raise PsaError(f"the signals have no net charge, as charge pulses do; {OTHER_DETECTORS}")
     progress = np.einsum("nc,nct->nt", weights[scale > 0], steps[scale > 0])
     progress /= scale[scale > 0, None]
     lead = int(np.argmax(progress.mean(axis=0) > 0.003))
@@ -132,10 +133,14 @@ def _timing(probe: Array) -> tuple[int, int, int]:
 
 
 def _find_core(net: Array, segment: Array | None) -> int:
-    """The channel that has net charge in nearly every row, beside another one; else -1."""
+    """Return the channel that has net charge beside another in nearly every row, or -1."""
     charged = np.abs(net) > 0.3 * np.abs(net).max(axis=1, keepdims=True)
     if np.median(charged.sum(axis=1)) < 2:
         return -1
+    if charged.mean(axis=0).max() <= 0.9:
+        raise PsaError(
+            f"most rows have net charge on several channels, but none is a core; {OTHER_DETECTORS}"
+        )
     share = charged.mean(axis=0)
     if segment is not None:
         share[np.unique(segment)] = 0

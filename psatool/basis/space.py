@@ -3,14 +3,16 @@
 import numpy as np
 
 from psatool.core.arrays import Array, aligned, aligned_zeros
+from psatool.kernels.search.overlaps import overlaps_of
 from psatool.kernels.search.project import Space
 
-_MAX_TRAINING_POINTS = 2500
+_MAX_TRAINING_POINTS = 2500  # of one segment: bounds the time of finding its axes
 _NEGLIGIBLE = 5e-4  # rms of a unit-charge signal at a sample that can be skipped
 
 
 def moving_samples(power: Array, margin: int = 0) -> Array:
-    """In each row of mean squares, the stretch from the first to the last that matters."""
+    """Mask each row of mean squares (slots, samples) from its first to its last sample that is not
+    negligible, widened by `margin` samples."""
     moves = power > _NEGLIGIBLE**2
     started = np.maximum.accumulate(moves, axis=1)
     unfinished = np.maximum.accumulate(moves[:, ::-1], axis=1)[:, ::-1]
@@ -43,41 +45,33 @@ def principal_axes(signals: Array, operators: Array, components: int) -> Array:
     return axes
 
 
+def independent_errors(covariance: Array) -> tuple[Array, Array]:
+    """Diagonalise a covariance. Returns the variances, and the rotation to their axes."""
+    variances, rotation = np.linalg.eigh(covariance)
+    return variances.clip(min=0), rotation.astype(np.float32)
+
+
 def coordinates(signals: Array, axes: Array) -> Array:
-    return signals.reshape(len(signals), -1) @ axes.reshape(-1, axes.shape[-1])
+    return signals.reshape(len(signals), axes[..., 0].size) @ axes.reshape(-1, axes.shape[-1])
 
 
 def compress_operators(axes: Array, operators: Array) -> Array:
-    """Time operators (n, samples, samples) as they act on coordinates.
-
-    Returns (segments, n, components, components); row k is the image of axis k.
-    """
-    segments, _, _, components = axes.shape
-    flat = axes.reshape(segments, -1, components)
-    result = aligned_zeros((segments, len(operators), components, components))
-    for n, operator in enumerate(operators.astype(np.float32)):
-        result[:, n] = (operator @ axes).reshape(flat.shape).transpose(0, 2, 1) @ flat
+    """Express operators on time (n, samples, samples) in each segment's coordinates. Returns
+    (segments, n, components, components), where row k is the image of axis k."""
+    result = aligned_zeros((len(axes), len(operators), axes.shape[3], axes.shape[3]))
+    operators = operators.astype(np.float32)[:, None]
+    for own, matrices in zip(axes, result, strict=True):  # one by one, they stay in the cache
+        own = own[own.any(axis=(1, 2))]
+        flat = own.reshape(-1, own.shape[2])
+        matrices[:] = (operators @ own).reshape(len(operators), *flat.shape).swapaxes(1, 2) @ flat
     return result
 
 
 def make_space(channels: Array, axes: Array, derivatives: Array) -> Space:
-    """Complete `axes` (segments, slots, samples, components) with what follows from them."""
-    segments, _, samples, components = axes.shape
-    used = np.abs(axes).max(axis=3) > 0
-    first, stop = used.argmax(axis=2), samples - used[:, :, ::-1].argmax(axis=2)
-    spans = np.stack([first, stop], axis=2)
-    spans[~used.any(axis=2)] = 0
-
-    on_all = np.zeros((channels.max() + 1, samples, segments, components), np.float32)
-    owners, slots = np.nonzero(channels >= 0)
-    on_all[channels[owners, slots], :, owners] = axes[owners, slots]
-    side_by_side = on_all[on_all.any(axis=(2, 3))].reshape(-1, segments * components)
-    products = (side_by_side.T @ side_by_side).reshape(segments, components, segments, components)
-    overlaps = aligned(products.swapaxes(1, 2))
-    return Space(
-        channels.astype(np.int32),
-        spans.astype(np.int32),
-        aligned(axes),
-        compress_operators(axes, derivatives),
-        overlaps,
-    )
+    """Compute the spans, derivatives and overlaps of `axes` (segments, slots, samples, n)."""
+    axes, channels = aligned(axes), channels.astype(np.int32)
+    used = np.einsum("sctk,sctk->sct", axes, axes) > 0
+    first, stop = used.argmax(axis=2), axes.shape[2] - used[:, :, ::-1].argmax(axis=2)
+    spans = (np.stack([first, stop], axis=2) * used.any(axis=2, keepdims=True)).astype(np.int32)
+    compressed = compress_operators(axes, derivatives)
+    return Space(channels, spans, axes, compressed, overlaps_of(channels, spans, axes))

@@ -1,16 +1,26 @@
-"""A basis to and from its file."""
+"""Save and load basis files."""
 
 import json
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from psatool.basis.library import Library, build_library
 from psatool.basis.model import PARTS, Basis, Layout, Learnt
+from psatool.core.chain import EnergyScale
 from psatool.core.errors import FileError
-from psatool.io.output import provenance
-from psatool.io.records import StoredArrays, assemble, flatten, save_arrays, stored_identity
+from psatool.io.hdf5.records import (
+    StoredArrays,
+    assemble,
+    flatten,
+    is_library,
+    save_arrays,
+    stored_identity,
+)
+from psatool.io.hdf5.writing import provenance
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES
 from psatool.kernels.fit.spline import ERROR_DIRECTIONS
 from psatool.kernels.runtime.simd import LANES
@@ -21,19 +31,68 @@ _COMPONENTS = {"grid": grid.COMPONENTS, "fit": COMPONENTS, "signals": 0}
 
 
 def save_basis(
-    basis: Basis, path: str | os.PathLike[str], record: dict[str, Any] | None = None
+    basis: Basis | Library, path: str | os.PathLike[str], record: dict[str, Any] | None = None
 ) -> None:
-    """Write `basis` to `path`, replacing any file there. `record` is its provenance."""
+    """Write a basis to an HDF5 file.
+
+    Parameters
+    ----------
+    basis : Basis or Library
+        The basis to write.
+    path : str or path
+        The file. An existing one is replaced.
+    record : dict, optional
+        The provenance to store, as JSON. Default: psatool's version and this function's name.
+    """
+    record = record or provenance("save_basis", {}, {})
+    if isinstance(basis, Library):
+        return _save_library(basis, Path(path), record)
     arrays = flatten(layout=basis.layout, **{part: basis.part(part) for part in PARTS})
     arrays |= flatten(learnt=basis.learnt) if basis.learnt else {}
+    arrays |= flatten(energies=basis.energies) if basis.energies else {}
     attributes: dict[str, Any] = {"sample_period_ns": basis.layout.sample_period_ns}
-    if record and "findings" in record:
+    if "findings" in record:
         attributes["findings"] = json.dumps(record["findings"])
-    save_arrays(Path(path), "basis", arrays, record or provenance("save_basis", {}, {}), attributes)
+    save_arrays(Path(path), "basis", arrays, record, attributes)
 
 
-def load_basis(path: str | os.PathLike[str]) -> Basis:
-    """Open a basis file. Its parts are read when first needed."""
+def _save_library(library: Library, path: Path, record: dict[str, Any]) -> None:
+    labels = {name: [values.dtype.str, values.tolist()] for name, values in library.labels.items()}
+    arrays = {
+        "waveforms": library.waveforms,
+        "labels": np.frombuffer(json.dumps(labels).encode(), "u1"),
+    }
+    save_arrays(
+        path, "library", arrays | vars(library.recording), record, {"labels": ",".join(labels)}
+    )
+
+
+def _load_library(path: str | os.PathLike[str]) -> Library:
+    with closing(StoredArrays(path, "library")) as stored:
+        arrays = stored.read()
+    labels = json.loads(arrays.pop("labels").tobytes())
+    return build_library(labels={k: np.array(v, kind) for k, (kind, v) in labels.items()}, **arrays)
+
+
+def load_basis(path: str | os.PathLike[str]) -> Any:
+    """Open a basis file of this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        A file from `save_basis`, ``psatool build-basis`` or ``psatool learn``.
+
+    Returns
+    -------
+    Basis or Library
+        The latter if it was built with labels. A crystal's large arrays are read, and checked for
+        damage, when first used.
+    """
+    return _load_library(path) if is_library(path) else load_crystal_basis(path)
+
+
+def load_crystal_basis(path: str | os.PathLike[str]) -> Basis:
+    """Open a basis as `load_basis` does, but refuse a labelled library."""
     stored = StoredArrays(path, "basis")  # stays open, in case the path is replaced meanwhile
     layout = assemble(Layout, stored.read("layout"), "layout")
 
@@ -54,9 +113,13 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
             raise FileError(Path(path), f"{problem}; build the basis again")
         return assemble(PARTS[part], arrays, part)
 
-    taught = stored.read("learnt", channels=len(layout.points))
-    return Basis(layout, fetch, assemble(Learnt, taught, "learnt") if taught else None)
+    def optional(kind: type, group: str) -> Any:
+        arrays = stored.read(group, channels=len(layout.points))
+        return assemble(kind, arrays, group) if arrays else None
+
+    return Basis(layout, fetch, optional(Learnt, "learnt"), 0.0, optional(EnergyScale, "energies"))
 
 
 def basis_identity(path: Path) -> dict[str, str]:
+    """Return a basis file's path and the digest of its content, for provenance."""
     return stored_identity(path, "basis")

@@ -8,11 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from psatool.basis import index
-from psatool.basis.derived import complete_model, independent_errors
 from psatool.basis.model import Basis
 from psatool.basis.packing import StoredModel
-from psatool.basis.space import make_space, moving_samples
-from psatool.core.arrays import Array, aligned, aligned_zeros
+from psatool.basis.space import independent_errors, make_space, moving_samples
+from psatool.core.arrays import Array, aligned
 from psatool.core.filters import accurate_derivatives, paper_derivatives
 from psatool.kernels.search.grid import Grid
 from psatool.kernels.search.project import Space
@@ -31,7 +30,8 @@ def less_offset(operators: Array, share: float) -> Array:
 
 
 def apply_response(basis: Basis, transform: Transform, offset_share: float = 0.0) -> Basis:
-    """`offset_share` is how much of each channel's mean `transform` takes off at the end."""
+    """Return a basis whose signals have passed through `transform`. `offset_share` is the share of
+    each channel's mean that `transform` subtracts as its last step."""
 
     def fetch(part: str) -> object:
         if part == "signals":
@@ -46,9 +46,10 @@ def apply_response(basis: Basis, transform: Transform, offset_share: float = 0.0
 def _apply_to_space(
     space: Space, tree: Tree, transform: Transform, derivatives: Array, errors: Array | None = None
 ) -> tuple[Space, Tree, Array]:
-    """Also returns, for each segment, the matrix from old coordinates to new: new = old @ it.
+    """Transform the axes, and orthonormalise them again. Returns the new space, the new tree, and
+    each segment's matrix M for which new coordinates = old @ M.
 
-    If the interpolation's `errors` are given they are updated, and stay independent on the axes.
+    The spline's `errors`, if given, are updated in place, and stay uncorrelated on the new axes.
     """
     axes, changes = np.zeros_like(space.axes), np.zeros_like(space.derivatives[:, 0])
     points = aligned(tree.points)
@@ -59,9 +60,9 @@ def _apply_to_space(
         changed = transform(channels[used], space.axes[segment, used])
         everywhere = tree.points[nodes].transpose(1, 0, 2).reshape(changed.shape[2], -1)
         moments = everywhere @ everywhere.T / everywhere.shape[1]
-        power = ((changed @ moments) * changed).sum(axis=2)
-        changed = changed * moving_samples(power, margin=1)[:, :, None]
-        flat = changed.reshape(-1, changed.shape[2]).astype(np.float64)
+        power = np.einsum("ctk,ctk->ct", np.tensordot(changed, moments, 1), changed)
+        slots, samples = np.nonzero(moving_samples(power, margin=1))
+        flat = changed[slots, samples].astype(np.float64)
         strength, rotation = np.linalg.eigh(flat.T @ flat)
         kept = np.flatnonzero(strength > 1e-6)[::-1]
         root = np.sqrt(strength[kept])
@@ -70,7 +71,9 @@ def _apply_to_space(
             change = rotation[:, kept] * root @ turn
             errors[segment], second_turn = independent_errors(change.T * errors[segment] @ change)
             turn = turn @ second_turn
-        axes[segment, used] = changed @ (rotation[:, kept] / root @ turn)
+        axes[segment, np.flatnonzero(used)[slots], samples] = flat @ (
+            rotation[:, kept] / root @ turn
+        )
         changes[segment] = rotation[:, kept] * root @ turn
         points[nodes] = changes[segment].T @ tree.points[nodes]
     changed_space = make_space(space.channels, axes, derivatives)
@@ -83,7 +86,7 @@ def _apply_to_grid(basis: Basis, transform: Transform, derivatives: Array) -> Gr
     grid = basis.borrow("grid")
     space, tree, changes = _apply_to_space(grid.space, grid.tree, transform, derivatives)
     typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
-    return Grid(space, tree, aligned(space.derivatives.swapaxes(2, 3)), typical, grid.positions)
+    return Grid(space, tree, typical, grid.positions)
 
 
 def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> StoredModel:
@@ -92,24 +95,23 @@ def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> Sto
     space, seeds, changes = _apply_to_space(
         model.space, model.seeds, transform, derivatives, errors
     )
-    coefficients, directions = (
-        aligned_zeros(lattice.coefficients.shape),
-        aligned(lattice.directions),
-    )
+    coefficients, directions = np.empty_like(lattice.coefficients), lattice.directions.copy()
     for segment in np.flatnonzero(basis.layout.points):
         nodes = lattice.nodes_of(segment)
         np.matmul(lattice.coefficients[nodes], changes[segment], out=coefficients[nodes])
-        directions[np.unique(lattice.region[nodes])] @= changes[segment]
+        regions = np.flatnonzero(np.bincount(lattice.region[nodes]))
+        directions[regions] = np.tensordot(directions[regions], changes[segment], 1)
     lattice = lattice._replace(coefficients=coefficients, directions=directions)
-    return complete_model(space, lattice, errors, seeds, model.seed_positions, model.seed_reach)
+    positions, reach, typical = model.seed_positions, model.seed_reach, index.mean_signals(seeds)
+    return StoredModel(space, lattice, aligned(errors), seeds, positions, reach, typical)
 
 
 def _apply_to_signals(basis: Basis, transform: Transform) -> Array:
     signals = np.empty_like(basis.signals)
     for segment in np.flatnonzero(basis.layout.points).tolist():
-        own = basis.points_of(segment)
+        rows = basis.points_of(segment)
         changed = transform(
-            basis.grid.space.channels[segment], basis.signals[own].transpose(1, 2, 0)
+            basis.grid.space.channels[segment], basis.signals[rows].transpose(1, 2, 0)
         )
-        signals[own] = changed.transpose(2, 0, 1)
+        signals[rows] = changed.transpose(2, 0, 1)
     return signals

@@ -15,8 +15,10 @@ _PATHS = {"array", "basis", "calibration", "reference", "out-dir", "output"}
 
 def _options_of(context: Any, command: str) -> dict[str, Any]:
     parameters = context.parent.command.commands[command].params
-    named = {flag[2:]: each for each in parameters for flag in each.opts if flag.startswith("--")}
-    return {name: each for name, each in named.items() if name != "config"}
+    named = {
+        flag[2:]: option for option in parameters for flag in option.opts if flag.startswith("--")
+    }
+    return {name: option for name, option in named.items() if name != "config"}
 
 
 def _check_key(path: Path, key: str, known: set[str]) -> str:
@@ -29,19 +31,20 @@ def _check_key(path: Path, key: str, known: set[str]) -> str:
 
 
 def load_config(context: typer.Context, path: Path | None) -> Path | None:
+    """Make the file's values the command's defaults. Its own table beats the top level."""
     if path is None:
         return None
-    from psatool.io.toml import read_toml
+    from psatool.io.files.toml import read_toml
 
     values, options = read_toml(path), {name: _options_of(context, name) for name in _COMMANDS}
     sections = {name: values.pop(name) for name in _COMMANDS if isinstance(values.get(name), dict)}
-    anywhere = {name for each in options.values() for name in each}
+    anywhere = {name for named in options.values() for name in named}
     chosen = {_check_key(path, key, anywhere): value for key, value in values.items()}
     for command, section in sections.items():
-        own = {
+        checked = {
             _check_key(path, key, set(options[command])): value for key, value in section.items()
         }
-        chosen |= own if command == context.info_name else {}
+        chosen |= checked if command == context.info_name else {}
 
     context.default_map = {}
     for name, option in options[str(context.info_name)].items():
@@ -56,7 +59,9 @@ def load_config(context: typer.Context, path: Path | None) -> Path | None:
 
 
 def _as_typed(path: Path, name: str, value: Any) -> str:
-    """As it would stand on the command line. Paths are relative to the file."""
+    """A value of the file as it would stand on the command line. Paths are relative to the file."""
+    if name in ("source-mm", "beam-direction") and isinstance(value, list):
+        value = ",".join(map(str, value))
     if not isinstance(value, str | int | float) or value == "":
         raise FileError(path, f"{name} is {value!r}; give one value")
     if name in _PATHS and (name, value) != ("reference", "mean"):
@@ -70,14 +75,23 @@ def is_typed(context: typer.Context, name: str) -> bool:
 
 
 def warn_unused(context: typer.Context, unused: dict[str, Finding]) -> None:
-    """Those of a file are let pass: it may serve several methods."""
+    """Warn of typed options that have no effect. A `--config` file may serve several methods."""
     from psatool.cli.display import show_findings
 
     show_findings(finding for name, finding in unused.items() if is_typed(context, name))
 
 
+def unless_array_has(context: typer.Context, array: Path | None, **files: Any) -> tuple[Any, ...]:
+    """Drop those `files` that come from `--config` and would replace the array file's defaults."""
+    from psatool.io.files.array_file import read_array_file
+
+    untyped = {name for name, path in files.items() if path and not is_typed(context, name)}
+    defaults = read_array_file(array).default.given() if array and untyped else {}
+    return tuple(None if name in untyped & set(defaults) else files[name] for name in files)
+
+
 def either(context: typer.Context, **values: Any) -> tuple[Any, ...]:
-    """Two options that exclude each other. One on the command line beats one from the file."""
+    """Require one of these options, and return the other as None. A typed one beats --config."""
     given = {name for name, value in values.items() if value is not None}
     typed = {name for name in given if is_typed(context, name)}
     if len(typed or given) != 1:

@@ -19,13 +19,13 @@ def say(message: str, quiet: bool) -> None:
 
 
 def show_findings(findings: Iterable[Finding], about: object = "psatool") -> None:
-    """Whatever --quiet says, as the result may be wrong."""
+    """Print warnings on stderr, even under --quiet, since the result may be wrong."""
     for finding in findings:
         log(f"{about}: warning: {finding}")
 
 
 def describe_counts(counts: dict[str, int]) -> str:
-    """Such as "2,000 events: 1,998 good, 2 saturated"."""
+    """Describe events by their status, as in "2,000 events: 1,998 good, 2 saturated"."""
     parts = ", ".join(f"{count:,} {label}" for label, count in counts.items())
     return f"{sum(counts.values()):,} events" + (f": {parts}" if parts else "")
 
@@ -55,7 +55,7 @@ def progress_bars(quiet: bool, log_stages: bool = False) -> Iterator[Progress]:
 @contextmanager
 def _bars(quiet: bool, log_stages: bool) -> Iterator[Progress]:
     if quiet or not sys.stderr.isatty():
-        announce = cache(log)  # once for each
+        announce = cache(log)  # once for each stage
         yield (lambda stage, *_: announce(stage)) if log_stages and not quiet else no_progress
         return
     from rich import progress
@@ -75,7 +75,7 @@ def _bars(quiet: bool, log_stages: bool) -> Iterator[Progress]:
 
 
 def print_table(header: list[str], rows: Iterable[list[str]], words: Iterable[int] = (0,)) -> None:
-    """To stdout. The columns in `words` align left, and the others right."""
+    """Print a table on stdout. The columns in `words` align left, and the others right."""
     from rich import box
     from rich.table import Table
     from rich.text import Text

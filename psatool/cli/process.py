@@ -9,12 +9,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-from psatool.core.errors import PsaError
-from psatool.io.claim import discard_scratch
+from psatool.core.errors import ClosedPipeError, PsaError
+from psatool.io.files.claim import discard_scratch
+from psatool.io.files.pipes import following, stop_following
 
 _SIGNALS = {signal.SIGINT, signal.SIGTERM}
 if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
     _SIGNALS.add(signal.SIGHUP)
+
+
+_STOPPED_BY: list[int] = []
 
 
 def one_line(text: object) -> str:
@@ -32,11 +36,16 @@ def complain(text: object) -> None:
 
 
 def _stop_on_signal() -> NoReturn:
-    """Waits in a thread of its own, so no kernel, compiler or slow disk can delay it.
+    """Wait for a signal, remove unfinished outputs, and exit.
 
+    This runs in a thread of its own, so that no kernel, compiler or slow disk can delay it.
     Nothing is unwound: an exception could land in the middle of HDF5.
     """
     number = signal.sigwait(_SIGNALS)
+    if following.is_set():  # that is how --follow is ended, so the output is finished first
+        _STOPPED_BY.append(number)
+        stop_following.set()
+        number = signal.sigwait(_SIGNALS)
     discard_scratch()
     with suppress(OSError):
         if os.isatty(2):
@@ -56,6 +65,10 @@ def run(command: Callable[[], None]) -> None:
     sys.setswitchinterval(2e-4)  # a worker between two kernels must not wait long for the lock
     try:
         command()
+    except SystemExit as ended:
+        raise SystemExit(ended.code or sum(128 + number for number in _STOPPED_BY)) from None
+    except ClosedPipeError:
+        sys.exit(128 + signal.SIGPIPE)
     except (PsaError, OSError) as error:
         complain(error)
         sys.exit(1)

@@ -11,10 +11,10 @@ import typer
 from psatool.cli.common import Destination
 from psatool.cli.display import describe_counts, progress_bars, say, show_findings
 from psatool.cli.process import complain, one_line
+from psatool.core.arrays import reuse_freed_memory
 from psatool.core.errors import FileError
 from psatool.core.findings import counted
-from psatool.io.atomic import make_directory
-from psatool.io.hdf5 import require_readable
+from psatool.io.files.atomic import check_destination, make_directory
 from psatool.pipeline.batch import Outcome, State, plan
 from psatool.pipeline.cluster import Portable, perform_on_cluster
 from psatool.pipeline.jobs import Job
@@ -24,32 +24,37 @@ if TYPE_CHECKING:
 
 
 def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
-    if to.output:
-        outcomes = [_run_one(job, inputs[0], to.output, to, quiet)]
+    """Run `job` on every input, and report. Exits with 1 on a failure, or as --strict asks."""
+    reuse_freed_memory()
+    if to.out_dir:
+        outcomes = _run_many(job, inputs, to.out_dir, to, quiet)
     else:
-        outcomes = _run_many(job, inputs, Path(str(to.out_dir)), to, quiet)
+        assert to.output
+        outcomes = [_run_one(job, inputs, to.output, to, quiet)]
     totals = Counter(outcome.status for outcome in outcomes)
     if to.as_json:
-        files = [each.as_json() for each in outcomes]
+        files = [outcome.as_json() for outcome in outcomes]
         print(json.dumps({**{state: totals[state] for state in State}, "files": files}, indent=2))
     elif to.dry_run:
-        for each in outcomes:
-            if not each.needs_attention:
-                verb = "would write" if each.status == State.PLANNED else "would skip"
-                print(one_line(f"{each.input}: {verb} {each.output} ({each.reason})"))
+        for outcome in outcomes:
+            if not outcome.needs_attention:
+                verb = "would write" if outcome.status == State.PLANNED else "would skip"
+                print(one_line(f"{outcome.input}: {verb} {outcome.output} ({outcome.reason})"))
     if to.out_dir:
         _sum_up(outcomes, "file", quiet)
-    unmended = [each for each in outcomes if not all(found.mended for found in each.findings)]
-    for each in unmended if to.strict else ():
-        kinds = ", ".join(dict.fromkeys(found.kind for found in each.findings if not found.mended))
-        complain(f"{each.input}: --strict: not mended: {kinds}")
-    if totals[State.FAILED] or (to.strict and unmended):
+    has_failed = totals[State.FAILED] > 0
+    for outcome in outcomes if to.strict else ():
+        if kinds := dict.fromkeys(found.kind for found in outcome.findings if not found.mended):
+            complain(f"{outcome.input}: --strict: not corrected: {', '.join(kinds)}")
+            has_failed = True
+    if has_failed:
         raise typer.Exit(1)
 
 
 def run_crystals(
     job: "LearningJob", events: list[Path], to: Destination, plots: Path | None, quiet: bool
 ) -> None:
+    """Run `learn` or `calibrate` for every crystal in `events`, and write an array file."""
     from psatool.pipeline.crystals import plan_crystals, write_array
 
     folder = Path(str(to.out_dir))
@@ -57,19 +62,19 @@ def run_crystals(
     show_findings(findings, events[0])
     if not tasks:
         raise FileError(events[0], "it holds no whole event; give another run")
-    for each in filter(None, (folder, plots)):
-        make_directory(each)
+    for directory in filter(None, (folder, plots)):
+        make_directory(directory)
     outcomes = _perform(tasks, to.scheduler, "Crystals", quiet)
     say(f"Wrote {write_array(job, tasks, outcomes)}", quiet)
     _sum_up(outcomes, "crystal", quiet)
-    if any(each.status == State.FAILED for each in outcomes):
+    if any(outcome.status == State.FAILED for outcome in outcomes):
         raise typer.Exit(1)
 
 
 def _sum_up(outcomes: list[Outcome], noun: str, quiet: bool) -> None:
-    for each in outcomes:
-        if each.needs_attention:
-            complain(f"{each.input}: {each.status}: {each.reason}")
+    for outcome in outcomes:
+        if outcome.needs_attention:
+            complain(f"{outcome.input}: {outcome.status}: {outcome.reason}")
     totals = Counter(outcome.status for outcome in outcomes)
     summary = ", ".join(f"{count} {state}" for state, count in totals.items())
     say(f"{counted(len(outcomes), noun)}: {summary}", quiet)
@@ -78,21 +83,23 @@ def _sum_up(outcomes: list[Outcome], noun: str, quiet: bool) -> None:
 def _announce(outcome: Outcome, quiet: bool) -> Outcome:
     for note in outcome.notes:
         say(f"{outcome.input}: {note}", quiet)
-    if outcome.status == State.DONE:  # those of a skipped file were said when it was made
+    if outcome.status == State.DONE:  # a skipped file's findings were shown when it was made
         show_findings(outcome.findings, outcome.input)
         events = "" if outcome.events is None else f": {describe_counts(outcome.events)}"
         say(f"Wrote {outcome.output}{events}", quiet)
     return outcome
 
 
-def _run_one(job: Job, events: Path, output: Path, to: Destination, quiet: bool) -> Outcome:
-    job.sink.check(output, [events, *job.other_inputs], to.overwrite)
+def _run_one(job: Job, parts: list[Path], output: Path, to: Destination, quiet: bool) -> Outcome:
+    events, inputs = parts[0], [*parts, *job.other_inputs]
+    job.sink.check(output, inputs, to.overwrite)
+    if job.sidecar:
+        check_destination(job.sidecar, inputs, to.overwrite)
     if to.dry_run:
-        require_readable(events)
-        job.shared_provenance()
+        job.provenance_for(*parts)
         return Outcome(str(events), State.PLANNED, str(output), "asked for")
     with progress_bars(quiet) as progress:
-        report = job.run(events, output, progress)
+        report = job.run(events, output, progress, parts[1:])
     return _announce(Outcome(str(events), State.DONE, str(output), "asked for", *report), quiet)
 
 

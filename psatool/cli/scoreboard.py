@@ -3,15 +3,18 @@
 from typing import Any
 
 from psatool.cli.display import print_table
+from psatool.evaluate.resolution import error_key
 
 _ROWS = [
     ("events", "events", ",d"),
     ("lost", "lost", ",d"),
-    ("transport, mean (mm)", "transport_mm", ".2f"),
+    ("energy-weighted position error, mean (mm)", "transport_mm", ".2f"),
+    ("largest interaction, FWHM along an axis (mm)", "fwhm_mm", ".2f"),
     ("events with one true hit", "position.events", ",d"),
     ("  position error, mean (mm)", "position.mean_mm", ".2f"),
     ("  median (mm)", "position.median_mm", ".2f"),
     ("  68% below (mm)", "position.p68_mm", ".2f"),
+    ("  FWHM along an axis (mm)", "position.fwhm_mm", ".2f"),
     *((f"  {axis} rms (mm)", f"position.{axis}.rms_mm", ".2f") for axis in "xyz"),
     *((f"  {axis} within 1 sigma", f"position.{axis}.coverage", ".1%") for axis in "xyz"),
     ("  wrongly split", "split", ".1%"),
@@ -27,7 +30,20 @@ _ROWS = [
     ("  bias (ns)", "shift.bias_ns", ".2f"),
     ("  within 1 sigma", "shift.coverage", ".1%"),
 ]
+_MATCHES = [
+    *_ROWS[:2],
+    ("right row", "right_row", ".1%"),
+    ("shift error, rms (ns)", "shift_rms_ns", ".3f"),
+    ("amplitude error, rms", "amplitude_rms", ".2%"),
+]
+_MOST_PRINTED = 12  # values of a label
 _BRIEF = ("events", "lost", "transport_mm", "recall", "precision", "coverage.position")
+_WIDTHS = {
+    "line_fwhm_kev": "line's FWHM (keV)",
+    "position_fwhm_mm": "position's FWHM (mm)",
+    "angular_fwhm_deg": "Compton imaging's FWHM (°)",
+    "inhomogeneity": "inhomogeneity",
+}
 
 
 def _look_up(figures: Any, path: str) -> Any:
@@ -65,3 +81,62 @@ def print_scores(scores: dict[str, Any]) -> None:
         if len(scores["by_hits"]) > 1 and len(groups) > 1 and "recall" in scores["all"]:
             print()
             _print([title, *(_span(group, name) for group in groups)], groups, brief=True)
+    if "pile_up" in scores:
+        names = {"far": "100 ns or more away", "near": "nearer", "none": "none"}
+        rows = (
+            [
+                names[key],
+                f"{row['events']:,}",
+                f"{row['right']:.1%}",
+                f"{row['wrong_but_good']:.1%}",
+            ]
+            for key, row in scores["pile_up"].items()
+        )
+        print()
+        print_table(["second pulse", "events", "right", "wrong but good"], rows)
+
+
+def print_labels(scores: dict[str, Any]) -> None:
+    """Print the scores of a labelled library, with the confusion matrices that are small enough."""
+    rows = [
+        [text, format(scores["all"][key], style)]
+        for text, key, style in _MATCHES
+        if scores["all"].get(key) is not None
+    ]
+    labels = scores["labels"]
+    rows += [
+        [f"right {name}", f"{label['right']:.1%}"]
+        for name, label in labels.items()
+        if "right" in label
+    ]
+    print_table(["", "all"], rows)
+    for name, label in labels.items():
+        if 0 < len(values := list(map(str, label.get("values", ())))) <= _MOST_PRINTED:
+            by_truth = (
+                zip(values, label["confusion"], strict=True)
+                if "confusion" in label
+                else [("events", label["found"])]
+            )
+            print()
+            print_table(
+                [f"{name}: true \\ found", *values],
+                ([first, *map(str, counts)] for first, counts in by_truth),
+            )
+
+
+def print_resolution(figures: dict[str, Any]) -> None:
+    """Print the figures that need no truth: a row for the run, and one for each of its crystals."""
+
+    def cells(name: str, row: dict[str, Any]) -> list[str]:
+        line = f"{row['line_kev']:.1f}" if row["line_kev"] else "-"
+        widths = [
+            "-" if row[key] is None else f"{row[key]:.2f} ± {row[error_key(key)]:.2f}"
+            for key in _WIDTHS
+        ]
+        return [name, f"{row['good']:,}", line, *widths]
+
+    crystals = figures["by_crystal"] if len(figures["by_crystal"]) > 1 else []
+    rows = [cells(str(row["crystal_id"]), row) for row in crystals] + [cells("all", figures)]
+    print_table(["crystal", "good events", "line (keV)", *_WIDTHS.values()], rows)
+    for key, reason in figures["undetermined"].items():
+        print(f"No {_WIDTHS[key].partition(' (')[0]}: {reason}.")

@@ -11,8 +11,8 @@ Array = NDArray[Any]
 Table = dict[str, Array]
 """Equally long columns, by name."""
 
-CACHE_LINE, PAGE = 64, 4096
-_M_MMAP_THRESHOLD = -3
+CACHE_LINE = 64
+_KEEPING_MEMORY = {-1: 1 << 30, -2: 64 << 20, -4: 0}  # M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
@@ -29,21 +29,15 @@ def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
     return copy
 
 
-def placed_like(memory: Array, size: int, offset: int) -> Array:
-    """`size` bytes of `memory`, which has a PAGE to spare, to read a file into from `offset` on.
+def reuse_freed_memory() -> None:
+    """Make glibc keep the memory of large arrays when they are freed, and use it again.
 
-    AMD's Zen 3 copies four times slower to a place in a page that is just after the source's, which
-    is where a large array usually starts.
+    Left alone it gives that memory back to the system, which clears it when it is next needed. That
+    can take a tenth of a run's time. It holds for the whole process, so only the commands ask.
     """
-    start = (offset - offset % CACHE_LINE - memory.ctypes.data) % PAGE
-    return memory[start : start + size]
-
-
-def return_large_arrays_at_once() -> None:
-    """To the system, from now on. Left alone, glibc keeps up to 32 MiB each for reuse, which is
-    faster, but leaves gaps of hundreds of MiB between the bases of a whole array."""
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
-        set_option(_M_MMAP_THRESHOLD, 2 << 20)
+        for option, value in _KEEPING_MEMORY.items():
+            set_option(option, value)
 
 
 def concatenate_tables(tables: list[Table]) -> Table:
@@ -57,9 +51,9 @@ def take(table: Table, rows: Array | slice) -> Table:
 
 
 def members(counts: Array, rows: Array) -> Array:
-    """Where the members of these rows are, if each row's `counts` follow the last one's."""
-    ends, own = np.cumsum(counts).take(rows), counts.take(rows)
-    moved = np.repeat(ends - np.cumsum(own), own)
+    """The indices of the hits of the events `rows`, where event k has `counts[k]` hits in turn."""
+    ends, sizes = np.cumsum(counts).take(rows), counts.take(rows)
+    moved = np.repeat(ends - np.cumsum(sizes), sizes)
     return moved + np.arange(len(moved))
 
 

@@ -6,12 +6,12 @@ from functools import cache
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(rb"^ *(?:from|import) psatool\.(kernels\.\w+|core\.\w+)", re.MULTILINE)
+_IMPORT = re.compile(rb"^ *(?:from|import) psatool\.((?:kernels|core|detector)\.\w+)", re.MULTILINE)
 
 
 @cache
 def _source(part: str) -> bytes:
-    """Of a module, or of everything in and below a folder. `part` has dots, as in an import."""
+    """The source of a module or of a whole folder. `part` has dots, as in an import."""
     place = PACKAGE.joinpath(*part.split("."))
     files = sorted(place.rglob("*.py")) if place.is_dir() else [place.with_suffix(".py")]
     return b"".join(file.read_bytes() for file in files)
@@ -19,12 +19,12 @@ def _source(part: str) -> bytes:
 
 @cache
 def digest_with_imports(part: str) -> str:
-    """Of `part`, and of the kernel folders and core modules that it imports, however indirectly."""
+    """A digest of `part`, and of all the low-level code that it imports, however indirectly."""
     found, waiting = set(), [part]
     while waiting:
         if (name := waiting.pop()) not in found:
             found.add(name)
-            waiting += [each.decode() for each in _IMPORT.findall(_source(name))]
+            waiting += [module.decode() for module in _IMPORT.findall(_source(name))]
     return hashlib.sha256(b"".join(map(_source, sorted(found)))).hexdigest()
 
 

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+OTHER_DETECTORS = "if these are not a segmented crystal's pulses, give --labels"
+
 
 class PsaError(ValueError):
     """Bad input or an unusable environment. The message names the cause and the remedy."""
@@ -34,6 +36,10 @@ class BusyError(FileError):
 
 class NewerFormatError(FileError):
     """A later psatool wrote the file."""
+
+
+class ClosedPipeError(Exception):
+    """The program that read psatool's output has ended, as `head` does."""
 
 
 def install_command(extra: str) -> str:

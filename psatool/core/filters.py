@@ -33,7 +33,7 @@ def paper_derivatives(samples: int) -> Array:
 
 
 def accurate_derivatives(samples: int) -> Array:
-    """The same to higher order, which the continuous fit needs at high energy."""
+    """The first three derivatives to higher order, which the fit needs at high energy."""
 
     def mirrored(sign: int, centre: float, *weights: float) -> Array:
         sides = {
@@ -50,15 +50,15 @@ def accurate_derivatives(samples: int) -> Array:
     )
 
 
-def interpolation_taps(times: Array, stretch: float = 1.0) -> tuple[Array, Array]:
+def interpolation_taps(times: Array, widening: float = 1.0) -> tuple[Array, Array]:
     """The samples and weights that give band-limited values at `times`.
 
-    A `stretch` above 1 lowers the cut-off by that factor, against aliasing.
+    A `widening` above 1 lowers the cut-off by that factor, against aliasing.
     """
-    reach = int(np.ceil(LOBES * stretch))
+    reach = int(np.ceil(LOBES * widening))
     columns = np.floor(times).astype(int)[:, None] + np.arange(1 - reach, reach + 1)
     lag = columns - times[:, None]
-    x = lag / stretch
+    x = lag / widening
     window = np.where(np.abs(x) < LOBES, np.sinc(x / LOBES), 0.0)
     weights = np.sinc(x) * window
     weights /= weights.sum(axis=1, keepdims=True)
@@ -70,7 +70,7 @@ def interpolation_taps(times: Array, stretch: float = 1.0) -> tuple[Array, Array
 
 
 def interpolation(samples: int, times: Array) -> Array:
-    """The same as a matrix: (len(times), samples)."""
+    """The matrix, (len(times), samples), that gives a trace's band-limited values at `times`."""
     columns, weights = interpolation_taps(times)
     matrix = np.zeros((len(times), samples))
     np.add.at(matrix, (np.arange(len(times))[:, None], np.clip(columns, 0, samples - 1)), weights)
@@ -83,7 +83,7 @@ def advance(samples: int, delta: float) -> Array:
 
 
 def advances(samples: int, deltas: Array) -> Array:
-    """`advance` for each of many deltas, transposed, in float32: signals @ it are advanced."""
+    """The transposed `advance` matrix for each of `deltas`, in float32, for `signals @ matrix`."""
     columns, weights = interpolation_taps(deltas)
     matrices, t = np.empty((len(deltas), samples, samples), np.float32), np.arange(samples)
     for rows in groups(columns[:, 0]).values():

@@ -6,16 +6,55 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+_LOSSES = ("incomplete", "sequence-gap", "trace-length")  # kinds of finding
+_USUAL_LOSS = 0.02  # of a run's events
+
 
 @dataclass(frozen=True)
 class Finding:
+    """Something that is wrong with a run.
+
+    Attributes
+    ----------
+    kind
+        A fixed word for the fault, such as "dead". docs/faults.md lists them.
+    problem
+        What is wrong, and what was done about it.
+    channels
+        The channels at fault, in the run's numbering.
+    rows
+        The first and the last event that it bears on.
+    mended
+        Whether it was corrected, so that the results can be trusted.
+    crystal
+        The crystal's id, in a run of many.
+    facts
+        Further keys of its JSON, such as `count`.
+    advice
+        What the user can do about it.
+    """
+
     kind: str
-    message: str  # what is wrong, what was done about it, and the advice
+    problem: str
     channels: tuple[int, ...] = ()
-    rows: tuple[int, int] | None = None  # the first and the last that it bears on
+    rows: tuple[int, int] | None = None
     mended: bool = False
     crystal: int | None = None
-    facts: dict[str, Any] = field(default_factory=dict, compare=False)  # further keys of its JSON
+    facts: dict[str, Any] = field(default_factory=dict, compare=False)
+    advice: str = ""
+
+    @property
+    def message(self) -> str:
+        """The problem and the advice, as one sentence."""
+        return f"{self.problem}; {self.advice}" if self.advice else self.problem
+
+    @property
+    def needs_attention(self) -> bool:
+        """False if it only reports the loss of a few events, which any acquisition has."""
+        return self.kind not in _LOSSES or self.facts.get("share", 1) > _USUAL_LOSS
+
+    def __repr__(self) -> str:
+        return f"<Finding {self.kind}: {self}>"
 
     def __str__(self) -> str:
         where = [] if self.crystal is None else [f"crystal {self.crystal}"]
@@ -24,7 +63,7 @@ class Finding:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Finding":
-        """Its message already says where."""
+        """Read back `as_json`. The crystal and the rows are then part of the message."""
         channels, mended = tuple(stored.get("channels", ())), bool(stored.get("mended"))
         return cls(stored["kind"], stored["message"], channels, mended=mended, facts=stored)
 
@@ -33,7 +72,7 @@ class Finding:
             "kind": self.kind,
             "channels": list(self.channels),
             "message": str(self),
-            "advice": self.message.rpartition("; ")[2],
+            "advice": self.advice or self.problem,
             "mended": self.mended,
             "rows": self.rows and list(self.rows),
             "crystal_id": self.crystal,
@@ -53,23 +92,23 @@ class PsaWarning(UserWarning):
 
 
 def warn(findings: Iterable[Finding]) -> None:
-    """For a public function to call: the warning points at that function's caller."""
+    """Issue warnings that point at the caller of the public function which calls this."""
     for finding in findings:
         warnings.warn(PsaWarning(finding), stacklevel=3)
 
 
 @contextmanager
 def collected() -> Iterator[list[Finding]]:
-    """The findings of which public functions warn meanwhile, once the block has ended."""
+    """Catch the warnings of a `with` block. The list holds their findings once it has ended."""
     findings: list[Finding] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PsaWarning)
         yield findings
-    findings += [each.message.finding for each in caught if isinstance(each.message, PsaWarning)]
+    findings += [w.message.finding for w in caught if isinstance(w.message, PsaWarning)]
 
 
 def spans(numbers: Iterable[int]) -> str:
-    """Such as "0-3, 7"."""
+    """Write whole numbers as ranges, as in "0-3, 7"."""
     runs: list[list[int]] = []
     for number in sorted(map(int, numbers)):
         if runs and number == runs[-1][1] + 1:
@@ -80,5 +119,5 @@ def spans(numbers: Iterable[int]) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """Such as "1 event" and "2,000 events"."""
+    """Write a number with its noun, as in "1 event" and "2,000 events"."""
     return f"{number:,} {noun}{'s' * (int(number) != 1)}"

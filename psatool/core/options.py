@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+from psatool.core.emitter import Emitter, Point, emitter_of
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
 
 MAX_HITS_PER_SEGMENT = 3
 EXHAUSTIVE_RANGE = 2.0  # samples
 MAX_TRIALS = 1001
-GATHER_MB = 192
+GATHER_MB = 448
 
 
 class LocateMethod(StrEnum):
@@ -41,10 +42,24 @@ class Search(StrEnum):
     FULL = "full"
 
 
+class CorrectionMode(StrEnum):
+    AUTO = "auto"  # find faults, and correct them
+    REPORT = "report"  # find them, and fit the traces as they were recorded
+    OFF = "off"  # do not look
+
+
 class Isotope(StrEnum):
     CO60 = "co60"
     CS137 = "cs137"
     EU152 = "eu152"
+
+
+class Electronics(StrEnum):
+    """The circuits that `simulate` can pass its pulses through."""
+
+    ONE_POLE = "one-pole"
+    SECOND_ORDER = "second-order"
+    RINGING = "ringing"
 
 
 class Format(StrEnum):
@@ -60,17 +75,50 @@ _USED_BY: dict[str, set[Any]] = {
     "max_shift_ns": {"fit", "taylor2", "taylor3", "exhaustive"},
     "shift_step_ns": {"exhaustive"},
     "max_hits_per_segment": {"fit"},
+    "corrections": {*LocateMethod, *CorrectMethod},
 }
-_NEED_A_BASIS = ("search", "max_hits_per_segment")
+_NEED_A_BASIS = ("search", "max_hits_per_segment", "corrections")
 
 
 def unused_option(name: str, reason: str) -> Finding:
+    """The warning that an option has no effect. `reason` continues that sentence."""
     return Finding("unused-option", f"--{name.replace('_', '-')} has no effect {reason}")
 
 
 @dataclass(frozen=True)
 class Options:
-    """Settings shared by `locate` and `correct`; docs/commands.md describes each."""
+    """The settings of `locate` and `correct`, named as the commands' options are.
+
+    Parameters
+    ----------
+    method
+        "fit", "taylor2", "taylor3" or "exhaustive"; for `locate` also "chi2" and "residue", and
+        for `correct` also "scalar".
+    align
+        "auto" aligns each event to the nearest sample before the method; "none" does not.
+    search
+        "fast", or "full", with which "fit" tries more starting points, and the other methods scan
+        every point of the segment.
+    noise
+        The rms noise of a sample, in counts. By default it is measured from the traces.
+    jitter_ns
+        The σ of the trigger jitter that "chi2" allows for.
+    max_shift_ns
+        The largest shift that is tried after alignment.
+    shift_step_ns
+        The step between the shifts that "exhaustive" tries.
+    max_hits_per_segment
+        The most interactions that "fit" may find in one segment, from 1 to 3.
+    corrections
+        "auto" finds faults of the electronics and corrects them, "report" only reports them, and
+        "off" does not look for them.
+    source_mm
+        Where the photons come from, (x, y, z): in the laboratory if the array file has frames, and
+        otherwise in the crystal's frame. With it, each hit gets its `first_probability`.
+    beta, beam_direction
+        The emitter's speed over that of light, and its direction, by default (0, 0, 1). With
+        `beta`, each event gets its `doppler_energy`.
+    """
 
     method: str = "fit"
     align: str = "auto"
@@ -80,11 +128,21 @@ class Options:
     max_shift_ns: float | None = None
     shift_step_ns: float | None = None
     max_hits_per_segment: int = 3
+    corrections: str = "auto"
+    source_mm: Point | None = None
+    beta: float | None = None
+    beam_direction: Point | None = None
+
+    @property
+    def emitter(self) -> Emitter:
+        return emitter_of(vars(self))
 
     def __post_init__(self) -> None:
+        vars(self).update(self.emitter._asdict())  # as plain, hashable numbers
         require_choice("method", self.method, [*LocateMethod, CorrectMethod.SCALAR])
         require_choice("align", self.align, list(Align))
         require_choice("search", self.search, list(Search))
+        require_choice("corrections", self.corrections, list(CorrectionMode))
         for name in ("noise", "max_shift_ns", "shift_step_ns"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))

@@ -1,7 +1,8 @@
 """What is known about a set of traces, apart from the samples."""
 
 import math
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ SURVEY_ROWS, MEAN_ROWS, CALIBRATION_ROWS = 1000, 2000, 20_000
 
 @dataclass(frozen=True)
 class Recording:
+    """The shape, sampling, scale and channel order of a run's traces."""
+
     channels: int
     samples: int
     sample_period_ns: float
@@ -46,32 +49,29 @@ class Recording:
                 f"{period_ns:g} ns, too unlike; check its unit, or give --sample-period-ns"
             )
 
-    def first_usable(self, pieces: Callable[[int], Iterable[Array]], most: int) -> Array:
+    def first_usable(self, parts: Iterable[Array], most: int) -> Array:
         """The first `most` events that are mostly finite and not flat, or as many as memory allows.
 
-        `pieces` gives the run from its start, about so many rows at a time.
+        `parts` are the run's traces from its start, each (rows, channels, samples).
         """
         most = int(np.clip(_LEARNING_SAMPLES // max(self.channels * self.samples, 1), 1, most))
         kept, count, unseen = [], 0, _LONGEST_SEARCH * most
-        for piece in pieces(most):
-            values, unseen = piece[:unseen], unseen - len(piece)
+        for values in (part[rows] for part in parts for rows in blocks(len(part), most)):
             usable = (values != values[:, :, :1]).any(axis=(1, 2))
             if values.dtype.kind == "f":
                 usable &= np.isfinite(values).mean(axis=(1, 2)) > 0.5
-            kept.append(values[np.flatnonzero(usable)[: most - count]])
-            count += len(kept[-1])
+            kept.append(values[np.flatnonzero(usable[:unseen])[: most - count]])
+            count, unseen = count + len(kept[-1]), unseen - len(values)
             if count == most or unseen <= 0:
                 break
         return kept[0] if len(kept) == 1 else np.concatenate(kept)
 
     def first_of(self, waveforms: Array, most: int) -> Array:
-        """`first_usable`, of an array."""
-        return self.first_usable(
-            lambda size: (waveforms[rows] for rows in blocks(len(waveforms), size)), most
-        )
+        """`first_usable`, for traces that are all in one array."""
+        return self.first_usable([waveforms], most)
 
-    def stretch_rows(self, itemsize: int = 0) -> int:
-        """Events that are watched together. How the samples are stored has no part in it."""
+    def chunk_rows(self, itemsize: int = 0) -> int:
+        """The events that are fitted and examined together, however their samples are stored."""
         rows = self.block_rows(itemsize)
         return rows // 64 * 64 or rows
 
@@ -80,17 +80,24 @@ class Recording:
         return int(np.clip(_BLOCK_BYTES // max(self.row_bytes(itemsize), 1), 1, _MOST_BLOCK_ROWS))
 
     def row_bytes(self, itemsize: int = 0) -> int:
-        """Of one event, with at least 16 bits for a sample."""
+        """The size of one event's samples, with at least 16 bits for each."""
         return self.channels * self.samples * max(itemsize, 2)
 
 
 def with_channel_axis(waveforms: Array) -> Array:
-    """(rows, channels, samples), from that or from (rows, samples)."""
+    """Check a user's array of traces, and give (rows, samples) the axis of its one channel."""
+    if isinstance(waveforms, str | os.PathLike):
+        raise PsaError(
+            f"the waveforms are the path {os.fspath(waveforms)!r}, and not an array; to work on a "
+            "file, use psatool.locate_run(psatool.open_run(path, basis=basis))"
+        )
     waveforms = np.asarray(waveforms)
     if waveforms.ndim not in (2, 3) or waveforms.dtype.kind not in "iuf":
         raise PsaError(
             f"the waveforms are {waveforms.dtype} of shape {waveforms.shape}; "
             "give numbers of shape (rows, channels, samples) or (rows, samples)"
+            + ", which for a single trace is waveforms[None]"
+            * (waveforms.ndim == 1)
         )
     return waveforms[:, None, :] if waveforms.ndim == 2 else waveforms
 

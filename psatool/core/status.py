@@ -6,6 +6,8 @@ SHIFT_COLUMNS = ("status", "shift_ns", "shift_sigma_ns", "chi2")  # what every m
 
 
 class Status(IntEnum):
+    """An event's `status`: 0 if it has a result, and else why not. See docs/formats.md."""
+
     GOOD = 0
     NOT_FINITE = 1
     FLAT = 2
@@ -20,6 +22,7 @@ class Status(IntEnum):
     POOR_FIT = 11
     NO_BASIS = 12
     DAMAGED = 13
+    DUPLICATE = 14
 
     @property
     def label(self) -> str:

@@ -1,11 +1,12 @@
-"""Threads over independent pieces of work. Kernels release the GIL, and BLAS keeps to one."""
+"""Threads over independent tasks. Kernels release the GIL, and BLAS keeps to one."""
 
 import os
 import sys
+import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -13,9 +14,6 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LONGEST_WAIT = 3e-4  # s for the interpreter's lock; Python's 5 ms are as long as some kernels
-
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
-"""`map`, or `Workers.map`."""
 
 Progress = Callable[[str, int, int | None], None]
 """Called with the name of a stage, the steps done and the steps in all, if known."""
@@ -54,13 +52,50 @@ class Workers:
             sys.setswitchinterval(self._interval)
 
     def map(
-        self, work: Callable[[Item], Result], items: Iterable[Item], ahead: int = 1
+        self,
+        work: Callable[[Item], Result],
+        items: Iterable[Item],
+        ahead: int = 1,
+        is_urgent: Callable[[Item], bool] = lambda item: False,
     ) -> Iterator[Result]:
-        """Never more than about `ahead` results for each thread ahead of the consumer."""
+        """Like the built-in `map`. Each thread gets about `ahead` results ahead of the consumer.
+
+        After an item that `is_urgent`, all results are yielded before another item is asked for.
+        """
+        started = ((self._pool.submit(work, item), is_urgent(item)) for item in items)
+        return self._in_order(started, ahead)
+
+    def map_in_turns(
+        self,
+        work: Callable[[Item, Callable[[], object]], Result],
+        items: Iterable[Item],
+        queue_of: Callable[[Item], Hashable],
+        is_urgent: Callable[[Item], bool] = lambda item: False,
+    ) -> Iterator[Result]:
+        """Like `map`, for work of which the last part must be done in order within each queue.
+
+        `work` gets a second argument: a function that waits until the work on the queue's previous
+        item has ended. Items start in order, so that one is always under way or done.
+        """
+
+        def started() -> Iterator[tuple[Future[Result], bool]]:
+            latest: dict[Hashable, threading.Event] = {}
+            for item in items:
+                previous, ended = latest.get(queue_of(item)), threading.Event()
+                latest[queue_of(item)] = ended
+                future = self._pool.submit(work, item, previous.wait if previous else lambda: None)
+                future.add_done_callback(lambda _, ended=ended: ended.set())  # type: ignore[misc]
+                yield future, is_urgent(item)
+
+        return self._in_order(started(), ahead=2)
+
+    def _in_order(
+        self, started: Iterable[tuple[Future[Result], bool]], ahead: int
+    ) -> Iterator[Result]:
         pending: deque[Future[Result]] = deque()
-        for item in items:
-            pending.append(self._pool.submit(work, item))
-            if len(pending) > ahead * self.threads + 1:
+        for future, is_urgent in started:
+            pending.append(future)
+            while len(pending) > (0 if is_urgent else ahead * self.threads + 1):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

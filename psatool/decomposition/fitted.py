@@ -1,4 +1,4 @@
-"""Located events beside their traces: what learning and the checks of a run start from."""
+"""Fitted events together with their traces: the input of learning and of a run's checks."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,17 @@ from psatool.kernels.search.window import Block, cut_windows
 
 
 class Fitted(NamedTuple):
-    """One row per good event. Its hits are padded with charges of 0, the largest first."""
+    """One row per good event. Hits are sorted by falling charge, and padded with charges of 0."""
 
     row: Array  # in the input
-    windows: Array  # (events, channels, samples) less the baseline, over the energy
-    lateness: Array  # samples, relative to the window
+    windows: Array  # (events, channels, samples) baseline subtracted, scaled to unit charge
+    lateness: Array  # the event's shift within its window, in samples; positive if late
     energy: Array  # counts
-    noise: Array  # of a sample of `windows`, as preprocessing has it
+    noise: Array  # σ of a sample of `windows`, from preprocessing
     chi2: Array
     segments: Array  # (events, hits)
-    positions: Array  # (events, hits, 3)
-    charges: Array  # (events, hits)
+    positions: Array  # (events, hits, 3) mm
+    charges: Array  # (events, hits) shares of the event's charge
 
     @property
     def n_hits(self) -> Array:
@@ -39,14 +39,15 @@ class Fitted(NamedTuple):
         return Fitted._make([*plain, *hits])
 
     def delays(self) -> Array:
-        """For each event, the matrix (samples, samples) that makes a signal as late as it is."""
+        """Return matrices (events, samples, samples) that delay a signal by each event's shift."""
         return advances(self.windows.shape[2], -self.lateness).swapaxes(1, 2)
 
 
 def fit_events(locator: Locator, waveforms: Array, raw: bool = False) -> Fitted:
-    """The windows are as the search saw them; or `raw`, before gains and whitening."""
+    """Locate `waveforms` (rows, channels, samples) conservatively, and keep the good events. The
+    windows are as the search saw them or, with `raw`, before gains and whitening."""
     layout, (traces, pulses) = locator.basis.layout, locator.preprocess(waveforms)
-    events, hits = locator.search(traces, pulses, wary=True)
+    events, hits = locator.search(traces, pulses, conservative=True)
     rows = np.flatnonzero(events["status"] == Status.GOOD)
     shift = events["shift_ns"][rows] / layout.sample_period_ns + layout.first_sample
     starts, detector = np.zeros(len(waveforms), np.int32), locator.detector

@@ -1,4 +1,4 @@
-"""Locate interactions in blocks of traces."""
+"""Locate the interaction points in a chunk of traces."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,15 +11,16 @@ from psatool.core.arrays import Array, Table, concatenate_tables, members, take
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
-from psatool.core.findings import Finding
+from psatool.core.findings import counted
 from psatool.core.options import Align, Options
 from psatool.core.recording import Recording
 from psatool.core.status import Status
 from psatool.decomposition.methods import searcher
 from psatool.electronics.readout import basis_for, detector_for, left_after_decay
 from psatool.electronics.response import ideal_response
+from psatool.electronics.statistics import ChannelStatistics, channel_statistics
 from psatool.electronics.survey import adapted, survey
-from psatool.electronics.wiring import wiring_findings
+from psatool.electronics.tails import Tails
 from psatool.kernels.preprocess.inspect import preprocess
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES, LEVEL
 from psatool.kernels.preprocess.pulses import Pulses
@@ -32,6 +33,7 @@ from psatool.kernels.search.ordering import hits_by_event, search_order
 from psatool.kernels.search.window import Block, cut_windows
 
 _NS_PER_MM = 4.0  # the error of the shift that comes with the basis's error in position
+_PILE_UP_COLUMNS = ("pile_up_ns", "pile_up_energy")
 _HIT_COLUMNS = {
     "x_mm": columns.X,
     "y_mm": columns.Y,
@@ -48,23 +50,44 @@ _HIT_COLUMNS = {
 
 
 class Located(NamedTuple):
-    """The `/events` and `/hits` tables of docs/formats.md."""
+    """The result of `locate`: a pair of tables, each a dict of NumPy columns.
+
+    Attributes
+    ----------
+    events
+        One row for each event, with its `status` (0 is good), `shift_ns`, `chi2` and `n_hits`.
+    hits
+        One row for each interaction point, with its `event`, `segment`, `x_mm`, `y_mm`, `z_mm` and
+        `energy`. docs/formats.md lists all the columns of both.
+    """
 
     events: Table
     hits: Table
 
+    def __repr__(self) -> str:
+        status = self.events["status"]
+        good, hits = np.count_nonzero(status == Status.GOOD), len(self.hits["event"])
+        return f"<Located: {counted(len(status), 'event')}, {good:,} good, {counted(hits, 'hit')}>"
+
 
 def no_results(rows: int, status: Status) -> Located:
+    """Return the tables of `rows` events that have this status and no hits."""
     missing = np.full(rows, np.nan, np.float32)
     events: Table = {"status": np.full(rows, status, np.uint8)}
     events |= {name: missing.copy() for name in ("shift_ns", "shift_sigma_ns", "chi2", "lead")}
     events |= {"n_hits": np.zeros(rows, np.int32), "total_energy": missing}
+    events |= {name: missing.copy() for name in _PILE_UP_COLUMNS}
     hits: Table = {"event": np.zeros(0, np.int64), "segment": np.zeros(0, np.int16)}
     return Located(events, hits | dict.fromkeys(_HIT_COLUMNS, missing[:0]))
 
 
+def is_piled_up(events: Table) -> Array:
+    """Which events hold a second pulse, whether or not it could be separated."""
+    return np.isfinite(events["pile_up_ns"]) | (events["status"] == Status.PILE_UP)
+
+
 def with_status(located: Located, rows: Array, status: Status) -> Located:
-    """The good events among `rows`, a mask, get `status` and lose their results."""
+    """Give `status` to the good events among `rows`, a mask, and remove their results."""
     events, hits = located
     if not (rows := rows & (events["status"] == Status.GOOD)).any():
         return located
@@ -74,13 +97,13 @@ def with_status(located: Located, rows: Array, status: Status) -> Located:
 
 
 def widened(located: Located, unknown_mm: Array | None) -> Located:
-    """With the basis's own error, by segment, added to every σ."""
+    """Add the basis's own error, (segments,) in mm, in quadrature to every σ."""
     events, hits = located
     if unknown_mm is None or not unknown_mm.any() or not len(hits["event"]):
         return located
-    own, in_time = unknown_mm.astype(np.float32)[hits["segment"]], np.zeros_like(events["chi2"])
-    in_time[hits["event"]] = own * _NS_PER_MM
-    wider = {f"sigma_{axis}_mm": np.hypot(hits[f"sigma_{axis}_mm"], own) for axis in "xyz"}
+    extra, in_time = unknown_mm.astype(np.float32)[hits["segment"]], np.zeros_like(events["chi2"])
+    in_time[hits["event"]] = extra * _NS_PER_MM
+    wider = {f"sigma_{axis}_mm": np.hypot(hits[f"sigma_{axis}_mm"], extra) for axis in "xyz"}
     kept = {axis: hits[f"sigma_{axis}_mm"] / wider[f"sigma_{axis}_mm"] for axis in "xyz"}
     for pair in ("xy", "xz", "yz"):
         wider[f"correlation_{pair}"] = hits[f"correlation_{pair}"] * kept[pair[0]] * kept[pair[1]]
@@ -88,14 +111,18 @@ def widened(located: Located, unknown_mm: Array | None) -> Located:
     return Located(events, hits | wider)
 
 
-def rows_of(located: Located, rows: slice) -> Located:
-    """Numbered from 0 again."""
-    hits = take(located.hits, slice(*located.hits["event"].searchsorted([rows.start, rows.stop])))
-    return Located(take(located.events, rows), hits | {"event": hits["event"] - rows.start})
+def selected(located: Located, rows: Array) -> Located:
+    """The events `rows`, numbered from 0, with their hits."""
+    events = take(located.events, rows)
+    hits = take(located.hits, members(located.events["n_hits"], rows))
+    return Located(events, hits | {"event": np.repeat(np.arange(len(rows)), events["n_hits"])})
 
 
 def merged(parts: list[tuple[Array, Located]]) -> Located:
-    """Each part has its own events' rows in the whole, which together they fill."""
+    """Join results in the order of their rows. Each part comes with its events' row numbers."""
+    if len(parts) == 1:
+        rows, (events, hits) = parts[0]
+        return Located(events, hits | {"event": rows[hits["event"]]})
     rows = np.concatenate([rows for rows, _ in parts])
     events, hits = (concatenate_tables([part[k] for _, part in parts]) for k in (0, 1))
     order = np.argsort(rows, kind="stable")
@@ -103,11 +130,32 @@ def merged(parts: list[tuple[Array, Located]]) -> Located:
     return Located(take(events, order), take(hits, members(events["n_hits"], order)))
 
 
+def resampler_for(recording: Recording, basis: Basis) -> Resampler:
+    """Return the resampler to the basis's sample period, or refuse traces that cannot be fitted."""
+    period_ns = basis.layout.sample_period_ns
+    recording.require_near(period_ns, "basis")
+    resample = Resampler(recording.samples, recording.sample_period_ns, period_ns)
+    if resample.samples < LANES:
+        raise PsaError(
+            f"the traces have {resample.samples} samples of {period_ns:g} ns; "
+            f"locating needs at least {LANES}"
+        )
+    return resample
+
+
+def resampling_bytes(recording: Recording, basis: Basis) -> int:
+    """Return the bytes that resampling needs for each recorded sample: 0 if the periods agree."""
+    resample = resampler_for(recording, basis)
+    return 4 * resample.samples // recording.samples * resample.needed
+
+
 class Locator:
     """A basis set up for one kind of recording. Threads may share it.
 
-    `readout` is known from a calibration, or else is the first events, to be surveyed with `gains`.
-    `unknown_mm`, by segment, is the basis's own error, and is added to every σ.
+    `readout` is a calibration's, or else the run's first events, from which it is then surveyed
+    with the laboratory's `gains`. `tails` are those of earlier pulses, if the run has any.
+    The attribute `unknown_mm` is the position error that a learnt basis has in each segment, which
+    is added to every σ.
     """
 
     def __init__(
@@ -117,6 +165,7 @@ class Locator:
         options: Options,
         readout: Readout | Array | None = None,
         gains: Array | None = None,
+        tails: Tails | None = None,
     ) -> None:
         layout = basis.layout
         if recording.channels != basis.channels:
@@ -124,15 +173,7 @@ class Locator:
                 f"the events have {recording.channels} channels but the basis has "
                 f"{basis.channels}; use a basis built for this detector"
             )
-        recording.require_near(layout.sample_period_ns, "basis")
-        self.resample = Resampler(
-            recording.samples, recording.sample_period_ns, layout.sample_period_ns
-        )
-        if self.resample.samples < LANES:
-            raise PsaError(
-                f"the traces have {self.resample.samples} samples of "
-                f"{layout.sample_period_ns:g} ns; locating needs at least {LANES}"
-            )
+        self.resample = resampler_for(recording, basis)
         self.resampled = resampled = replace(recording, samples=self.resample.samples)
         if readout is None:
             readout = Readout(ideal_response(basis.channels))
@@ -151,41 +192,37 @@ class Locator:
 
         self.recording, self.readout, self.aligns = recording, readout, options.align == Align.AUTO
         self.basis = basis_for(basis, resampled, readout)
-        self.detector = detector_for(layout, resampled, readout, noise)
+        self.detector = detector_for(layout, resampled, readout, noise, tails)
         self.energy_unit = (recording.kev_per_count or 1) / left_after_decay(
             readout.response, layout
         )
-        self.unknown_mm = basis.learnt.unknown_mm if basis.learnt else np.zeros(basis.channels)
+        of_basis = basis.learnt.unknown_mm if basis.learnt else np.zeros(basis.channels)
+        self.unknown_mm = np.hypot(of_basis, readout.position_sigma_mm)
+        self.options = options
+        self.known_mismatch_mm = basis.learnt.mismatch_mm if basis.learnt else 0.0
         self._search = searcher(self.basis, options, float(self.detector.whitening[3]))
-
-    @property
-    def itemsize(self) -> int:
-        """The bytes that resampling needs for each sample of the input."""
-        return 4 * self.resample.samples // self.recording.samples * self.resample.needed
 
     def __call__(self, waveforms: Array, first_row: int = 0) -> Located:
         """Locate (rows, channels, samples); `first_row` numbers the events in `hits`."""
         return self.search(*self.preprocess(waveforms), first_row)
 
     def preprocess(self, waveforms: Array) -> tuple[Traces, Pulses]:
+        """Resample the traces, and find each event's baselines, start and hit segments."""
         traces = as_traces(self.resample(waveforms))
         return traces, preprocess(traces, self.detector)
 
     def search(
-        self, traces: Traces, pulses: Pulses, first_row: int = 0, wary: bool = False
+        self, traces: Traces, pulses: Pulses, first_row: int = 0, conservative: bool = False
     ) -> Located:
-        """If `wary`, the basis may be well off, and a hit is split only on strong evidence."""
-        order = search_order(pulses)
-        found = self._search(
-            Block(traces, self.detector, pulses, order, self._starts(pulses)), wary
-        )
-        return self._tables(pulses, found, first_row)
+        """Find preprocessed events' hits. If `conservative`, split one only on strong evidence."""
+        block = Block(traces, self.detector, pulses, search_order(pulses), self._starts(pulses))
+        found = self._search(block, conservative)
+        return self.tables(pulses, found, first_row)
 
-    def findings(self, waveforms: Array) -> list[Finding]:
-        """What some events suggest is wrong with the run."""
-        resampled, zero_baseline = self.resample(waveforms), self.recording.baseline_subtracted
-        pulses = preprocess(as_traces(resampled), self.detector)
-        return wiring_findings(resampled, self.basis.layout, pulses, zero_baseline)
+    def statistics(self, waveforms: Array) -> ChannelStatistics:
+        """Measure every channel of (events, channels, samples), without a fit."""
+        layout, response = self.basis.layout, self.readout.response
+        return channel_statistics(self.resample(waveforms), layout, self.detector, response)
 
     def _starts(self, pulses: Pulses) -> Array:
         if not self.aligns:
@@ -194,7 +231,7 @@ class Locator:
             return np.rint(pulses.t0).astype(np.int32)
 
     def compare(self, waveforms: Array, shift_ns: float, hits: Table) -> tuple[Array, Array]:
-        """One event's window as the search saw it, and the signal of its `hits`, in their unit."""
+        """Return one event's window as it was searched, and its `hits`' signal, in their unit."""
         layout, (traces, pulses) = self.basis.layout, self.preprocess(waveforms)
         shift = shift_ns / layout.sample_period_ns + layout.first_sample
         if np.isnan(shift):
@@ -206,7 +243,8 @@ class Locator:
         moved = model @ advance(layout.window, round(shift) - shift).T
         return event * pulses.energy[0] * self.energy_unit, moved
 
-    def _tables(self, pulses: Pulses, found: Found, first_row: int) -> Located:
+    def tables(self, pulses: Pulses, found: Found, first_row: int = 0) -> Located:
+        """Turn what a kernel `found` into columns, in ns and in the run's unit of energy."""
         layout, (event, segment, values) = self.basis.layout, hits_by_event(pulses, found)
         events = {
             "status": pulses.status,
@@ -216,6 +254,7 @@ class Locator:
             "lead": found.lead,
             "n_hits": found.n_hits,
             "total_energy": pulses.energy * np.float32(self.energy_unit),
+            **{name: np.full_like(found.chi2, np.nan) for name in _PILE_UP_COLUMNS},
         }
         values[columns.SIGMA_X : columns.SIGMA_CHARGE + 1] *= self._sigma_factor
         values[columns.CHARGE] *= self.energy_unit

@@ -1,4 +1,4 @@
-"""From options to the kernel that searches a block of events."""
+"""Choose and set up the kernel for a `--method`."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from psatool.basis.index import nodes_of
 from psatool.basis.model import Basis
 from psatool.basis.space import compress_operators
 from psatool.basis.transform import less_offset
-from psatool.core.arrays import Array, aligned_zeros
+from psatool.core.arrays import Array, aligned, aligned_zeros
 from psatool.core.filters import advance
 from psatool.core.options import Align, Options, Search
 from psatool.kernels.fit.decompose import FitSettings, fit_block
@@ -18,7 +18,7 @@ from psatool.kernels.search.found import Found
 from psatool.kernels.search.tree import UNUSED
 from psatool.kernels.search.window import Block
 
-BEAM_WIDTH = 5
+BEAM_WIDTH = 5  # nodes kept at each level of the index: nearly as accurate as a full scan
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
 
 _GRID_METHODS = {
@@ -31,15 +31,24 @@ _GRID_METHODS = {
 }
 
 
+def fit_settings(options: Options, period_ns: float) -> FitSettings:
+    bound, full = (options.max_shift_ns or np.inf) / period_ns, options.search == Search.FULL
+    return FitSettings(options.align == Align.AUTO, options.max_hits_per_segment, bound, full)
+
+
 def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[Block, bool], Found]:
-    """Its second argument is `FitSettings.wary`."""
+    """Return a function `search(block, conservative)` that locates a block's events.
+
+    With `conservative`, the fit splits a hit only on strong evidence; the grid methods ignore it.
+    `offset_share` is the share of each channel's mean that noise whitening subtracts.
+    """
     layout, aligns = basis.layout, options.align == Align.AUTO
     full = options.search == Search.FULL
     if options.method == "fit":
-        bound = (options.max_shift_ns or np.inf) / layout.sample_period_ns
-        model = basis.packed
-        fitting = FitSettings(aligns, options.max_hits_per_segment, bound, full)
-        return lambda block, wary: fit_block(block, model, fitting._replace(wary=wary))
+        model, fitting = basis.packed, fit_settings(options, layout.sample_period_ns)
+        return lambda block, conservative: fit_block(
+            block, model, fitting._replace(conservative=conservative)
+        )
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
     on_samples = code == grid.CHI2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
@@ -50,19 +59,22 @@ def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[B
         0 if full else BEAM_WIDTH,
         options.jitter_ns / period,
         basis.signals if on_samples else np.zeros((0, 0, 0), np.float32),
+        aligned(basis.grid.space.derivatives.swapaxes(2, 3)),
         trials.astype(np.float32),
         *_shifted_references(basis, trials, offset_share),
     )
-    return lambda block, wary: grid.search_grid(block, basis.grid, method)
+    return lambda block, conservative: grid.search_grid(block, basis.grid, method)
 
 
 def _shifted_references(basis: Basis, trials: Array, offset_share: float) -> tuple[Array, Array]:
-    """`grid.GridSettings.shifters` and `norms`."""
+    """Compute `GridSettings.shifters` and `norms` for the trial shifts, in samples."""
     space, tree = basis.grid[:2]
     shifts = np.array([advance(basis.layout.window, delta) for delta in trials])
     shifts = shifts.reshape(-1, basis.layout.window, basis.layout.window)
-    still = np.eye(basis.layout.window)
-    shifters = compress_operators(space.axes, still + less_offset(shifts - still, offset_share))
+    identity = np.eye(basis.layout.window)
+    shifters = compress_operators(
+        space.axes, identity + less_offset(shifts - identity, offset_share)
+    )
     norms = aligned_zeros((len(tree.points), len(trials), LANES))
     for segment in range(basis.channels):
         nodes = nodes_of(tree, segment)

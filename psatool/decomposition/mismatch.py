@@ -1,10 +1,12 @@
-"""How far a run is from its basis, and what that does to positions.
+"""Measure how far a run is from its basis, and what that does to positions.
 
 χ² cannot tell: correlated noise and unresolved hits raise it too. But those differ from event to
 event, whereas a wrong basis leaves much the same residual in all events near one place. So the
 measure is the median dot product of the residuals of neighbouring events.
 """
 
+import weakref
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +19,24 @@ from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import in_segment, residuals_of
 
 _NEAREST_MM = 3.0  # closer events share the spline's own error, which the fit allows for
-_MM_PER_ROOT, _NEGLIGIBLE = 3.5, 0.008
-_BEYOND_KNOWN = 1.3  # times the σ that a learnt basis admits to
-_GRID_NOISE = 0.015  # what a grid method may show with the right basis
-_FEWEST_EVENTS, _USUAL_CHANNELS, _GROSS = 5, 16, 0.1  # for `add_few`
-_EVENTS, _FEWEST_PAIRS, _SIGNIFICANCE = 400, 20, 4.0
+_MM_PER_ROOT = 3.5  # the error of a position, over the square root of `Mismatch.size`
+_NEGLIGIBLE = 0.008  # a size that the right basis may show, and that stands for 0.3 mm
+_BEYOND_KNOWN = 1.3  # times the σ that a learnt basis admits to: more is a new mismatch
+_GRID_NOISE = 0.015  # the size that a grid method may show with the right basis
+_TAILS = 20.0  # times the noise: baselines that vary more are the tails of earlier pulses
+_EVENTS = 400  # the most energetic of a chunk: about ten in each segment
+_FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0  # of neighbours, and in σ, for the sign test of products
+# A run that is too short for pairs is judged by its whole residuals.
+_FEWEST_EVENTS = 5  # for a median
+_USUAL_CHANNELS = 16  # that the fit of one hit uses
+_GROSS = 0.1  # a size that correlated noise and unresolved hits do not reach
 
 
 class Mismatch(NamedTuple):
-    size: float  # the norm of the shared residual, for a unit charge
-    certain: bool
+    """The residual that neighbouring events share."""
+
+    size: float  # its norm, for a unit charge
+    certain: bool  # whether it differs significantly from none
     unseen: float = 0.0  # the size that so few events could hide, at two standard deviations
 
     @property
@@ -40,6 +50,7 @@ class Mismatch(NamedTuple):
 
     @property
     def possible_mm(self) -> float:
+        """The same error, allowing for a mismatch that these events could hide."""
         return _MM_PER_ROOT * max(self.size, self.unseen) ** 0.5
 
     @property
@@ -56,7 +67,7 @@ def _neighbour_products(positions: Array, residuals: Array) -> Array:
 
 
 Residuals = list[tuple[int, Array, Array]]
-"""Segments, each with positions of events and their residuals on its axes."""
+"""A list of (segment, its events' positions, their residuals on that segment's principal axes)."""
 
 
 def _residuals(locator: Locator, waveforms: Array, most: int) -> Residuals:
@@ -66,59 +77,65 @@ def _residuals(locator: Locator, waveforms: Array, most: int) -> Residuals:
     if not len(rows) or not len((events := fit_events(locator, waveforms[rows])).row):
         return []
     residuals, segments = residuals_of(locator.basis, events), np.unique(events.segments[:, 0])
-    each = (in_segment(locator.basis, events, residuals, segment) for segment in segments)
-    return [(k, own.positions[:, 0], own.residuals) for k, own in zip(segments, each, strict=True)]
+    baselines = np.broadcast_to(pulses.baseline, waveforms.shape[:2])[
+        rows, locator.basis.layout.core
+    ]
+    noise = np.median(pulses.noise[rows] * pulses.energy[rows])
+    on_tails = bool(np.ptp(np.percentile(baselines, [10, 90])) > _TAILS * noise)
+    parts = {k: in_segment(locator.basis, events, residuals, k, on_tails) for k in segments}
+    return [(k, part.positions[:, 0], part.residuals) for k, part in parts.items()]
 
 
 def _judge(residuals: Residuals) -> Mismatch:
-    products = [np.zeros(0)]
-    for segment in {each[0] for each in residuals}:
-        _, positions, own = zip(*(each for each in residuals if each[0] == segment), strict=True)
-        products.append(_neighbour_products(np.concatenate(positions), np.concatenate(own)))
-    each = np.concatenate(products)
-    if len(each) < _FEWEST_PAIRS:
+    parts = [np.zeros(0)]
+    for segment in {entry[0] for entry in residuals}:
+        _, positions, values = zip(*(e for e in residuals if e[0] == segment), strict=True)
+        parts.append(_neighbour_products(np.concatenate(positions), np.concatenate(values)))
+    products = np.concatenate(parts)
+    if len(products) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
-    certain = np.sign(each).sum() > _SIGNIFICANCE * np.sqrt(len(each))
-    median, upper = np.quantile(each, [0.5, 0.5 + len(each) ** -0.5]).tolist()
+    certain = np.sign(products).sum() > _SIGNIFICANCE * np.sqrt(len(products))
+    median, upper = np.quantile(products, [0.5, 0.5 + len(products) ** -0.5]).tolist()
     return Mismatch(max(median, 0) ** 0.5, bool(certain), (upper - median) ** 0.5)
 
 
 def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:
-    """From the `most` energetic events that hit one segment. The method must give a shift."""
+    """Measure it on the `most` energetic single-segment events. The method must give a shift."""
     return _judge(_residuals(locator, waveforms, most))
 
 
 def is_unexpected(found: Mismatch, locator: Locator) -> bool:
-    """Whether it matters, and is more than a learnt basis admits to."""
-    admitted = np.median(locator.unknown_mm[locator.basis.layout.points > 0])
-    return found.matters and bool(found.sigma_mm > _BEYOND_KNOWN * admitted)
+    """Whether a mismatch matters, and is more than a learnt basis admits to."""
+    return found.matters and bool(found.sigma_mm > _BEYOND_KNOWN * locator.known_mismatch_mm)
 
 
 class MismatchTally:
-    """The mismatch of a run that comes in stretches, which may each be too short to show it."""
+    """Accumulates a run's mismatch over chunks, which may each be too short to show it."""
 
     def __init__(self) -> None:
         self.extra_mm: Array | None = None  # by segment, to add to each σ
         self._residuals: Residuals = []
         self._worst_mm, self._on_grid = 0.0, False
-        self._basis: object = None
+        self._basis: Callable[[], object] = lambda: None  # weak, as a basis is large
 
-    def afresh(self) -> "MismatchTally":
-        """The run has changed. What was found stays."""
+    def forget_events(self) -> None:
+        """Start again after the run has changed. A mismatch that was found stays reported."""
         self._residuals = []
-        return self
 
     def add(self, locator: Locator, waveforms: Array, on_grid: bool) -> None:
-        if self._basis != id(locator.basis):  # other axes
-            self._basis, self._residuals = id(locator.basis), []
+        """Add a chunk's traces. `on_grid` says that the run is located by a grid method."""
+        if self._basis() is not locator.basis:  # residuals on other axes cannot be compared
+            self._basis, self._residuals = weakref.ref(locator.basis), []
         self._residuals += _residuals(locator, waveforms[: 4 * _EVENTS], _EVENTS)
         found, self._on_grid = _judge(self._residuals), on_grid
         if not (on_grid and found.size < _GRID_NOISE):
             self._note(found, locator)
 
     def add_few(self, locator: Locator, chi2: Array, noise: Array) -> None:
-        """Events too few to have neighbours show only a gross mismatch, by all that their fits
-        leave. `noise` is for a unit charge."""
+        """Judge events that are too few to have neighbours, which shows only a gross mismatch.
+
+        `chi2` and `noise` are by event, the latter as a share of the event's charge.
+        """
         known, samples = np.isfinite(chi2), _USUAL_CHANNELS * locator.basis.layout.window
         if np.count_nonzero(known) >= _FEWEST_EVENTS:
             left = np.median((chi2[known] - 1).clip(min=0) * noise[known] ** 2)
@@ -131,14 +148,15 @@ class MismatchTally:
             self.extra_mm = np.sqrt((found.sigma_mm**2 - locator.unknown_mm**2).clip(min=0))
 
     def exceeds(self, size: float) -> bool:
+        """Whether a mismatch larger than this `Mismatch.size` has been found."""
         return self._worst_mm > Mismatch(size, True).sigma_mm
 
     def findings(self) -> list[Finding]:
         if not self._worst_mm:
             return []
-        message = (
+        problem = (
             f"the run does not match its basis: positions may be off by about {self._worst_mm:.1f} "
-            f"mm on each axis{'' if self._on_grid else ', and their σ includes that'}; run psatool "
-            "learn, or psatool calibrate if only the electronics differ"
+            f"mm on each axis{'' if self._on_grid else ', and their σ includes that'}"
         )
-        return [Finding("basis-mismatch", message)]
+        advice = "run psatool learn, or psatool calibrate if only the electronics differ"
+        return [Finding("basis-mismatch", problem, advice=advice)]

@@ -1,4 +1,4 @@
-"""What the fitted hits leave of their events."""
+"""Residuals of fitted events: their traces minus the signals of their hits."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from psatool.kernels.fit.spline import signals_at
 
 
 def residuals_of(basis: Basis, events: Fitted) -> Array:
-    """(events, channels, samples) in the basis's time. `basis` is the one that the search used."""
+    """Return the residuals (events, channels, samples), shifted back to the basis's time. `basis`
+    must be the one that the search used."""
     used, window = events.charges > 0, basis.layout.window
     signals = synthesise(basis, events.segments[used], events.positions[used])
     signals *= events.charges[used].astype(np.float32)[:, None, None]
@@ -32,11 +33,16 @@ class InSegment(NamedTuple):
     rows: Array
     charges: Array  # (rows, hits), 0 for hits elsewhere
     positions: Array
-    outside: Array  # (rows, components, components) removes what moving those hits would explain
+    outside: Array  # (rows, components, components) projects out what refitting would absorb
     residuals: Array  # (rows, components), after `outside`
 
 
-def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> InSegment:
+def in_segment(
+    basis: Basis, events: Fitted, residuals: Array, segment: int, on_tails: bool = False
+) -> InSegment:
+    """Project `residuals` onto one segment's axes, for the events with a hit there. Whatever a
+    change of those hits' positions, charges or shift could explain is removed. If the events
+    ride `on_tails` of earlier pulses, so is any sloping baseline of the segment and of the core."""
     lattice, derivative = basis.packed.lattice, basis.packed.derivatives[2 * segment]
     charges = events.charges * (events.segments == segment)
     rows = np.flatnonzero(charges.any(axis=1))
@@ -47,10 +53,16 @@ def in_segment(basis: Basis, events: Fitted, residuals: Array, segment: int) -> 
     columns = columns.reshape(*charges.shape, *columns.shape[1:]) * charges[:, :, None, None]
     slope = columns[:, :, SIGNAL].sum(axis=1, keepdims=True) @ derivative
     free = np.concatenate([*columns.swapaxes(0, 1), slope], axis=1)
+    channels, axes = basis.axes_of(segment)
+    if on_tails:
+        lines = np.vander(np.linspace(-1, 1, axes.shape[1]), 2).T
+        tails = (lines @ axes[np.isin(channels, [segment, basis.layout.core])]).reshape(
+            -1, axes.shape[2]
+        )
+        free = np.concatenate([free, np.broadcast_to(tails, (len(free), *tails.shape))], axis=1)
     gram = free @ free.swapaxes(1, 2) + 1e-9 * np.eye(free.shape[1])
     outside = np.eye(free.shape[2]) - free.swapaxes(1, 2) @ np.linalg.solve(gram, free)
 
-    channels, axes = basis.axes_of(segment)
     coordinates = np.tensordot(residuals[rows[:, None], channels], axes, 2)
     return InSegment(
         rows, charges, positions, outside, (outside @ coordinates[:, :, None])[:, :, 0]

@@ -1,1 +1,1 @@
-"""The response of the read-out, and what is wrong with a run."""
+"""The response of the read-out, and the estimators of dead channels, gains and delays."""

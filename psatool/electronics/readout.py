@@ -11,14 +11,18 @@ import numpy as np
 from psatool.basis.model import Basis, Layout
 from psatool.basis.transform import Transform, apply_response
 from psatool.core.arrays import Array
-from psatool.core.chain import Readout, Response
+from psatool.core.chain import EnergyScale, Readout, Response
 from psatool.core.errors import PsaError
+from psatool.core.findings import counted, spans
 from psatool.core.recording import Recording
 from psatool.electronics.response import shaping, whitening, with_crosstalk
+from psatool.electronics.tails import Tails
 from psatool.kernels.preprocess.pulses import Detector
+from psatool.kernels.runtime.simd import LANES
 
 # The share of the core's charge that the segments may lack without a dead one being hit.
 _DEFICIT_UNCALIBRATED, _DEFICIT_CALIBRATED = 0.15, 0.03
+_LAG_PER_RISE = 0.4  # how much later a pulse seems to start, for each ns of a slower preamplifier
 
 _SHARING = threading.Lock()
 _IN_USE: WeakValueDictionary[tuple[Basis, bytes], Basis] = WeakValueDictionary()
@@ -26,17 +30,48 @@ _LATEST: list[Basis] = []  # kept for the next file of a batch
 
 
 class Calibration(NamedTuple):
-    """What `calibrate` learns. It holds for one basis and one sample period."""
+    """The electronics of one crystal, as `calibrate` fits them.
+
+    It holds for one basis and one sample period. Pass it to `locate` or `correct`.
+
+    Attributes
+    ----------
+    readout
+        The fitted values. `readout.response` has each channel's `gain`, `delay_ns`, `rise_ns`,
+        `decay_per_us`, `noise` and `dead`, and the crosstalk, `proportional` and `differential_ns`.
+    sigma
+        The statistical uncertainties of `readout.response`, and NaN where none applies.
+    sample_period_ns
+        The sample period of the events that were fitted.
+    transients
+        The basis's typical image charges, (2, segments, channels), by which it is recognised.
+    events
+        How many events were used in each segment, (channels,).
+    chi2_before, chi2_after
+        The events' median χ² for each degree of freedom, without and with the calibration.
+    energies
+        The correction of the energies, if a source was named.
+    """
 
     readout: Readout
-    sigma: Response  # the uncertainties, where they apply
+    sigma: Response
     sample_period_ns: float
-    transients: Array  # of the basis's layout, by which that is recognised
-    events: Array  # (channels,) used in each segment
+    transients: Array
+    events: Array
     chi2_before: float
     chi2_after: float
+    energies: EnergyScale | None = None
+
+    def __repr__(self) -> str:
+        dead = self.readout.response.dead
+        return (
+            f"<Calibration of {len(dead)} channels at {self.sample_period_ns:g} ns, "
+            f"from {counted(int(self.events.sum()), 'event')}: χ² {self.chi2_before:.2f} before, "
+            f"{self.chi2_after:.2f} after; dead: {spans(np.flatnonzero(dead)) or 'none'}>"
+        )
 
     def check(self, layout: Layout, recording: Recording) -> None:
+        """Raise `PsaError` unless it was made for this basis and this sample period."""
         theirs, ours = self.transients.shape[-1], len(layout.points)
         if theirs != ours:
             raise PsaError(
@@ -56,7 +91,7 @@ class Calibration(NamedTuple):
 
 
 def left_after_decay(response: Response, layout: Layout) -> float:
-    """The share of the charge that decay leaves where it is measured, at the window's end."""
+    """Return the share of the charge that decay leaves where it is measured, at a window's end."""
     elapsed_ns = (layout.window - layout.lead - layout.rise / 2 - 4) * layout.sample_period_ns
     return float(np.exp(-np.median(response.decay_per_us) * elapsed_ns / 1000))
 
@@ -66,15 +101,21 @@ def _baseline_samples(readout: Readout, recording: Recording) -> float:
 
 
 def detector_for(
-    layout: Layout, recording: Recording, readout: Readout, noise: float | None = None
+    layout: Layout,
+    recording: Recording,
+    readout: Readout,
+    noise: float | None = None,
+    tails: Tails | None = None,
 ) -> Detector:
+    """Collect what preprocessing needs. `noise` is the user's rms in counts, if given."""
     response = readout.response
     white = whitening(response, layout.window, _baseline_samples(readout, recording))
-    lag_ns = np.median(response.delay_ns) + 0.4 * (
-        np.median(response.rise_ns) - response.basis_rise_ns
-    )
+    slower_ns = np.median(response.rise_ns) - response.basis_rise_ns
+    lag_ns = np.median(response.delay_ns) + _LAG_PER_RISE * slower_ns
     if noise and white.noise:
         noise *= white.noise / np.median(response.noise[~response.dead])
+    rest, tail_decay = np.pad(tails or np.zeros((2, len(response.gain))), ((0, 0), (0, LANES)))
+    decay = tails.decay if tails else response.decay_per_us * layout.sample_period_ns / 1000
     return Detector(
         core=-1 if layout.core < 0 or response.dead[layout.core] else layout.core,
         window=layout.window,
@@ -90,11 +131,14 @@ def detector_for(
         deficit=_DEFICIT_CALIBRATED if white.noise else _DEFICIT_UNCALIBRATED,
         zero_baseline=bool(recording.baseline_subtracted),
         noise=float(noise or white.noise),
+        decay=decay.astype(np.float32),
+        tail_decay=tail_decay.astype(np.float32),
+        rest=rest.astype(np.float32),
     )
 
 
 def _chain(layout: Layout, recording: Recording, readout: Readout) -> tuple[Array, float]:
-    """Each channel's matrix, but for crosstalk; and the share of its mean that it takes off."""
+    """Return each channel's matrix without crosstalk, and the share of the mean it subtracts."""
     response, window = readout.response, layout.window
     white = whitening(response, window, _baseline_samples(readout, recording))
     matrices = white.matrices(window) @ shaping(response, window, layout.sample_period_ns)
@@ -108,13 +152,13 @@ def _through(matrices: Array, response: Response, period_ns: float) -> Transform
 
 
 def transform_for(layout: Layout, recording: Recording, readout: Readout) -> Transform:
-    """What `basis_for` does to signals."""
+    """Return the function that `basis_for` applies to a basis's signals."""
     matrices, _ = _chain(layout, recording, readout)
     return _through(matrices, readout.response, layout.sample_period_ns)
 
 
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
-    """The basis as this read-out shows it, after gains are divided out and noise is whitened."""
+    """Return the basis as this read-out shows it, with gains divided out and noise whitened."""
     layout, response = basis.layout, readout.response
     matrices, offset_share = _chain(layout, recording, readout)
     mixing = np.stack([response.proportional, response.differential_ns])
@@ -126,8 +170,11 @@ def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
 
 
 def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
-    """As AGATA applies an xdir, (seen, hit): the hit segment is scaled by the diagonal, and each
-    other gains its value times the mean of the hit segment's signal and the core's."""
+    """Apply AGATA's crosstalk matrix (an xdir file), (victim, hit segment), to a basis.
+
+    The hit segment is scaled by the diagonal. Each other segment gains its entry times the mean of
+    the hit segment's signal and the core's.
+    """
 
     def transform(channels: Array, signals: Array) -> Array:
         hit, shares = channels[0], np.r_[matrix[:, channels[0]], 0][channels]
@@ -140,7 +187,7 @@ def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
 
 
 def _shared(basis: Basis, change: bytes, make: Callable[[], Basis]) -> Basis:
-    """Crystals and files with the same basis and read-out use one copy."""
+    """Return `make()`, or the copy that another crystal or file with this `change` is using."""
     with _SHARING:
         changed = _IN_USE.get((basis, change)) or _IN_USE.setdefault((basis, change), make())
         _LATEST[:] = [changed]

@@ -1,4 +1,4 @@
-"""A read-out chain: what it does to ideal pulses, channel by channel."""
+"""Model what a read-out chain does to ideal pulses and to noise, channel by channel."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,12 +9,14 @@ from psatool.core.arrays import Array
 from psatool.core.chain import Response
 from psatool.core.filters import accurate_derivatives, advance, interpolation, stencil
 
-USUAL_RISE_NS = 30.0
-NOISE_LAGS = 8
+USUAL_RISE_NS = 30.0  # the preamplifier's time constant that is assumed if none is known
+NOISE_LAGS = 8  # samples over which the noise's correlation is stored
+SHAPE_LAGS = np.arange(-5, 43)  # samples after a step at which `step_shape` is stored
 _FINE = 8  # steps per sample, to integrate a pole
 
 
 def ideal_response(channels: int) -> Response:
+    """Return the response that leaves a basis's signals as they are."""
     return Response(
         gain=np.ones(channels),
         delay_ns=np.zeros(channels),
@@ -26,42 +28,71 @@ def ideal_response(channels: int) -> Response:
         dead=np.zeros(channels, bool),
         noise=np.zeros(channels),
         noise_correlation=np.zeros(NOISE_LAGS),
+        step_shape=np.zeros((channels, len(SHAPE_LAGS))),
+        shared_noise=np.zeros((channels, channels)),
     )
 
 
 @lru_cache(maxsize=4)
 def _fine_grid(samples: int) -> tuple[Array, Array]:
-    """Lags from each sample back to the edges of fine cells; and the signal in those cells."""
+    """Return the lags from each sample to the edges of fine cells, and the matrix onto them."""
     edges = np.arange((samples - 1) * _FINE + 1) / _FINE
     lags = (np.arange(samples)[:, None] - edges).clip(min=0)
     return lags, interpolation(samples, (edges[1:] + edges[:-1]) / 2)
 
 
-def _pole(samples: int, rate: float) -> Array:
-    """out(t) = ∫ rate exp(-rate u) in(t - u) du, for a signal that starts from zero."""
+def single_pole(samples: int, rate: float) -> Array:
+    """Return the matrix of out(t) = ∫ rate exp(-rate u) in(t - u) du, with `rate` per sample."""
     lags, cells = _fine_grid(samples)
     return np.diff(np.exp(-rate * lags), axis=1) @ cells
 
 
+@lru_cache(maxsize=4)
+def _steps(samples: int) -> Array:
+    """Return, for each of SHAPE_LAGS, the filter whose step response is 1 at that lag alone."""
+    return np.array(
+        [stencil(samples, {-lag: 1, -lag - 1: -1}) for lag in SHAPE_LAGS.tolist()], np.float32
+    )
+
+
+def shape_filters(step_shapes: Array, samples: int) -> Array:
+    """Return the filters (n, samples, samples) that have the step responses (n, SHAPE_LAGS)."""
+    return np.tensordot(step_shapes.astype(np.float32), _steps(samples), 1)
+
+
 def shaping(response: Response, samples: int, period_ns: float) -> Array:
-    """Each channel's rise, decay and delay as a matrix: (channels, samples, samples)."""
+    """Return each channel's preamplifier and delay as a matrix: (channels, samples, samples)."""
 
     @lru_cache
     def matrix(rise_ns: float, decay_per_us: float, delay_ns: float) -> Array:
         result = np.eye(samples)
         kept = response.basis_rise_ns / rise_ns  # (1 + s τ0) / (1 + s τ), in partial fractions
         if kept != 1:
-            result = kept * result + (1 - kept) * _pole(samples, period_ns / rise_ns)
+            result = kept * result + (1 - kept) * single_pole(samples, period_ns / rise_ns)
         if decay_per_us:
-            result = result - _pole(samples, decay_per_us * period_ns / 1000) @ result
+            result = result - single_pole(samples, decay_per_us * period_ns / 1000) @ result
         return advance(samples, -delay_ns / period_ns) @ result if delay_ns else result
 
     settings = zip(response.rise_ns, response.decay_per_us, response.delay_ns, strict=True)
-    return np.array([matrix(*each) for each in settings], np.float32)
+    matrices = np.array([matrix(*setting) for setting in settings], np.float32)
+    if response.step_shape.any():
+        matrices += matrices @ shape_filters(response.step_shape, samples)
+    return matrices
+
+
+def rise_and_overshoot(response: Response, period_ns: float) -> tuple[Array, Array]:
+    """Return each channel's 10% to 90% rise time for a step, in ns, and its relative overshoot."""
+    times = np.arange(2 * SHAPE_LAGS[0], 2 * SHAPE_LAGS[-1], 1 / _FINE)
+    steps = (times >= 0) * -np.expm1(-times.clip(min=0) * period_ns / response.rise_ns[:, None])
+    taps = np.diff(response.step_shape, axis=1, prepend=0, append=0)
+    delayed = np.searchsorted(times, times - np.r_[SHAPE_LAGS, SHAPE_LAGS[-1] + 1][:, None])
+    steps = steps + np.einsum("ck,ckt->ct", taps, steps[:, delayed.clip(max=len(times) - 1)])
+    crossings = [times[np.argmax(steps > level, axis=1)] for level in (0.1, 0.9)]
+    return (crossings[1] - crossings[0]) * period_ns, (steps.max(axis=1) - 1).clip(min=0)
 
 
 def with_crosstalk(response: Response, channels: Array, signals: Array, period_ns: float) -> Array:
-    """`signals` is (len(channels), samples, n)."""
+    """Add the crosstalk among `channels` to their `signals`, (len(channels), samples, n)."""
     among = np.ix_(channels, channels)
     if not (response.proportional[among].any() or response.differential_ns[among].any()):
         return signals
@@ -72,14 +103,14 @@ def with_crosstalk(response: Response, channels: Array, signals: Array, period_n
 
 
 def autoregression(correlation: Array) -> tuple[float, float, float]:
-    """(a1, a2, the innovation's rms) of unit noise n(t) = a1 n(t-1) + a2 n(t-2) + innovation."""
+    """Fit unit noise as n(t) = a1 n(t-1) + a2 n(t-2) + e(t). Returns a1, a2 and the rms of e."""
     first = float(np.clip(correlation[0], -0.95, 0.95))
     a2 = float(np.clip((correlation[1] - first**2) / (1 - first**2), -0.8, 0.8))
     return first * (1 - a2), a2, float(np.sqrt((1 - first**2) * (1 - a2**2)))
 
 
 class Whitening(NamedTuple):
-    """What makes a window's noise white, and equal on all channels, once gains are divided out."""
+    """The filter that makes the noise white and equal on all channels, once gains are removed."""
 
     taps: Array  # on the sample and the two before it; they add up to 1
     offset_share: float  # of the window's mean that is taken off, as the baseline is uncertain
@@ -87,14 +118,14 @@ class Whitening(NamedTuple):
     noise: float  # what remains, in counts; 0 if unknown
 
     def matrices(self, samples: int) -> Array:
-        """(channels, samples, samples)"""
+        """Return the filter as a matrix for each channel: (channels, samples, samples)."""
         colour = stencil(samples, {-lag: tap for lag, tap in enumerate(self.taps)})
         matrix = colour - self.offset_share * colour.mean(axis=0)
         return (self.weight[:, None, None] * matrix).astype(np.float32)
 
 
 def whitening(response: Response, window: int, baseline_samples: float) -> Whitening:
-    """`baseline_samples` is how many the baseline is estimated from: infinite if it is known."""
+    """Design the filter. Baselines are measured on `baseline_samples`: infinite if known."""
     live, noise = ~response.dead, response.noise / np.abs(response.gain)
     share = 1 - (1 + window / baseline_samples) ** -0.5
     if not noise[live].all():

@@ -1,4 +1,4 @@
-"""What the plots share."""
+"""Figure layout and channel axes, shared by the plots."""
 
 from typing import Any
 
@@ -14,18 +14,18 @@ def panels(
     figure = Figure(figsize=(width * columns, 3.7 * rows + 0.3), layout="constrained")
     figure.suptitle(title)
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
-    for each in axes.flat:
-        each.grid(alpha=0.25)
+    for ax in axes.flat:
+        ax.grid(alpha=0.25)
     return figure, axes
 
 
 def joined(signals: Array) -> Array:
-    """Channels end to end, with a gap that lifts the pen between them."""
+    """Join signals (channels, samples) end to end, with a NaN that breaks the line between them."""
     return np.pad(signals.astype(float), ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
 
 def label_channels(axes: Any, channels: Array, core: int, samples: int, period_ns: float) -> None:
-    """Mark the horizontal axis of `joined` signals."""
+    """Label the horizontal axis of `joined` signals with their channels."""
     edges = np.arange(len(channels) + 1) * (samples + 1)
     axes.set_xticks(edges[:-1] + samples / 2, ["core" if c == core else str(c) for c in channels])
     axes.set_xticks(edges, minor=True)

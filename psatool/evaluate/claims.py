@@ -1,4 +1,4 @@
-"""The paper's claims, each judged on the studies' numbers."""
+"""Test each claim of Désesquelles et al. against the results of `run_studies`."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from psatool.evaluate.studies import NOISE, NOISES
 
 _NO_ERROR = 0.99  # the share of exact hits that stands for "no error" in a finite sample
-_ALMOST_NO_ERROR_MM = 0.1
+_ALMOST_NO_ERROR_MM = 0.1  # the mean error that stands for the paper's "almost no error"
 
 
 class Verdict(NamedTuple):
@@ -21,7 +21,7 @@ class Verdict(NamedTuple):
 def _series(
     rows: list[dict[str, Any]], within: Callable[[int], bool], *path: str
 ) -> dict[int, float]:
-    """One figure by jitter or shift. A shift that could not be measured is infinitely wrong."""
+    """The value at `path` in each row, by jitter or shift in ns; infinite if not measured."""
     series = {}
     for row in rows:
         value: Any = row
@@ -43,7 +43,8 @@ def judge(results: dict[str, Any]) -> list[Verdict]:
     return [verdict._replace(why_not="") if verdict.holds else verdict for verdict in verdicts]
 
 
-def _rival(centre: dict[str, Any]) -> str:
+def _confusion(centre: dict[str, Any]) -> str:
+    """A sentence on how often noise alone confuses the central point with another."""
     sigmas = centre["nearest_rival_sigma"]
     return (
         f"With the shift unknown, the nearest other point is {sigmas:.1f} noise sigmas away, so "
@@ -60,7 +61,7 @@ def _jitter_claims(centre: dict[str, Any], whole: dict[str, Any]) -> list[Verdic
             None,
             min(exact.values()) >= _NO_ERROR,
             f"Without jitter {exact[0]:.1%} are exact. The rest of the loss comes from chi2's "
-            f"weights, which discount the edges, where points differ most. {_rival(centre)}",
+            f"weights, which discount the edges, where points differ most. {_confusion(centre)}",
         )
     ]
     for name, scope in (("Centre", centre), ("Whole basis", whole)):
@@ -193,13 +194,13 @@ def _location_claims(centre: dict[str, Any], whole: dict[str, Any]) -> list[Verd
             f"{min(exact.values()):.1%} exact at worst",
             None,
             min(exact.values()) >= _NO_ERROR,
-            f"Without any shift {exact[0]:.1%} are exact. {_rival(centre)}",
+            f"Without any shift {exact[0]:.1%} are exact. {_confusion(centre)}",
         ),
         Verdict(
             "Whole basis, order 2: almost no error under 10 ns",
             f"mean {max(mean.values()):.3f} mm at worst",
             None,
             max(mean.values()) < _ALMOST_NO_ERROR_MM,
-            f"Without any shift the mean is {mean[0]:.3f} mm; that much is the noise's doing.",
+            f"Without any shift the mean is {mean[0]:.3f} mm; noise alone causes that much.",
         ),
     ]

@@ -1,4 +1,4 @@
-"""Events of several hits: which true deposits each found hit stands for.
+"""Assign true energy deposits to found hits, in events with several interaction points.
 
 A deposit belongs to the nearest found hit of its event and segment.
 """
@@ -19,9 +19,7 @@ class Pairs(NamedTuple):
 
     distance_mm: Array
     ratio: Array  # of the smaller energy to the larger
-    resolved: (
-        Array  # whether each has a found hit of its own, nearer to it than the other deposit is
-    )
+    resolved: Array  # whether both have their own found hit, nearer than the other deposit
 
 
 def segment_keys(table: Table) -> Array:
@@ -29,7 +27,7 @@ def segment_keys(table: Table) -> Array:
 
 
 def owners(hits: Table, truth: Table) -> Array:
-    """For each deposit, its row in `hits`, or -1."""
+    """The row in `hits` that each true deposit belongs to, or -1."""
     keys, wanted = segment_keys(hits), segment_keys(truth)
     order, found, true = np.argsort(keys, kind="stable"), positions(hits), positions(truth)
     first, stop = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
@@ -56,7 +54,7 @@ def close_pairs(hits: Table, truth: Table) -> Pairs:
 
 
 class Coverage:
-    """How often the found hits' error bars hold the truth. 68% is honest."""
+    """How often the truth lies within the found hits' 1σ error bars; ideally 68%."""
 
     def __init__(self, hits: Table, truth: Table) -> None:
         owner, count = owners(hits, truth), len(hits["event"])
@@ -69,39 +67,36 @@ class Coverage:
             moments = [np.bincount(owner, energy * axis, count) for axis in true.T]
             pulls = (positions(hits) - np.column_stack(moments) / summed[:, None]) / sigma
             energy_pulls = (hits["energy"] - summed) / hits.get("sigma_energy", missing)
-            own_pulls = (positions(hits)[owner] - true) / sigma[owner]
+            deposit_pulls = (positions(hits)[owner] - true) / sigma[owner]
             radii = _squared_radii(
                 pulls, *(hits.get(f"correlation_{p}", missing) for p in ("xy", "xz", "yz"))
             )
         # A hit that stands for no deposit is outside its error bars.
         has_sigma, event = np.isfinite(sigma).all(axis=1), hits["event"]
         merged = (np.bincount(owner, minlength=count) > 1)[owner] & has_sigma[owner]
+        has_correlation = np.isfinite(hits.get("correlation_xy", missing))
         self._shares = {
             "position": (event, (np.abs(pulls) <= 1).mean(axis=1), has_sigma),
-            "ellipsoid": (
-                event,
-                radii <= _ONE_SIGMA,
-                np.isfinite(hits.get("correlation_xy", missing)),
-            ),
+            "ellipsoid": (event, radii <= _ONE_SIGMA, has_correlation),
             "energy": (event, np.abs(energy_pulls) <= 1, np.isfinite(energy_pulls)),
             "merged_deposits": (
                 event[owner],
-                (np.abs(own_pulls) <= 1).mean(axis=1),
+                (np.abs(deposit_pulls) <= 1).mean(axis=1),
                 merged * energy,
             ),
         }
 
     def figures(self, chosen: Array) -> dict[str, Any]:
-        """Of the events in this mask."""
+        """The coverage of each quantity, over the events in the mask `chosen`."""
         result = {}
         for name, (event, inside, weight) in self._shares.items():
-            own = weight * chosen[event]
-            result[name] = float(np.average(inside, weights=own)) if own.any() else None
+            used = weight * chosen[event]
+            result[name] = float(np.average(inside, weights=used)) if used.any() else None
         return result
 
 
 def _squared_radii(pulls: Array, xy: Array, xz: Array, yz: Array) -> Array:
-    """Mahalanobis's, by the inverse of each correlation matrix written out."""
+    """Squared Mahalanobis distances of `pulls` (hits, 3), given their correlation coefficients."""
     x, y, z = pulls.T
     diagonal = (1 - yz**2) * x**2 + (1 - xz**2) * y**2 + (1 - xy**2) * z**2
     mixed = (xz * yz - xy) * x * y + (xy * yz - xz) * x * z + (xy * xz - yz) * y * z

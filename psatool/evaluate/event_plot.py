@@ -1,4 +1,4 @@
-"""One event over its fitted signal."""
+"""Plot one event with its fitted signal."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,14 +12,15 @@ _MOST_CHANNELS = 12
 
 
 def event_figure(
-    locator: Locator, waveforms: Array, row: int, shift_ns: float, hits: Table
+    locator: Locator, waveforms: Array, row: int, shift_ns: float, hits: Table, unit: str
 ) -> Figure:
-    """`waveforms` is the one event (1, channels, samples), and `hits` are its own."""
+    """Plot an event (1, channels, samples), the signal of its `hits`, and the residual."""
     layout = locator.basis.layout
     event, model = locator.compare(waveforms, shift_ns, hits)
+    event *= np.vdot(model, model) / np.vdot(event, model)  # the hits may have another scale
+    event, model = event - model[:, :1], model - model[:, :1]
     shown = np.argsort(-np.abs(model).max(axis=1), kind="stable")[:_MOST_CHANNELS]
     shown = shown[model[shown].any(axis=1)]
-    unit = locator.recording.energy_unit
     places = [
         f"{energy:.0f} {unit} at ({x:.1f}, {y:.1f}, {z:.1f}) mm"
         for energy, (x, y, z) in zip(hits["energy"], positions(hits), strict=True)
@@ -32,7 +33,7 @@ def event_figure(
     top, bottom = axes[:, 0]
     top.plot(joined(event[shown]), color="C1", lw=0.8, label="event")
     top.plot(joined(model[shown]), color="C0", lw=1.1, label="fitted signal")
-    top.set_ylabel(unit)
+    top.set_ylabel(f"{unit}, after the fit's noise filter")
     top.legend()
     bottom.plot(joined((event - model)[shown]), color="grey", lw=0.7)
     bottom.set_ylabel("residual")

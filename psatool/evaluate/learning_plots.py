@@ -1,4 +1,4 @@
-"""What a basis is judged by where no truth is known, before and after learning."""
+"""Plots that show the quality of a basis without any truth, before and after learning."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +16,7 @@ _WHEN = ("before", "after")
 
 
 def draw_density(across: Any, along: Any, positions: Array, extent: Array) -> None:
-    """Hits per volume, from the front and from the side. `extent` is the basis's points."""
+    """Draw the density of hits in x-y and in z-radius, over the range of the points `extent`."""
     (x, y, z), radius = positions.T, np.hypot(*positions[:, :2].T)
     cell = float(np.clip(np.ptp(extent[:, 0]) / np.sqrt(max(len(x), 1) / 12), 1.0, 5.0))
     edges = [np.arange(v.min() - 2, v.max() + 2 + cell, cell) for v in extent.T]
@@ -29,7 +29,7 @@ def draw_density(across: Any, along: Any, positions: Array, extent: Array) -> No
         mesh = ax.pcolormesh(*bins, np.where(counts > 0, relative, np.nan).T, vmin=0, vmax=3)
         ax.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)", aspect="equal")
         ax.grid(False)
-    along.figure.colorbar(mesh, ax=along, extend="max", shrink=0.8, label="over the mean")
+    along.figure.colorbar(mesh, ax=along, extend="max", shrink=0.8, label="density / mean")
 
 
 def _density(fits: list[Fitted], extent: Array) -> Figure:
@@ -49,7 +49,9 @@ def _chi2(fits: list[Fitted]) -> Figure:
         label = f"{when}: median {np.median(events.chi2):.2f}"
         spread.hist(events.chi2.clip(bins[0], bins[-1]), bins, histtype="step", lw=1.4, label=label)
         groups = np.array_split(np.argsort(events.energy), 10)
-        medians = ([np.median(each[g]) for g in groups] for each in (events.energy, events.chi2))
+        medians = (
+            [np.median(values[g]) for g in groups] for values in (events.energy, events.chi2)
+        )
         by_energy.plot(*medians, "o-")
     spread.set(xscale="log", xlabel="χ²", ylabel="events")
     spread.xaxis.set_major_formatter("{x:g}")
@@ -61,14 +63,14 @@ def _chi2(fits: list[Fitted]) -> Figure:
 
 
 def _mean_residuals(locator: Locator, events: Fitted) -> tuple[Array, Array]:
-    """(channels, samples) in percent: where the channel has the charge, and where it is near."""
+    """Mean residuals (channels, samples), in % of the charge: for net and for image charges."""
     events = events.take(np.flatnonzero(events.in_one_segment))
     residuals, layout = residuals_of(locator.basis, events), locator.basis.layout
     segment, channels = events.segments[:, 0], np.arange(locator.basis.channels)
     charged = (segment[:, None] == channels) | (channels == layout.core)
     nearest = locator.basis.packed.axes.channels[segment, :6]
     beside = (nearest[:, :, None] == channels).any(axis=1) & ~charged
-    weights = (each * events.energy[:, None] for each in (charged, beside))
+    weights = (mask * events.energy[:, None] for mask in (charged, beside))
     first, second = (
         np.einsum("nc,nct->ct", w / w.sum(axis=0).clip(min=1e-30), residuals) for w in weights
     )
@@ -77,22 +79,22 @@ def _mean_residuals(locator: Locator, events: Fitted) -> tuple[Array, Array]:
 
 def _residuals(locators: tuple[Locator, Locator], fits: list[Fitted]) -> Figure:
     figure, axes = panels(2, 2, "Mean residual by channel, for events in one segment")
-    means = [_mean_residuals(*each) for each in zip(locators, fits, strict=True)]
+    means = [_mean_residuals(*pair) for pair in zip(locators, fits, strict=True)]
     reach, layout = np.percentile(np.abs(means[0]), 99.5), locators[0].basis.layout
     for row, both, when in zip(axes, means, _WHEN, strict=True):
-        for ax, mean, role in zip(row, both, ("holding the charge", "beside it"), strict=True):
+        for ax, mean, role in zip(row, both, ("net charge", "image charge"), strict=True):
             times = (np.arange(mean.shape[1]) - layout.lead) * layout.sample_period_ns
             mesh = ax.pcolormesh(
                 times, np.arange(len(mean)), mean, cmap="RdBu_r", vmin=-reach, vmax=reach
             )
-            ax.set(title=f"{when}: channel {role}", xlabel="time from t0 (ns)", ylabel="channel")
+            ax.set(title=f"{when}: {role}", xlabel="time from t0 (ns)", ylabel="channel")
             ax.grid(False)
     figure.colorbar(mesh, ax=axes, extend="both", shrink=0.7, label="% of the charge")
     return figure
 
 
 def figures(before: Locator, after: Locator, waveforms: Array) -> Iterator[Figure]:
-    """The density of hits, χ², and the mean residuals."""
+    """Yield three figures: the density of hits, χ², and the mean residuals."""
     fits = [fit_events(locator, waveforms) for locator in (before, after)]
     yield _density(fits, before.basis.fit.seed_positions)
     yield _chi2(fits)

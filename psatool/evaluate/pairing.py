@@ -8,16 +8,16 @@ from scipy.optimize import linear_sum_assignment
 from psatool.core.arrays import Array, Table
 
 LOST_MM = 20.0  # the error charged for an event without a result
-MATCH_MM = 5.0
+MATCH_MM = 5.0  # a found hit this near a true one counts towards recall and precision
 
 
 class Singles(NamedTuple):
-    """The events with one true hit, each against its most energetic found hit."""
+    """The single-interaction events, each compared with its most energetic found hit."""
 
     event: Array
     true_row: Array
     found_row: Array  # -1 if the event was lost
-    offset_mm: Array  # (events, 3) found less true; NaN if lost
+    offset_mm: Array  # (events, 3) found minus true; NaN if lost
     error_mm: Array
 
 
@@ -38,8 +38,19 @@ def single_hits(hits: Table, truth: Table, n_events: int) -> Singles:
     return Singles(event, true_row, found_row, offset, error)
 
 
+def largest_offsets(hits: Table, truth: Table, n_events: int) -> Array:
+    """From each event's largest true interaction to the nearest found hit: (events, 3) in mm."""
+    true, offsets = np.full((2, n_events, 3), np.nan)
+    by_energy = np.argsort(truth["energy"], kind="stable")
+    true[truth["event"][by_energy]] = positions(truth)[by_energy]
+    gaps = positions(hits) - true[hits["event"]]
+    farthest_first = np.argsort(-np.linalg.norm(gaps, axis=1), kind="stable")
+    offsets[hits["event"][farthest_first]] = gaps[farthest_first]
+    return offsets
+
+
 def matches_per_event(hits: Table, truth: Table, n_events: int) -> Array:
-    """Pairs within MATCH_MM, when true and found hits are paired by least total distance."""
+    """Count each event's pairs within MATCH_MM, after pairing hits by least total distance."""
 
     def by_event(table: Table) -> tuple[Array, Array]:
         order = np.argsort(table["event"], kind="stable")
@@ -52,8 +63,8 @@ def matches_per_event(hits: Table, truth: Table, n_events: int) -> Array:
     gaps = found[found_at[:-1][simple]] - true[true_at[:-1][simple]]
     matches[simple] = np.linalg.norm(gaps, axis=1) <= MATCH_MM
     for event in np.flatnonzero(n_found * n_true > 1):
-        ours = found[found_at[event] : found_at[event + 1]]
-        theirs = true[true_at[event] : true_at[event + 1]]
-        distances = np.nan_to_num(np.linalg.norm(ours[:, None] - theirs, axis=2), nan=LOST_MM)
+        found_mm = found[found_at[event] : found_at[event + 1]]
+        true_mm = true[true_at[event] : true_at[event + 1]]
+        distances = np.nan_to_num(np.linalg.norm(found_mm[:, None] - true_mm, axis=2), nan=LOST_MM)
         matches[event] = np.sum(distances[linear_sum_assignment(distances)] <= MATCH_MM)
     return matches

@@ -1,4 +1,4 @@
-"""Pictures of the errors that `score` sums up."""
+"""Plots of the errors that `score` summarises."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _PAIR_MM, _PAIR_RATIOS = (0, 2, 3, 4, 6, 8, 12, 16, 100), (0, 0.05, 0.1, 0.2, 0.
 class Errors(NamedTuple):
     scores: dict[str, Any]
     shift_ns: Array
-    true_mm: Array  # of the single hits that were found, as are the next two
+    true_mm: Array  # (events, 3) of the single-interaction events found; so are the next two
     offset_mm: Array
     sigma_mm: Array
     pairs: Pairs | None
@@ -45,7 +45,7 @@ def _histogram(ax: Any, values: Array, reach: float, signed: bool, **style: Any)
     ax.set_ylabel("events")
 
 
-def _reach(values: Array) -> float:
+def _axis_limit(values: Array) -> float:
     return max(float(np.percentile(np.abs(values), 98)), 0.05)
 
 
@@ -53,15 +53,15 @@ def _distributions(errors: Errors) -> Figure:
     has_position, has_sigma = len(errors.offset_mm) > 0, bool(np.isfinite(errors.sigma_mm).any())
     count = 2 * has_position + has_sigma + bool(errors.shift_ns.size)
     shape = (2, 2) if count == 4 else (1, count)
-    figure, axes = panels(*shape, "Errors (the end bins hold what lies beyond)")
+    figure, axes = panels(*shape, "Errors (the end bins include the overflow)")
     free = iter(axes.flat)
     if has_position:
         ax, distance = next(free), np.linalg.norm(errors.offset_mm, axis=1)
-        _histogram(ax, distance, _reach(distance), False)
+        _histogram(ax, distance, _axis_limit(distance), False)
         ax.set(xlabel="distance from the truth (mm)")
         ax = next(free)
         for name, values in zip("xyz", errors.offset_mm.T, strict=True):
-            _histogram(ax, values, _reach(errors.offset_mm), True, label=name)
+            _histogram(ax, values, _axis_limit(errors.offset_mm), True, label=name)
         ax.set(xlabel="found - true (mm)")
         ax.legend()
     if has_sigma:
@@ -75,7 +75,7 @@ def _distributions(errors: Errors) -> Figure:
         ax.legend()
     if errors.shift_ns.size:
         ax = next(free)
-        _histogram(ax, errors.shift_ns, _reach(errors.shift_ns), True)
+        _histogram(ax, errors.shift_ns, _axis_limit(errors.shift_ns), True)
         ax.set(xlabel="shift, found - true (ns)")
     return figure
 
@@ -127,10 +127,8 @@ def _resolution(errors: Errors) -> Figure:
     shares = np.histogram2d(distance, ratio, bins, weights=resolved)[0] / counts.clip(1)
     mesh = ax.pcolormesh(np.where(counts > 0, 100 * shares, np.nan).T, vmin=0, vmax=100)
     for i, j in np.argwhere(counts):
-        colour, text = (
-            "k" if shares[i, j] > 0.55 else "w",
-            f"{shares[i, j]:.0%}\nof {counts[i, j]:.0f}",
-        )
+        colour = "k" if shares[i, j] > 0.55 else "w"
+        text = f"{shares[i, j]:.0%}\nof {counts[i, j]:.0f}"
         ax.text(i + 0.5, j + 0.5, text, color=colour, ha="center", va="center", size=8)
     ax.set_xticks(range(len(_PAIR_MM)), [*map(str, _PAIR_MM[:-1]), "more"])
     ax.set_yticks(range(len(_PAIR_RATIOS)), map(str, _PAIR_RATIOS))
@@ -141,7 +139,7 @@ def _resolution(errors: Errors) -> Figure:
 
 
 def figures_for(errors: Errors) -> dict[str, Callable[[Errors], Figure]]:
-    """The plots that these results can fill, by file name."""
+    """The plotting functions for which `errors` has data, by file name."""
     figures: dict[str, Callable[[Errors], Figure]] = {}
     if len(errors.offset_mm) or errors.shift_ns.size:
         figures["error-distributions.png"] = _distributions

@@ -9,20 +9,42 @@ import numpy as np
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
 from psatool.evaluate.deposits import Coverage, segment_keys
-from psatool.evaluate.pairing import Singles, matches_per_event, single_hits
+from psatool.evaluate.pairing import Singles, largest_offsets, matches_per_event, single_hits
 from psatool.evaluate.transport import transport_mm
 
-_MOST_HITS, _MOST_SEGMENTS = 5, 4  # the last group holds all with more, too
+_MOST_HITS, _MOST_SEGMENTS = 5, 4  # the last group also holds the events with more
+# Lower bounds of the groups in `lead`, the χ² margin over the runner-up solution.
 _LEADS = (0, 4, 16, 64)
-_MOST_LINES = 8
+_FWHM_PER_MEDIAN = 2.3548 / 0.6745
+_MOST_LINES = 8  # a spectrum with more lines is binned instead
 _LINE_WIDTH = 0.02  # energies within this fraction are one line
 
 
 def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
-    """Compare results with `truth`, which has one row per true hit.
+    """Compare the results of `locate` or `correct` with the known truth.
 
-    Returns `{"all": figures, "by_energy": [figures, ...]}`, and likewise `by_hits`, `by_segments`
-    and `by_lead`. A figure that cannot be had is None.
+    Parameters
+    ----------
+    events : dict of arrays
+        The results' table with a row per event. Needs `status` and `shift_ns`.
+    hits : dict of arrays or None
+        The results' table with a row per found hit. None scores only the time shifts.
+    truth : dict of arrays
+        A row per true interaction point. Needs `event`, its row in `events`. The optional columns
+        `x_mm`, `y_mm`, `z_mm`, `energy`, `segment` and `shift_ns` each enable more figures.
+
+    Returns
+    -------
+    dict
+        `all` holds the figures of all events, as docs/commands.md defines them; `transport_mm` is
+        the energy-weighted position error. `by_energy`, `by_hits`, `by_segments` and `by_lead`
+        list the same for groups of events; `lead` is the χ² margin over the runner-up solution.
+        A figure that cannot be computed is None.
+
+    Raises
+    ------
+    PsaError
+        If `truth` names an event that `events` lacks.
     """
     n_events = len(events["status"])
     truth = checked_truth(truth, n_events)
@@ -37,7 +59,10 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
         n_found = np.bincount(hits["event"], minlength=n_events)
         weighed = "energy" in truth or n_true.max(initial=0) <= 1
         true_hits = {"energy": np.ones(len(truth["event"]))} | truth
-        moved = transport_mm(hits, true_hits, n_events) if weighed else np.full(n_events, np.nan)
+        weighted_error = (
+            transport_mm(hits, true_hits, n_events) if weighed else np.full(n_events, np.nan)
+        )
+        largest = largest_offsets(hits, true_hits, n_events)
         coverage = Coverage(hits, truth) if has_deposits(hits, truth) else None
 
     def figures(chosen: Array) -> dict[str, Any]:
@@ -51,7 +76,8 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
             one = chosen[singles.event]
             result |= {
                 "position": _position_figures(Singles(*(column[one] for column in singles)), hits),
-                "transport_mm": _mean(moved[chosen & np.isfinite(moved)]),
+                "transport_mm": _mean(weighted_error[chosen & np.isfinite(weighted_error)]),
+                "fwhm_mm": _fwhm(largest[chosen]),
                 "coverage": coverage and coverage.figures(chosen),
                 "split": _mean(n_found[singles.event[one]] > 1),
                 "recall": _ratio(matches[chosen].sum(), n_true[chosen].sum()),
@@ -64,7 +90,7 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
     if "segment" in truth:
         n_segments = np.bincount(np.unique(segment_keys(truth)) >> 16, minlength=n_events)
 
-    def from_each(name: str, values: Array, starts: Iterable[int]) -> list[dict[str, Any]]:
+    def grouped(name: str, values: Array, starts: Iterable[int]) -> list[dict[str, Any]]:
         bounds = pairwise([*starts, np.inf])
         masks = ((a, b, (values >= a) & (values < b) & (n_true > 0)) for a, b in bounds)
         return [
@@ -83,9 +109,9 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
             }
             for group in groups
         ],
-        "by_hits": from_each("hits", n_true, range(1, _MOST_HITS + 1)),
-        "by_segments": from_each("segments", n_segments, range(1, _MOST_SEGMENTS + 1)),
-        "by_lead": from_each("lead", lead, _LEADS),
+        "by_hits": grouped("hits", n_true, range(1, _MOST_HITS + 1)),
+        "by_segments": grouped("segments", n_segments, range(1, _MOST_SEGMENTS + 1)),
+        "by_lead": grouped("lead", lead, _LEADS),
     }
 
 
@@ -114,7 +140,7 @@ def shift_errors(events: Table, truth: Table) -> Array:
 
 
 def energy_groups(energy: Array, known: Array) -> list[Array]:
-    """Masks of the events: one per line of a source, or else equally filled bins."""
+    """Group the events by line of the spectrum, or else in equally filled bins. Returns masks."""
     values = np.unique(energy[known & np.isfinite(energy)])
     if not values.size:
         return []
@@ -138,6 +164,12 @@ def _ratio(part: Any, whole: Any) -> float | None:
 def _rms(values: Array) -> float | None:
     values = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(values**2))) if values.size else None
+
+
+def _fwhm(offsets: Array) -> float | None:
+    """The FWHM of the Gaussian that has the same median absolute error. Tails do not widen it."""
+    known = np.abs(offsets[np.isfinite(offsets)])
+    return _FWHM_PER_MEDIAN * float(np.median(known)) if known.size else None
 
 
 def _coverage(errors: Array, sigmas: Array) -> float | None:
@@ -166,12 +198,14 @@ def _position_figures(singles: Singles, hits: Table) -> dict[str, Any] | None:
         "mean_mm": _mean(singles.error_mm),
         "median_mm": float(np.median(singles.error_mm)),
         "p68_mm": float(np.percentile(singles.error_mm, 68)),
+        "fwhm_mm": _fwhm(singles.offset_mm),
     }
     for axis, offsets in zip("xyz", singles.offset_mm.T, strict=True):
         sigmas = hits.get(f"sigma_{axis}_mm", np.full(len(hits["event"]), np.nan))
         result[axis] = {
             "bias_mm": _mean(offsets[np.isfinite(offsets)]),
             "rms_mm": _rms(offsets),
+            "fwhm_mm": _fwhm(offsets),
             "coverage": _coverage(offsets, np.r_[sigmas, np.nan][singles.found_row]),
         }
     return result

@@ -1,4 +1,4 @@
-"""The studies of Désesquelles et al., as numbers."""
+"""Repeat the numerical studies of Désesquelles et al."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +12,15 @@ from psatool.evaluate.trials import PaperSetUp
 JITTERS_NS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20)
 SHIFTS_NS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 70, 100)
 LOCATION_SHIFTS_NS = (0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 20, 25)
-NOISE = 0.01
-NOISES = {"0%": 0.0, "1%": NOISE, "3%": 0.03, "10%": 0.1}  # 0% tells truncation from noise
+NOISE = 0.01  # rms, as a fraction of the charge
+NOISES = {"0%": 0.0, "1%": NOISE, "3%": 0.03, "10%": 0.1}  # 0% isolates the truncation error
 SCOPES = ("centre", "whole")
 
 
 def run_studies(
     set_up: PaperSetUp, events: int, threads: int | None, progress: Progress
 ) -> dict[str, Any]:
-    """`results[scope][study]` is a list of rows, one per jitter or shift."""
+    """Run all studies. `results[scope][study]` is a list with a row per jitter or shift."""
     centre = set_up.centre()
     everywhere = np.random.default_rng(0).integers(len(set_up.positions), size=events)
     points = {"centre": np.full(events, centre), "whole": everywhere}
@@ -47,7 +47,7 @@ def run_studies(
     for scope in SCOPES:
         limits = set_up.limit_ns(points[scope], NOISE)
         results[scope] = {"cramer_rao_ns": float(np.sqrt(np.mean(limits**2)))}
-    results["centre"]["nearest_rival_sigma"] = set_up.nearest_rival(centre, NOISE)
+    results["centre"]["nearest_rival_sigma"] = set_up.nearest_point_sigma(centre, NOISE)
     for (scope, name, _), row in zip(cases, rows, strict=True):
         results[scope].setdefault(name, []).append(row)
     return results

@@ -1,4 +1,4 @@
-"""The earth mover's distance between an event's true hits and its found ones."""
+"""The energy-weighted position error: the earth mover's distance from found to true hits."""
 
 import numpy as np
 from scipy import sparse
@@ -7,11 +7,11 @@ from scipy.optimize import linprog
 from psatool.core.arrays import Array, Table
 from psatool.evaluate.pairing import LOST_MM, positions
 
-_EVENTS_AT_ONCE = 500
+_EVENTS_AT_ONCE = 500  # in one linear programme, which shares the solver's start-up time
 
 
 def _shares(table: Table, n_events: int) -> tuple[Array, Array, Array]:
-    """Positions and shares of their event's energy, by event; and each event's number of hits."""
+    """Each hit's position and share of its event's energy, sorted by event; and hits per event."""
     energy, xyz = np.asarray(table["energy"], float), positions(table)
     rows = np.flatnonzero((energy > 0) & np.isfinite(energy) & np.isfinite(xyz).all(axis=1))
     rows = rows[np.argsort(table["event"][rows], kind="stable")]
@@ -21,7 +21,7 @@ def _shares(table: Table, n_events: int) -> tuple[Array, Array, Array]:
 
 
 def transport_mm(hits: Table, truth: Table, n_events: int) -> Array:
-    """For each event, the least Σ flow x distance that turns one set of shares into the other.
+    """Each event's least Σ energy share x distance (mm) that moves found hits onto true ones.
 
     An event without found hits counts as LOST_MM, and one without true hits is NaN.
     """
@@ -38,23 +38,23 @@ def transport_mm(hits: Table, truth: Table, n_events: int) -> Array:
     flow = found_share[source] * true_share[target]  # right if either side has one hit
     open_routes = np.flatnonzero((np.minimum(n_found, n_true) > 1)[event])
     batches = np.flatnonzero(np.diff(event[open_routes] // _EVENTS_AT_ONCE)) + 1
-    for own in np.split(open_routes, batches) if open_routes.size else ():
-        flow[own] = _least_flows(
-            distance[own], (source[own], found_share), (target[own], true_share)
+    for batch in np.split(open_routes, batches) if open_routes.size else ():
+        flow[batch] = _least_flows(
+            distance[batch], (source[batch], found_share), (target[batch], true_share)
         )
     cost = np.bincount(event, flow * distance, n_events)
     return np.where(n_true == 0, np.nan, np.where(n_found == 0, LOST_MM, cost))
 
 
 def _least_flows(distance: Array, *ends: tuple[Array, Array]) -> Array:
-    """Many events are one linear programme, which spares the solver's start-up for each.
+    """Solve many events' cheapest flows as one linear programme. Returns each route's flow.
 
-    For both `ends`: each route's hit, and every hit's share, to which its routes must add up.
+    Both `ends` are (each route's hit, each hit's share); a hit's flows must add up to its share.
     """
     sums, shares = [], []
     for hit, share in ends:
         used, row = np.unique(hit, return_inverse=True)
         sums.append(sparse.csr_matrix((np.ones(len(row)), (row, np.arange(len(row))))))
         shares.append(share[used])
-    options = {"presolve": False}  # which can call shares near its tolerance infeasible
+    options = {"presolve": False}  # presolve can reject shares near its tolerance as infeasible
     return linprog(distance, A_eq=sparse.vstack(sums), b_eq=np.hstack(shares), options=options).x

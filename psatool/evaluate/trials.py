@@ -29,9 +29,9 @@ class Trial(NamedTuple):
 
 
 class PaperSetUp:
-    """Runs the product's own kernels on test signals.
+    """Runs psatool's kernels on test signals, under the paper's conditions.
 
-    With a `simulator` these are made in 1 ns steps, shifted and then binned. Without one they are
+    A `simulator` makes the signals in 1 ns steps, then shifts and bins them. Without one they are
     interpolated from the basis.
     """
 
@@ -54,8 +54,8 @@ class PaperSetUp:
         chosen = np.argmin(
             np.abs(middles[:, 2] - np.ptp(self.positions[:, 2]) / 2 - self.positions[:, 2].min())
         )
-        own = np.flatnonzero(self.segment == covered[chosen])
-        return int(own[np.argmin(np.linalg.norm(self.positions[own] - middles[chosen], axis=1))])
+        rows = np.flatnonzero(self.segment == covered[chosen])
+        return int(rows[np.argmin(np.linalg.norm(self.positions[rows] - middles[chosen], axis=1))])
 
     def references(self, points: Array) -> Array:
         return self._signals[points][:, self._slots]
@@ -81,19 +81,18 @@ class PaperSetUp:
         p = self.references(points) @ paper_derivatives(self.layout.window)[0].T
         return noise * self.period / np.sqrt((p**2).sum(axis=(1, 2)))
 
-    def nearest_rival(self, point: int, noise: float) -> float:
-        """How far the most similar other signal is, in noise σ, if a shift may bring it nearer."""
-        rivals = np.flatnonzero(self.segment == self.segment[point])
-        signals = self.references(rivals[rivals != point])
+    def nearest_point_sigma(self, point: int, noise: float) -> float:
+        """The distance to the most similar other signal, in noise σ, with the shift left free."""
+        others = np.flatnonzero(self.segment == self.segment[point])
+        signals = self.references(others[others != point])
         gaps = signals - self.references(np.array([point]))
         p = signals @ paper_derivatives(self.layout.window)[0].T
-        left = (gaps**2).sum(axis=(1, 2)) - (gaps * p).sum(axis=(1, 2)) ** 2 / (p**2).sum(
-            axis=(1, 2)
-        )
+        along_p = (gaps * p).sum(axis=(1, 2)) ** 2 / (p**2).sum(axis=(1, 2))
+        left = (gaps**2).sum(axis=(1, 2)) - along_p
         return float(np.sqrt(max(left.min(initial=1.0), 0)) / noise)
 
     def shift_errors(self, trial: Trial, events: Array, method: str) -> Array:
-        """Against the true reference; infinite where the method finds no minimum."""
+        """Shift errors in ns, given the true reference; infinite if there is no minimum."""
         recording = Recording(events.shape[1], events.shape[2], self.period, True)
         corrector = Corrector(recording, recording, Options(method=method, align="none"))
         corrector.method = corrector.method._replace(same_scale=True)
@@ -103,7 +102,7 @@ class PaperSetUp:
     def location_errors(
         self, trial: Trial, events: Array, method: str, noise: float, jitter_ns: float = 0.0
     ) -> Array:
-        """By a full scan of the hit segment."""
+        """Position errors in mm, from an exhaustive grid search of the hit segment."""
         rows, channels, segment = len(events), len(self.channels), self.segment[trial.points]
         waveforms = np.zeros((rows, channels, self.layout.window), np.float32)
         waveforms[np.arange(rows)[:, None], self.channels[segment]] = events

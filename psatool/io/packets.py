@@ -1,186 +1,190 @@
-"""What the sources of raw byte streams share: the pass over the file, and its findings."""
+"""What GRETINA's and GRETA's raw streams share: reading them once, and accounting for all of it."""
 
 from abc import abstractmethod
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.errors import PsaError
-from psatool.core.findings import Finding, counted
-from psatool.core.numbering import CHANNELS, ChannelOrder
+from psatool.core.errors import FileError, PsaError
+from psatool.core.findings import Finding
 from psatool.core.recording import Recording
-from psatool.io.compressed import ByteStream, head_of
-from psatool.io.hdf5 import reading
-from psatool.io.sources import InputLayout, Pending, TraceBlock, TraceSource
+from psatool.detector.layout import DETECTOR, ChannelOrder
+from psatool.io.damage import damage_findings, length_findings
+from psatool.io.files.read_ahead import Next, Piece
+from psatool.io.hdf5.reading import reading
+from psatool.io.raw_input import RawInput
+from psatool.io.source import Detmaps, InputLayout, Pending, TraceBlock, TraceSource
+from psatool.io.timeline import Repeats
 from psatool.kernels.streams import scan
-from psatool.kernels.streams.scan import Index, new_index
+from psatool.kernels.streams.scan import Index, Lengths, new_index
 
-BUFFER_BYTES = 16 << 20
-_ROOM = 2 << 20  # bytes before a buffer, for what the last one left unfinished
-_HEADS = (1 << 18, 1 << 23)  # bytes in which traces are looked for, first and second
 _PERIOD_NS = 10.0
-_MOST_LISTED = 8
+_INDEX_ROWS = 4096
+_FEWEST_TRACES = 3  # of one length, at the run's start; fewer may be corrupt
 
 
-def by_crystal(counts: Array) -> str:
-    """Such as "2 in crystal 29, 1 in 31"."""
-    crystals = np.flatnonzero(counts)
-    parts = [f"{counts[c]:,} in {'crystal ' * (k == 0)}{c}" for k, c in enumerate(crystals)]
-    return ", ".join(parts[:_MOST_LISTED]) + ", ..." * (len(parts) > _MOST_LISTED)
+def usual_lengths(traces: Iterable[tuple[int, int]]) -> dict[int, int]:
+    """Each crystal's commonest number of samples, from pairs of a crystal and a length."""
+    counts, by_crystal = Counter(pair for pair in traces if pair[1]), defaultdict[int, int](int)
+    for (crystal, samples), count in counts.most_common():
+        if crystal not in by_crystal and (count >= _FEWEST_TRACES or not by_crystal):
+            by_crystal[crystal] = samples
+    return dict(by_crystal)
 
 
-def count_facts(counts: Array) -> dict[str, Any]:
-    each = {str(crystal): int(counts[crystal]) for crystal in np.flatnonzero(counts)}
-    return {"count": int(counts.sum()), "by_crystal": each}
+def _after(left: Array, piece: Piece) -> Array:
+    """Put `left`, the end of the last piece, in front of this piece's data."""
+    if len(left) > piece.start:
+        return np.concatenate([left, piece.data])
+    piece.buffer[piece.start - len(left) : piece.start] = left
+    return piece.buffer[piece.start - len(left) :]
 
 
-def _after(left: Array, buffer: Array) -> Array:
-    """The buffer's data, with `left` in front."""
-    if len(left) > _ROOM:
-        return np.concatenate([left, buffer[_ROOM:]])
-    buffer[_ROOM - len(left) : _ROOM] = left
-    return buffer[_ROOM - len(left) :]
+def _rows_of(index: Index, rows: Array) -> Index:
+    """Keep the events in the mask `rows`."""
+    others = index.others.copy()
+    others[:, -1] = np.r_[0, np.cumsum(rows)][others[:, -1]]
+    return Index._make([*(column[rows] for column in index[:-1]), others])
 
 
 class PacketStream(TraceSource):
-    """Finding the events is serial and quick. The workers read the bytes, and unpack them."""
+    """A raw stream of packets or messages.
 
-    look_ahead: int  # bytes
-    has_crystals = True
+    One thread scans the bytes for whole events, which is quick. The workers unpack their samples.
+    """
 
-    def __init__(self, path: Path, layout: InputLayout) -> None:
-        super().__init__(path, layout)
+    has_crystals = drops_repeats = True
+
+    def __init__(self, raw: RawInput, layout: InputLayout, detmaps: Detmaps) -> None:
+        super().__init__(raw.path)
+        self._raw, self.detmap, self.is_live = raw, detmaps, raw.is_live
         if layout.dataset:
             raise PsaError(f"{self.title} has no datasets; leave out --dataset")
-        with reading(path):
-            samples = self._usual_samples(path)
-        period = layout.sample_period_ns or _PERIOD_NS
-        self.recording = Recording(CHANNELS, samples, period, channel_order=ChannelOrder.BY_LAYER)
+        self._usual = np.zeros(scan.MOST_CRYSTALS, np.int64)
+        for crystal, samples in usual_lengths(self.trace_lengths(raw.head)).items():
+            self._usual[crystal] = samples
+        shape = DETECTOR.channels, int(self._usual.max()), layout.sample_period_ns or _PERIOD_NS
+        self.recording = Recording(*shape, channel_order=ChannelOrder.BY_LAYER)
 
-    @classmethod
-    def _usual_samples(cls, path: Path) -> int:
-        for size in _HEADS:
-            if lengths := Counter(filter(None, cls.trace_lengths(head_of(path, size)))):
-                return lengths.most_common(1)[0][0]
-        return 0
+    def close(self) -> None:
+        self._raw.close()
 
-    @classmethod
-    def recognises(cls, path: Path) -> bool:
-        return cls._usual_samples(path) > 0
+    def samples_of(self, crystal: int | None) -> int:
+        usual = self._usual[crystal] if crystal in range(len(self._usual)) else 0
+        return int(min(usual or self.recording.samples, self.recording.samples))
 
     @staticmethod
     @abstractmethod
-    def trace_lengths(head: bytes) -> Iterator[int]:
-        """Of whatever looks like this format's traces."""
+    def trace_lengths(head: bytes) -> Iterator[tuple[int, int]]:
+        """The crystal and the samples of each trace that a run's first bytes seem to hold."""
 
     @abstractmethod
-    def new_state(self) -> Any:
-        """What a pass remembers from one buffer to the next."""
+    def new_state(self, lengths: Lengths) -> Any:
+        """Create what `scan` remembers from one buffer to the next."""
 
     def notes_on(self, data: Array) -> Any:
-        """What a worker can find out about a buffer, to shorten its `scan`."""
+        """Summarise a buffer on the reading thread, to shorten its `scan`."""
         return None
 
     @abstractmethod
     def scan(
-        self, data: Array, notes: Any, at: int, stop: int, state: Any, tally: Array, out: Index
-    ) -> tuple[int, int]:
-        """See `kernels.streams.mode3.scan_packets`."""
+        self, data: Array, notes: Any, at: int, follows: int, state: Any, tally: Array, out: Index
+    ) -> int:
+        """List in `out` the events of `data[at:]`. Returns where it stopped."""
 
     def carry_over(self, data: Array, state: Any) -> Array:
         """The bytes of unfinished events, which the next buffer starts with."""
         return data[:0]
 
     @abstractmethod
-    def unpack(self, data: Array, places: Array, out: Array) -> None: ...
+    def unpack(self, data: Array, index: Index, out: Array) -> Table:
+        """Copy the events' samples into `out`. Returns their other columns."""
 
     @abstractmethod
-    def core_kev(self, index: Index, state: Any) -> Array | None: ...
+    def losses(self, state: Any, tally: Array, events: int) -> Iterator[Finding]:
+        """The format's own findings, once the stream has ended. It also fills in `accounts`."""
 
-    @abstractmethod
-    def losses(self, state: Any, tally: Array) -> Iterator[Finding]:
-        """The format's own findings, once the stream has ended."""
+    def _scanned(
+        self, piece: Piece, data: Array, at: int, state: Any, tally: Array
+    ) -> tuple[Index, int]:
+        """Index all that can be judged of a piece. Also returns where the rest begins."""
+        parts, events = list[list[Array]](), 0
+        notes = self.notes_on(piece.data) if piece.notes is None else piece.notes
+        while (
+            not parts or max(len(parts[-1][0]), len(parts[-1][-1])) + scan.SPARE_ROWS > _INDEX_ROWS
+        ):
+            index, tally[[scan.EVENTS, scan.OTHERS]] = new_index(_INDEX_ROWS), 0
+            at = self.scan(data, notes, at, int(piece.next), state, tally, index)
+            others = index.others[: tally[scan.OTHERS]]
+            others[:, -1] += events
+            parts.append([*(column[: tally[scan.EVENTS]] for column in index[:-1]), others])
+            events += tally[scan.EVENTS]
+        return Index(*map(np.concatenate, zip(*parts, strict=True))), at
 
-    def _indexed(self) -> Iterator[tuple[Array, Array, Table]]:
-        """Buffers, each with the places and columns of the events that end in it."""
-        state, tally = self.new_state(), np.zeros(scan.TALLY_SIZE, np.int64)
+    def _indexed(self, crystal: int | None = None) -> Iterator[tuple[Array, Index]]:
+        """Yield each buffer, with the events that end in it: only those of `crystal`, if given."""
+        lengths = Lengths(self._usual, *np.zeros((2, scan.MOST_CRYSTALS), np.int64))
+        state, tally, repeats = (
+            self.new_state(lengths),
+            np.zeros(scan.TALLY_SIZE, np.int64),
+            Repeats(),
+        )
         carried = rest = np.zeros(0, np.uint8)
-        with reading(self.path), ByteStream(self.path) as stream:
-            for buffer, share, notes in stream.buffers(
-                BUFFER_BYTES, _ROOM, self.read_ahead, self.notes_on
-            ):
-                at, ended = len(carried), len(buffer) < _ROOM + BUFFER_BYTES
-                data = _after(np.concatenate([carried, rest]), buffer)
-                stop = len(data) if ended else len(data) - self.look_ahead
-                tally[scan.PASSED] -= at
-                parts: list[list[Array]] = []
-                while at < stop or not parts:
-                    index = new_index(4096)
-                    at, count = self.scan(data, notes, at, stop, state, tally, index)
-                    parts.append([column[:count] for column in index])
-                index = Index(
-                    *map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
-                )
-                tally[scan.PASSED] += at
-                carried, rest = self.carry_over(data, state), data[at:]
-                columns = {"crystal_id": index.crystal, "timestamp": index.timestamp}
-                if (kev := self.core_kev(index, state)) is not None:
-                    columns["core_energy"] = kev.astype(np.float32)
-                self.share_read = share
-                yield data, index.places, columns
-        self.findings = [*self._damage(tally, stream), *self.losses(state, tally)]
-        others = counted(tally[scan.OTHER_RECORDS], "record")
-        self.notes = [f"passed over {others} without traces"] if tally[scan.OTHER_RECORDS] else []
+        events, accounts = 0, self.accounts
+        with reading(self.path), closing(self._raw.pieces(self.notes_on)) as pieces:
+            try:
+                for piece in pieces:
+                    data = _after(np.concatenate([carried, rest]), piece)
+                    tally[scan.PASSED] -= len(carried)
+                    index, at = self._scanned(piece, data, len(carried), state, tally)
+                    tally[scan.PASSED] += at
+                    carried, rest = self.carry_over(data, state), data[at:]
+                    self.share_read = 1.0 if piece.next == Next.END else piece.share_read
+                    self.has_paused = piece.next == Next.PAUSE
+                    accounts.other_records.update(index.others[:, 0].tolist())
+                    wanted = ~repeats.among(index.crystal, index.timestamp, index.digest)
+                    events += len(wanted)
+                    if crystal is not None:
+                        self.crystals_met.update(np.unique(index.crystal).tolist())
+                        accounts.skipped["of other crystals"] += int(
+                            np.sum(wanted & (index.crystal != crystal))
+                        )
+                        wanted &= index.crystal == crystal
+                    yield data, index if wanted.all() else _rows_of(index, wanted)
+            finally:  # also when only the first events were wanted
+                accounts.skipped["duplicates"] = repeats.count
+                self.findings += [
+                    *damage_findings(tally, pieces.stream, self.share_read == 1, accounts, events),
+                    *self.losses(state, tally, events),
+                    *length_findings(lengths, accounts, events),
+                    *repeats.findings("only the first was kept"),
+                ]
+        if not events and tally[scan.TRACE_BYTES]:
+            reasons = "; ".join(finding.message for finding in self.findings)
+            raise FileError(self.path, f"it holds traces, but no whole event: {reasons}")
 
-    def blocks(self, rows: int) -> Iterator[Pending]:
-        """Their sizes follow from the bytes alone."""
+    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
+        """Each block holds the events that end in one buffer."""
         first = 0
-        for data, places, columns in self._indexed():
-            if self.only is not None:
-                own = columns["crystal_id"] == self.only
-                places, columns = places[own], {k: v[own] for k, v in columns.items()}
-            yield partial(self._block, first, data, places, columns)
-            first += len(places)
+        for data, index in self._indexed(crystal):
+            yield partial(self._block, first, data, index, self.has_paused)
+            first += len(index.crystal)
 
     def columns(self) -> Iterator[Table]:
-        return (columns for _, _, columns in self._indexed())
+        return ({"crystal_id": i.crystal, "timestamp": i.timestamp} for _, i in self._indexed())
 
-    def _block(self, first: int, data: Array, places: Array, columns: Table) -> TraceBlock:
-        out = np.empty((len(places), CHANNELS, self.recording.samples), "<i2")
-        self.unpack(data, places, out)
-        return TraceBlock(first, out, columns)
-
-    def _damage(self, tally: Array, stream: ByteStream) -> Iterator[Finding]:
-        unpacked = " of the uncompressed data" * stream.compressed
-        corrupt, offset, skipped = tally[[scan.CORRUPT, scan.FIRST_CORRUPT, scan.SKIPPED]].tolist()
-        if corrupt:
-            message = (
-                f"corrupt in {counted(corrupt, 'place')}, the first at offset {offset}{unpacked}: "
-                f"{counted(skipped, 'byte')} were skipped to reach the next good record, and any "
-                "event in them is lost; copy the file again if you can"
-            )
-            yield Finding("corrupt", message, facts={"offset": offset, "count": corrupt})
-        end = int(tally[scan.CUT_AT] - 1 if tally[scan.CUT_AT] else tally[scan.PASSED])
-        if stream.damage:
-            message = (
-                f"its compression is corrupt ({stream.damage}): nothing after offset {end}"
-                f"{unpacked} could be read, and events before it may be damaged; copy it again"
-            )
-            yield Finding("corrupt", message, facts={"offset": end, "count": 1})
-        elif stream.cut or tally[scan.CUT_AT] or tally[scan.RECORD_LEFT] > 0:
-            message = (
-                f"truncated: the file is cut off in mid-record, at offset {end}{unpacked}, and "
-                "every whole event before that is kept; check that it was written and copied whole"
-            )
-            yield Finding("truncated", message, facts={"offset": end})
-        if count := int(tally[scan.OTHER_LENGTHS]):
-            message = (
-                f"{counted(count, 'packet')} whose traces are not of the run's "
-                f"{self.recording.samples} samples were left out; set the digitisers to one length"
-            )
-            yield Finding("trace-length", message, facts={"count": count})
+    def _block(self, first: int, data: Array, index: Index, has_paused: bool) -> TraceBlock:
+        out = np.empty((len(index.crystal), DETECTOR.channels, self.recording.samples), "<i2")
+        columns = {"crystal_id": index.crystal, "timestamp": index.timestamp}
+        columns, records = columns | self.unpack(data, index, out), None
+        if self.accounts.passes_through:
+            _, times, starts, sizes, before = index.others.T
+            content = np.empty(len(times), object)
+            content[:] = [data[a : a + n].tobytes() for a, n in zip(starts, sizes, strict=True)]
+            records = {"timestamp": times, "content": content, "events_before": before}
+        return TraceBlock(first, out, columns, has_paused, records)

@@ -1,20 +1,21 @@
-"""The reference signals that a basis is built from: HDF5, GRETINA's `.dat`, or AGATA's ROOT."""
+"""Read the reference signals of a basis from HDF5, GRETINA's `.dat`, or AGATA's ROOT files."""
 
 import re
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.errors import PsaError
-from psatool.core.numbering import CHANNELS
+from psatool.core.errors import OTHER_DETECTORS, PsaError
 from psatool.core.recording import blocks, require_sane_basis
-from psatool.io.hdf5 import about, reading, require_readable
-from psatool.io.root import is_root, open_tree, read_branch
-from psatool.io.sources import InputLayout
-from psatool.io.sources.hdf5 import TraceFile
+from psatool.detector.layout import DETECTOR
+from psatool.io.agata.root import is_root, open_tree, read_branch
+from psatool.io.hdf5.matches import labels_among
+from psatool.io.hdf5.reading import about, reading, require_readable
+from psatool.io.hdf5.source import TraceFile
+from psatool.io.source import InputLayout
 from psatool.kernels.preprocess.resample import Resampler
 
 _DAT_MARK = b"GRETA basis signals"
@@ -28,12 +29,13 @@ _DAT_RECORD = np.dtype(
         ("useful_samples", "<i4", (2, _DAT_CHANNELS)),
     ]
 )
-_ROOT_PERIODS_NS = {CHANNELS * 56: 10.0, CHANNELS * 121: 5.0}  # by the length of `spulse`
-_PREAMPLIFIER_NS = 30.0  # which the bare signals of 5 ns lack
+# The sample period of each form of AGATA basis, by the length of its branch `spulse`.
+_ROOT_PERIODS_NS = {DETECTOR.channels * 56: 10.0, DETECTOR.channels * 121: 5.0}
+_PREAMPLIFIER_NS = 30.0  # the time constant applied to the 5 ns signals, which have no response
 
 
 class SignalSet(NamedTuple):
-    """The arguments of `build_basis`."""
+    """Reference signals and their positions, as `build_basis` takes them."""
 
     waveforms: Array
     position_mm: Array
@@ -43,7 +45,7 @@ class SignalSet(NamedTuple):
 
 
 def dat_points(path: Path) -> int | None:
-    """How many points a GRETINA basis holds; None if the file is not one."""
+    """Count the points of a GRETINA basis. Returns None if the file is not one."""
     require_readable(path)
     with reading(path), open(path, "rb") as file:
         header = file.read(_DAT_HEADER_BYTES)
@@ -93,23 +95,26 @@ def _read_root(path: Path, layout: InputLayout) -> SignalSet:
 
         length = signals(slice(0, 1)).shape[1]
         if length not in _ROOT_PERIODS_NS:
-            raise PsaError(f"spulse has {length} values, as no known form has; see docs/arrays.md")
-        period, shape = _ROOT_PERIODS_NS[length], (points, CHANNELS, length // CHANNELS)
+            raise PsaError(
+                f"spulse has {length} values, which fits no known AGATA basis; see docs/arrays.md"
+            )
+        period = _ROOT_PERIODS_NS[length]
+        shape = (points, DETECTOR.channels, length // DETECTOR.channels)
         require_sane_basis(shape, 4)
         to_10_ns = Resampler(shape[2], period, 10.0)
         waveforms = np.empty((*shape[:2], to_10_ns.samples), np.float32)
         for rows in blocks(points, 2048):
-            own = signals(rows).reshape(-1, *shape[1:])
-            waveforms[rows] = to_10_ns(own if period == 10 else _through_preamplifier(own, period))
+            raw = signals(rows).reshape(-1, *shape[1:])
+            waveforms[rows] = to_10_ns(raw if period == 10 else _through_preamplifier(raw, period))
         positions = read_branch(path, tree, "pos", slice(0, points))
-    # `seg` counts from 0 in one form and from 1 in the others; the net charge tells it anyway.
+    # The branch `seg` starts at 0 or at 1, so the segment is found from the net charge instead.
     return SignalSet(
         waveforms, positions, 10.0 * (layout.sample_period_ns or period) / period, None, True
     )
 
 
 def _through_preamplifier(bare: Array, period_ns: float) -> Array:
-    """One pole, exact for a signal that is straight between its samples."""
+    """Apply a one-pole low-pass filter, which is exact for signals linear between samples."""
     from scipy.signal import lfilter
 
     x = period_ns / _PREAMPLIFIER_NS
@@ -117,7 +122,22 @@ def _through_preamplifier(bare: Array, period_ns: float) -> Array:
     return lfilter([1 - mean, mean - kept], [1, -kept], bare)
 
 
+def read_labelled(
+    path: Path, layout: InputLayout, names: list[str], threads: int | None
+) -> dict[str, Any]:
+    """Read pulses of any detector and their labels, as the arguments of `build_library`."""
+    with TraceFile(path, layout) as file, reading(path):
+        require_sane_basis(file.shape, file.dtype.itemsize)
+        return {
+            "labels": labels_among(file.carried, names),
+            "waveforms": file.read_all(threads),
+            "sample_period_ns": file.recording.sample_period_ns,
+            "baseline_subtracted": file.recording.baseline_subtracted,
+        }
+
+
 def read_signals(path: Path, layout: InputLayout, threads: int | None) -> SignalSet:
+    """Read reference signals in whichever format the file's content shows."""
     points = dat_points(path)
     if points is not None:
         return _read_dat(path, points, layout.sample_period_ns)
@@ -127,7 +147,9 @@ def read_signals(path: Path, layout: InputLayout, threads: int | None) -> Signal
         require_sane_basis(file.shape, file.dtype.itemsize)
         positions = file.read_column("position_mm")
         if positions is None:
-            raise PsaError("there is no /position_mm; store each reference signal's x, y and z")
+            raise PsaError(
+                f"there is no /position_mm; store each signal's x, y and z; {OTHER_DETECTORS}"
+            )
         return SignalSet(
             file.read_all(threads),
             positions,

@@ -12,12 +12,15 @@ import numpy as np
 from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
 from psatool.core.status import Status
-from psatool.io.array_file import read_array_file
-from psatool.io.hdf5 import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
-from psatool.io.root import is_root, reading_root, uproot
-from psatool.io.sidecar import read_sidecar
+from psatool.io.agata.root import is_root, reading_root, uproot
+from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
+from psatool.io.files.pipes import is_pipe
+from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.formats import open_source
+from psatool.io.gretina.mode2 import is_mode2, read_mode2
+from psatool.io.hdf5.reading import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
 from psatool.io.signals import dat_points
-from psatool.io.sources import TraceSource, open_source
+from psatool.io.source import TraceSource
 
 _MOST_DATASETS = 60
 
@@ -33,24 +36,32 @@ def _describe_run(source: TraceSource) -> dict[str, Any]:
 
 
 def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
-    with open_source(path) as source:
-        if array:
-            source.detmap = read_array_file(array).detmap
+    array_file = read_array_file(array) if array else ArrayFile(Entry())
+    with open_source(path, None, array_file.detmap) as source:
         run = _describe_run(source)
         return {
             "kind": source.title,
             "events": sum(run.get("crystals", {}).values()),
             **asdict(source.recording),
             **run,
-            "findings": [each.as_json() for each in source.findings],
+            "findings": [finding.as_json() for finding in source.findings],
+            "other_records": {str(k): n for k, n in sorted(source.accounts.other_records.items())},
         }
 
 
+def _holds_traces(path: Path) -> bool:
+    with suppress(PsaError), open_source(path):
+        return True
+    return False
+
+
 def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
-    points, (beside, current) = dat_points(path), read_sidecar(path)
+    if is_pipe(path):
+        return _summarise_stream(path, array)
+    points, (beside, _) = dat_points(path), read_sidecar(path)
     if points is not None:
         return {"kind": "GRETINA basis", "points": points}
-    if beside and (current or not h5py.is_hdf5(path)):
+    if matches_sidecar(path):
         return {
             "kind": beside.get("kind", "mode 2"),
             "events": beside.get("events"),
@@ -61,6 +72,8 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
             if "tree" in root and "spulse" in root["tree"]:
                 return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):
+        if is_mode2(path) and not _holds_traces(path):  # a raw stream may have such records too
+            return {"kind": "mode 2", "events": len(read_mode2(path)[0]["status"])}
         return _summarise_stream(path, array)
     with open_hdf5(path) as file, reading(path):
         kind, record = kind_of(file), provenance_of(file)
@@ -99,7 +112,7 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
 
 
 def count_statuses(status: np.ndarray) -> dict[str, int]:
-    names = {each.value: each.label for each in Status}
+    names = {known.value: known.label for known in Status}
     counts = np.bincount(status.astype(np.uint8, copy=False).ravel())
     return {names.get(code, f"status {code}"): int(n) for code, n in enumerate(counts) if n}
 

@@ -1,16 +1,20 @@
-"""Results in the order of their timestamps, in bounded memory.
+"""Sort results by timestamp in bounded memory: an external merge sort.
 
-A run is in time order only within each crystal, but seldom far out of it. So each batch is sorted,
-and what precedes the next is stored while the run goes on. In case an earlier event comes after
-all, the batches are also set aside in a temporary file. Then they are merged and stored anew; only
-those whose times overlap are ever open together.
+A run is in time order only within each crystal. The results are sorted in batches, which wait in a
+temporary file as pages of a few thousand events. When the run ends, the pages are merged in the
+order of their first events, so only pages whose times overlap are in memory together. Results for a
+pipe cannot wait for the end, and are sorted within a window. A run whose clock starts again is
+sorted by `epoch` first.
 """
 
 import pickle
 import tempfile
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +22,12 @@ from psatool.core.arrays import Array, Table, concatenate_tables, members, take
 from psatool.core.recording import blocks
 
 BATCH_ROWS, PAGE_ROWS = 1 << 17, 1 << 12
+WINDOW_ROWS = 1 << 16  # events that wait, in case earlier ones are still to come
+_KEYS = ("epoch", "timestamp", "row")
 
 
-class Timed(NamedTuple):
-    """Events with `timestamp` and `n_hits`; and their hits, event after event."""
+class ResultChunk(NamedTuple):
+    """Events, with at least `epoch`, `timestamp` and `n_hits`, and their hits in that order."""
 
     events: Table
     hits: Table
@@ -31,111 +37,109 @@ class Timed(NamedTuple):
         return len(self.events["n_hits"])
 
     @property
-    def owner(self) -> Array:
-        """Each hit's row of `events`."""
+    def event_of_hit(self) -> Array:
+        """The row of `events` that each hit belongs to."""
         return np.repeat(np.arange(self.size), self.events["n_hits"])
 
-    @property
-    def first_hit(self) -> Array:
-        return np.cumsum(self.events["n_hits"]) - self.events["n_hits"]
-
-    def rows(self, rows: Array) -> "Timed":
+    def select(self, rows: Array) -> "ResultChunk":
+        """Copy these rows of the events, with their hits."""
         hits = members(self.events["n_hits"], rows)
-        return Timed(take(self.events, rows), take(self.hits, hits))
+        return ResultChunk(take(self.events, rows), take(self.hits, hits))
 
-    def cut(self, stops: Iterable[int]) -> Iterator["Timed"]:
-        """Its rows up to each of `stops` in turn, without copying."""
+    def split(self, stops: Iterable[int]) -> Iterator["ResultChunk"]:
+        """Yield consecutive views, which end before each of the rows `stops`."""
         first_hit, start = np.r_[0, np.cumsum(self.events["n_hits"])], 0
         for stop in stops:
             hits = slice(first_hit[start], first_hit[stop])
-            yield Timed(take(self.events, slice(start, stop)), take(self.hits, hits))
+            yield ResultChunk(take(self.events, slice(start, stop)), take(self.hits, hits))
             start = stop
 
 
-def joined(parts: list[Timed]) -> Timed:
-    return Timed(*(concatenate_tables(list(each)) for each in zip(*parts, strict=True)))
+def joined(chunks: list[ResultChunk]) -> ResultChunk:
+    """Concatenate chunks."""
+    return ResultChunk(*(concatenate_tables(list(tables)) for tables in zip(*chunks, strict=True)))
 
 
-def _sorted(parts: list[Timed]) -> Timed:
-    """Events of equal time keep the order that they came in."""
-    whole = joined(parts)
-    times, rows = whole.events["timestamp"], whole.events["row"]
-    if np.where(times[1:] == times[:-1], rows[1:] > rows[:-1], times[1:] > times[:-1]).all():
-        return whole
-    return whole.rows(np.lexsort((rows, times)))
+def _sorted(chunks: list[ResultChunk]) -> ResultChunk:
+    """Join chunks and sort them by time. Events of equal time keep the order of the input."""
+    whole = joined(chunks)
+    return whole.select(np.lexsort([whole.events[name] for name in _KEYS[::-1]]))
 
 
-def _batches(parts: Iterable[Timed]) -> Iterator[Timed]:
+def _key(chunk: ResultChunk, row: int) -> tuple[int, ...]:
+    return tuple(int(chunk.events[name][row]) for name in _KEYS)
+
+
+def _count_before(chunk: ResultChunk, key: tuple[int, ...]) -> int:
+    """How many events of a sorted chunk come before `key`."""
+    return bisect_left(range(chunk.size), key, key=partial(_key, chunk))
+
+
+def _numbered(chunk: ResultChunk, first: int) -> ResultChunk:
+    return chunk._replace(events=chunk.events | {"row": first + np.arange(chunk.size)})
+
+
+def _sorted_batches(chunks: Iterable[ResultChunk]) -> Iterator[ResultChunk]:
+    """Number the events in a column `row`, and sort about BATCH_ROWS of them at a time."""
     waiting, rows, done = [], 0, 0
-    for part in parts:
-        waiting.append(part._replace(events=part.events | {"row": rows + np.arange(part.size)}))
-        rows += part.size
+    for chunk in chunks:
+        waiting.append(_numbered(chunk, rows))
+        rows += chunk.size
         if rows - done >= BATCH_ROWS:
             yield _sorted(waiting)
             waiting, done = [], rows
-    if waiting:
+    if rows > done:
         yield _sorted(waiting)
 
 
-def _key(part: Timed, row: int = 0) -> tuple[int, int]:
-    return int(part.events["timestamp"][row]), int(part.events["row"][row])
+def in_time_order(chunks: Iterable[ResultChunk], folder: Path) -> Iterator[ResultChunk]:
+    """Consume all of `chunks`, and then yield their events in time order.
 
-
-def _split(part: Timed, key: tuple[int, int]) -> Iterator[Timed]:
-    """The events before this key, and the others."""
-    times, rows = part.events["timestamp"], part.events["row"]
-    before = np.count_nonzero((times < key[0]) | ((times == key[0]) & (rows < key[1])))
-    return part.cut([int(before), part.size])
-
-
-def _pages(part: Timed) -> Iterator[Timed]:
-    return part.cut(rows.stop for rows in blocks(part.size, PAGE_ROWS) if rows.stop)
-
-
-class _Spool:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.was_hasty = file, False
-        self._pages: list[tuple[tuple[int, int], int]] = []  # the first event, and the offset
-
-    def filled(self, batches: Iterable[Timed]) -> Iterator[Timed]:
-        """All the events in order, unless it `was_hasty`."""
-        held, given = None, None
-        for batch in (each for each in batches if each.size):
-            for page in _pages(batch):
-                self._pages.append((_key(page), self._file.tell()))
-                pickle.dump(page, self._file, pickle.HIGHEST_PROTOCOL)
-            if held and not self.was_hasty:
-                early, late = _split(held, _key(batch))
-                overtaken = given is not None and _key(batch) < given
-                self.was_hasty = overtaken or late.size > batch.size + 2 * BATCH_ROWS
-                if not self.was_hasty:
-                    given = _key(early, -1) if early.size else given
-                    yield from _pages(early)
-                    batch = _sorted([late, batch]) if late.size else batch
-            held = batch
-        if held and not self.was_hasty:
-            yield from _pages(held)
-
-    def merged(self) -> Iterator[Timed]:
-        pages, held = sorted(self._pages, reverse=True), list[Timed]()
+    The temporary file is made in `folder`. It has no name, so even a killed run leaves nothing.
+    """
+    with tempfile.TemporaryFile(dir=folder) as file:
+        pages = []  # the key of each page's first event, and the page's offset in the file
+        for batch in _sorted_batches(chunks):
+            for page in batch.split(rows.stop for rows in blocks(batch.size, PAGE_ROWS)):
+                pages.append((_key(page, 0), file.tell()))
+                pickle.dump(page, file, pickle.HIGHEST_PROTOCOL)
+        pages.sort(reverse=True)
+        held: list[ResultChunk] = []
         while pages:
-            # A quarter more than is held each time, so that sorting it again costs little.
-            for _ in range(min(1 + sum(each.size for each in held) // PAGE_ROWS // 4, len(pages))):
-                self._file.seek(pages.pop()[1])
-                held.append(pickle.load(self._file))
-            certain = _sorted(held)
-            if pages:  # nothing from the next page's first event on is certain yet
-                certain, *held = _split(certain, pages[-1][0])
-            yield certain
+            # Load a quarter more than is held, so that sorting the held events again costs little.
+            count = 1 + sum(chunk.size for chunk in held) // PAGE_ROWS // 4
+            for _ in range(min(count, len(pages))):
+                file.seek(pages.pop()[1])
+                held.append(pickle.load(file))
+            ready = _sorted(held)
+            if pages:  # events after the next page's first must wait for that page
+                ready, *held = ready.split([_count_before(ready, pages[-1][0]), ready.size])
+            yield ready
 
 
-def store_in_time_order(
-    parts: Iterable[Timed], beside: Path, store: Callable[[Iterator[Timed]], None]
-) -> None:
-    """`store` may be called twice, and must then start afresh. The temporary file is made `beside`
-    this one, and has no name."""
-    with tempfile.TemporaryFile(dir=beside.resolve().parent) as file:
-        spool = _Spool(file)
-        store(spool.filled(_batches(parts)))
-        if spool.was_hasty:
-            store(spool.merged())
+class WindowSorter:
+    """Sorts results that must leave before the run ends. `late` counts those that came too late."""
+
+    def __init__(self, has_paused: Callable[[], bool]) -> None:
+        self.late, self._has_paused = 0, has_paused
+
+    def __call__(self, chunks: Iterable[ResultChunk]) -> Iterator[ResultChunk]:
+        """Hold back the last WINDOW_ROWS events; of a slow input, only until its next pause."""
+        held, rows, rows_at_pause, last = list[ResultChunk](), 0, 0, None
+        for chunk in chain(chunks, [None]):
+            if chunk:
+                held.append(_numbered(chunk, rows))
+                rows += chunk.size
+            is_due = not chunk or self._has_paused() or sum(c.size for c in held) >= 2 * WINDOW_ROWS
+            if not (held and is_due):
+                continue
+            ready = _sorted(held)
+            count = max(ready.size - WINDOW_ROWS, 0) if chunk else ready.size
+            if self._has_paused():
+                old = np.flatnonzero(ready.events["row"] < rows_at_pause)
+                count, rows_at_pause = max(count, old.max(initial=-1) + 1), rows
+            ready, *held = ready.split([count, ready.size])
+            if count:
+                self.late += _count_before(ready, last) if last else 0
+                last = max(last or (), _key(ready, -1))
+                yield ready

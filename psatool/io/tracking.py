@@ -1,108 +1,153 @@
-"""What the sinks for tracking programs share: time order, numbering, and their warnings."""
+"""What the output formats for gamma-ray tracking share: time order, numbering and warnings."""
 
-import threading
+import os
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from itertools import takewhile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array
-from psatool.core.findings import Finding, spans
-from psatool.core.numbering import CHANNELS, ChannelOrder, Family, ids_as, renumbering
-from psatool.core.threads import Workers
-from psatool.io.sidecar import described_path
-from psatool.io.sinks import ResultBlock, ResultSink, Run
-from psatool.io.time_order import Timed, store_in_time_order
+from psatool.core.arrays import Array, concatenate_tables
+from psatool.core.errors import PsaError
+from psatool.core.findings import Finding, counted, spans
+from psatool.detector.crystal_ids import Family, ids_as
+from psatool.detector.layout import DETECTOR, ChannelOrder
+from psatool.io.files.pictures import save_json
+from psatool.io.files.pipes import STANDARD, is_pipe, output_pipe
+from psatool.io.files.sidecar import described_path
+from psatool.io.sink import ResultBlock, ResultSink, Run
+from psatool.io.source import EPOCH, IS_REPEAT, TraceSource
+from psatool.io.time_order import ResultChunk, WindowSorter, in_time_order
 
-_OF_EVENTS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", "entry_id")
-_OF_HITS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
-_WAITING = 128  # parts
+_EVENT_COLUMNS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", EPOCH)
+_HIT_COLUMNS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
 
 
 class TrackingSink(ResultSink):
-    title: str
-    family: Family
-    order: ChannelOrder
-    valid_ids: range
-    more_of_hits: tuple[str, ...] = ()  # columns that it stores, beside `_OF_HITS`
+    """An output format that a gamma-ray tracking program reads."""
+
+    title: str  # the format's name in messages
+    family: Family  # how the format numbers crystals
+    order: ChannelOrder  # how it numbers segments
+    valid_ids: range  # of crystals
+    extra_event_columns: tuple[str, ...] = ()  # stored as well as `_EVENT_COLUMNS`, if there
+    extra_hit_columns: tuple[str, ...] = ()
+    can_stream = True  # whether it is written from start to end, so that a pipe will do
 
     @abstractmethod
-    def store(self, path: Path, run: Run, parts: Iterator[Timed]) -> None:
-        """`parts` are in time order, and have the format's own numbers of crystals and segments."""
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+        """Write `chunks`, which are in time order and numbered as the format requires."""
+
+    def numbered(self, ids: Array, family: str | None) -> Array:
+        """Crystal ids, which follow `family`, as this format numbers them."""
+        return ids_as(ids, family, self.family)
+
+    def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
+        if path == STANDARD and os.isatty(1):
+            raise PsaError(f"{self.title} is binary; send it to a file or a pipe, not a terminal")
+        if not (self.can_stream and is_pipe(path)):
+            super().check(path, inputs, overwrite, replace)
+
+    def _chunk(self, block: ResultBlock, run: Run) -> ResultChunk:
+        """A block's results in the format's numbering, without repeated events."""
+        _, columns, events, hits = block
+        zeros, names = np.zeros(len(events["status"]), np.int64), self.extra_event_columns
+        ids = columns.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
+        events = {k: v for k, v in (events | columns).items() if k in _EVENT_COLUMNS + names}
+        events = {"timestamp": zeros, EPOCH: zeros} | events
+        events["crystal_id"] = self.numbered(ids + zeros, run.family)
+        hits = {k: v for k, v in hits.items() if k in _HIT_COLUMNS + self.extra_hit_columns}
+        if run.source.recording.channels == DETECTOR.channels:
+            segments = DETECTOR.renumbering(run.channel_order, self.order).astype(np.int16)
+            hits = hits | {"segment": segments.take(hits["segment"])}
+        chunk, repeated = ResultChunk(events, hits), columns.get(IS_REPEAT, zeros)
+        return chunk.select(np.flatnonzero(~repeated)) if repeated.any() else chunk
 
     def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
-        rows, crystals, timed = 0, set[int](), False
+        rows, crystals, has_times, source = 0, set[int](), False, run.source
+        window = WindowSorter(lambda: source.has_paused)
 
-        def parts() -> Iterator[Timed]:
-            nonlocal rows, timed
-            segments = renumbering(run.channel_order, self.order).astype(np.int16)
-            for _, columns, events, hits in blocks:
-                zeros = np.zeros(len(events["status"]), np.int64)
-                ids = columns.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
-                ids = ids_as(np.asarray(ids), run.family, self.family)
-                events = {k: v for k, v in (events | columns).items() if k in _OF_EVENTS}
-                events["crystal_id"] = ids + zeros
-                events.setdefault("timestamp", zeros)
-                hits = {k: v for k, v in hits.items() if k in _OF_HITS + self.more_of_hits}
-                if run.source.recording.channels == CHANNELS:
-                    hits = hits | {"segment": segments.take(hits["segment"])}
-                crystals.update(np.unique(events["crystal_id"]).tolist())
-                rows, timed = rows + len(zeros), timed or bool(events["timestamp"].any())
-                yield Timed(events, hits)
+        def chunks() -> Iterator[ResultChunk]:
+            nonlocal rows, has_times
+            for block in blocks:
+                chunk = self._chunk(block, run)
+                crystals.update(np.unique(chunk.events["crystal_id"]).tolist())
+                rows, has_times = (
+                    rows + chunk.size,
+                    has_times or bool(chunk.events["timestamp"].any()),
+                )
+                yield (
+                    _with_other_records(chunk, source) if source.accounts.passes_through else chunk
+                )
+            if source.other_records:
+                yield _with_other_records(chunk.select(np.zeros(0, int)), source)
 
-        with described_path(path, run.record) as (temporary, facts):
-            store_in_time_order(parts(), path, partial(self.store, temporary, run))
-            run.findings.extend(self._findings(run, crystals, timed or not rows))
-            findings = [each.as_json() for each in run.findings]
-            facts |= {"kind": self.title, "events": rows, "findings": findings}
+        def facts() -> dict[str, Any]:
+            run.findings.extend(self._findings(run, crystals, has_times or not rows, window.late))
+            return {
+                "kind": self.title,
+                "events": rows,
+                "findings": [finding.as_json() for finding in run.findings],
+                "accounts": source.accounts.as_json(),
+                "sample_period_ns": source.recording.sample_period_ns,
+            }
 
-    def _findings(self, run: Run, crystals: set[int], timed: bool) -> Iterator[Finding]:
+        if is_pipe(path):
+            with output_pipe(path) as file:
+                self.store(file, run, window(chunks()))
+            known = facts()
+        else:
+            with described_path(path, run.record) as (temporary, known):
+                with open(temporary, "w+b") as file:
+                    self.store(file, run, in_time_order(chunks(), temporary.parent))
+                known |= facts()
+        if run.sidecar:
+            save_json(known, run.sidecar, run.record, "sidecar")
+
+    def _findings(
+        self, run: Run, crystals: set[int], has_times: bool, late: int
+    ) -> Iterator[Finding]:
+        """Warn of whatever in the output would mislead a tracking program."""
         if run.energy_unit != "keV":
-            message = (
-                "energies are in counts, not keV, so tracking will fail; "
-                "give the attribute kev_per_count, or a detmap in an array file"
-            )
-            yield Finding("energy-unit", message)
-        if invalid := [each for each in crystals if each not in self.valid_ids]:
+            message = "energies are in counts, not keV, so tracking will fail"
+            advice = "give the attribute kev_per_count, or a detmap in an array file"
+            yield Finding("energy-unit", message, advice=advice)
+        valid = (
+            self.valid_ids
+            if run.family != Family.AGATA
+            else self.numbered(np.arange(180), run.family)
+        )
+        if invalid := [crystal for crystal in crystals if crystal not in valid]:
             message = (
                 f"crystal id {spans(invalid)} is not valid in {self.title}, so a tracking program "
-                "will put those hits in the wrong place or give nonsense; "
-                f"give --crystal-id, or ids, from {self.valid_ids[0]} to {self.valid_ids[-1]}"
+                "will put those hits in the wrong place or give nonsense"
             )
-            yield Finding("crystal-id", message)
-        if not timed:
+            advice = f"give --crystal-id, or ids, from {valid[0]} to {valid[-1]}"
+            yield Finding("crystal-id", message, advice=advice)
+        if late:
+            message = f"{counted(late, 'event')} came too late to leave in time order"
+            advice = "write to a file, which is sorted whole"
+            yield Finding("timestamps", message, facts={"count": late}, advice=advice)
+        if not has_times:
             message = (
                 "the timestamps are missing or all zero, so a tracking program will take all "
-                "events for one coincidence, and GRETINA's crashes; add a column timestamp"
+                "events for one coincidence, and GRETINA's crashes"
             )
-            yield Finding("timestamps", message)
+            yield Finding("timestamps", message, advice="add a column timestamp")
 
 
-def _append(file: IO[bytes], data: Array) -> None:
-    file.write(data.data)
+def _with_other_records(chunk: ResultChunk, source: TraceSource) -> ResultChunk:
+    """Add the records that wait, as rows whose `content` is their bytes. An event's is None."""
+    tables = [chunk.events | {"content": np.full(chunk.size, None)}]
+    while source.other_records:
+        records = source.other_records.popleft()
+        rows = len(records["content"])
+        blank = {k: np.zeros((rows, *v.shape[1:]), v.dtype) for k, v in chunk.events.items()}
+        tables.append(blank | records)
+    return ResultChunk(concatenate_tables(tables), chunk.hits)
 
 
-def write_encoded(path: Path, parts: Iterable[Timed], encode: Callable[[Timed], Array]) -> None:
-    """On a thread of its own, since whoever takes the parts also keeps the run going."""
-    failed = threading.Event()
-
-    def write(part: Timed) -> None:
-        try:
-            _append(file, encode(part))
-        except Exception:
-            failed.set()  # or the run would go on until this part's turn came
-            raise
-
-    with open(path, "wb") as file, Workers(1) as writer:
-        for _ in writer.map(write, takewhile(lambda _: not failed.is_set(), parts), _WAITING):
-            pass
-
-
-def energy_of(part: Timed, owner: Array) -> Array:
-    """Each event's: the sum of its hits, or its net charge if it has none."""
-    summed = np.bincount(owner, part.hits["energy"], part.size)
-    return np.where(part.events["n_hits"] > 0, summed, np.nan_to_num(part.events["total_energy"]))
+def event_energies(chunk: ResultChunk) -> Array:
+    """Each event's `total_energy`, with 0 for one that has none."""
+    return np.nan_to_num(chunk.events["total_energy"])

@@ -1,1 +1,1 @@
-"""Learn a read-out's response from events at unknown positions."""
+"""Fit a crystal's physics and its read-out's response to events at unknown positions."""

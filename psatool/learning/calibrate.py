@@ -1,4 +1,4 @@
-"""Alternate between locating events and fitting the read-out."""
+"""Fit the read-out's response, in rounds that locate the events and take a least-squares step."""
 
 from typing import NamedTuple
 
@@ -15,38 +15,54 @@ from psatool.core.threads import Progress
 from psatool.decomposition.fitted import Fitted, fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import is_unexpected, measure_mismatch
+from psatool.electronics.estimators import delays, log_gains
 from psatool.electronics.readout import Calibration
-from psatool.electronics.response import USUAL_RISE_NS
+from psatool.electronics.survey import tail_decay
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES
+from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.equations import STEPS, Linearised
 from psatool.learning.findings import BASIS_IS_THE_CAUSE, calibration_findings, not_converged
-from psatool.learning.mended import MendedRun
 from psatool.learning.noise import with_noise
 from psatool.learning.predictors import FromBasis
+from psatool.learning.priors import Priors
 from psatool.learning.selection import most_telling
-from psatool.learning.step import Belief, improve
+from psatool.learning.step import improve
 
-MAX_ROUNDS = 10
-FEWEST_EVENTS = 20
+MAX_ROUNDS = 10  # about five suffice
+FEWEST_EVENTS = 6  # with fewer, the hits' positions would take up whatever the response does
+# Up to so many traces are taken for averages of many events, as the laboratories' "superpulses"
+# are. Each is one hit, and its noise says nothing of the events that will be located.
+FEW_TRACES = 100
+_FEW_SIGMA_MM = 0.6  # the error that is left, as simulated crystals unlike their basis show it
+_FEW_OVERDISPERSION = 3.0  # their error is the basis's, which is alike from trace to trace
 MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
-UNKNOWN_POLE = (USUAL_RISE_NS, 8.0)  # of a basis whose preamplifier is not known: mean and σ, ns
-_SILENT = 0.3  # a gain that falls below this share of its first value is a dead channel's
+_FEWEST_ROUNDS = 3  # the noise is first measured in round 1, and weights the steps from round 2
+_CONVERGED_PERCENT, _CONVERGED_SIGMAS = 90, 0.5  # so many parameters have moved by less than this
+_CLEAR_SIGMAS = 5.0  # by which a segment's gain or delay must stand out to be used as a start
 
 
 class FittedReadout(NamedTuple):
+    """The result of `refine_readout`."""
+
     readout: Readout
-    sigma: Response
+    sigma: Response  # the uncertainties of its response
     events: Fitted  # located with it
     converged: bool
 
 
 def baseline_samples(locator: Locator, waveforms: Array) -> float:
-    """How many samples a typical event's baseline rests on."""
+    """Return how many samples precede a typical pulse; infinity if the baselines are known."""
     if locator.recording.baseline_subtracted:
         return np.inf
     _, pulses = locator.preprocess(waveforms)
     t0 = pulses.t0[pulses.status == 0]
     return float(np.clip(np.median(t0) + locator.basis.layout.lead - 2, 2, BASELINE_SAMPLES))
+
+
+def decay_of(locator: Locator, waveforms: Array) -> tuple[float, float]:
+    """Return the decay rate that the events' tails show, and its uncertainty, per µs."""
+    traces, gain = locator.resample(waveforms), locator.readout.response.gain
+    return tail_decay(traces, locator.basis.layout, locator.preprocess(waveforms)[1], gain)
 
 
 def _locate(locator: Locator, waveforms: Array, count: int) -> Fitted:
@@ -63,42 +79,62 @@ def refine_readout(
     waveforms: Array,
     basis: Basis,
     surveyed: Locator,
-    pole: tuple[float, float],
     effort: tuple[int, int],
     threads: int | None,
     progress: Progress,
 ) -> FittedReadout:
-    """`pole` is what is believed of the basis's own. `effort` is the most rounds, and events."""
+    """Fit the response by least squares, starting from that of the locator `surveyed`.
+
+    `effort` is the most rounds, and the most events.
+    """
     (most_rounds, count), recording = effort, surveyed.recording
     events = _locate(surveyed, waveforms, count)
     readout = surveyed.readout._replace(baseline_samples=baseline_samples(surveyed, waveforms))
-    first, usable, rounds, converged = readout.response, len(events.row), 0, False
+    is_few = len(waveforms) <= FEW_TRACES
+    priors = Priors(readout.response, decay_of(surveyed, waveforms))
+    priors = priors._replace(overdispersion=_FEW_OVERDISPERSION) if is_few else priors
+    usable, rounds, converged = len(events.row), 0, False
     while rounds < most_rounds and not converged:
         progress("Fitting the read-out", rounds, most_rounds)
         old, rounds = readout.response, rounds + 1
         linearised = Linearised(basis, readout, FromBasis(basis))
         equations = linearised.equations(events, threads)
-        belief = Belief(np.array([old.basis_rise_ns - pole[0]]), np.array([pole[1]]))
-        step = improve(linearised.unknowns, equations, old, belief)
-        new = with_noise(step.response, basis.layout, equations.events)
-        silent = (new.gain < _SILENT * first.gain) & ~first.dead
-        if silent.any():  # the survey has missed them: start again without
-            new = first = first._replace(dead=first.dead | silent)
-            rounds = 0
+        step = improve(linearised.unknowns, equations, old, priors)
+        new = step.response if is_few else with_noise(step.response, basis.layout, equations.events)
         readout = readout._replace(response=new)
-        events = _locate(Locator(basis, recording, Options(), readout), waveforms, count)
+        events = _locate(Locator(basis, recording, surveyed.options, readout), waveforms, count)
         moved = [np.abs(getattr(new, n) - getattr(old, n)) / getattr(step.sigma, n) for n in STEPS]
-        converged = rounds >= 3 and bool(np.percentile(moved, 90) < 0.5)
+        settled = np.percentile(moved, _CONVERGED_PERCENT) < _CONVERGED_SIGMAS
+        converged = rounds >= _FEWEST_ROUNDS and bool(settled)
     if len(events.row) < usable / 2:
         raise PsaError(
             f"the calibration would lose events: {len(events.row)} are left of {usable}; "
             "check that the basis is this detector's"
         )
+    readout = readout._replace(position_sigma_mm=_FEW_SIGMA_MM if is_few else 0.0)
     return FittedReadout(readout, step.sigma, events, converged)
 
 
+def _starting_readout(surveyed: Locator, waveforms: Array) -> Readout:
+    """Add the estimated gains and delays to the survey's read-out, where they stand out.
+
+    The means over the live channels stay, as the fit cannot tell them from energy and time.
+    """
+    statistics, response = surveyed.statistics(waveforms), surveyed.readout.response
+    log_gain, delay = np.zeros((2, len(response.gain)))
+    for changes, found in ((log_gain, log_gains(statistics)), (delay, delays(statistics))):
+        offsets = found.values + found.of_core
+        clear = np.abs(offsets) > _CLEAR_SIGMAS * np.maximum(found.errors, found.spread)
+        changes[found.segments[clear]] = offsets[clear]
+    live, gain = ~response.dead, response.gain * np.exp(log_gain)
+    gain *= response.gain[live].mean() / gain[live].mean()
+    delay_ns = (delay - delay[live].mean()) * surveyed.basis.layout.sample_period_ns
+    response = response._replace(gain=gain, delay_ns=response.delay_ns + delay_ns)
+    return surveyed.readout._replace(response=response)
+
+
 def _best_events(locator: Locator, waveforms: Array) -> Array:
-    """The rows with the most energy in each segment, among those that hit only one."""
+    """Return the rows with the most energy in each segment, among those that hit only one."""
     _, pulses = locator.preprocess(waveforms)
     rows = np.flatnonzero((pulses.status == 0) & (pulses.n_segments == 1))
     rows = rows[np.argsort(-pulses.energy[rows], kind="stable")]
@@ -115,14 +151,16 @@ def fit_readout(
     progress: Progress,
     gains: Array | None = None,
 ) -> tuple[Calibration, list[Finding]]:
-    """`calibrate`, from usable events (rows, channels, samples)."""
-    run = MendedRun(basis, recording, waveforms, gains)
+    """Calibrate from (events, channels, samples). `gains` are the laboratory's, 0 if dead."""
+    run = CorrectedRun(basis, recording, waveforms, gains)
     waveforms = np.concatenate(list(run([waveforms])))
     surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS], gains)
     findings = run.findings()
-    waveforms = waveforms[_best_events(surveyed, waveforms)]
+    options = Options(max_hits_per_segment=1) if len(waveforms) <= FEW_TRACES else Options()
+    start = Locator(basis, recording, options, _starting_readout(surveyed, waveforms))
+    waveforms = waveforms[_best_events(start, waveforms)]
     before, effort = _locate(surveyed, waveforms, len(waveforms)), (MAX_ROUNDS, len(waveforms))
-    fitted = refine_readout(waveforms, basis, surveyed, UNKNOWN_POLE, effort, threads, progress)
+    fitted = refine_readout(waveforms, basis, start, effort, threads, progress)
     calibration = Calibration(
         fitted.readout,
         fitted.sigma,

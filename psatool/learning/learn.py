@@ -1,4 +1,4 @@
-"""From a run to a basis of the real crystal and its read-out, judged on events held back."""
+"""Fit a basis of the real crystal and its read-out to a run; validate it on held-back events."""
 
 from collections.abc import Iterable
 from itertools import chain
@@ -18,46 +18,60 @@ from psatool.core.threads import Progress
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import Mismatch, measure_mismatch
 from psatool.electronics.survey import measured_noise
-from psatool.learning.calibrate import UNKNOWN_POLE, refine_readout
+from psatool.learning.borders import NO_BORDER, border_points
+from psatool.learning.calibrate import refine_readout
+from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.correction import corrected
-from psatool.learning.crystal import FIELD_MM, FittedCrystal, Hypothesis, fit_crystal
+from psatool.learning.crystal import (
+    FIELD_MM,
+    FINAL_FIELD_MM,
+    CrystalModel,
+    FittedCrystal,
+    fit_crystal,
+)
+from psatool.learning.energies import FittedEnergies
 from psatool.learning.findings import not_converged
-from psatool.learning.mended import MendedRun
-from psatool.learning.predictors import Given, TimeWindow, simulator_of
+from psatool.learning.predictors import GivenBasis, TimeWindow, simulator_of
 from psatool.learning.resemblance import resembling
 from psatool.learning.selection import gather
 from psatool.simulation.description import Crystal
 
-FEWEST_EVENTS = 500
-_HELD_BACK = 8  # one event in so many
-_FEWEST_IN_SEGMENT = 10  # hits; with fewer the segment is dark
-_BASIS_PERIOD_NS, _KNOWN_POLE_SIGMA_NS = 10.0, 1e-3
-_STILL_WRONG = 0.03  # a mismatch like that of a drawing, which learning should have removed
-_MOST_JUDGED = 3000
+FEWEST_EVENTS = 500  # a dozen for each segment, after some are held back
+_HELD_BACK = 8  # one event in so many is not fitted, to validate each stage
+_FEWEST_IN_SEGMENT = 10  # hits; a segment with fewer is reported as dark (not illuminated)
+_BASIS_PERIOD_NS = 10.0
+_STILL_WRONG = 0.03  # of the charge: a mismatch as large as a nominal geometry's
+# A fit of the crystal removes the errors that move hits before those that leave residuals. So the
+# position error is only this share of what `Mismatch.sigma_mm` expects of a basis as it comes.
+_AFTER_PHYSICS = 0.6
+_MISMATCH_EVENTS = 3000  # the most on which the mismatch is measured, which bounds the time
+_MORE_LOST, _MORE_MISMATCH = 0.05, 1.2  # share of events, and factor: a fit that adds more failed
+_QUICK_FIT, _FULL_FIT = (3, 1500), (8, 4000)  # of the read-out: the most rounds, and events
 
 
 class Stage(NamedTuple):
-    """One state of the basis, and how it does on the events that were held back."""
+    """The basis after one stage of the fit, and how well it fits the held-back events."""
 
     title: str
     basis: Basis
     locator: Locator
-    chi2: Array  # infinite for a lost event
-    mismatch: Mismatch  # of all the events
+    chi2: Array  # (held-back events,) infinite for a lost event
+    mismatch: Mismatch  # measured on all the events
 
 
-class Lesson(NamedTuple):
+class FitResult(NamedTuple):
     basis: Basis
     stages: list[Stage]  # the first is the start, and the last is what was kept
     crystal: FittedCrystal | None
     description: Crystal | None  # the fitted one, or else the one that was known
-    sigma: Response  # of the read-out
-    hits: Array  # (channels,) in each segment
+    sigma: Response  # the uncertainties of the read-out's parameters
+    hits: Array  # (channels,) the number of hits in each segment
     events: tuple[int, int]  # fitted, and held back
     findings: list[Finding]
+    energies: FittedEnergies | None = None
 
 
-def _drawn_basis(
+def _nominal_basis(
     crystal: Crystal, grid_mm: float, threads: int | None, progress: Progress
 ) -> Basis:
     simulator = simulator_of(crystal, FIELD_MM, threads)
@@ -66,43 +80,40 @@ def _drawn_basis(
 
 
 def _model(
-    start: Basis, crystal: Crystal | None, drawn: bool, threads: int | None
-) -> Hypothesis | None:
-    if drawn and crystal:
-        pole = (crystal.preamplifier.rise_ns, _KNOWN_POLE_SIGMA_NS)
-        return Hypothesis(crystal, start.layout, TimeWindow.of(start.layout), None, pole)
+    start: Basis, crystal: Crystal | None, is_nominal: bool, threads: int | None
+) -> CrystalModel | None:
+    if is_nominal and crystal:
+        return CrystalModel(crystal, start.layout, TimeWindow.of(start.layout), None)
     if not (found := resembling(start, crystal)):
         return None
-    given = Given(start, simulator_of(found[0], FIELD_MM, threads), found[1])
-    return Hypothesis(found[0], start.layout, found[1], given, UNKNOWN_POLE)
+    given = GivenBasis(start, simulator_of(found[0], FIELD_MM, threads), found[1])
+    return CrystalModel(found[0], start.layout, found[1], given)
 
 
 def _beats(new: Stage, old: Stage) -> bool:
-    """A sign test, on the χ² of the events held back."""
+    """Whether `new` fits the held-back events better than `old`, by a sign test on χ² at 1σ."""
     better, worse = int(np.sum(new.chi2 < old.chi2)), int(np.sum(new.chi2 > old.chi2))
     return bool(better - worse > np.sqrt(better + worse))
 
 
-class _Judge:
+class _Validator:
     def __init__(self, events: Array, recording: Recording) -> None:
         held = np.arange(len(events)) % _HELD_BACK == 0
-        self.all, self.held, self.fitted, self.recording = (
-            events,
-            events[held],
-            events[~held],
-            recording,
-        )
+        self.all, self.held, self.fitted = events, events[held], events[~held]
+        self.recording = recording
 
     def __call__(self, title: str, basis: Basis, readout: Readout) -> Stage:
         locator = Locator(basis, self.recording, Options(), readout)
         chi2 = np.nan_to_num(locator(self.held).events["chi2"], nan=np.inf)
-        return Stage(title, basis, locator, chi2, measure_mismatch(locator, self.all, _MOST_JUDGED))
+        return Stage(
+            title, basis, locator, chi2, measure_mismatch(locator, self.all, _MISMATCH_EVENTS)
+        )
 
     def with_noise_of(self, stage: Stage, other: Readout) -> Stage:
-        """Two χ² compare only under one model of the noise."""
-        readout, theirs = stage.locator.readout, other.response
+        """Evaluate `stage` again with the noise model of `other`, so that their χ² compare."""
+        readout, noise_model = stage.locator.readout, other.response
         response = readout.response._replace(
-            noise=theirs.noise, noise_correlation=theirs.noise_correlation
+            noise=noise_model.noise, noise_correlation=noise_model.noise_correlation
         )
         return self(stage.title, stage.basis, other._replace(response=response))
 
@@ -116,18 +127,22 @@ def learn(
     threads: int | None,
     progress: Progress,
     gains: Array | None = None,
-) -> Lesson:
-    """`first` are the run's first events, and `blocks` all of it. `start` is a basis, a crystal,
-    or a basis with the crystal that it was simulated from."""
+) -> FitResult:
+    """Fit the read-out, the crystal's physics and a smooth correction, in that order.
+
+    `first` holds the run's first events and `blocks` the whole run, as (events, channels, samples).
+    `start` is a basis, a nominal crystal, or a basis with the crystal it was simulated from.
+    `grid_mm` is the step of a new basis, and `gains` are the channels' gains if known.
+    """
     given, crystal = start
     assert given or crystal
-    basis = given or _drawn_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
-    run = MendedRun(basis, recording, first, gains)
-    mended = run(blocks)
-    opening = next(mended)
+    basis = given or _nominal_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
+    run = CorrectedRun(basis, recording, first, gains)
+    chunks = run(blocks)
+    opening = next(chunks)
     first = recording.first_of(opening, SURVEY_ROWS)
     surveyed = Locator(basis, recording, Options(), first, gains)
-    events = gather(surveyed, chain([opening], mended))
+    events = gather(surveyed, chain([opening], chunks))
     findings = run.findings()
     if len(events) < FEWEST_EVENTS:
         raise PsaError(
@@ -143,75 +158,80 @@ def learn(
             f"{_FEWEST_IN_SEGMENT} hits each; give a run that lights all of it, or a longer one"
         )
 
-    judge, model = _Judge(events, recording), _model(basis, crystal, given is None, threads)
-    stages = [judge("at the start", basis, surveyed.readout)]
-    pole = model.pole if model else UNKNOWN_POLE
-    if given is None:
-        rises = np.full(basis.channels, max(pole[0], 2.0))
-        response = surveyed.readout.response._replace(basis_rise_ns=pole[0], rise_ns=rises)
+    validate, model = _Validator(events, recording), _model(basis, crystal, given is None, threads)
+    stages = [validate("at the start", basis, surveyed.readout)]
+    if crystal and not given:
+        pole_ns = crystal.preamplifier.rise_ns
+        rises = np.full(basis.channels, max(pole_ns, 2.0))
+        response = surveyed.readout.response._replace(basis_rise_ns=pole_ns, rise_ns=rises)
         readout = surveyed.readout._replace(response=response)
         surveyed = Locator(basis, recording, Options(), readout)
-    fitted = refine_readout(judge.fitted, basis, surveyed, pole, (3, 1500), threads, progress)
-    stages.append(judge("the read-out", basis, fitted.readout))
+    fitted = refine_readout(validate.fitted, basis, surveyed, _QUICK_FIT, threads, progress)
+    stages.append(validate("the read-out", basis, fitted.readout))
 
-    physics = None
+    physics, border = None, NO_BORDER
     if model and (given is None or stages[-1].mismatch.certain):
         physics = fit_crystal(
-            judge.fitted, recording, model, (basis, fitted.readout), threads, progress
+            validate.fitted, recording, model, (basis, fitted.readout), threads, progress, grid_mm
         )
         progress("Building the basis", 0, 2)
-        stage = judge(
-            "the crystal", model.basis(physics.simulator, grid_mm, threads), physics.readout
+        simulator = physics.simulator
+        if not model.given:  # whose difference from the simulator was taken at the coarser step
+            simulator = simulator_of(simulator.crystal, FINAL_FIELD_MM, threads)
+        border = border_points(simulator, grid_mm, threads)
+        stage = validate(
+            "the crystal", model.basis(simulator, grid_mm, threads, border), physics.readout
         )
         findings += [] if physics.converged else [not_converged("the crystal")]
-        if _beats(stage, judge.with_noise_of(stages[-1], physics.readout)):
+        if _beats(stage, validate.with_noise_of(stages[-1], physics.readout)):
             stages.append(stage)
         else:
-            physics = None
-    if physics is None:  # the read-out has to stand alone, so it gets more effort
+            physics, border = None, NO_BORDER
+    if physics is None:  # only the read-out is fitted, so fit it more thoroughly
         fitted = refine_readout(
-            judge.fitted, basis, stages[-1].locator, pole, (8, 4000), threads, progress
+            validate.fitted, basis, stages[-1].locator, _FULL_FIT, threads, progress
         )
-        stages[-1] = judge("the read-out", basis, fitted.readout)
+        stages[-1] = validate("the read-out", basis, fitted.readout)
         findings += [] if fitted.converged else [not_converged("the read-out")]
 
-    # A free correction hides a basis's error without removing all of it, so σ is set before it.
+    # The smooth correction hides a basis's error without removing all of it, so set σ first.
     last = stages[-1]
     unknown_mm = np.full(basis.channels, last.mismatch.possible_mm)
     if physics is None and not last.mismatch.matters:  # the basis was right
         unknown_mm[:] = 0
+    usual_mm = float(unknown_mm.max())
+    unknown_mm *= _AFTER_PHYSICS if physics else 1
     if given and given.learnt and physics is None:
         unknown_mm = np.maximum(unknown_mm, given.learnt.unknown_mm)
+        usual_mm = max(usual_mm, given.learnt.mismatch_mm)
     unknown_mm[dark] = np.maximum(unknown_mm[dark], stages[1].mismatch.sigma_mm)
     progress("Building the basis", 1, 2)
     if last.mismatch.certain or physics:
-        smooth = corrected(last.basis, last.locator, judge.fitted, threads)
-        stage = judge("a smooth correction", smooth, last.locator.readout)
+        smooth = corrected(last.basis, last.locator, validate.fitted, threads, border)
+        stage = validate("a smooth correction", smooth, last.locator.readout)
         stages += [stage] if _beats(stage, last) else []
-    findings += _verdict(stages, last.mismatch, dark, model is not None)
+    findings += _final_findings(stages, last.mismatch, dark, model is not None)
 
     final, readout = stages[-1], stages[-1].locator.readout
     resampled = final.locator.resample(first)
     noise = measured_noise(resampled, final.basis.layout, final.locator.resampled, readout)
-    basis = Basis(final.basis.layout, final.basis.part, Learnt(readout, noise, unknown_mm))
+    learnt, energies = (
+        Learnt(readout, noise, unknown_mm, usual_mm),
+        given.energies if given else None,
+    )
+    basis = Basis(final.basis.layout, final.basis.part, learnt, energies=energies)
     sigma = physics.step.sigma if physics else fitted.sigma
     described = physics.simulator.crystal if physics else crystal
-    return Lesson(
-        basis,
-        stages,
-        physics,
-        described,
-        sigma,
-        hits,
-        (len(judge.fitted), len(judge.held)),
-        findings,
-    )
+    counts = len(validate.fitted), len(validate.held)
+    return FitResult(basis, stages, physics, described, sigma, hits, counts, findings)
 
 
-def _verdict(stages: list[Stage], left: Mismatch, dark: Array, had_physics: bool) -> list[Finding]:
+def _final_findings(
+    stages: list[Stage], left: Mismatch, dark: Array, had_physics: bool
+) -> list[Finding]:
     lost_before, lost_after = (np.isinf(stages[k].chi2).mean() for k in (0, -1))
-    if lost_after > lost_before + 0.05 or (
-        left.matters and left.size > 1.2 * stages[0].mismatch.size
+    if lost_after > lost_before + _MORE_LOST or (
+        left.matters and left.size > _MORE_MISMATCH * stages[0].mismatch.size
     ):
         raise PsaError(
             "learning made the basis worse on the events held back, so none was written; "
@@ -222,9 +242,9 @@ def _verdict(stages: list[Stage], left: Mismatch, dark: Array, had_physics: bool
         segments = tuple(np.flatnonzero(dark).tolist())
         message = (
             f"segments {spans(segments)} were left dark, with under {_FEWEST_IN_SEGMENT} hits "
-            "each: the basis is extrapolated there and keeps a wide σ; give a run that lights them"
+            "each: the basis is extrapolated there and keeps a wide σ"
         )
-        findings.append(Finding("dark", message, segments))
+        findings.append(Finding("dark", message, segments, advice="give a run that lights them"))
     if left.matters and (left.size > _STILL_WRONG or not had_physics):
         cause = (
             "the crystal differs from its description in a way that the simulator lacks"

@@ -1,18 +1,21 @@
-"""A read-out's noise, from what a fit leaves."""
+"""Estimate a read-out's noise from the residuals of fitted events."""
 
 import numpy as np
 
 from psatool.basis.model import Layout
+from psatool.core.arrays import Array
 from psatool.core.chain import Response
 from psatool.decomposition.fitted import Fitted
 from psatool.electronics.response import NOISE_LAGS
 
+_SIGNIFICANCE = 5.0  # σ, among some 700 pairs of channels
+
 
 def with_noise(response: Response, layout: Layout, residuals: Fitted) -> Response:
-    """Each channel's noise, and its correlation, from the residuals far from the hits.
+    """The response with its noise and autocorrelation measured on channels far from the hits.
 
-    Half the mean square difference at lag k is variance (1 - correlation(k)), whatever the
-    error of the baseline.
+    Half the mean square difference at lag k is variance x (1 - correlation(k)), whatever the error
+    of the baseline.
     """
     counts = residuals.windows[:, :, 3:-3] * residuals.energy[:, None, None].astype(np.float32)
     sizes = (residuals.charges * residuals.energy[:, None]) ** 2
@@ -29,4 +32,21 @@ def with_noise(response: Response, layout: Layout, residuals: Fitted) -> Respons
     # The core always holds a pulse, whose misfit shows least between adjacent samples.
     noise = np.sqrt(np.minimum(variogram[-1], variogram[0] / max(shape[0], 0.02)))
     correlation = 1 - shape if np.median(noise) > floor else np.zeros(NOISE_LAGS)
-    return response._replace(noise=np.maximum(noise, floor), noise_correlation=correlation)
+    return response._replace(
+        noise=np.maximum(noise, floor),
+        noise_correlation=correlation,
+        shared_noise=_shared(np.diff(counts, axis=2), quiet & ~response.dead),
+    )
+
+
+def _shared(steps: Array, quiet: Array) -> Array:
+    """The correlation between each two channels' `steps`, in the events where both are `quiet`.
+
+    It is 0 where it could be chance.
+    """
+    flat = (steps * quiet[:, :, None]).swapaxes(0, 1).reshape(quiet.shape[1], -1)
+    pairs = np.maximum(quiet.T.astype(float) @ quiet * steps.shape[2], 1)
+    covariance = flat @ flat.T / pairs
+    sizes = np.sqrt(np.diag(covariance)) + 1e-30
+    correlation = (covariance / sizes / sizes[:, None] * (1 - np.eye(len(sizes)))).clip(-1, 1)
+    return correlation * (np.abs(correlation) > _SIGNIFICANCE / np.sqrt(pairs))

@@ -1,4 +1,4 @@
-"""The parameters of a crystal that a run can teach."""
+"""The parameters of a crystal's description that `learn` fits, with their priors."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,13 +10,19 @@ from psatool.simulation.description import Crystal, parse_crystal
 
 Description = dict[str, Any]
 
+# The prior's σ of what was machined, in mm or degrees. It is tighter than the 0.1 mm to which that
+# is known, since a crystal that the model does not quite describe would pull it further.
+MACHINED = 0.015
+_MISDESCRIBED = 0.7  # mm or degrees: a segments' border that fits this far off is described wrongly
+
 
 class Parameter(NamedTuple):
     name: str  # its key in the description, where it has one
-    width: float  # how far a real crystal may be from its drawing: the prior's σ
+    width: float  # the prior's σ: how far a real crystal may be from its nominal value
     step: float  # for finite differences
     value: Callable[[Description], float]
     change: Callable[[Description, float], None]
+    is_border: bool = False  # between segments: see `with_borders_held`
 
 
 def _entry(
@@ -37,7 +43,7 @@ def _entry(
 
 
 def _impurity(end: int) -> Parameter:
-    """At the front (0) or the back (1), where it cannot be negative."""
+    """The impurity concentration at the front (`end` 0) or the back (1), kept positive."""
 
     def ends(description: Description) -> Array:
         field, length_cm = description["field"], description["geometry"]["length_mm"] / 10
@@ -63,7 +69,7 @@ def _layer_border(k: int) -> Parameter:
     def value(description: Description) -> float:
         return float(sum(description["segmentation"]["layers_mm"][: k + 1]))
 
-    return Parameter(f"end of layer {k}, mm", 1.0, 0.3, value, change)
+    return Parameter(f"end of layer {k}, mm", 1.0, 0.3, value, change, is_border=True)
 
 
 def _flats(face: str) -> Parameter:
@@ -76,10 +82,10 @@ def _flats(face: str) -> Parameter:
         corners, factor = description["geometry"][f"{face}_corners_mm"], 1 + by / value(description)
         corners[:] = (np.array(corners) * factor).tolist()
 
-    return Parameter(f"radius of the {face} corners, mm", 0.4, 0.2, value, change)
+    return Parameter(f"radius of the {face} corners, mm", MACHINED, 0.2, value, change)
 
 
-_FACTORS = {  # width, step, least, most
+_FACTORS = {  # the prior's σ, the step for finite differences, and the limits
     "100": (0.1, 0.01, 0.4, 2.5),
     "111": (0.1, 0.01, 0.4, 2.5),
     "field": (0.3, 0.03, 0.3, 3.0),
@@ -97,6 +103,9 @@ def parameters_of(crystal: Crystal) -> list[Parameter]:
     ]
     return [
         LATTICE_ANGLE,
+        *(_entry(f"drift.lattice_tilt_deg.{axis}", 2.0, 1.0, -9, 9) for axis in range(2)),
+        _entry("drift.electrons_trapped_per_m", 0.05, 0.1, 0, 10),
+        _entry("drift.holes_trapped_per_m", 1.0, 0.1, 0, 10),
         *(
             _entry(f"drift.factors.{carrier}_{name}", *settings)
             for carrier in ("electrons", "holes")
@@ -106,6 +115,7 @@ def parameters_of(crystal: Crystal) -> list[Parameter]:
         _impurity(1),
         _entry("field.impurity_bow_per_cm3", 0.15e10, 0.03e10),
         _entry("field.impurity_radial_per_cm3", 0.15e10, 0.05e10),
+        *(_entry(f"field.impurity_sideways_per_cm4.{axis}", 0.02e10, 0.01e10) for axis in range(2)),
         _entry("field.back_charge_per_cm2", 0.2e10, 0.03e10),
         _entry("geometry.contact_thickness_mm", 0.8, 0.15),
         *(closed_end if crystal.geometry.bore_gap_mm else []),
@@ -113,30 +123,43 @@ def parameters_of(crystal: Crystal) -> list[Parameter]:
         *(_entry(f"geometry.bore_tilt_deg.{axis}", 0.4, 0.15) for axis in range(2)),
         _entry("geometry.bore_flare_mm", 3.0, 0.6, 0, 12),
         _entry("geometry.bore_flare_length_mm", 4.0, 0.8, 2, 30),
-        _entry("geometry.radius_mm", 0.4, 0.2),
-        _flats("front"),
-        _flats("back"),
+        _entry("geometry.radius_mm", MACHINED, 0.2),
+        *map(_flats, ("front", "back") if crystal.geometry.front_corners_mm else ()),
         *map(_layer_border, range(len(crystal.segmentation.layers_mm) - 1)),
-        _entry("segmentation.sector_turn_deg", 1.0, 0.5),
+        *[_entry("segmentation.sector_turn_deg", 1.0, 0.5)._replace(is_border=True)]
+        * (crystal.sectors > 1),
+    ]
+
+
+def with_borders_held(parameters: list[Parameter], offsets: Array) -> list[Parameter]:
+    """Hold each border between segments at its nominal place, if a free fit came near to that.
+
+    The borders are made as precisely as the outline, but a description may give only typical ones.
+    `offsets` are the fitted values less the nominal.
+    """
+    return [
+        parameter._replace(width=MACHINED)
+        if parameter.is_border and abs(offset) < _MISDESCRIBED
+        else parameter
+        for parameter, offset in zip(parameters, offsets, strict=True)
     ]
 
 
 def values_of(crystal: Crystal, parameters: list[Parameter]) -> Array:
     description = crystal.model_dump(mode="json")
-    return np.array([each.value(description) for each in parameters])
+    return np.array([parameter.value(description) for parameter in parameters])
 
 
 def changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Crystal:
-    """Raises `PsaError` if there can be no such crystal."""
+    """The crystal with `changes` added to `parameters`. Raises `PsaError` if it is invalid."""
     return parse_crystal(_changed(crystal, parameters, changes))
 
 
 def within_limits(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Array:
-    """The changes, less whatever would take a parameter out of its own range."""
+    """The `changes`, clipped so that every parameter stays within its range."""
     description = _changed(crystal, parameters, changes)
-    return np.array([each.value(description) for each in parameters]) - values_of(
-        crystal, parameters
-    )
+    reached = np.array([parameter.value(description) for parameter in parameters])
+    return reached - values_of(crystal, parameters)
 
 
 def _changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Description:

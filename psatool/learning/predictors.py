@@ -17,17 +17,19 @@ from psatool.simulation.simulator import Simulator, field_description
 
 # Derivatives only steer the fit, so they can be coarser than the signal that it must match.
 ROUGH_FIELD_MM, ROUGH_STEP_NS, FINE_STEP_NS = 2.0, 5.0, 2.0
-_POSITION_STEP_MM, _NUDGE_MM, _MOST_NUDGES = 0.15, 0.4, 8
+_POSITION_STEP_MM = 0.15  # for finite differences
+_NUDGE_MM, _MOST_NUDGES = 0.4, 8  # steps that bring a hit back into its segment: up to 3.2 mm
 
 
 class Predictor(Protocol):
     parameters: int
 
     def __call__(self, segments: Array, positions: Array) -> tuple[Array, Array]:
-        """(hits, 4 + parameters, channels, samples): the derivatives along x, y and z, the signal,
-        and its derivatives by the parameters. NaN where there is no such hit.
+        """Predict the signals of hits in `segments` at `positions` (hits, 3), in mm.
 
-        Also returns the positions, which may have had to move into their segments.
+        Returns (hits, 4 + parameters, channels, samples): the derivatives along x, y and z, the
+        signal, and its derivatives by the parameters; NaN for an impossible hit. Also returns the
+        positions, moved into their segments if need be.
         """
 
 
@@ -44,14 +46,10 @@ class FromBasis:
 def simulator_of(
     crystal: Crystal, field_mm: float, threads: int | None, like: Simulator | None = None
 ) -> Simulator:
-    """One that leaves the user's cache alone. The fields of `like` are reused if they apply."""
-    same = like is not None and field_description(like.crystal) == field_description(crystal)
-    fields = (
-        like.medium.fields
-        if like and same
-        else solve_fields(crystal, field_mm, threads, no_progress)
-    )
-    return Simulator(crystal, fields=fields)
+    """A simulator that bypasses the field cache. It reuses the fields of `like` if they apply."""
+    if like and field_description(like.crystal) == field_description(crystal):
+        return Simulator(crystal, fields=like.medium.fields)
+    return Simulator(crystal, fields=solve_fields(crystal, field_mm, threads, no_progress))
 
 
 class TimeWindow(NamedTuple):
@@ -63,27 +61,25 @@ class TimeWindow(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout) -> "TimeWindow":
-        """For a basis that the simulator made."""
+        """The window of a basis that the simulator made."""
         period = layout.sample_period_ns
         return cls(period, layout.window, -layout.first_sample * period)
 
     def simulate(
         self, simulator: Simulator, positions: Array, step_ns: float
     ) -> tuple[Array, Array]:
-        """The signals, and their segments: -1 outside the germanium."""
+        """The signals (hits, channels, samples), and their segments: -1 outside the crystal."""
         sampling = simulator.sampling(self.period_ns)._replace(step_ns=step_ns)
         made = simulator.pulses(positions, np.array([self.shift_ns]), sampling, self.samples)
         return made.waveforms, np.where(inside(simulator.shape, positions), made.segment, -1)
 
 
 class Variations:
-    """A crystal on a coarse lattice, and again with each parameter changed a little."""
+    """Coarse simulators for finite differences: of a crystal, and with each parameter stepped."""
 
     def __init__(self, crystal: Crystal, parameters: list[Parameter], threads: int | None) -> None:
-        self.base, before = (
-            simulator_of(crystal, ROUGH_FIELD_MM, threads),
-            values_of(crystal, parameters),
-        )
+        self.base = simulator_of(crystal, ROUGH_FIELD_MM, threads)
+        before = values_of(crystal, parameters)
 
         def vary(k: int) -> tuple[Simulator, float]:
             for step in (parameters[k].step, -parameters[k].step):
@@ -91,14 +87,14 @@ class Variations:
                     other = changed(crystal, [parameters[k]], np.array([step]))
                     if np.isclose(values_of(other, parameters)[k] - before[k], step):
                         return simulator_of(other, ROUGH_FIELD_MM, 1, self.base), step
-                except PsaError:  # that way lies an impossible crystal
+                except PsaError:  # this step makes an impossible crystal
                     continue
             return self.base, 1.0
 
         self.others = list(ordered_map(vary, range(len(parameters)), threads))
 
     def derivatives(self, window: TimeWindow, positions: Array, out: Array) -> None:
-        """Fill all of `out` but the signal. Across a segment's border there is no derivative."""
+        """Fill the derivatives in a `Predictor`'s `out`; 0 where a step changes the segment."""
         signals, segments = window.simulate(self.base, positions, ROUGH_STEP_NS)
 
         def slope(simulator: Simulator, at: Array, step: float, rows: Array) -> tuple[Array, Array]:
@@ -116,17 +112,19 @@ class Variations:
 
 
 def segment_middles(basis: Basis) -> Array:
-    """(channels, 3)"""
+    """The mean position of each segment's basis points: (channels, 3), in mm."""
     positions = basis.grid.positions
-    sums = [positions[basis.points_of(each)].sum(axis=0) for each in range(basis.channels)]
+    sums = [positions[basis.points_of(segment)].sum(axis=0) for segment in range(basis.channels)]
     return np.array(sums) / np.maximum(basis.layout.points, 1)[:, None]
 
 
 def simulate_within(
     window: TimeWindow, simulator: Simulator, segments: Array, positions: Array, middles: Array
 ) -> tuple[Array, Array]:
-    """Signals, and positions that are moved towards their segments' middles until the simulator
-    agrees on the segment. The signal is NaN if it never does."""
+    """Simulate hits, moving each towards its segment's middle until that segment collects it.
+
+    Returns the signals, NaN if that never happens, and the final positions.
+    """
     positions, astray = np.array(positions, float), np.arange(len(positions))
     signals = np.zeros((len(positions), len(middles), window.samples), np.float32)
     for _ in range(_MOST_NUDGES + 1):
@@ -140,7 +138,7 @@ def simulate_within(
     return signals, positions
 
 
-class Given(NamedTuple):
+class GivenBasis(NamedTuple):
     """A laboratory's basis, and a simulated crystal that resembles it."""
 
     basis: Basis
@@ -148,14 +146,14 @@ class Given(NamedTuple):
     window: TimeWindow
 
     def beyond_simulator(self, segments: Array, positions: Array) -> Array:
-        """What the basis has and the simulator lacks. It is carried over to any other crystal."""
+        """The given basis minus the simulation, which is added to any fitted crystal's signals."""
         middles = segment_middles(self.basis)
         simulated, at = simulate_within(self.window, self.simulator, segments, positions, middles)
         return synthesise(self.basis, segments, at) - simulated
 
 
 class FromCrystal:
-    """A simulated crystal; or a given basis, plus the change from one such crystal to another."""
+    """Predicts signals by simulation, plus `GivenBasis.beyond_simulator` if a basis was given."""
 
     def __init__(
         self,
@@ -163,9 +161,9 @@ class FromCrystal:
         variations: Variations,
         basis: Basis,
         window: TimeWindow,
-        given: Given | None,
+        given: GivenBasis | None,
     ) -> None:
-        """`basis` is a recent one of this crystal."""
+        """`basis` is a recent basis of this crystal, and supplies only the segments' middles."""
         self.parameters, self._variations = len(variations.others), variations
         self._simulator, self._window, self._given = simulator, window, given
         self._middles = segment_middles(basis)

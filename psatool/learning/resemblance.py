@@ -1,4 +1,4 @@
-"""A simulated crystal that resembles a laboratory's basis, to show how that could be wrong."""
+"""Find a simulated crystal like a laboratory's basis, to supply derivatives by its physics."""
 
 from collections.abc import Iterator
 
@@ -8,8 +8,9 @@ from psatool.basis.model import Basis
 from psatool.basis.synthesis import synthesise
 from psatool.learning.predictors import ROUGH_STEP_NS, TimeWindow, simulator_of
 from psatool.simulation.description import SHIPPED, Crystal, load_crystal
+from psatool.simulation.simulator import START_NS
 
-_PROBES, _COARSE_FIELD_MM = 1500, 3.0
+_PROBES, _COARSE_FIELD_MM = 1500, 3.0  # points compared, and field step: enough to tell segments
 _LEAST_AGREEMENT = 0.8  # the share of the basis's points that must be in the same segment
 
 
@@ -25,28 +26,25 @@ def _candidates(known: Crystal | None) -> Iterator[Crystal]:
 
 
 def resembling(basis: Basis, known: Crystal | None) -> tuple[Crystal, TimeWindow] | None:
-    """The `known` one or a shipped one, and the window that aligns its pulses with the basis's."""
+    """The `known` or shipped crystal that best matches the basis's segments; None if none does.
+
+    Also returns the window that aligns its pulses with the basis's.
+    """
     layout, rows = basis.layout, slice(None, None, -(-basis.layout.points.sum() // _PROBES))
     positions = basis.grid.positions[rows].astype(float)
     segments = np.repeat(np.arange(basis.channels), layout.points)[rows]
     period = layout.sample_period_ns
-    window, best, found = (
-        TimeWindow(period, layout.window, layout.lead * period - 100),
-        _LEAST_AGREEMENT,
-        None,
-    )
+    window = TimeWindow(period, layout.window, layout.lead * period - START_NS)
+    best, found = _LEAST_AGREEMENT, None
     for crystal in _candidates(known):
         if crystal.segments == layout.core == basis.channels - 1:
             simulator = simulator_of(crystal, _COARSE_FIELD_MM, 1)
-            signals, theirs = window.simulate(simulator, positions, ROUGH_STEP_NS)
-            if (agreement := np.mean(theirs == segments)) > best:
+            signals, simulated = window.simulate(simulator, positions, ROUGH_STEP_NS)
+            if (agreement := np.mean(simulated == segments)) > best:
                 # The area between two unit steps is the time between them.
-                area = (signals - synthesise(basis, segments, positions))[:, layout.core].sum(
-                    axis=1
-                )
-                later = float(np.median(area[theirs == segments])) * period
-                best, found = (
-                    agreement,
-                    (crystal, window._replace(shift_ns=window.shift_ns + later)),
-                )
+                difference = signals - synthesise(basis, segments, positions)
+                area = difference[:, layout.core].sum(axis=1)
+                later = float(np.median(area[simulated == segments])) * period
+                best = agreement
+                found = crystal, window._replace(shift_ns=window.shift_ns + later)
     return found

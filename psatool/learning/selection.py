@@ -1,4 +1,4 @@
-"""Which events teach most."""
+"""Select the events that constrain the fit best: energetic, with few hits, from all segments."""
 
 from collections.abc import Iterable
 
@@ -9,13 +9,13 @@ from psatool.core.status import Status
 from psatool.decomposition.fitted import Fitted
 from psatool.decomposition.locator import Locator
 
-MOST_HITS = 3
-_POOL_EVENTS, _POOL_SAMPLES = 20_000, 80_000_000
-_NOISIEST = 0.03  # of the charge: about 100 keV
+MOST_HITS = 3  # in an event that is used; each further hit absorbs more of the residual
+_POOL_EVENTS, _POOL_SAMPLES = 20_000, 80_000_000  # the most that are kept, to bound the memory
+_NOISIEST = 0.03  # noise over charge; it excludes events below about 100 keV
 
 
-def fairly_first(worth: Array, segment: Array, count: int) -> Array:
-    """`count` rows, in order: each segment's best, then each one's second best, and so on."""
+def best_by_segment(worth: Array, segment: Array, count: int) -> Array:
+    """Select `count` rows: every segment's best by `worth`, then its second best, and so on."""
     order = np.lexsort((-worth, segment))
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - np.searchsorted(segment[order], segment[order])
@@ -23,14 +23,14 @@ def fairly_first(worth: Array, segment: Array, count: int) -> Array:
 
 
 def most_telling(events: Fitted, count: int) -> Fitted:
-    """A large hit shows the basis best, and every further hit hides some of it."""
+    """The `count` events with the largest main hit per number of hits, evenly by segment."""
     simple = np.flatnonzero(events.n_hits <= MOST_HITS)
     worth = (events.energy * events.charges[:, 0] / events.n_hits)[simple]
-    return events.take(simple[fairly_first(worth, events.segments[simple, 0], count)])
+    return events.take(simple[best_by_segment(worth, events.segments[simple, 0], count)])
 
 
 def gather(locator: Locator, blocks: Iterable[Array]) -> Array:
-    """The most telling raw events of a run of any length, in bounded memory."""
+    """Keep the best raw events (events, channels, samples) of a run, in bounded memory."""
     recording = locator.recording
     most = min(_POOL_EVENTS, max(_POOL_SAMPLES // (recording.channels * recording.samples), 1))
     kept: list[Table] = []
@@ -38,7 +38,7 @@ def gather(locator: Locator, blocks: Iterable[Array]) -> Array:
     def best() -> Table:
         table = concatenate_tables(kept)
         kept.clear()
-        rows = fairly_first(table["worth"], table["segment"], most)
+        rows = best_by_segment(table["worth"], table["segment"], most)
         return {name: column[rows] for name, column in table.items()}
 
     for waveforms in blocks:
@@ -48,6 +48,6 @@ def gather(locator: Locator, blocks: Iterable[Array]) -> Array:
         kept.append(
             {"waveforms": waveforms[rows], "worth": worth, "segment": pulses.segments[rows, 0]}
         )
-        if sum(len(each["worth"]) for each in kept) > 1.5 * most:
+        if sum(len(part["worth"]) for part in kept) > 1.5 * most:
             kept.append(best())
     return best()["waveforms"]

@@ -1,7 +1,8 @@
-"""Many files: what each output is called, which are out of date, and what became of each."""
+"""Process many files into one folder: name the outputs, and redo those that are out of date."""
 
 import hashlib
 import os
+import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -13,9 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.threads import Progress, no_progress
-from psatool.io.atomic import write_error
-from psatool.io.claim import CLUSTER_RUN, claim
-from psatool.io.existing import Existing, inspect_output
+from psatool.io.files.atomic import write_error
+from psatool.io.files.claim import CLUSTER_RUN, claim
+from psatool.io.files.existing import Existing, inspect_output
+from psatool.io.hdf5.reading import require_readable
 from psatool.pipeline.jobs import Job
 
 AnyJob = TypeVar("AnyJob", bound=Any)
@@ -30,6 +32,8 @@ class State(StrEnum):
 
 @dataclass
 class Outcome:
+    """What became of one input file, or of one crystal."""
+
     input: str
     status: State
     output: str | None = None
@@ -37,22 +41,24 @@ class Outcome:
     events: dict[str, int] | None = None
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
-    needs_attention: bool = False
+    needs_attention: bool = False  # report the reason even with --quiet
 
     def as_json(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
         notes = self.notes + [
-            f"warning: {each}" for each in self.findings if self.status == State.DONE
+            f"warning: {finding}" for finding in self.findings if self.status == State.DONE
         ]
-        findings = [each.as_json() for each in self.findings]
+        findings = [finding.as_json() for finding in self.findings]
         return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
 
 
 class Task(NamedTuple):
+    """One input file, with the job that is to be run on it."""
+
     job: Job
     events: Path
-    plain: Path  # the output, if no other input has a right to this name
-    name_is_shared: bool  # with another input of this run
+    plain: Path  # the output, named as the input is; used unless another job has that name
+    name_is_shared: bool  # another input of this command has the same `plain`
     clashes: bool  # `plain` is itself an input
     overwrite: bool
     dry_run: bool
@@ -62,9 +68,10 @@ class Task(NamedTuple):
         return str(self.events)
 
     def perform(self, progress: Progress = no_progress) -> Outcome:
-        return guarded(self.name, lambda: _attempt(self, progress))
+        return outcome_of(self.name, lambda: _attempt(self, progress))
 
     def portable(self) -> "Task":
+        """A copy that a cluster's worker can perform."""
         job = with_absolute_paths(self.job)
         return self._replace(job=job, events=self.events.absolute(), plain=self.plain.absolute())
 
@@ -74,27 +81,24 @@ class Task(NamedTuple):
 
 
 def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool) -> list[Task]:
-    """One task for each distinct input."""
+    """Make one task for each distinct input. Two paths to the same file count once."""
     distinct = list({os.path.realpath(path): path for path in inputs}.values())
     stems = Counter(_stem(path).casefold() for path in distinct)
     taken = {_inode(path) for path in (*distinct, *job.other_inputs)} - {None}
-    outputs = (folder / f"{_stem(path)}{job.sink.suffix}" for path in distinct)
-    return [
-        Task(
-            job,
-            path,
-            plain,
-            stems[_stem(path).casefold()] > 1,
-            _inode(plain) in taken,
-            overwrite,
-            dry_run,
-        )
-        for path, plain in zip(distinct, outputs, strict=True)
-    ]
+    tasks = []
+    for path in distinct:
+        plain = folder / f"{_stem(path)}{job.sink.suffix}"
+        is_shared = stems[_stem(path).casefold()] > 1
+        tasks.append(Task(job, path, plain, is_shared, _inode(plain) in taken, overwrite, dry_run))
+    return tasks
 
 
 def _stem(path: Path) -> str:
-    return Path(path.stem).stem if path.suffix in (".gz", ".gzip", ".bz2") else path.stem
+    """A file's name with its part number, but no suffix of its format or compression."""
+    name = Path(path.stem if path.suffix in (".gz", ".gzip", ".bz2") else path.name)
+    if re.search(r"(?i)\D$|\.(l?h|hdf|nc)\d$", name.name):
+        return name.stem
+    return re.sub(r"\.(?:l?h5|hdf5|[A-Za-z]+)(?=[\d._-]+$)", "", name.name)
 
 
 def _inode(path: Path) -> tuple[int, int] | None:
@@ -105,48 +109,70 @@ def _inode(path: Path) -> tuple[int, int] | None:
 
 
 def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
-    def plain(known: Any) -> Any:
+    """A provenance without the inputs' paths, since moving a file does not change a result."""
+
+    def stripped(known: Any) -> Any:
         if isinstance(known, dict):
             return {key: value for key, value in known.items() if key not in ("path", "name")}
-        return list(map(plain, known)) if isinstance(known, list) else known
+        return list(map(stripped, known)) if isinstance(known, list) else known
 
-    return record | {"inputs": {k: plain(v) for k, v in record.get("inputs", {}).items()}}
-
-
-def _purpose(record: dict[str, Any]) -> str:
-    """One input has an output for each command, and for each detector that it holds."""
-    dataset = record.get("options", {}).get("dataset") or "waveforms"
-    purpose = f"{record.get('command')} {dataset.strip('/')}"
-    crystal = record.get("options", {}).get("crystal_id")
-    return f"{purpose} {crystal}" if crystal else purpose
+    return record | {"inputs": {k: stripped(v) for k, v in record.get("inputs", {}).items()}}
 
 
-def _is_ours(existing: Existing, record: dict[str, Any]) -> bool:
-    """Whether an output was made by this command from this input, or from it before it moved."""
-    theirs, ours = existing.record.get("inputs", {}).get("events", {}), record["inputs"]["events"]
-    moved = theirs | {"path": ours["path"]} == ours and not os.path.exists(theirs.get("path", ""))
-    return _purpose(existing.record) == _purpose(record) and (
-        theirs.get("path") == ours["path"] or moved
-    )
+class _Purpose(NamedTuple):
+    """What distinguishes the outputs of one input. Any other change replaces the old output."""
+
+    command: str | None
+    dataset: str
+    crystal: int | None
+    format: str
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "_Purpose":
+        options = record.get("options", {})
+        dataset = (options.get("dataset") or "waveforms").strip("/")
+        format = options.get("format", "hdf5")
+        return cls(record.get("command"), dataset, options.get("crystal_id"), format)
 
 
-def _distinct_name(task: Task, record: dict[str, Any]) -> Path:
-    key = os.fsencode(_purpose(record) + record["inputs"]["events"]["path"])
-    return task.plain.with_stem(f"{task.plain.stem}-{hashlib.sha256(key).hexdigest()[:8]}")
+def _is_same_job(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether two provenances have the same purpose and input, even if that has since moved."""
+    before, now = old.get("inputs", {}).get("events", {}), new["inputs"]["events"]
+    moved = before | {"path": now["path"]} == now and not os.path.exists(before.get("path", ""))
+    return _Purpose.of(old) == _Purpose.of(new) and (before.get("path") == now["path"] or moved)
 
 
-def _output_for(task: Task, record: dict[str, Any]) -> Path:
-    """An input keeps the name that it was once given, whatever else is in later runs."""
-    distinct = _distinct_name(task, record)
-    if os.path.exists(distinct):
-        return distinct
-    existing = inspect_output(task.plain)
-    if existing.record:
-        return task.plain if _is_ours(existing, record) else distinct
-    return distinct if task.name_is_shared else task.plain
+def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
+    """The names to use if the plain one is taken. The second is for formats that share a suffix.
+
+    Outputs are found again by these digests, so the keys must never change.
+    """
+    command, dataset, crystal, format = _Purpose.of(record)
+    key = f"{command} {dataset}" + ("" if crystal is None else f" {crystal}")
+    key += record["inputs"]["events"]["path"]
+    digests = (hashlib.sha256(os.fsencode(text)).hexdigest()[:8] for text in (key, key + format))
+    return [plain.with_stem(f"{plain.stem}-{digest}") for digest in digests]
+
+
+def _output_for(task: Task, record: dict[str, Any], taken: set[Path]) -> Path:
+    """Choose a name that holds no other job's result, and is not among `taken`.
+
+    A job keeps the name that it was once given, whatever other inputs later commands have.
+    """
+    digested = _digest_names(task.plain, record)
+    for name in (*filter(os.path.exists, digested), task.plain, *digested):
+        if name in taken:
+            continue
+        if old := inspect_output(name).record:
+            if _is_same_job(old, record):
+                return name
+        elif name != task.plain or not task.name_is_shared:
+            return name
+    raise FileError(digested[-1], "it holds the result of another job; move it away")
 
 
 def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
+    """Say why an output must be made again to have the provenance `record`, or return ""."""
     if not existing.exists:
         return "there is no output"
     if not existing.whole:
@@ -168,53 +194,59 @@ def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
 def _bring_up_to_date(
     task: Task, record: dict[str, Any], output: Path, progress: Progress
 ) -> Outcome:
+    """Run the job, unless `output` is already its result. The caller holds the lock."""
     existing = inspect_output(output)
     if existing.foreign and not task.overwrite:
         raise FileError(
-            output, "it exists, and is no output of psatool's; pass --overwrite, or move it"
+            output,
+            "it exists, and psatool cannot tell that it made it; pass --overwrite, or move it",
         )
     reason = "--overwrite" if task.overwrite else why_out_of_date(existing, record)
     if not reason:
         findings = list(map(Finding.from_json, existing.findings))
         return Outcome(task.name, State.SKIPPED, str(output), "up to date", findings=findings)
     if task.dry_run:
-        return Outcome(str(task.events), State.PLANNED, str(output), reason)
+        return Outcome(task.name, State.PLANNED, str(output), reason)
     task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)
     report = task.job.run(task.events, output, progress)
-    return Outcome(str(task.events), State.DONE, str(output), reason, *report)
+    return Outcome(task.name, State.DONE, str(output), reason, *report)
 
 
 def _attempt(task: Task, progress: Progress) -> Outcome:
+    """Choose the task's output, lock it, and bring it up to date."""
+    require_readable(task.events)
     if task.clashes:
         raise FileError(task.plain, "the output is also an input; choose another --out-dir")
     record = task.job.provenance_for(task.events)
-    source = f"{_purpose(record)} {record['inputs']['events']['path']}"
-    output = _output_for(task, record)
+    source = " ".join(map(str, (*_Purpose.of(record), record["inputs"]["events"]["path"])))
+    taken: set[Path] = set()  # names that other jobs are writing now
     while True:
+        output = _output_for(task, record, taken)
         try:
             with nullcontext() if task.dry_run else claim(output, source):
-                # Another run may have taken the plain name since we looked.
-                if output != task.plain or _output_for(task, record) == output:
+                # Another job may have finished a file of this name before the lock was taken.
+                if _output_for(task, record, taken) == output:
                     return _bring_up_to_date(task, record, output, progress)
         except BusyError as busy:
             if busy.path != output.resolve():
                 raise
-            if busy.source in (source, None) or output != task.plain:
-                return left_to(busy, task.name, output)
+            if busy.source in (source, None):
+                return busy_outcome(busy, task.name, output)
+            taken.add(output)
         except OSError as error:
             raise write_error(output, error) from error
-        output = _distinct_name(task, record)
 
 
-def left_to(busy: BusyError, name: str, output: Path) -> Outcome:
-    """The outcome of an output that is being written."""
-    if busy.run is not None and busy.run == CLUSTER_RUN.get():  # the scheduler gave up on that one
+def busy_outcome(busy: BusyError, name: str, output: Path) -> Outcome:
+    """The outcome of a task whose output another process is writing."""
+    # If this same command holds the lock, the scheduler has given up on the worker that took it.
+    if busy.run is not None and busy.run == CLUSTER_RUN.get():
         return failure(name, "a worker froze while it held the output; stop it, and run again")
     return Outcome(name, State.SKIPPED, str(output), "another run is making it")
 
 
-def guarded(name: str, work: Callable[[], Outcome]) -> Outcome:
-    """Never raises: one task's trouble must not stop the others."""
+def outcome_of(name: str, work: Callable[[], Outcome]) -> Outcome:
+    """Call `work`, and turn any exception into an outcome, so that the other tasks go on."""
     try:
         return work()
     except BusyError as busy:
@@ -230,6 +262,6 @@ def failure(name: str, reason: str) -> Outcome:
 
 
 def with_absolute_paths(job: AnyJob) -> AnyJob:
-    """For a worker, which has another working directory and runs a task on each of its threads."""
+    """Adapt a job to a worker, which has another working directory and one task on each thread."""
     paths = {name: value.absolute() for name, value in vars(job).items() if isinstance(value, Path)}
     return replace(job, threads=job.threads or 1, **paths)

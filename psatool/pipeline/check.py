@@ -1,93 +1,129 @@
 """`check`: the findings of `locate`, from samples across a run."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from psatool.core.errors import FaultError
 from psatool.core.findings import Finding
+from psatool.core.options import Options
 from psatool.core.recording import equal_blocks
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers
-from psatool.decomposition.locator import Located
-from psatool.io.pictures import prepare_directory, save_figure
-from psatool.pipeline.gathering import Piece
-from psatool.pipeline.jobs import Job
-from psatool.pipeline.runs import open_run
-from psatool.pipeline.stretches import Stations
-from psatool.watch.readings import Reading, read_channels
+from psatool.io.files.array_file import ArrayFile
+from psatool.io.files.pictures import save_figure
+from psatool.io.source import Pending, TraceSource
+from psatool.pipeline.chunks import chunks_by_crystal
+from psatool.pipeline.main_loop import ProcessedChunk, process
+from psatool.pipeline.processor import CrystalProcessor
+from psatool.pipeline.processors import Processors
+from psatool.quality.readings import Reading, read_channels
 
 PAGE = "check.png"
-_SAMPLES, _SAMPLES_OF_ARRAY = 24, 96  # blocks
-_READINGS, _READING_EVENTS = 24, (100, 400)
+_BLOCKS_OF_CRYSTAL, _BLOCKS_OF_ARRAY = 24, 96  # that are sampled from a run
+_READINGS, _READING_EVENTS = 24, (100, 400)  # points in time on the page, and events in each
 
 
 class Checked(NamedTuple):
+    """What `check` found.
+
+    Attributes
+    ----------
+    findings
+        What is wrong with the run. It is empty for a healthy one.
+    crystals
+        For each crystal: `crystal_id`, the `events` sampled, how many were `lost`, how many have
+        `pile_up`, their median `chi2`, and the kinds of its `findings`.
+    """
+
     findings: list[Finding]
-    crystals: list[dict[str, Any]]  # a line for each
+    crystals: list[dict[str, Any]]
 
 
 def even_parts(rows: int, size: int) -> list[slice]:
-    """Of about `size` rows each. A short remainder would give a noisy reading, so none is left."""
+    """Divide `rows` into equal parts of about `size`. A short remainder would be a noisy point."""
     return equal_blocks(rows, max(round(rows / size), 1)) if rows else []
 
 
-def _line(
-    crystal: int | None, stations: Stations, readings: list[Reading], findings: list[Finding]
+def _sampled_blocks(source: TraceSource, rows: int) -> Iterator[Pending]:
+    """A few blocks at even steps through the run, and the last one. Of a pipe, all."""
+    wanted, taken = _BLOCKS_OF_ARRAY if source.has_crystals else _BLOCKS_OF_CRYSTAL, -1
+    for pending in source.blocks(rows):
+        if (
+            (due := int(source.share_read * wanted)) > taken
+            or source.share_read >= 1
+            or source.is_live
+        ):
+            taken = due
+            yield pending
+
+
+def _readings(
+    processed: ProcessedChunk, crystal: CrystalProcessor, run_rows: int, with_traces: bool
+) -> Iterator[Reading]:
+    chunk, located, corrections = processed
+    size = int(np.clip(run_rows // _READINGS, *_READING_EVENTS))
+    assert corrections
+    locator = corrections.locators.locator(corrections.options)
+    for part in even_parts(len(chunk.rows), size)[:: max(run_rows // (size * 2 * _READINGS), 1)]:
+        traces = chunk.waveforms[part] if with_traces else None
+        yield read_channels(locator, crystal.numbers, traces, located, part, chunk.rows[part])
+
+
+def _summary(
+    crystal_id: int | None, crystal: CrystalProcessor, readings: list[Reading], kinds: list[str]
 ) -> dict[str, Any]:
-    station, events = stations.stations[crystal], stations.events[crystal]
-    good = int(station.watch.statuses[Status.GOOD]) if station else 0
-    chi2 = [each.chi2 for each in readings if np.isfinite(each.chi2)]
-    own = [each.kind for each in findings if each.crystal == crystal or len(stations.stations) == 1]
+    chi2 = [reading.chi2 for reading in readings if np.isfinite(reading.chi2)]
     return {
-        "crystal_id": crystal,
-        "events": events,
-        "lost": events - good,
+        "crystal_id": crystal_id,
+        "events": crystal.events,
+        "lost": crystal.events - crystal.statuses[Status.GOOD],
+        "pile_up": crystal.piled_up,
         "chi2": round(float(np.median(chi2)), 3) if chi2 else None,
-        "findings": own if station else ["no-basis"],
+        "findings": kinds if crystal.monitor else ["no-basis"],
     }
 
 
 def check_run(
-    job: Job, events: Path, plots: Path | None, overwrite: bool, progress: Progress
+    source: TraceSource,
+    array: ArrayFile,
+    threads: int | None,
+    progress: Progress,
+    plots: tuple[Path, dict[str, Any]] | None = None,
 ) -> Checked:
-    array, record = job.read_array(), job.provenance_for(events)
-    if plots:
-        prepare_directory(plots, [PAGE], [events, *array.files], overwrite)
-    source, crystal = open_run(events, job.layout, array, job.crystal_id)
+    """Run the main loop on samples of a run. `plots` is a folder and the picture's provenance."""
     readings: dict[int | None, list[Reading]] = {}
-    with source, Workers(job.threads) as workers:
-        stations = Stations(source, crystal, array, job.options)
-        stations.samples = _SAMPLES_OF_ARRAY if source.has_crystals else _SAMPLES
-
-        def observe(piece: Piece, located: Located) -> None:
-            station = stations.stations[piece.crystal]
-            assert station
-            run_rows = source.progress(int(piece.rows[-1:].sum()) + 1)[1] or 0
-            size = int(np.clip(run_rows // _READINGS, *_READING_EVENTS))
-            parts = even_parts(len(piece.rows), size)
-            waveforms = piece.waveforms() if plots else None
-            for own in parts[:: max(run_rows // (size * 2 * _READINGS), 1)]:
-                traces = None if waveforms is None else waveforms[own]
-                reading = read_channels(station, traces, located, own, piece.rows[own])
-                readings.setdefault(piece.crystal, []).append(reading)
-
-        stations.observe = observe
-        for block in stations.results(workers):
-            progress(events.name, *source.progress(block.first_row))
-        findings = [*source.findings, *stations.findings()]
-    seen = sorted(
-        (each for each, count in stations.events.items() if count), key=lambda each: each or 0
-    )
-    if not seen:
-        findings.append(Finding("lost-run", "the run holds no event; check the acquisition"))
-    lines = [_line(each, stations, readings.get(each, []), findings) for each in seen]
+    crystals, last_row = Processors(source, array, Options(), with_emitter=False), 0
+    try:
+        with Workers(threads) as workers:
+            blocks = _sampled_blocks(source, crystals.chunk_rows)
+            chunks = chunks_by_crystal(source, crystals.chunk_rows, workers, blocks=blocks)
+            for processed in process(chunks, crystals, workers):
+                crystal_id, rows = processed.chunk[:2]
+                last_row = int(rows.max(initial=last_row))
+                done, run_rows = source.progress(last_row + 1)
+                progress(source.path.name, done, run_rows)
+                if (crystal := crystals.by_crystal[crystal_id]).monitor:
+                    found = _readings(processed, crystal, run_rows or 0, bool(plots))
+                    readings.setdefault(crystal_id, []).extend(found)
+    except FaultError as fault:
+        return Checked([Finding(fault.kind, str(fault))], [])
+    findings, lines = crystals.findings(), []
+    for crystal_id, crystal in sorted(crystals.by_crystal.items(), key=lambda item: item[0] or 0):
+        is_alone = len(crystals.by_crystal) == 1
+        kinds = [finding.kind for finding in findings if is_alone or finding.crystal == crystal_id]
+        if crystal.events:
+            lines.append(_summary(crystal_id, crystal, readings.get(crystal_id, []), kinds))
+    if not lines:
+        findings += [Finding("lost-run", "the run holds no event", advice="check the acquisition")]
     if plots:
         from psatool.evaluate.check_plots import array_page, crystal_page
 
         if len(readings) == 1:
-            figure = crystal_page(events.name, next(iter(readings.values())), findings)
+            figure = crystal_page(source.path.name, next(iter(readings.values())), findings)
         else:
-            figure = array_page(events.name, readings, lines, findings)
-        save_figure(figure, plots / PAGE, record)
+            figure = array_page(source.path.name, readings, lines, findings, last_row + 1)
+        save_figure(figure, plots[0] / PAGE, plots[1])
     return Checked(findings, lines)

@@ -14,13 +14,15 @@ from typing import Any, Protocol
 from psatool.core.errors import PsaError, install_command
 from psatool.core.threads import Progress, no_progress
 from psatool.core.version import __version__
-from psatool.io.claim import CLUSTER_RUN
+from psatool.io.files.claim import CLUSTER_RUN
 from psatool.pipeline.batch import Outcome, failure
 
 CONNECT_TIMEOUT_S, _POLL_S = 20, 0.1
 
 
 class Portable(Protocol):
+    """A task that can be sent to a worker: one file's, or one crystal's."""
+
     @property
     def name(self) -> str: ...
 
@@ -37,36 +39,41 @@ def _on_worker(task: Portable, run: str) -> Outcome:
     return task.perform()
 
 
-def _envoy() -> Callable[..., Any]:
-    """A nested function travels as code, so it runs even where psatool is missing. It performs a
-    pickled call, or else says what is wrong with that installation."""
+def _version_checked_call() -> Callable[..., Any]:
+    """Return a function that runs a pickled call, or says how that machine's psatool differs.
 
-    def envoy(version: str, call: bytes | None = None) -> Any:
+    It is nested so that Dask sends its code, which then runs even where psatool is missing.
+    """
+
+    def checked_call(version: str, call: bytes | None = None) -> Any:
         try:
-            from psatool import __version__ as theirs
+            from psatool import __version__ as installed
         except ImportError:
             return "lacks psatool"
-        if theirs != version:
-            return f"has psatool {theirs}, not {version}"
+        if installed != version:
+            return f"has psatool {installed}, not {version}"
         if call is None:
             return None
         function, *arguments = pickle.loads(call)
         return pickle.dumps(function(*arguments))
 
-    return envoy
+    return checked_call
 
 
 def _require_same_psatool(client: Any) -> None:
-    problems = {"the scheduler": client.run_on_scheduler(_envoy(), __version__)}
-    with suppress(TimeoutError):  # a frozen worker; any other is caught by its first task
-        asked = client.sync(client._run, _envoy(), __version__, callback_timeout=CONNECT_TIMEOUT_S)
-        problems |= {f"the worker {address}": each for address, each in asked.items()}
+    problems = {"the scheduler": client.run_on_scheduler(_version_checked_call(), __version__)}
+    with suppress(TimeoutError):  # a worker is frozen; each task checks the version again
+        asked = client.sync(
+            client._run, _version_checked_call(), __version__, callback_timeout=CONNECT_TIMEOUT_S
+        )
+        problems |= {f"the worker {address}": answer for address, answer in asked.items()}
     for who, problem in problems.items():
         if problem:
             raise PsaError(f"{who} {problem}; install the same version everywhere")
 
 
 def _outcome(task: Portable, future: Any) -> Outcome:
+    """Unpack a finished task's outcome, with its paths as the user gave them."""
     try:
         answer = future.result()
     except (CancelledError, OSError):
@@ -81,7 +88,10 @@ def _outcome(task: Portable, future: Any) -> Outcome:
 
 
 def perform_on_cluster(tasks: Sequence[Portable], address: str) -> Iterator[Outcome]:
-    """In the order in which they finish. The scheduler repeats the task of a worker that dies."""
+    """Run tasks on the Dask cluster at `address`, and yield their outcomes as they finish.
+
+    The scheduler repeats the task of a worker that dies.
+    """
     try:
         import distributed
     except ImportError:
@@ -101,12 +111,12 @@ def perform_on_cluster(tasks: Sequence[Portable], address: str) -> Iterator[Outc
         run, waiting = secrets.token_hex(8), {}
         for task in tasks:
             call = pickle.dumps((_on_worker, task.portable(), run))
-            waiting[client.submit(_envoy(), __version__, call, pure=False)] = task
+            waiting[client.submit(_version_checked_call(), __version__, call, pure=False)] = task
         while waiting:
             time.sleep(_POLL_S)
             if client.status != "running":
                 raise ConnectionError
-            for future in [each for each in waiting if each.done()]:
+            for future in [future for future in waiting if future.done()]:
                 yield _outcome(waiting.pop(future), future)
     except (CancelledError, OSError, distributed.client.ClosedClientError):
         raise PsaError(

@@ -1,5 +1,6 @@
-"""`learn` or `calibrate` for every crystal of a run, and the array file of the results."""
+"""Run `learn` or `calibrate` for every crystal of a run, and list the results in an array file."""
 
+import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -8,30 +9,35 @@ from typing import Any, NamedTuple
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
-from psatool.core.numbering import Family
 from psatool.core.threads import Progress, no_progress
-from psatool.io.array_file import ArrayFile, Entry
-from psatool.io.atomic import check_destination
-from psatool.io.claim import claim
-from psatool.io.existing import Existing
-from psatool.io.hdf5 import read_provenance
-from psatool.io.text import read_text
+from psatool.detector.crystal_ids import Family
+from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
+from psatool.io.files.atomic import check_destination
+from psatool.io.files.claim import claim
+from psatool.io.files.existing import Existing
+from psatool.io.files.pictures import is_psatool_figure
+from psatool.io.files.text import read_text
+from psatool.io.hdf5.reading import read_provenance
 from psatool.pipeline.batch import (
     Outcome,
     State,
-    guarded,
-    left_to,
+    busy_outcome,
+    outcome_of,
     why_out_of_date,
     with_absolute_paths,
 )
-from psatool.pipeline.learning import LearningJob
-from psatool.pipeline.runs import family_of, open_run, shape_findings
+from psatool.pipeline.configuration import family_of, shape_findings
+from psatool.pipeline.learning import PLOTS, LearningJob
+from psatool.pipeline.runs import open_events
 
 ARRAY_NAME, _HEADING = "array.toml", "Written by psatool. Paths are relative to this file."
 _PRODUCTS = {"learn": "basis", "calibrate": "calibration"}
+_LOCK_WAIT_S = 60  # for the array file, which another command holds for only milliseconds
 
 
 class CrystalTask(NamedTuple):
+    """One crystal's `learn` or `calibrate`, on the files that hold its events."""
+
     job: LearningJob
     events: list[Path]
     folder: Path
@@ -47,16 +53,17 @@ class CrystalTask(NamedTuple):
         return self.folder / f"{_PRODUCTS[self.job.command]}-{self.job.crystal_id}.h5"
 
     def portable(self) -> "CrystalTask":
-        job, drawing = with_absolute_paths(self.job), self.job.crystal
-        if drawing and Path(drawing).exists():
-            job = replace(job, crystal=str(Path(drawing).absolute()))
-        events, plots = [each.absolute() for each in self.events], self.plots
+        """A copy that a cluster's worker can perform."""
+        job, geometry = with_absolute_paths(self.job), self.job.crystal
+        if geometry and Path(geometry).exists():
+            job = replace(job, crystal=str(Path(geometry).absolute()))
+        events, plots = [path.absolute() for path in self.events], self.plots
         return CrystalTask(
             job, events, self.folder.absolute(), plots and plots.absolute(), self.overwrite
         )
 
     def perform(self, progress: Progress = no_progress) -> Outcome:
-        return guarded(self.name, lambda: self._claimed(progress))
+        return outcome_of(self.name, lambda: self._claimed(progress))
 
     def _claimed(self, progress: Progress) -> Outcome:
         try:
@@ -65,9 +72,10 @@ class CrystalTask(NamedTuple):
         except BusyError as busy:
             if busy.path != self.output.resolve():
                 raise
-            return left_to(busy, self.name, self.output)
+            return busy_outcome(busy, self.name, self.output)
 
     def _update(self, progress: Progress) -> Outcome:
+        """Fit the crystal, unless its output is up to date. The caller holds the lock."""
         job, output = self.job.resolved(self.events), self.output
         made: dict[str, Any] = {}
         with suppress(PsaError):
@@ -77,28 +85,63 @@ class CrystalTask(NamedTuple):
         if not (reason or self.overwrite):
             return Outcome(self.name, State.SKIPPED, str(output), "up to date")
         plots = self.plots and self.plots / f"crystal-{job.crystal_id}"
-        ours = made.get("command") == job.command or not output.exists()
-        job.check(self.events, [output], plots, self.overwrite or ours)
+        may_replace = self.overwrite or made.get("command") == job.command
+        if job.command == "calibrate" and _updates_in_place(job, self.folder):
+            # The array file names this calibration, but calibrate does not read it.
+            check_destination(output, self.events, may_replace)
+        else:
+            job.check(self.events, [output], None, may_replace)
+        if plots:
+            figures = filter(Path.exists, (plots / name for name in PLOTS))
+            job.check(
+                self.events, [], plots, self.overwrite or all(map(is_psatool_figure, figures))
+            )
         if job.command == "learn":
             findings = job.learn(self.events, output, None, plots, progress).findings
         else:
-            findings = job.calibrate(self.events, output, progress)[1]
-        own = [each for each in findings if not each.facts]  # the file's have been said once
-        return Outcome(self.name, State.DONE, str(output), reason, findings=own)
+            findings = job.calibrate(self.events, output, progress)[-1]
+        # Findings with facts concern the whole file, and were reported when the tasks were planned.
+        findings = [finding for finding in findings if not finding.facts]
+        return Outcome(self.name, State.DONE, str(output), reason, findings=findings)
+
+
+def _updates_in_place(job: LearningJob, folder: Path) -> bool:
+    """Whether the job's --array is the array file that psatool wrote into its --out-dir."""
+    path = folder / ARRAY_NAME
+    return job.array is not None and job.array.resolve() == path.resolve() and _is_psatools(path)
+
+
+def _is_psatools(array_file: Path) -> bool:
+    return array_file.is_file() and read_text(array_file).startswith(f"# {_HEADING}")
+
+
+def _earlier_array(
+    job: LearningJob, events: list[Path], folder: Path, overwrite: bool
+) -> ArrayFile:
+    """Read what earlier commands listed in the folder's array file; refuse anyone else's file."""
+    path = folder / ARRAY_NAME
+    if folder.is_dir():
+        inputs = events if _updates_in_place(job, folder) else [*events, *job.read_array().files]
+        check_destination(path, inputs, overwrite or _is_psatools(path))
+    try:
+        if _is_psatools(path):
+            return read_array_file(path, check_files=False)
+    except PsaError:
+        if not overwrite:
+            raise
+    return ArrayFile(Entry())
 
 
 def plan_crystals(
     job: LearningJob, events: list[Path], folder: Path, plots: Path | None, overwrite: bool
 ) -> tuple[list[CrystalTask], list[Finding]]:
-    """A task for each crystal, and what is wrong with the files."""
-    array, findings, target = job.read_array(), list[Finding](), folder / ARRAY_NAME
-    if folder.is_dir():
-        ours = target.is_file() and read_text(target).startswith(f"# {_HEADING}")
-        check_destination(target, [*events, *array.files], overwrite or ours)
+    """Make a task for each crystal in the files, and list what is wrong with the files."""
+    array, findings = job.read_array(), list[Finding]()
+    _earlier_array(job, events, folder, overwrite)  # fail now, and not after hours of work
     files: dict[int, list[Path]] = {}
     for path in events:
-        source, only = open_run(path, job.layout, array, job.crystal_id)
-        with source:
+        with open_events([path], job.layout, array, job.crystal_id) as source:
+            only = source.crystal_id
             crystals = source.census().counts if source.has_crystals else Counter([only])
         findings += source.findings
         for crystal in crystals:
@@ -116,18 +159,64 @@ def plan_crystals(
     return tasks, [*findings, *shape_findings(users, family_of(source, array))]
 
 
-def write_array(job: LearningJob, tasks: list[CrystalTask], outcomes: list[Outcome]) -> Path:
-    """A crystal that failed keeps what it had."""
-    old, path = job.read_array(), tasks[0].folder / ARRAY_NAME
-    new = ArrayFile(Entry())
-    new.frames, new.crystals = old.frames, {id: old.entry(id) for id in old.crystals}
-    new.default = old.default._replace(calibration=None)
+def _merged_array(job: LearningJob, tasks: list[CrystalTask], outcomes: list[Outcome]) -> ArrayFile:
+    """Combine the job's array file, the folder's earlier results, and the tasks' new ones."""
+    given, folder = job.read_array(), tasks[0].folder
+    earlier = _earlier_array(job, [], folder, tasks[0].overwrite)
+    merged = ArrayFile(given.default._replace(calibration=None))
+    merged.frames = given.frames or earlier.frames
+    merged.emitter = earlier.emitter.replaced(given.emitter)
+    merged.crystals = {crystal: given.entry(crystal) for crystal in given.crystals}
+    for crystal in earlier.crystals:
+        entry = earlier.entry(crystal)
+        # A result that has been deleted is dropped, or `locate` would refuse the whole array.
+        if entry.basis and not entry.basis.exists():
+            entry = entry._replace(basis=given.entry(crystal).basis, calibration=None)
+        if entry.calibration and not entry.calibration.exists():
+            entry = entry._replace(calibration=None)
+        has_result = any(
+            path and path.parent == folder for path in (entry.basis, entry.calibration)
+        )
+        if has_result or crystal not in given.crystals:
+            merged.crystals[crystal] = entry
     for task, outcome in zip(tasks, outcomes, strict=True):
+        assert task.job.crystal_id is not None
         crystal = task.job.crystal_id
-        assert crystal is not None
-        entry = old.entry(crystal)
-        if outcome.status != State.FAILED and task.output.exists():
-            entry = entry._replace(**{"calibration": None, _PRODUCTS[job.command]: task.output})
-        new.crystals[crystal] = entry
-    new.save(path, _HEADING)
-    return path
+        old = merged.crystals.setdefault(crystal, given.entry(crystal))
+        if not (outcome.output and task.output.exists()):
+            continue
+        if job.command == "learn":
+            # A calibration holds only for the basis that it was fitted against.
+            unchanged = outcome.status == State.SKIPPED and old.basis == task.output
+            calibration = old.calibration if unchanged else None
+            new = given.entry(crystal)._replace(basis=task.output, calibration=calibration)
+        else:
+            new = given.entry(crystal)._replace(calibration=task.output)
+            learnt = folder / f"basis-{crystal}.h5"
+            if old.basis == learnt and new.basis and new.basis.resolve() != learnt.resolve():
+                outcome.needs_attention = True
+                outcome.reason = (
+                    f"{ARRAY_NAME} now names {new.basis}, which it was calibrated against, and not "
+                    f"{learnt}; to use that, repeat learn, and calibrate with --array "
+                    f"{folder / ARRAY_NAME}"
+                )
+        merged.crystals[crystal] = new
+    return merged
+
+
+def write_array(job: LearningJob, tasks: list[CrystalTask], outcomes: list[Outcome]) -> Path:
+    """Add the tasks' results to the array file in their folder, and return its path.
+
+    A crystal that failed, or that has no task, keeps what it had. The file is read and written
+    under its lock, so that commands that share the folder do not undo each other's work.
+    """
+    path, deadline = tasks[0].folder / ARRAY_NAME, time.monotonic() + _LOCK_WAIT_S
+    while True:
+        try:
+            with claim(path):
+                _merged_array(job, tasks, outcomes).save(path, _HEADING)
+            return path
+        except BusyError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)

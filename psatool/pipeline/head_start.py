@@ -1,5 +1,7 @@
-"""The fit takes longer to compile than all else together. So when a run finds that it must
-compile, a second process starts on the fit, and leaves it in the cache."""
+"""Compile the fit in a second process, while a first run compiles the other kernels.
+
+The fit takes longer to compile than all else together. The other process leaves it in the cache.
+"""
 
 import os
 import sys
@@ -11,7 +13,7 @@ from subprocess import DEVNULL, PIPE, Popen
 
 import numpy as np
 
-from psatool.basis.store import load_basis
+from psatool.basis.store import load_crystal_basis
 from psatool.core.compiling import when_compiling
 from psatool.core.options import Options
 from psatool.core.recording import Recording
@@ -22,7 +24,7 @@ from psatool.kernels.preprocess.traces import as_traces
 
 @contextmanager
 def head_start(basis: Path) -> Iterator[None]:
-    """If the other process fails, this one compiles the fit itself."""
+    """Start the second process if this one begins to compile. Its failure only costs time."""
     command, others = [sys.executable, "-P", "-m", __name__, str(basis)], list[Popen[bytes]]()
 
     def start() -> None:
@@ -40,7 +42,7 @@ def head_start(basis: Path) -> Iterator[None]:
 
 
 def _fit_no_events(path: Path) -> None:
-    basis = load_basis(path)
+    basis = load_crystal_basis(path)
     channels, samples = basis.channels, basis.layout.window
     recording = Recording(channels, samples, basis.layout.sample_period_ns)
     traces = as_traces(np.zeros((0, channels, samples), np.float32))
@@ -48,7 +50,7 @@ def _fit_no_events(path: Path) -> None:
 
 
 def _end_with_the_run() -> None:
-    """Its pipe closes however it ends."""
+    """Exit when the pipe from the parent closes, which it does however the parent ends."""
     os.read(0, 1)
     os._exit(1)
 

@@ -1,4 +1,4 @@
-"""A crystal's TOML description, checked."""
+"""A crystal's TOML description, and its validation. docs/simulator.md explains the keys."""
 
 import difflib
 from pathlib import Path
@@ -10,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
 from psatool.core.recording import MAX_CHANNELS
-from psatool.io.hdf5 import about
-from psatool.io.toml import read_toml
+from psatool.io.files.toml import read_toml
+from psatool.io.hdf5.reading import about
 
 SHIPPED = Path(__file__).parent / "shipped"
 CARRIERS = ("electrons_100", "electrons_111", "holes_100", "holes_111")
@@ -22,6 +22,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Length = Annotated[Number, Field(gt=0, le=300)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Tilt = Annotated[Number, Field(ge=-10, le=10)]
+Trapping = Annotated[Number, Field(ge=0, le=20)]
 Factor = Annotated[Number, Field(ge=0.2, le=5)]
 Corners = Annotated[list[tuple[Number, Number]], Field(min_length=3)]
 Speeds = list[Annotated[Number, Field(gt=0, le=1)]]
@@ -59,8 +60,8 @@ class Geometry(_Section):
     bore_offset_mm: tuple[Number, Number] = (0.0, 0.0)
     bore_tilt_deg: tuple[Tilt, Tilt] = (0.0, 0.0)
     contact_thickness_mm: Number = 0.0
-    front_corners_mm: Corners
-    back_corners_mm: Corners
+    front_corners_mm: Corners | None = None  # without both, a plain cylinder
+    back_corners_mm: Corners | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -76,6 +77,12 @@ class Geometry(_Section):
         _require(
             self.bore_rounding_mm <= self.bore_radius_mm,
             "bore_rounding_mm must not exceed bore_radius_mm",
+        )
+        if not (self.front_corners_mm or self.back_corners_mm):
+            return self
+        _require(
+            self.front_corners_mm and self.back_corners_mm,
+            "give both front_corners_mm and back_corners_mm, or neither",
         )
         front, back = np.array(self.front_corners_mm), np.array(self.back_corners_mm)
         _require(len(front) == len(back), "front_corners_mm and back_corners_mm differ in number")
@@ -107,25 +114,32 @@ def _cross(a: Array, b: Array) -> Array:
 class Segmentation(_Section):
     layers_mm: Annotated[list[Length], Field(min_length=1)]
     numbering: Literal["by-layer", "by-sector"]
+    sectors: Annotated[int, Field(strict=True, ge=1)] | None = (
+        None  # by default, one for each corner
+    )
     sector_turn_deg: Annotated[Number, Field(ge=-30, le=30)] = 0.0
 
 
 class Electrostatics(_Section):
+    type: Literal["n", "p"] = "n"
     bias_v: Annotated[Positive, Field(le=1e5)]
     impurity_per_cm3: NotNegative
     impurity_gradient_per_cm4: Number = 0.0
     impurity_bow_per_cm3: Number = 0.0
     impurity_radial_per_cm3: Number = 0.0
+    impurity_sideways_per_cm4: tuple[Number, Number] = (0.0, 0.0)
     back_charge_per_cm2: Number = 0.0
 
-    def impurity(self, geometry: Geometry, radius_mm: Array, z_mm: Array) -> Array:
-        """Per cm³. The bow is greatest half-way along, and the radial part at `radius_mm`."""
+    def impurity(self, geometry: Geometry, points_mm: Array) -> Array:
+        """Impurities per cm³. The bow peaks at mid-length, and the radial term at the surface."""
+        radius_mm, z_mm = np.hypot(*points_mm[:, :2].T), points_mm[:, 2]
         along = z_mm / geometry.length_mm
         return (
             self.impurity_per_cm3
             + self.impurity_gradient_per_cm4 * z_mm / 10
             + self.impurity_bow_per_cm3 * 4 * along * (1 - along)
             + self.impurity_radial_per_cm3 * (radius_mm / geometry.radius_mm) ** 2
+            + points_mm[:, :2] @ self.impurity_sideways_per_cm4 / 10
         )
 
 
@@ -152,7 +166,7 @@ class Mobility(_Section):
     mun: Number = 0.0
 
     def speed(self, field: Array) -> Array:
-        """In mm/ns, for a field in V/cm."""
+        """Drift speed in mm/ns, for a field in V/cm."""
         saturating = self.mu0 / (1 + (field / self.e0) ** self.beta) ** (1 / self.beta)
         return (saturating - self.mun) * field * 1e-8
 
@@ -171,9 +185,9 @@ class Mobilities(_Section):
 
 
 class Factors(_Section):
-    """On the speeds; and on the field that each carrier feels, which temperature changes.
+    """Factors on the drift speeds, and on the field (`*_field`), which imitate temperature.
 
-    The last six are those of `kernels.simulation.velocity.off_axis`.
+    The last six are the `factors` of `kernels.simulation.velocity.off_axis`.
     """
 
     electrons_100: Factor = 1.0
@@ -192,6 +206,10 @@ class Factors(_Section):
 
 class Drift(_Section):
     lattice_angle_deg: Number
+    lattice_tilt_deg: tuple[Tilt, Tilt] = (0.0, 0.0)
+    electrons_trapped_per_m: Trapping = 0.0
+    holes_trapped_per_m: Trapping = 0.0
+    cloud_mm: Annotated[Number, Field(ge=0, le=3)] = 0.0
     factors: Factors = Factors()
     table: SpeedTable | None = None
     mobility: Mobilities | None = None
@@ -215,12 +233,21 @@ class Crystal(_Section):
     preamplifier: Preamplifier
 
     @property
+    def sectors(self) -> int:
+        return len(self.geometry.front_corners_mm or ()) or self.segmentation.sectors or 0
+
+    @property
     def segments(self) -> int:
-        """Their number, which is also the core's channel."""
-        return len(self.segmentation.layers_mm) * len(self.geometry.front_corners_mm)
+        """The number of segments, which is also the core's channel."""
+        return len(self.segmentation.layers_mm) * self.sectors
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        _require(self.sectors, "a crystal without corners needs segmentation.sectors")
+        _require(
+            self.segmentation.sectors in (None, self.sectors),
+            "segmentation.sectors must be the number of corners, or be left out",
+        )
         length, layers = self.geometry.length_mm, sum(self.segmentation.layers_mm)
         _require(
             abs(layers - length) < 0.01,
@@ -228,7 +255,7 @@ class Crystal(_Section):
         )
         _require(
             self.segments < MAX_CHANNELS,
-            f"layers_mm and the corners make {self.segments} segments, over {MAX_CHANNELS - 1}",
+            f"layers_mm and the sectors make {self.segments} segments, over {MAX_CHANNELS - 1}",
         )
         at_back = self.field.impurity_per_cm3 + self.field.impurity_gradient_per_cm4 * length / 10
         _require(
@@ -254,7 +281,7 @@ def parse_crystal(values: dict[str, Any]) -> Crystal:
 
 
 def crystal_path(name: str) -> Path:
-    """The file of a shipped crystal, or else the file of this name."""
+    """The file of the shipped crystal called `name`, or else `name` as a path."""
     shipped = {path.stem: path for path in sorted(SHIPPED.glob("*.toml"))}
     if name.lower() in shipped:
         return shipped[name.lower()]

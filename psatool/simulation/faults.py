@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, Table
 from psatool.core.chain import Response
 from psatool.electronics.response import NOISE_LAGS, autoregression, ideal_response
 from psatool.simulation.description import Crystal
 from psatool.simulation.geometry import shape_of
 
+_FANO_KEV = 3.3e-4  # the variance of the charge, in keV², for each keV that is deposited
+_FILTER_NOISE_KEV, _FILTER_GAINS = 0.43, 1e-3  # the σ of a digitiser's energies, and of their gains
+
 
 def typical_faults(crystal: Crystal, noise: float, seed: int) -> Response:
-    """`noise` is in counts. The sizes are listed in docs/calibration.md."""
+    """Draw a response with `noise` counts rms, and faults as listed in docs/calibration.md."""
     channels, core = crystal.segments + 1, crystal.segments
     rng = np.random.default_rng([seed, 2**32])
     layout = shape_of(crystal).channels
@@ -34,8 +37,11 @@ def typical_faults(crystal: Crystal, noise: float, seed: int) -> Response:
 
 
 def coloured_noise(response: Response, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """In counts, for (events, channels, samples)."""
+    """Draw the response's correlated noise, in counts, of `shape` (events, channels, samples)."""
     noise = rng.standard_normal(shape, np.float32)
+    if response.shared_noise.any():
+        values, vectors = np.linalg.eigh(np.eye(shape[1]) + response.shared_noise)
+        noise = (vectors * np.sqrt(values.clip(min=0))).astype(np.float32) @ noise
     if response.noise_correlation.any():
         a1, a2, innovation = autoregression(response.noise_correlation)
         first = a1 / (1 - a2)
@@ -46,3 +52,25 @@ def coloured_noise(response: Response, shape: tuple[int, ...], rng: np.random.Ge
                 a1 * noise[:, :, t - 1] + a2 * noise[:, :, t - 2] + innovation * noise[:, :, t]
             )
     return noise * response.noise[:, None].astype(np.float32)
+
+
+def digitiser_energies(
+    event: Array,
+    charges: Array,
+    count: int,
+    response: Response | None,
+    seed: int,
+    rng: np.random.Generator,
+) -> Table:
+    """The columns `core_energy` and `segment_energy` of `count` events, from their hits' `charges`.
+
+    Those are (hits, channels) in keV, and `event` numbers them. An imperfect `response` adds its
+    crosstalk, and gains that were calibrated to 0.1%.
+    """
+    kev, deposits = np.zeros((count, charges.shape[1])), charges[:, -1:].clip(min=1e-3)
+    np.add.at(kev, event, charges * rng.normal(1, np.sqrt(_FANO_KEV / deposits)))
+    if response:
+        gains = np.random.default_rng([seed, 2**32 + 3]).normal(1, _FILTER_GAINS, kev.shape[1])
+        kev = (kev + kev @ response.proportional.T) * gains * ~response.dead
+    kev = (kev + rng.normal(0, _FILTER_NOISE_KEV, kev.shape)).astype(np.float32)
+    return {"core_energy": kev[:, -1], "segment_energy": kev[:, :-1]}

@@ -10,18 +10,16 @@ from platformdirs import user_cache_path
 
 from psatool.core.digest import digest_with_imports
 from psatool.core.errors import PsaError
-from psatool.io.output import provenance
-from psatool.io.records import StoredArrays, assemble, flatten, save_arrays
+from psatool.io.hdf5.records import StoredArrays, assemble, flatten, save_arrays
+from psatool.io.hdf5.writing import provenance
 from psatool.kernels.simulation.drift import Fields
 
 
 def cached_fields(description: dict[str, Any], solve: Callable[[], Fields]) -> Fields:
-    """`description` is everything that the fields depend on."""
+    """Load the fields that `description` determines, or `solve` and store them."""
     solver = [digest_with_imports(f"simulation.{name}") for name in ("poisson", "geometry")]
-    key = hashlib.sha256(json.dumps([description, solver], sort_keys=True).encode()).hexdigest()[
-        :20
-    ]
-    path = user_cache_path("psatool") / f"fields-{key}.h5"
+    key = hashlib.sha256(json.dumps([description, solver], sort_keys=True).encode()).hexdigest()
+    path = user_cache_path("psatool") / f"fields-{key[:20]}.h5"
     if not path.is_absolute():  # there is no home directory
         return solve()
     with suppress(PsaError, OSError), closing(StoredArrays(path, "fields")) as stored:

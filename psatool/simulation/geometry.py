@@ -1,4 +1,4 @@
-"""Points in a crystal."""
+"""Which points lie in a crystal and in which segment, and grids of such points. Units are mm."""
 
 import math
 
@@ -14,7 +14,10 @@ MAX_GRID_POINTS = 1_000_000
 
 def shape_of(crystal: Crystal) -> Shape:
     geometry, layers = crystal.geometry, crystal.segmentation.layers_mm
-    front = np.array(geometry.front_corners_mm)
+    # A cylinder's corners lie far outside it, in the middle of its sectors.
+    angles = 2 * np.pi * (np.arange(crystal.sectors) + 0.5) / crystal.sectors
+    outside = 3 * geometry.radius_mm * np.column_stack([np.cos(angles), np.sin(angles)])
+    front = np.array(geometry.front_corners_mm or outside)
     order = "C" if crystal.segmentation.numbering == "by-layer" else "F"
     channels = np.arange(crystal.segments).reshape((len(layers), -1), order=order)  # type: ignore[call-overload]
     thickness = geometry.contact_thickness_mm
@@ -31,8 +34,8 @@ def shape_of(crystal: Crystal) -> Shape:
         geometry.bore_offset_mm,
         (math.tan(tilt_x), math.tan(tilt_y)),
         front,
-        np.array(geometry.back_corners_mm),
-        float(np.sign(np.linalg.det(front[:2]))),
+        np.array(geometry.back_corners_mm or outside),
+        float(np.sign(np.linalg.det(front[:2]))) if geometry.front_corners_mm else 1.0,
         (math.cos(turn), math.sin(turn)),
         np.cumsum(layers),
         np.ascontiguousarray(channels),
@@ -58,7 +61,7 @@ def inside(shape: Shape, points: Array) -> Array:
 
 
 def lattice(shape: Shape, step: float, margin: int = 0) -> Array:
-    """(nx, ny, nz, 3): the centres of cubes that fill the crystal's box, and `margin` more."""
+    """Centres (nx, ny, nz, 3) of the cubes that fill the crystal's box, plus `margin` layers."""
     half, depth = int(np.ceil(shape.radius / step)), int(np.ceil(shape.length / step - 1e-6))
     across = (np.arange(-half - margin, half + margin) + 0.5) * step
     along = (np.arange(-margin, depth + margin) + 0.5) * step

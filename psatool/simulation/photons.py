@@ -1,61 +1,34 @@
-"""Gamma rays from a source in front of the crystal: Compton scattering, absorption and escape.
+"""Gamma rays from a point: Compton scattering, absorption, pair production and escape.
 
-Electrons deposit their energy on the spot. Rayleigh scattering, binding and pair production are
-left out; the last is about 1% of interactions at the highest line.
+Electrons and positrons deposit their energy on the spot. Rayleigh scattering and binding are left
+out.
 """
 
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.emitter import Emitter
+from psatool.core.errors import PsaError
+from psatool.core.germanium import ELECTRON_KEV, absorption_per_mm, pairs_per_mm, scattering_per_mm
 from psatool.kernels.simulation.shape import Shape
 from psatool.simulation.geometry import inside
 
-# Each line's energy in keV and its photons per 100 decays, from the DDEP evaluations.
-LINES = {
-    "co60": {1173.2: 99.85, 1332.5: 99.98},
-    "cs137": {661.7: 85.0},
-    "eu152": {
-        121.8: 28.4, 244.7: 7.55, 344.3: 26.6, 411.1: 2.24, 444.0: 3.12, 778.9: 13.0,
-        867.4: 4.24, 964.1: 14.5, 1085.8: 10.1, 1112.1: 13.4, 1408.0: 20.9,
-    },
-}  # fmt: skip
-SOURCE_MM = 200.0  # in front of the crystal, on its axis
-THRESHOLD_KEV, MERGED_MM, MOST_INTERACTIONS = 50.0, 1.0, 16
-
-# Germanium's photoabsorption in cm²/g, by keV: Elam, Ravel and Sieber (2002), as xraydb has it.
-_PHOTO = {
-    11.2: 192.4, 15: 90.43, 20: 41.45, 30: 13.36, 40: 5.844, 50: 3.045,
-    60: 1.775, 80: 0.7518, 100: 0.3836, 150: 0.1125, 200: 0.04734,
-    300: 0.01438, 400: 0.006413, 500: 0.003543, 600: 0.002239, 800: 0.001144,
-}  # fmt: skip
-_DENSITY, _ELECTRONS_PER_GRAM = 5.323, 6.02214e23 * 32 / 72.63
-_ELECTRON_KEV, _ELECTRON_CM = 510.999, 2.81794e-13
-
-
-def absorption_per_mm(kev: Array) -> Array:
-    """Beyond the table it goes on falling as its last step does."""
-    x, y = np.log(list(_PHOTO)), np.log(list(_PHOTO.values()))
-    beyond = (np.log(kev) - x[-1]).clip(min=0) * (y[-1] - y[-2]) / (x[-1] - x[-2])
-    return np.exp(np.interp(np.log(kev), x, y) + beyond) * _DENSITY / 10
-
-
-def scattering_per_mm(kev: Array) -> Array:
-    """The Klein-Nishina cross section of all the electrons."""
-    k = kev / _ELECTRON_KEV
-    log, m = np.log1p(2 * k), 1 + 2 * k
-    terms = (1 + k) / k**2 * (2 * (1 + k) / m - log / k) + log / (2 * k) - (1 + 3 * k) / m**2
-    return 2 * np.pi * _ELECTRON_CM**2 * terms * _ELECTRONS_PER_GRAM * _DENSITY / 10
+IN_FRONT = Emitter((0.0, 0.0, -200.0), 0.0, (0.0, 0.0, 1.0))  # at rest on the crystal's axis
+THRESHOLD_KEV = 50.0  # the trigger: an event that deposits less is dropped
+MERGED_MM = 1.0  # closer deposits cannot be resolved, and count as one hit
+MOST_INTERACTIONS = 16  # the last absorbs the photon
+_TRIES = 6  # photons that are emitted for each event that is wanted
 
 
 def scatter(kev: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The cosines of the angles, and the photons' new energies, by rejection."""
+    """Draw Compton scatterings by rejection. Returns cos θ and the new energies in keV."""
     cosines, waiting = np.zeros(len(kev)), np.arange(len(kev))
     while waiting.size:
         cosines[waiting] = cosine = rng.uniform(-1, 1, waiting.size)
-        kept = 1 / (1 + kev[waiting] / _ELECTRON_KEV * (1 - cosine))
+        kept = 1 / (1 + kev[waiting] / ELECTRON_KEV * (1 - cosine))
         chance = kept**2 * (kept + 1 / kept - 1 + cosine**2) / 2
         waiting = waiting[rng.random(waiting.size) > chance]
-    return cosines, kev / (1 + kev / _ELECTRON_KEV * (1 - cosines))
+    return cosines, kev / (1 + kev / ELECTRON_KEV * (1 - cosines))
 
 
 def _turned(directions: Array, cosines: Array, rng: np.random.Generator) -> Array:
@@ -64,49 +37,90 @@ def _turned(directions: Array, cosines: Array, rng: np.random.Generator) -> Arra
     return directions * cosines[:, None] + sideways * np.sqrt(1 - cosines**2)[:, None]
 
 
-def follow(shape: Shape, kev: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Each photon's interactions in order, padded with zeros: places and energies.
+def _enclosing_sphere(shape: Shape) -> tuple[Array, float]:
+    return np.array([0, 0, shape.length / 2]), float(np.hypot(shape.radius, shape.length / 2))
 
-    It flies as if germanium were everywhere, and interacts only where it really is.
+
+def emit(
+    shape: Shape, kev: Array, emitter: Emitter, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Send photons of these `kev`, in the emitter's frame, towards the crystal.
+
+    Returns a point on each one's way there, its direction, and its keV in the laboratory. A moving
+    emitter sends more of them forwards, so some are dropped.
     """
-    count, kev = len(kev), kev.astype(float)
-    radius, angle = shape.radius * np.sqrt(rng.random(count)), rng.uniform(0, 2 * np.pi, count)
-    at = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), np.zeros(count)])
-    towards = at + np.array([0, 0, SOURCE_MM])
-    towards /= np.linalg.norm(towards, axis=1, keepdims=True)
+    (centre, radius), source = _enclosing_sphere(shape), np.array(emitter.source_mm)
+    distance, beta = float(np.linalg.norm(centre - source)), emitter.beta or 0.0
+    widest = np.sqrt(1 - (radius / distance) ** 2) if distance > radius else -1.0
+    axis = (centre - source) / distance if distance else np.array([0, 0, 1.0])
+    towards = _turned(np.tile(axis, (len(kev), 1)), rng.uniform(widest, 1, len(kev)), rng)
+    shifts = np.sqrt(1 - beta**2) / (1 - beta * (towards @ np.array(emitter.beam_direction)))
+    kept = rng.random(len(kev)) < (shifts / shifts.max()) ** 2
+    return source + max(distance - radius, 0) * towards[kept], towards[kept], (kev * shifts)[kept]
+
+
+def follow(
+    shape: Shape, at: Array, towards: Array, kev: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Track photons. Returns their interaction points (mm) and deposits (keV), zero-padded.
+
+    A photon flies as if germanium were everywhere, but interacts only inside the crystal. Of a
+    pair's two annihilation photons, the second is tracked when the first has ended.
+    """
+    (centre, radius), count = _enclosing_sphere(shape), len(kev)
+    at, towards, kev = at.astype(float), towards.astype(float), kev.astype(float)
     places, deposits = np.zeros((count, MOST_INTERACTIONS, 3)), np.zeros((count, MOST_INTERACTIONS))
-    done, flying = np.zeros(count, int), np.arange(count)
+    done, flying, second = np.zeros(count, int), np.arange(count), np.full((2, count, 3), np.nan)
     while flying.size:
-        absorption = absorption_per_mm(kev[flying])
-        total = absorption + scattering_per_mm(kev[flying])
+        absorption, pairs = absorption_per_mm(kev[flying]), pairs_per_mm(kev[flying])
+        total = absorption + pairs + scattering_per_mm(kev[flying])
         at[flying] += towards[flying] * rng.exponential(1 / total)[:, None]
-        struck, (x, y, z) = inside(shape, at[flying]), at[flying].T
-        absorbed = struck & (rng.random(flying.size) * total < absorption)
-        absorbed |= struck & (done[flying] == MOST_INTERACTIONS - 1)
-        own = flying[struck]
-        cosines, left = scatter(kev[own], rng)
+        struck, chance = inside(shape, at[flying]), rng.random(flying.size) * total
+        absorbed = struck & ((chance < absorption) | (done[flying] == MOST_INTERACTIONS - 1))
+        rows, paired = flying[struck], (~absorbed & (chance < absorption + pairs))[struck]
+        cosines, left = scatter(kev[rows], rng)
+        cosines[paired], left[paired] = rng.uniform(-1, 1, paired.sum()), ELECTRON_KEV
         left[absorbed[struck]] = 0
-        places[own, done[own]], deposits[own, done[own]] = at[own], kev[own] - left
-        towards[own], kev[own], done[own] = _turned(towards[own], cosines, rng), left, done[own] + 1
-        flying = flying[~absorbed & (np.hypot(x, y) < shape.radius) & (z > 0) & (z < shape.length)]
+        places[rows, done[rows]] = at[rows]
+        deposits[rows, done[rows]] = kev[rows] - left * (1 + paired)
+        towards[rows], kev[rows] = _turned(towards[rows], cosines, rng), left
+        second[:, rows[paired]] = at[rows[paired]], -towards[rows[paired]]
+        done[rows] += 1
+
+        outward = at[flying] - centre
+        has_left = (np.linalg.norm(outward, axis=1) > radius) & (
+            (outward * towards[flying]).sum(1) > 0
+        )
+        ended, flying = flying[absorbed | has_left], flying[~absorbed & ~has_left]
+        ended = ended[np.isfinite(second[0, ended, 0]) & (done[ended] < MOST_INTERACTIONS)]
+        at[ended], towards[ended], kev[ended] = *second[:, ended], ELECTRON_KEV
+        second[:, ended], flying = np.nan, np.r_[flying, ended]
     return places, deposits
 
 
 def source_events(
-    shape: Shape, source: str, count: int, rng: np.random.Generator
+    shape: Shape,
+    lines: dict[float, float],
+    count: int,
+    rng: np.random.Generator,
+    emitter: Emitter = IN_FRONT,
 ) -> tuple[Array, Array, Array]:
-    """Each hit's event, position and energy, for so many photons that leave THRESHOLD_KEV.
+    """Draw `count` events above THRESHOLD_KEV. Returns each hit's event, position and energy.
 
-    A deposit within MERGED_MM of the hit before it is added to that.
+    `lines` gives each keV its intensity. An event's hits are in their true order, and a deposit
+    within MERGED_MM of the previous one is merged with it.
     """
-    lines, parts, found = LINES[source], [], 0
+    parts, found = [], 0
     while found < count:
         chances = np.array(list(lines.values())) / sum(lines.values())
-        places, deposits = follow(shape, rng.choice(list(lines), 3 * count, p=chances), rng)
+        kev = rng.choice(list(lines), _TRIES * max(count, 100), p=chances)
+        places, deposits = follow(shape, *emit(shape, kev, emitter, rng), rng)
         seen = deposits.sum(axis=1) >= THRESHOLD_KEV
+        if not seen.any():
+            raise PsaError(f"these photons leave less than the trigger's {THRESHOLD_KEV:g} keV")
         parts.append((places[seen], deposits[seen]))
         found += int(seen.sum())
-    places, deposits = (np.concatenate(each)[:count] for each in zip(*parts, strict=True))
+    places, deposits = (np.concatenate(arrays)[:count] for arrays in zip(*parts, strict=True))
     for k in range(MOST_INTERACTIONS - 1, 0, -1):
         near = np.linalg.norm(places[:, k] - places[:, k - 1], axis=1) < MERGED_MM
         larger = near & (deposits[:, k] > deposits[:, k - 1])

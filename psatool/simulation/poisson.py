@@ -23,6 +23,7 @@ from psatool.simulation.geometry import inside, lattice, regions, segments_at, s
 MAX_NODES = 10_000_000
 _CURVATURE = 1.602177e-19 / (16 * 8.854188e-12)  # V/mm² for one impurity per cm³: e / ε
 _MARGIN = 3  # nodes beyond the crystal, enough for the far corner of any cut cell
+# The largest change in a sweep, for potentials of order 1, that counts as converged.
 _TOLERANCE = 3e-6
 _MAX_SWEEPS = 20_000
 _DIRECTIONS = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -72,7 +73,10 @@ def solve_fields(crystal: Crystal, step: float, threads: int | None, progress: P
     weighting[:, crystal.segments + 1] = 0
     gradient = np.gradient(potential[rows], step)
     field = _extrapolate(-np.column_stack([g[filled] for g in gradient]), rows, filled, reached)
-    return Fields(points[0, 0, 0].copy(), step, rows, potential, field, weighting)
+    sign = np.float32(-1 if crystal.field.type == "p" else 1)  # of the bias and of the space charge
+    return Fields(
+        points[0, 0, 0].copy(), step, rows, potential * sign, aligned(field * sign), weighting
+    )
 
 
 def discretise(crystal: Crystal, shape: Shape, points: Array, filled: Array, step: float) -> System:
@@ -101,7 +105,7 @@ def discretise(crystal: Crystal, shape: Shape, points: Array, filled: Array, ste
         for offset in nearby:
             segment = segments_at(shape, places[cut] + theta[:, None] * direction + offset)
             sources[cut, segment] += 1 / theta / len(nearby)
-    impurity = crystal.field.impurity(crystal.geometry, np.hypot(*places[:, :2].T), places[:, 2])
+    impurity = crystal.field.impurity(crystal.geometry, places)
     at_back = places[:, 2] > shape.length - step
     impurity += at_back * crystal.field.back_charge_per_cm2 / (step / 10)
     sources[:, core + 1] = _CURVATURE * impurity * step**2
@@ -109,7 +113,10 @@ def discretise(crystal: Crystal, shape: Shape, points: Array, filled: Array, ste
 
 
 def solve(system: System, nodes_across: float, threads: int | None, progress: Progress) -> Array:
-    """(nodes, sources). `nodes_across`, between the contacts, sets the over-relaxation."""
+    """Solve for the potentials (nodes, sources) by successive over-relaxation.
+
+    `nodes_across`, the number of nodes between the contacts, sets the over-relaxation factor.
+    """
     omega = 2 / (1 + 1.7 / nodes_across)
 
     def solve_lanes(first: int) -> Array:
@@ -126,7 +133,7 @@ def solve(system: System, nodes_across: float, threads: int | None, progress: Pr
 
 
 def _require_depletion(bias: float, of_core: Array, of_charge: Array, system: System) -> None:
-    """Electrons gather wherever the potential has a maximum away from the core."""
+    """Raise unless the crystal is depleted: the potential has no maximum away from the core."""
     at_contact = system.diagonal > (system.neighbours < len(of_core)).sum(axis=1)
 
     def depleted(volts: float) -> bool:
@@ -148,7 +155,7 @@ def _require_depletion(bias: float, of_core: Array, of_charge: Array, system: Sy
 
 
 def _extrapolate(values: Array, rows: Array, filled: Array, reached: Array) -> Array:
-    """Continue `values` in straight lines to the nodes just outside, for interpolation."""
+    """Extrapolate `values` linearly to the nodes just outside the crystal, for interpolation."""
     result = aligned_zeros((int(reached.sum()), values.shape[1]))
     result[: len(values)] = values
     known, padded_rows = np.pad(filled, 2), np.pad(rows, 2)

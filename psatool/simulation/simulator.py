@@ -1,10 +1,10 @@
 """A crystal with its fields solved, ready to give pulses."""
 
-import math
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.spatial.transform import Rotation
 
 from psatool.core.arrays import Array
 from psatool.core.recording import blocks, require_sane_basis
@@ -19,11 +19,12 @@ from psatool.simulation.poisson import solve_fields
 
 _OFF_AXIS = ("110", "transverse", "110_transverse")
 START_NS = 100.0  # an unshifted pulse starts this far into a trace of 10 ns samples
+_COLLECTION_NS = 1200.0  # by when all charge has arrived
 TRACE_NS = 600.0  # the default length of a trace
 
 
 def speed_table(drift: Drift) -> Array:
-    """The `speeds` of `kernels.simulation.velocity`."""
+    """Drift speeds in mm/ns, (fields, carriers, 2), for `kernels.simulation.velocity`."""
     field = np.arange(0, HIGHEST_FIELD, 10 * FIELD_STEP)  # V/cm
 
     def speed(name: str) -> Array:
@@ -38,8 +39,16 @@ def speed_table(drift: Drift) -> Array:
     return np.column_stack(speeds).reshape(-1, 2, 2)
 
 
+def lattice_axes(drift: Drift) -> Array:
+    """The three <100> axes as rows: turned about z by the lattice's angle, and then tilted."""
+    towards_x, towards_y = drift.lattice_tilt_deg
+    turn = Rotation.from_rotvec([0, 0, drift.lattice_angle_deg], degrees=True)
+    tilt = Rotation.from_rotvec([-towards_y, towards_x, 0], degrees=True)
+    return np.ascontiguousarray((tilt * turn).as_matrix().T)
+
+
 def field_description(crystal: Crystal) -> dict[str, Any]:
-    """All that the fields depend on."""
+    """The parts of the description that the fields depend on."""
     return crystal.model_dump(include={"geometry", "segmentation", "field"})
 
 
@@ -52,35 +61,54 @@ class Simulator:
         progress: Progress = no_progress,
         fields: Fields | None = None,
     ) -> None:
-        """Without `fields`, they come from the user's cache, or are solved and kept there."""
+        """Use `fields` if given; otherwise load them from the user's cache, or solve them."""
         self.crystal, self.shape = crystal, shape_of(crystal)
         self.channels = crystal.segments + 1
         fields = fields or cached_fields(
             field_description(crystal) | {"field_step_mm": field_step_mm},
             lambda: solve_fields(crystal, field_step_mm, threads, progress),
         )
-        angle = math.radians(crystal.drift.lattice_angle_deg)
-        axis = math.cos(angle), math.sin(angle)
         off_axis = [
             [getattr(crystal.drift.factors, f"{carrier}_{name}") for name in _OFF_AXIS]
             for carrier in ("electrons", "holes")
         ]
         speeds = speed_table(crystal.drift)
-        self.medium = Medium(self.shape, fields, speeds, np.array(off_axis), axis)
+        trapping = (
+            crystal.drift.electrons_trapped_per_m / 1e3,
+            crystal.drift.holes_trapped_per_m / 1e3,
+        )
+        axes = lattice_axes(crystal.drift)
+        is_p_type = crystal.field.type == "p"
+        self.medium = Medium(
+            self.shape, fields, speeds, np.array(off_axis), axes, trapping, is_p_type
+        )
 
     def sampling(self, period_ns: float) -> Sampling:
-        """Through the crystal's own preamplifier, which does not decay."""
+        """Sampling through the preamplifier of the crystal's description, with no decay."""
         rise = np.full(self.channels, self.crystal.preamplifier.rise_ns)
         return Sampling(float(period_ns), rise, np.full(self.channels, np.inf))
 
     def pulses(
         self, positions: Array, shift_ns: Array, sampling: Sampling, samples: int
     ) -> InducedSignals:
-        """`shift_ns` broadcasts to (hits, channels)."""
+        """Unit-charge signals at `positions` (mm). `shift_ns` broadcasts to (hits, channels)."""
         # Shifts count from the middle of the first sample, whatever its length.
         start_ns = START_NS + (sampling.period_ns - 10) / 2 + shift_ns
         start = np.broadcast_to(start_ns, (len(positions), self.channels))
         return make_pulses(self.medium, positions, start, sampling, samples)
+
+    def collected(
+        self, positions: Array, trapping: tuple[float, float] | None = None
+    ) -> tuple[Array, Array]:
+        """The net charge (hits, channels) that unit charges finally leave, and their segments.
+
+        `trapping` replaces the crystal's own: the share of electrons and of holes for each mm.
+        """
+        medium = self.medium._replace(trapping=trapping) if trapping else self.medium
+        none = np.zeros(self.channels)
+        sampling = Sampling(_COLLECTION_NS, none, none + np.inf, step_ns=4.0)
+        pulses = make_pulses(medium, positions, np.tile(none, (len(positions), 1)), sampling, 2)
+        return pulses.waveforms[:, :, -1], pulses.segment
 
     def reference_signals(
         self, grid_mm: float, period_ns: float, threads: int | None, progress: Progress
@@ -104,7 +132,7 @@ class Simulator:
         return SignalSet(waveforms, points, period_ns, segment, True)
 
     def samples(self, period_ns: float) -> int:
-        """The default length of a trace: TRACE_NS, or more for a slow crystal."""
+        """The default number of samples in a trace: TRACE_NS, or more for a slow crystal."""
         probes = grid_points(self.shape, self.shape.radius / 8)
         drift_ns = self.pulses(probes, np.zeros(1), self.sampling(period_ns), 1).drift_ns
         needed = (

@@ -1,1 +1,1 @@
-"""`correct` against a given reference, for one block of traces."""
+"""Time-shift correction against a given reference (`psatool correct`), for a chunk of traces."""

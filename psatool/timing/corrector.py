@@ -1,9 +1,10 @@
-"""Measure and remove the time shift of blocks of traces."""
+"""Measure and remove the time shift of chunks of traces."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from psatool.basis.library import MIN_SAMPLES
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
 from psatool.core.options import Align, Options
@@ -12,8 +13,6 @@ from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.preprocess.traces import as_float32, limits_of
 from psatool.kernels.timing import shift
 from psatool.kernels.timing.interpolate import move_back
-
-MIN_SAMPLES = 8
 
 _METHODS = {
     "fit": shift.FIT,
@@ -32,7 +31,7 @@ class Corrected(NamedTuple):
 
 
 class Corrector:
-    """Compares one kind of recording with references of another. Threads may share it."""
+    """Times the events of `recording` against pulses of `reference`. Threads may share it."""
 
     def __init__(self, recording: Recording, reference: Recording, options: Options) -> None:
         if recording.channels != reference.channels:
@@ -64,7 +63,7 @@ class Corrector:
         )
 
     def measure(self, waveforms: Array, references: Array) -> shift.Shifts:
-        """Both are (rows, channels, samples); `references` has one row, or as many."""
+        """Time `waveforms` against one reference, or one each: (rows, channels, samples)."""
         lowest, highest = limits_of(waveforms.dtype)
         method = self.method._replace(lowest=lowest, highest=highest)
         return shift.measure_shifts(
@@ -83,7 +82,7 @@ class Corrector:
 
 
 def check_references(rows: int | None, references: int, first: Array) -> None:
-    """Refuse a number of references that fits neither use, or a lone one without a pulse."""
+    """Raise unless there is one reference per event, or a single one that holds a pulse."""
     if references not in (1, rows):
         raise PsaError(
             f"there are {references} references for {rows} events; give one, or one per event"

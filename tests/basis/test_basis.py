@@ -91,6 +91,12 @@ def test_a_saved_basis_gives_the_same_results(basis, basis_file):
     )
 
 
+def test_repr_describes_the_basis(basis):
+    assert repr(basis) == (
+        f"<Basis: 3456 points, 13 channels, {basis.layout.window} samples of 10 ns, not learnt>"
+    )
+
+
 def test_a_damaged_index_is_refused(basis_file, tmp_path):
     damaged = tmp_path / "damaged.h5"
     damaged.write_bytes(basis_file.read_bytes())

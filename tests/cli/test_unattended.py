@@ -108,7 +108,7 @@ def test_a_file_system_without_locks(tmp_path, events_file, basis_file, clean):
 
 
 def small_build(folder, name):
-    """A command with one small kernel to compile."""
+    """A command with two small kernels to compile."""
     points = toy.grid(4.0)[:12]
     signals = toy.write(folder / f"{name}-signals.h5", toy.pulses(points), position_mm=points)
     return [*COMMAND, "build-basis", signals, "-o", folder / f"{name}.h5", "--overwrite", "--quiet"]
@@ -119,7 +119,7 @@ def test_eight_cold_starts_and_then_a_damaged_cache(tmp_path):
     runs = [subprocess.Popen(small_build(tmp_path, k), env=env) for k in range(8)]
     assert [run.wait() for run in runs] == [0] * 8
     for pattern, size in (("*.nbi", 0), ("*.nbc", 100)):
-        (cached,) = (tmp_path / "cache").rglob(pattern)
+        cached, _ = (tmp_path / "cache").rglob(pattern)  # one for each kernel, not for each run
         os.truncate(cached, size)
         subprocess.run(small_build(tmp_path, 0), env=env, check=True)
         assert cached.stat().st_size > 100
@@ -239,21 +239,23 @@ def test_absurd_sizes(tmp_path, basis_file, shape):
     assert "claims shape" in line and "limit" in line
 
 
-def test_memory_in_use_does_not_grow_with_the_file(tmp_path, big_file, events_file, basis_file):
+def test_memory_in_use_does_not_grow_with_the_file(tmp_path, big_file, waveforms, basis_file):
     """Counts allocations, which unlike the benchmark's peak memory do not vary between runs."""
     script = (
         "import atexit, runpy, tracemalloc, psatool.pipeline.jobs\n"
         "from psatool.core import recording as r\n"
-        "from psatool.io import sources as e, tables as t\n"
+        "from psatool.io.hdf5 import tables as t\n"
+        "from psatool.quality.monitor import Monitor as M\n"
         "r._MOST_BLOCK_ROWS = t._CHUNK_ROWS = t._FLUSH_ROWS = 50\n"
-        "e.TraceSource.first = lambda self, n: tracemalloc.start() or self.read(slice(0, 1))\n"
+        "M.survey_once = lambda *a, survey=M.survey_once: survey(*a) or tracemalloc.start()\n"
         "atexit.register(lambda: print(tracemalloc.get_traced_memory()[1]))\n"
         "runpy.run_module('psatool', run_name='__main__')"
     )
     options = ["--basis", basis_file, "-o", tmp_path / "o.h5", "--overwrite", "--threads", "1"]
+    short_file = toy.write(tmp_path / "short.h5", np.tile(waveforms, (6, 1, 1)))
     small, large = (
         int(subprocess.check_output([sys.executable, "-c", script, "correct", events, *options]))
-        for events in (events_file, big_file)
+        for events in (short_file, big_file)
     )
     assert large < 1.15 * small
 
@@ -290,3 +292,10 @@ def test_the_default_thread_count_follows_affinity():
         [sys.executable, "-c", script], preexec_fn=lambda: os.sched_setaffinity(0, one)
     )
     assert int(pinned) == 1
+
+
+def test_locate_starts_without_the_slow_imports(tmp_path, events_file, basis_file):
+    words = "locate", events_file, "--basis", basis_file, "-o", tmp_path / "o.h5"
+    psatool(*words)  # compiling imports more
+    imported = psatool(*words, "--overwrite", env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    assert "numba" in imported and "scipy.ndimage" not in imported and "matplotlib" not in imported

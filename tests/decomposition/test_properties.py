@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import psatool
 from psatool import Options
-from psatool.io import rows, tables
-from psatool.io.output import create_hdf5
-from psatool.io.sources import InputLayout
-from psatool.io.sources.hdf5 import TraceFile
+from psatool.io.hdf5 import rows, tables
+from psatool.io.hdf5.source import TraceFile
+from psatool.io.hdf5.writing import create_hdf5
+from psatool.io.source import InputLayout
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds, methods = st.integers(0, 1000), st.sampled_from(["fit", "taylor2", "taylor3", "chi2"])

@@ -110,8 +110,8 @@ def test_empty_rows_at_the_start_change_nothing(basis):
     events = raw()
     events[:, 5] = 0
     clean, late = (
-        psatool.locate(each, basis, 10).hits
-        for each in (events, np.concatenate([np.zeros((1200, 13, 200), "f4"), events]))
+        psatool.locate(traces, basis, 10).hits
+        for traces in (events, np.concatenate([np.zeros((1200, 13, 200), "f4"), events]))
     )
     assert len(clean["event"]) >= 400
     assert_same_tables(late, clean | {"event": clean["event"] + 1200})
@@ -171,20 +171,6 @@ def test_a_short_baseline_costs_little(greta_basis, in_a_crystal):
         for k in (True, False)
     )
     assert estimated < 1.3 * known < 0.3
-
-
-def test_events_that_are_not_what_they_claim_raise_a_finding(greta_basis, in_a_crystal):
-    def suspected(waveforms, baseline_subtracted=False):
-        recording = Recording(37, 160, 10.0, baseline_subtracted)
-        locator = Locator(greta_basis, recording, Options(method="taylor2"), waveforms)
-        return " ".join(each.message for each in locator.findings(waveforms))
-
-    waveforms = in_a_crystal[0]
-    by_sector = [*np.arange(36).reshape(6, 6).T.ravel(), 36]
-    assert suspected(waveforms) == ""
-    assert "far from the hit" in suspected(waveforms[:, by_sector])
-    assert "channel 0 looks like the core" in suspected(np.roll(waveforms, 1, axis=1))
-    assert "baseline_subtracted" in suspected(waveforms + 40, True)
 
 
 @pytest.mark.parametrize("period", [4.0, 20.0])

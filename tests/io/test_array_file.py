@@ -1,8 +1,5 @@
 """The text files of an array, the time order of its results, and AGATA's bases."""
 
-import sys
-import time
-
 import laboratory as lab
 import numpy as np
 import pytest
@@ -10,13 +7,12 @@ import uproot
 
 from psatool import PsaError
 from psatool.io import time_order
-from psatool.io.array_file import read_array_file
-from psatool.io.channel_files import read_detmap
-from psatool.io.frames import read_frames
+from psatool.io.files.array_file import read_array_file
+from psatool.io.files.frames import read_frames
+from psatool.io.gretina.channel_files import read_detmap
 from psatool.io.signals import read_signals
-from psatool.io.sources import InputLayout
-from psatool.io.time_order import Timed, joined, store_in_time_order
-from psatool.io.tracking import write_encoded
+from psatool.io.source import InputLayout
+from psatool.io.time_order import ResultChunk, in_time_order, joined
 
 MAP = lab.detmap()
 
@@ -89,12 +85,9 @@ def test_the_three_forms_of_frames(tmp_path):
         assert (own @ [10, 20, 30, 1]).tolist() == [-5, 30, 210] and np.isnan(others).all()
 
 
-@pytest.mark.parametrize(
-    ("disorder", "straggler", "passes"),
-    [(0, 0, 1), (3, 0, 1), (30, 0, 2), (10**6, 0, 2), (0, 70, 2)],
-)
+@pytest.mark.parametrize(("disorder", "straggler"), [(0, 0), (3, 0), (30, 0), (10**6, 0), (0, 70)])
 def test_results_come_in_time_order_whatever_the_disorder(
-    tmp_path, monkeypatch, disorder, straggler, passes
+    tmp_path, monkeypatch, disorder, straggler
 ):
     monkeypatch.setattr(time_order, "BATCH_ROWS", 200)
     monkeypatch.setattr(time_order, "PAGE_ROWS", 16)
@@ -104,31 +97,16 @@ def test_results_come_in_time_order_whatever_the_disorder(
         rng.integers(0, 4, 3000),
     )
     ticks[-5] -= straggler
-    whole = Timed(
-        {"timestamp": ticks, "n_hits": counts}, {"of": np.repeat(np.arange(3000), counts)}
+    whole = ResultChunk(
+        {"epoch": 0 * ticks, "timestamp": ticks, "n_hits": counts},
+        {"of": np.repeat(np.arange(3000), counts)},
     )
-    stored, given = [], map(whole.rows, np.array_split(np.arange(3000), 43))
-    store_in_time_order(given, tmp_path / "o", lambda parts: stored.append(list(parts)))
-    assert len(stored) == passes
-    parts = stored[-1]
+    given = map(whole.select, np.array_split(np.arange(3000), 43))
+    parts = list(in_time_order(given, tmp_path))
     order = np.argsort(ticks, kind="stable")
     assert joined(parts).events["timestamp"].tolist() == sorted(ticks)
     assert joined(parts).hits["of"].tolist() == np.repeat(order, counts[order]).tolist()
-    assert max(each.size for each in parts) < 400 and not list(tmp_path.iterdir())
-
-
-def test_a_run_stops_soon_after_its_writer_fails(tmp_path):
-    interval, given = sys.getswitchinterval(), []
-
-    def parts():
-        while len(given) < 1000:
-            given.append(None)
-            time.sleep(0.01)
-            yield None
-
-    with pytest.raises(ZeroDivisionError):
-        write_encoded(tmp_path / "o", parts(), lambda part: 1 / 0)
-    assert len(given) < 100 and sys.getswitchinterval() == interval
+    assert max(part.size for part in parts) < 400 and not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("form", ["shaped", "bare", "old"])

@@ -6,7 +6,8 @@ import pytest
 import toy
 
 from psatool import PsaError
-from psatool.io.sources import InputLayout, open_source
+from psatool.io.formats import open_source
+from psatool.io.source import InputLayout
 
 
 def detector(file, name, value):
@@ -28,7 +29,7 @@ def test_a_linked_table_is_read_by_the_links_own_path(tmp_path, link, dataset):
         del file[link]
         file[link] = h5py.ExternalLink("other.lh5", link.replace("1", "2"))
     with open_source(tmp_path / "run.lh5", InputLayout(dataset)) as source:
-        assert source.recording.sample_period_ns == source.event(0).mean() == 16
+        assert source.recording.sample_period_ns == source.read(slice(0, 1)).mean() == 16
         assert source.carried["energy"][0] == 16
 
 

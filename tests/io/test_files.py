@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import struct
-import sys
 
 import h5py
 import numpy as np
@@ -15,17 +14,18 @@ from helpers import assert_same_tables, table
 import psatool
 from psatool import Options, PsaError
 from psatool.core.recording import Recording
-from psatool.io import plugins, schemas, sources
-from psatool.io.atomic import atomic_path, check_destination
-from psatool.io.hdf5 import reading
-from psatool.io.links import identity
-from psatool.io.records import StoredArrays, save_arrays
+from psatool.io import formats
+from psatool.io.files.atomic import atomic_path, check_destination
+from psatool.io.hdf5 import schemas
+from psatool.io.hdf5.links import identity
+from psatool.io.hdf5.reading import reading
+from psatool.io.hdf5.records import StoredArrays, save_arrays
 from psatool.pipeline.jobs import Job
 
 STREAM = """
 import numpy as np
 from psatool.core.recording import Recording
-from psatool.io.sources import TraceBlock, TraceSource
+from psatool.io.source import TraceBlock, TraceSource
 
 class Stream(TraceSource):
     title, recording = "a toy stream", Recording(13, 60, 10.0, True, 1.0)
@@ -34,7 +34,10 @@ class Stream(TraceSource):
     def recognises(cls, path):
         return path.read_bytes()[:4] == b"TOYS"
 
-    def blocks(self, rows):
+    def __init__(self, path, layout):
+        super().__init__(path)
+
+    def blocks(self, rows, crystal=None):
         with open(self.path, "rb") as file:
             file.read(4)
             first = 0
@@ -47,21 +50,19 @@ class Stream(TraceSource):
 
 
 def test_a_new_format_is_one_file_and_may_be_a_stream(tmp_path, basis, basis_file, monkeypatch):
-    (tmp_path / "toys.py").write_text(STREAM)
-    monkeypatch.setattr(sources, "__path__", [*sources.__path__, str(tmp_path)])
-    monkeypatch.setattr(sources, "formats_in", plugins.formats_in.__wrapped__)
+    exec(STREAM, toys := {})
+    monkeypatch.setattr(formats, "FILES", [*formats.FILES, toys["Stream"]])
     events, run = toy.events(toy.anywhere(30), 3.0), tmp_path / "run.h5"
     run.write_bytes(b"TOYS" + events.tobytes())
     Job("locate", Options(), basis=basis_file).run(run, tmp_path / "hits.h5")
     Job("locate", Options(), basis=basis_file, format="mode2").run(run, tmp_path / "hits.dat")
     Job("correct", Options(), basis=basis_file).run(run, tmp_path / "moved.h5")
-    del sys.modules["psatool.io.sources.toys"]
 
     expected = psatool.locate(events, basis, 10, baseline_subtracted=True)
     assert_same_tables(table(tmp_path / "hits.h5", "hits"), expected.hits)
     assert table(tmp_path / "hits.h5", "events")["timestamp"].tolist() == list(range(9, 39))
     assert struct.unpack_from("<qIi", (tmp_path / "hits.dat").read_bytes(), 488)[::2] == (10, 5)
-    with sources.open_source(tmp_path / "moved.h5") as moved:
+    with formats.open_source(tmp_path / "moved.h5") as moved:
         assert moved.rows == 30 and moved.recording == Recording(13, 60, 10.0, True, 1.0)
 
 
@@ -94,7 +95,7 @@ def test_a_basis_of_other_sizes_than_the_kernels_is_refused(tmp_path, basis_file
 @pytest.mark.parametrize("version", [7, "2.1.0", [1, 4]])
 def test_another_programs_format_version_is_its_own(tmp_path, version):
     path = toy.write(tmp_path / "e.h5", np.zeros((2, 20)), {"format_version": version})
-    with sources.open_source(path) as source:
+    with formats.open_source(path) as source:
         assert source.rows == 2
 
 
@@ -154,25 +155,3 @@ def test_a_programming_error_is_not_called_a_bad_file(events_file):
             {}["absent"]
         with pytest.raises(TypeError), reading(events_file):
             json.loads(file["waveforms"].shape)
-
-
-@pytest.mark.parametrize(
-    ("rows", "ends", "sizes"),
-    [(30, 1, [30, 60, 60, 30, 20]), (30, 2, [30, 30, 60, 30, 30, 20]), (70, 2, [70, 70, 60])],
-)
-def test_long_blocks_are_short_at_both_ends(events_file, rows, ends, sizes):
-    with sources.open_source(events_file) as source:
-        found = [pending().columns["timestamp"] for pending in source.long_blocks(rows, ends)]
-        np.testing.assert_array_equal(np.concatenate(found), next(source.columns())["timestamp"])
-    assert list(map(len, found)) == sizes
-
-
-def test_stretches_that_are_located_in_pairs_give_the_same(
-    tmp_path, events_file, basis_file, monkeypatch
-):
-    monkeypatch.setattr("psatool.core.recording._MOST_BLOCK_ROWS", 15)
-    for threads in (1, 9):  # which leaves no pairs
-        job = Job("locate", Options(), basis=basis_file, threads=threads)
-        job.run(events_file, tmp_path / f"{threads}.h5")
-    for name in ("events", "hits"):
-        assert_same_tables(*(table(tmp_path / f"{threads}.h5", name) for threads in (1, 9)))

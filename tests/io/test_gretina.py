@@ -7,8 +7,8 @@ import pytest
 import toy
 from helpers import psatool, refusal, simulated, table, xyz
 
-from psatool.io.sources import InputLayout
-from psatool.io.sources.hdf5 import TraceFile
+from psatool.io.hdf5.source import TraceFile
+from psatool.io.source import InputLayout
 from psatool.simulation.geometry import inside
 
 

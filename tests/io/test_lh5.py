@@ -124,8 +124,8 @@ def test_jobs_that_start_together_leave_the_codecs_working(tmp_path):
     path = write(tmp_path / "in.lh5", codec=ULEB128ZigZagDiff())
     script = (
         "import pathlib, sys\n"
-        "from psatool.io.sources import open_source\n"
-        "print(open_source(pathlib.Path(sys.argv[1])).first(1).sum())"
+        "from psatool.io.formats import open_source\n"
+        "print(open_source(pathlib.Path(sys.argv[1])).read(slice(0, 1)).sum())"
     )
     env = os.environ | {"TMPDIR": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "usual")}
     for jobs in (2, 1):

@@ -11,7 +11,7 @@ from helpers import psatool, table, xyz
 STORED = Path(__file__).parent.parent / "stored"
 
 
-@pytest.fixture(scope="module", params=sorted(each.name for each in STORED.iterdir()))
+@pytest.fixture(scope="module", params=sorted(path.name for path in STORED.iterdir()))
 def folder(request, tmp_path_factory):
     target = tmp_path_factory.mktemp("stored")
     for packed in (STORED / request.param).iterdir():
@@ -58,3 +58,13 @@ def test_traces_are_valid_input(tmp_path, folder, name, rows):
     psatool("correct", folder / name, "--reference", folder / name, "-o", tmp_path / "o.h5")
     shifts = table(tmp_path / "o.h5", "events")["shift_ns"]
     np.testing.assert_allclose(shifts, np.zeros(rows), atol=0.01)
+
+
+def test_a_learnt_basis_of_one_pole_keeps_its_read_out_and_its_error(tmp_path):
+    """It holds the stored basis and calibration, and an error of 0.3 mm."""
+    for name in ("learnt.h5", "input.h5", "calibrated.h5"):
+        (tmp_path / name).write_bytes(gzip.decompress((STORED / f"v2/{name}.gz").read_bytes()))
+    psatool("locate", "input.h5", "--basis", "learnt.h5", "-o", "now.h5", cwd=tmp_path)
+    now, then = (table(tmp_path / name, "hits") for name in ("now.h5", "calibrated.h5"))
+    np.testing.assert_allclose(xyz(now), xyz(then), atol=0.1)
+    np.testing.assert_allclose(now["sigma_z_mm"], np.hypot(then["sigma_z_mm"], 0.3), rtol=0.05)

@@ -19,7 +19,7 @@ def locate(waveforms, basis, **options):
 
 
 def interior(n, seed=0):
-    """Points at least 1.5 mm from any wall of the toy's segments."""
+    """Points at least 1.5 mm from any boundary of the toy's segments."""
     points = toy.anywhere(6 * n, seed)
     cell = np.array([toy.PITCH, toy.PITCH, toy.DEPTH])
     return points[(np.abs(points % cell - cell / 2) < cell / 2 - 1.5).all(axis=1)][:n]
@@ -199,9 +199,9 @@ def test_hits_too_close_to_separate_are_one_with_a_wider_sigma(basis):
     (found, hits), half = locate(events, basis), np.repeat(np.linspace(0, 5, 16), 20)
     assert (found["n_hits"][:20] == 1).all() and (found["n_hits"][-20:] == 2).all()
     one = found["n_hits"] == 1
-    sigma, doubtful = hits["sigma_x_mm"][one[hits["event"]]], found["lead"][one] < 8
-    assert doubtful.sum() > 5 and np.median(sigma[doubtful] / half[one][doubtful]) > 0.5
-    assert np.median(sigma[doubtful]) > 5 * np.median(sigma[:20])
+    sigma, close_call = hits["sigma_x_mm"][one[hits["event"]]], found["lead"][one] < 8
+    assert close_call.sum() > 5 and np.median(sigma[close_call] / half[one][close_call]) > 0.5
+    assert np.median(sigma[close_call]) > 5 * np.median(sigma[:20])
 
 
 def test_a_mismatched_basis_does_not_split_everything(greta, greta_basis):

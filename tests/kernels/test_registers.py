@@ -29,8 +29,8 @@ def test_both_forms_find_the_same_hits(basis, basis_file, tmp_path):
     events = toy.write(tmp_path / "events.h5", waveforms, {"baseline_subtracted": True})
     out = tmp_path / "hits.h5"
     arguments = ["locate", events, "--basis", basis_file, "-o", out]
-    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
-    subprocess.run([sys.executable, "-c", OTHER_FORM, *arguments], env=own_cache, check=True)
+    private_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    subprocess.run([sys.executable, "-c", OTHER_FORM, *arguments], env=private_cache, check=True)
 
     ours = psatool.locate(waveforms, basis, toy.PERIOD, baseline_subtracted=True)
     theirs, counts = table(out, "hits"), table(out, "events")["n_hits"]

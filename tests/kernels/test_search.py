@@ -34,10 +34,11 @@ def test_full_scan_matches_the_twin(basis, method):
     grid = toy.grid()
     same = 0
     for row, (event, segment) in enumerate(zip(events, toy.segment_of(points), strict=True)):
-        own, channels = grid[toy.segment_of(grid) == segment], basis.grid.space.channels[segment]
+        candidates = grid[toy.segment_of(grid) == segment]
+        channels = basis.grid.space.channels[segment]
         s = event[channels] / event[[segment, toy.CORE], -8:].mean()
-        best, delta = naive.best_match(method, toy.pulses(own)[:, channels], s, 0.005, 1.0)
-        if np.allclose(own[best], xyz(found.hits)[row]):
+        best, delta = naive.best_match(method, toy.pulses(candidates)[:, channels], s, 0.005, 1.0)
+        if np.allclose(candidates[best], xyz(found.hits)[row]):
             same += 1
             if method not in ("residue", "chi2"):
                 tolerance = 1.01 if method == "exhaustive" else 0.1
@@ -60,14 +61,14 @@ def test_recovers_the_point_the_shift_and_the_energy(basis, shifted, method, ali
 @pytest.mark.parametrize("method", ["residue", "taylor2", "taylor3"])
 def test_the_full_scan_tells_near_ties_apart_as_the_twin_does(greta_basis, method):
     """In a real crystal, 32 components alone choose otherwise in some of these events."""
-    own, rng = greta_basis.points_of(33), np.random.default_rng(4)
-    references, channels = greta_basis.signals[own], greta_basis.grid.space.channels[33]
+    rows, rng = greta_basis.points_of(33), np.random.default_rng(4)
+    references, channels = greta_basis.signals[rows], greta_basis.grid.space.channels[33]
     events = rng.normal(0, 0.02, (150, 37, 60)).astype("f4")
     events[:, channels] += rng.choice(references, len(events))
     found = locate(events, greta_basis, method=method, align="none", search="full")
     unit = events[:, channels] / events[:, [33, 36], -8:].mean(axis=(1, 2), keepdims=True)
     best = [naive.best_match(method, references, s)[0] for s in unit]
-    np.testing.assert_array_equal(xyz(found.hits), greta_basis.grid.positions[own][best])
+    np.testing.assert_array_equal(xyz(found.hits), greta_basis.grid.positions[rows][best])
 
 
 def test_chi2_tolerates_jitter_that_misleads_the_residue(basis, shifted):
@@ -91,9 +92,9 @@ def test_the_index_finds_what_the_full_scan_finds():
 def test_threads_and_blocks_change_nothing(basis, shifted, method, monkeypatch):
     whole = locate(shifted[2], basis, threads=1, method=method)
     monkeypatch.setattr(recording, "_MOST_BLOCK_ROWS", 7)
-    pieces = locate(shifted[2], basis, threads=3, method=method)
-    assert_same_tables(whole.events, pieces.events)
-    assert_same_tables(whole.hits, pieces.hits)
+    chunked = locate(shifted[2], basis, threads=3, method=method)
+    assert_same_tables(whole.events, chunked.events)
+    assert_same_tables(whole.hits, chunked.hits)
 
 
 @pytest.mark.parametrize("method", ["taylor2", "taylor3", "chi2", "exhaustive"])
@@ -114,7 +115,7 @@ def test_good_events_are_searched_in_the_order_of_their_segments():
     pulses.segments[:] = [rng.permutation([0, 1, 2, 3, 4, 5, 254, 255]) for _ in range(500)]
 
     def key(row):
-        own = pulses.segments[row, : pulses.n_segments[row]].tolist()
-        return sorted(own, reverse=True)[:3], own[0]
+        segments = pulses.segments[row, : pulses.n_segments[row]].tolist()
+        return sorted(segments, reverse=True)[:3], segments[0]
 
     assert search_order(pulses).tolist() == sorted(np.flatnonzero(pulses.status == 0), key=key)

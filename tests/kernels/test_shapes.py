@@ -7,7 +7,7 @@ import toy
 from helpers import errors
 
 import psatool
-from psatool import Options
+from psatool import Options, Status
 from psatool.kernels.runtime import simd
 from psatool.simulation.description import load_crystal
 from psatool.simulation.simulator import Simulator
@@ -28,17 +28,34 @@ def test_the_switch_checks_vectors(source, target):
         copy_a_vector(np.zeros(20, "f4"), source, target)
 
 
+def located_with_the_edge_anywhere(basis, method, samples, dtype):
+    """Yield (points, shifts in ns, results), with the baselines unknown and then known."""
+    points, shifts = toy.on_grid(61), np.linspace(-300, 10 * samples, 61)
+    events, options = toy.events(points, shifts, samples=samples).astype(dtype), Options(method)
+    for zero in (False, True):
+        yield points, shifts, psatool.locate(events, basis, 10, options, baseline_subtracted=zero)
+
+
 @pytest.mark.parametrize("method", ["fit", "taylor3", "chi2", "exhaustive"])
-@pytest.mark.parametrize("samples", [16, 17, 33, 47, 61, 129])
+@pytest.mark.parametrize("samples", [33, 47, 61, 129])
 @pytest.mark.parametrize("dtype", ["i2", "f4"])
 def test_traces_of_any_length_with_the_edge_anywhere(basis, method, samples, dtype):
-    points, shifts = toy.on_grid(61), np.linspace(-300, 10 * samples, 61)
-    events = toy.events(points, shifts, samples=samples).astype(dtype)
-    for zero in (False, True):
-        found = psatool.locate(events, basis, 10, Options(method=method), baseline_subtracted=zero)
-        whole = (shifts > 0) & (shifts < 10 * samples - 500)
-        assert (errors(found, points)[whole] < 2.1).all()
+    """In 33 samples no pulse has both a baseline and a plateau, so positions are rougher."""
+    for points, shifts, found in located_with_the_edge_anywhere(basis, method, samples, dtype):
+        inside = (shifts > -60) & (shifts < 10 * samples - 365)
+        assert inside.sum() >= 3
+        assert errors(found, points)[inside].max() < (3.5 if samples == 33 else 2.1)
         assert np.isfinite(found.hits["x_mm"]).all()
+
+
+@pytest.mark.parametrize("method", ["fit", "taylor3", "chi2", "exhaustive"])
+@pytest.mark.parametrize("samples", [16, 17])
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_traces_shorter_than_a_pulse_get_a_status_and_no_hits(basis, method, samples, dtype):
+    for _, _, found in located_with_the_edge_anywhere(basis, method, samples, dtype):
+        status = found.events["status"]
+        assert (status != Status.GOOD).all() and not len(found.hits["event"])
+        assert (status == Status.EDGE_OUTSIDE).sum() > 10
 
 
 @pytest.mark.parametrize(("channels", "count", "period"), [(2, 1, 10), (3, 17, 19), (13, 301, 7)])
@@ -61,7 +78,8 @@ def test_references_of_any_length(method, samples, length):
 
     at = np.linspace(-5, samples + 5, 37)
     found = psatool.correct(pulse(samples, at), pulse(length, 4)[0], 1, Options(method=method))
-    whole = (at > 6) & (at < samples - 7)
+    whole = (at > 6) & (at < samples - 7) if samples > 9 else np.abs(at - 4) < 0.8
+    assert whole.sum() >= 3
     np.testing.assert_allclose(found.events["shift_ns"][whole], at[whole] - 4, atol=0.2)
     assert found.waveforms.shape == (37, samples)
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from helpers import compiled
 from scipy import sparse
-from scipy.integrate import quad
-from scipy.ndimage import map_coordinates
+from scipy.integrate import quad, trapezoid
+from scipy.linalg import expm
 from scipy.signal import lfilter
 from scipy.sparse.linalg import spsolve
 
@@ -18,6 +18,7 @@ from psatool.simulation.simulator import Simulator, speed_table
 INNER, OUTER, BIAS = 6.0, 30.0, 3500.0
 CURVATURE = 1.602177e-19 * 0.8e16 / (16 * 8.854188e-12) * 1e-6  # ρ/ε in V/mm²
 LOG_TERM = (BIAS - CURVATURE * (OUTER**2 - INNER**2) / 4) / np.log(OUTER / INNER)
+GRETA_AXES = np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5  # <100>, as rows
 
 
 @pytest.fixture(scope="module")
@@ -119,37 +120,69 @@ def test_drift_speeds_at_1000_volts_per_cm(crystal, carrier, direction, speed):
     np.testing.assert_allclose(found, speed * unit, atol=1e-4)
 
 
-def test_pulses_match_the_twin(greta):
-    fields, speeds = greta.medium.fields, greta.medium.speeds
-    start = np.array([17.3, 11.9, 44.2])
-    turn = np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2**0.5]]) / 2**0.5
-    volumes = {"field": fields.field[fields.rows], "weighting": fields.weighting[fields.rows]}
+@pytest.mark.parametrize(("v_per_cm", "omega"), [(500, -0.105), (1000, -0.090), (2000, -0.072)])
+def test_holes_are_deflected_as_in_bruyneels_polynomials(v_per_cm, omega):
+    """With the field 22.5° from <100> in a {100} plane, the sideways velocity is Ω v100."""
+    speeds = speed_table(load_crystal("agata-a").drift)
+    cos, sin, size = np.cos(np.pi / 8), np.sin(np.pi / 8), v_per_cm / 10
+    sideways = np.dot(velocity(speeds, HOLES, size * cos, size * sin, 0.0), [-sin, cos, 0])
+    v100 = velocity(speeds, HOLES, size, 0.0, 0.0)[0]
+    assert sideways / v100 == pytest.approx(omega, abs=0.003)
 
-    def look_up(name, points):
-        where = ((np.atleast_2d(points) - fields.origin) / fields.step).T
-        return np.array(
-            [map_coordinates(v, where, order=1) for v in np.moveaxis(volumes[name], 3, 0)]
-        )
 
-    induced = []
-    for carrier, model in ((ELECTRONS, naive.electron_velocity), (HOLES, naive.hole_velocity)):
-        path = [start]
-        while inside(greta.shape, path[-1][None])[0]:
-            field = turn @ look_up("field", path[-1])[:, 0]
-            size = np.linalg.norm(field)
-            v100, v111 = (
-                np.interp(size, range(len(speeds)), speeds[:, carrier, k]) for k in (0, 1)
-            )
-            path.append(path[-1] + 0.25 * turn.T @ model(field / size, v100, v111))
-        weighting = look_up("weighting", np.array(path))[:37]
-        weighting[:, -1] = np.round(weighting[:, -1])
-        induced.append(np.pad(weighting, ((0, 0), (0, 2400 - len(path))), "edge"))
-    charge = np.pad(induced[1] - induced[0], ((0, 0), (414, 0)))[:, :2400]
+def with_drift(simulator, **keys):
+    values = simulator.crystal.model_dump()
+    values["drift"] |= keys
+    return Simulator(parse_crystal(values), fields=simulator.medium.fields)
+
+
+def twin_paths(simulator, start, axes=GRETA_AXES):
+    def is_inside(point):
+        return inside(simulator.shape, point[None])[0]
+
+    return [
+        naive.drift(simulator.medium, carrier, start, axes, is_inside, 0.25)
+        for carrier in (ELECTRONS, HOLES)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("tilt_deg", "trapped_per_m"), [((0, 0), (0, 0)), ((0, 0), (2, 8)), ((6, -8), (0, 0))]
+)
+def test_pulses_match_the_twin(greta, tilt_deg, trapped_per_m):
+    """The twin leaves the lattice upright, and tilts the field the other way."""
+    start, angle = np.array([17.3, 11.9, 44.2]), np.radians(np.hypot(*tilt_deg))
+    towards, z = np.r_[tilt_deg, 0] / (np.hypot(*tilt_deg) or 1), np.array([0, 0, 1])
+    tilt_back = expm(angle * (np.outer(z, towards) - np.outer(towards, z)))
+    paths, induced = twin_paths(greta, start, GRETA_AXES @ tilt_back), []
+    for path, per_m in zip(paths, trapped_per_m, strict=True):
+        signal = naive.induced_charge(*path, per_m)
+        induced.append(np.pad(signal, ((0, 0), (0, 2400 - signal.shape[1])), "edge"))
+    charge = np.pad(induced[HOLES] - induced[ELECTRONS], ((0, 0), (414, 0)))[:, :2400]
     charge[36] *= -1
     keep = np.exp(-0.25 / 30)
     expected = lfilter([1 - keep], [1, -keep], charge).reshape(37, 60, 40).mean(axis=2)
-    found = greta.pulses(start[None], np.array([3.5]), greta.sampling(10), 60).waveforms[0]
+    changed = with_drift(
+        greta,
+        lattice_tilt_deg=tilt_deg,
+        electrons_trapped_per_m=trapped_per_m[ELECTRONS],
+        holes_trapped_per_m=trapped_per_m[HOLES],
+    )
+    found = changed.pulses(start[None], np.array([3.5]), greta.sampling(10), 60).waveforms[0]
     np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(("carrier", "name"), [(ELECTRONS, "electrons"), (HOLES, "holes")])
+def test_the_charge_lost_to_trapping_follows_the_first_order_formula(greta, carrier, name):
+    """A contact loses ∫ |φ(end) - φ(s)| ds / λ, for its weighting potential φ and a free path λ."""
+    start, free_path_m = np.array([17.3, 11.9, 44.2]), 2.0
+    damaged = with_drift(greta, **{f"{name}_trapped_per_m": 1 / free_path_m})
+    pulses = damaged.pulses(start[None], np.zeros(1), greta.sampling(10), 120)
+    contacts = [pulses.segment[0], 36]
+    length_mm, weighting = twin_paths(greta, start)[carrier]
+    remaining = np.abs(weighting[contacts, -1:] - weighting[contacts])
+    expected = trapezoid(remaining, length_mm) / (1000 * free_path_m)
+    np.testing.assert_allclose(1 - pulses.waveforms[0, contacts, -1], expected, rtol=0.03)
 
 
 def test_the_bore_may_be_off_centre_tilted_flared_and_thickened():

@@ -2,6 +2,8 @@
 
 import bz2
 import gzip
+import os
+from pathlib import Path
 
 import laboratory as lab
 import numpy as np
@@ -10,11 +12,12 @@ from helpers import compiled
 
 from psatool import PsaError
 from psatool.core.arrays import concatenate_tables
-from psatool.core.threads import Workers
-from psatool.io import packets
-from psatool.io.channel_files import default_wiring, read_detmap
-from psatool.io.compressed import ByteStream
-from psatool.io.sources import open_source
+from psatool.detector.layout import DETECTOR
+from psatool.io import raw_input
+from psatool.io.files.compressed import ByteStream
+from psatool.io.files.read_ahead import Next, ReadAhead
+from psatool.io.formats import open_source
+from psatool.io.gretina.channel_files import read_detmap
 from psatool.kernels.streams import dptc, scan
 from psatool.kernels.streams.builder import new_builder
 from psatool.kernels.streams.mode3 import scan_packets
@@ -46,10 +49,12 @@ def greta(samples=50):
 def read(tmp_path):
     def read(data, detmap=None):
         (tmp_path / "run").write_bytes(data if isinstance(data, bytes) else b"".join(data))
-        with open_source(tmp_path / "run") as source:
-            source.detmap = lambda crystal: detmap
+        with open_source(tmp_path / "run", None, lambda crystal: detmap) as source:
             blocks = [each() for each in source.blocks(7)]
             table = concatenate_tables([b.columns | {"waveforms": b.waveforms} for b in blocks])
+            counted = source.accounts.bytes
+            assert counted.pop("read") == sum(counted.values())  # every byte is accounted for
+            read.skipped = +source.accounts.skipped
             return table, {each.kind: each.facts for each in source.findings}
 
     return read
@@ -84,25 +89,23 @@ def test_a_stream_gives_what_was_written(read, make, samples, pack):
     assert findings == {} and set(table.get("core_energy", [500])) == {500}
 
 
-def test_workers_read_ahead_in_order_and_to_the_end_of_a_file_that_grows(tmp_path):
-    data, path = np.random.default_rng(0).bytes(2500), tmp_path / "run"
-    path.write_bytes(data[:1000])
-    with Workers(3) as workers, ByteStream(path) as stream:
-        buffers = stream.buffers(100, 7, workers.map, bytes)
-        first = next(buffers)
-        with open(path, "ab") as file:
-            file.write(data[1000:])
-        pieces = [first, *buffers]
-    assert b"".join(buffer[7:].tobytes() for buffer, *_ in pieces) == data
-    assert b"".join(seen for *_, seen in pieces) == data
+def test_a_slow_pipe_is_handed_on_in_pieces_and_whole():
+    data, (out, into) = np.random.default_rng(0).bytes(2500), os.pipe()
+    pieces = ReadAhead(ByteStream(Path(f"/dev/fd/{out}")), 1000, 7)
+    os.write(into, data[:1500])
+    first, second = pieces.peek(), pieces.peek()
+    assert (len(first.data), len(second.data), second.next) == (1000, 500, Next.PAUSE)
+    os.write(into, data[1500:])
+    os.close(into)
+    assert b"".join(piece.data.tobytes() for piece in pieces) == data
 
 
 @pytest.mark.parametrize("room", [2 << 20, 10])
 def test_events_are_built_from_packets_in_any_records_and_across_buffers(
     read, tmp_path, monkeypatch, room
 ):
-    monkeypatch.setattr(packets, "_ROOM", room)
-    monkeypatch.setattr(packets, "BUFFER_BYTES", 400_000)
+    monkeypatch.setattr(raw_input, "_ROOM", room)
+    monkeypatch.setattr(raw_input, "BUFFER_BYTES", 400_000)
     wiring = [lab.WIRING[k] for k in np.random.default_rng(0).permutation(36)] + [(6, 9)]
     (tmp_path / "map").write_text(lab.detmap(wiring))
     own = lab.mode3_records(traces(), CRYSTALS, TICKS, -77_000, wiring)[:, 16:].reshape(-1, 40, 132)
@@ -113,7 +116,7 @@ def test_events_are_built_from_packets_in_any_records_and_across_buffers(
         data += [lab.record(2, packet)] * (k != 123) + [lab.record(7, bytes(3000))]
     table, findings = read(data, read_detmap(tmp_path / "map"))
     assert_events(table, np.arange(EVENTS) != 3)
-    assert findings == {"incomplete": {"count": 1, "by_crystal": {"29": 1}}}
+    assert list(findings) == ["incomplete"] and findings["incomplete"]["by_crystal"] == {"29": 1}
     np.testing.assert_allclose(table["core_energy"], 0.2 * 77_000 / 128)
 
 
@@ -166,11 +169,16 @@ def test_gaps_oversized_messages_and_other_lengths_are_counted(read):
         lab.greta_message(traces(samples)[0], 5, 0, sequence)
         for sequence, samples in enumerate((120, 40))
     ]
-    _, findings = read([*records, lab.greta_message(traces()[0], 5, 0, 2)])
+    later = [lab.greta_message(event, 5, 0, 2 + k) for k, event in enumerate(traces()[:3])]
+    table, findings = read(records + later)
+
+    def share(lost):
+        return pytest.approx(lost / (len(table["timestamp"]) + lost), abs=1e-5)
+
     assert findings == {
-        "sequence-gap": {"count": 2, "by_crystal": {"29": 2}, "gaps": 1},
-        "incomplete": {"count": 1},
-        "trace-length": {"count": 1},
+        "sequence-gap": {"count": 2, "by_crystal": {"29": 2}, "share": share(2), "gaps": 1},
+        "incomplete": {"count": 1, "share": share(1)},
+        "trace-length": {"count": 1, "by_crystal": {"5": 1}, "share": share(1)},
     }
 
 
@@ -191,26 +199,107 @@ def test_fuzzing(read, make):
     kept = 0
     for data in fuzzed(make()[:6], 400):
         try:
-            table, _ = read(data)
+            table, findings = read(data)
         except PsaError:
             continue
+        # No event goes in silence, unless the file ends just before it or its header is changed.
+        whole = len(data) // len(make()[0]) if make is mode3 else 0
+        assert len(table["timestamp"]) >= whole or findings
+        assert bool(read.skipped) <= bool(findings)
         assert table["waveforms"].nbytes < 8 * len(data)
         kept += len(table["timestamp"])
     assert kept > 1000
 
 
 def test_notes_on_a_buffer_only_shorten_its_scan():
-    size, wiring = 132, np.tile(default_wiring(), (scan.MOST_CRYSTALS, 1))
+    wiring = np.tile(DETECTOR.default_wiring(), (scan.MOST_CRYSTALS, 1))
 
     def scanned(data, notes):
-        builder, index = new_builder(wiring), scan.new_index(20)
+        lengths = scan.Lengths(*np.zeros((3, scan.MOST_CRYSTALS), np.int64))
+        builder, index = new_builder(wiring, lengths), scan.new_index(300)
         tally = np.zeros(scan.TALLY_SIZE, np.int64)
-        at, count = scan_packets(data, notes, 0, len(data), size, builder, tally, index)
-        return at, tally, *builder, *(column[:count] for column in index)
+        at = scan_packets(data, notes, 0, scan.END, builder, tally, index)
+        return at, tally, *builder[2:], *(column[: tally[scan.EVENTS]] for column in index[:-1])
 
     whole = np.frombuffer(bytearray(b"".join(mode3()[:6])), "u1")
-    assert len(notes_on(whole, size).runs) == 6
+    assert len(notes_on(whole).runs) == 6
     for each in fuzzed(mode3()[:6], 1000):
         data = np.frombuffer(bytearray(each), "u1")
-        noted, plain = (scanned(data, notes_on(own, size)) for own in (data, data[:0]))
+        noted, plain = (scanned(data, notes_on(own)) for own in (data, data[:0]))
         np.testing.assert_equal(noted, plain)
+
+
+def packets_of(samples=50):
+    """(events, 40, bytes) of one crystal."""
+    return lab.mode3_records(traces(samples), 29, TICKS)[:, 16:].reshape(EVENTS, 40, -1)
+
+
+def assert_one_crystal(table, expected=None):
+    np.testing.assert_array_equal(table["timestamp"], TICKS)
+    np.testing.assert_array_equal(table["waveforms"], traces() if expected is None else expected)
+
+
+@pytest.mark.parametrize("events", [2, 15])
+def test_boards_may_be_read_many_events_at_a_time(read, events):
+    blocks = packets_of().reshape(-1, events, 4, 10 * 132).swapaxes(1, 2).reshape(-1, events * 1320)
+    table, findings = read([lab.record(2, block) for block in blocks])
+    assert_one_crystal(table)
+    assert not findings
+
+
+@pytest.mark.parametrize("board", [0, 2])
+def test_a_board_that_slips_is_recovered_or_counted_once(read, board):
+    def slipped(ticks):
+        own, late = packets_of(), lab.mode3_records(traces(), 29, TICKS + ticks)[:, 16:]
+        own[10:, 10 * board :][:, :10] = late.reshape(own.shape)[10:, 10 * board :][:, :10]
+        return read([lab.record(2, event.tobytes()) for event in own])
+
+    table, findings = slipped(12)
+    assert_one_crystal(table)
+    assert findings == {"timestamps": {"count": 20}}
+    assert slipped(5000)[1]["incomplete"]["count"] == 20
+
+
+def test_a_channel_that_is_off_is_left_out_and_a_whole_board_is_a_failure(read):
+    table, findings = read([lab.record(2, np.delete(e, 13, 0).tobytes()) for e in packets_of()])
+    assert_one_crystal(table, traces() * (np.arange(37) != 12)[:, None])
+    assert findings == {"dead": {"count": EVENTS}}
+    with pytest.raises(PsaError, match=r"no whole event.*lacks channel 27-35"):
+        read([lab.record(2, event[:30].tobytes()) for event in packets_of()])
+
+
+@pytest.mark.parametrize("make", [mode3, greta])
+def test_a_buffer_that_comes_twice_is_kept_once(read, make):
+    records = make()
+    table, findings = read(records[:20] + records[8:] + records[-1:])
+    assert_events(table, slice(None))
+    assert findings == {"duplicates": {"count": 13}} and read.skipped == {"duplicates": 13}
+
+
+@pytest.mark.parametrize("make", [mode3, greta])
+def test_each_crystal_has_its_own_trace_length(read, make):
+    table, findings = read([make(50 + 10 * (k % 3 == 1))[k] for k in range(EVENTS)])
+    np.testing.assert_array_equal(table["waveforms"][1::3], traces(60)[1::3])
+    np.testing.assert_array_equal(table["waveforms"][::3, :, :50], traces()[::3])
+    assert not findings
+
+
+def test_a_wrong_type_loses_nothing_and_long_foreign_records_are_no_damage(read):
+    records = mode3()
+    records[7] = b"\x06" + records[7][1:]
+    table, findings = read(records)
+    assert_events(table, slice(None))
+    assert list(findings) == ["corrupt"]
+    foreign = [lab.record(5, bytes(20 << 20)), lab.record(7, b"scalers")]
+    table, findings = read(foreign + mode3()[:9] + foreign + mode3()[9:])
+    assert_events(table, slice(None))
+    assert not findings
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress])
+def test_a_damaged_later_member_is_reported(read, pack):
+    first, second = (pack(b"".join(records)) for records in (mode3()[:10], mode3()[10:]))
+    assert_events(read(first + second + bytes(100))[0], slice(None))
+    for at in (0, 5 if pack is bz2.compress else 2):
+        table, findings = read(first + second[:at] + b"?" + second[at + 1 :])
+        assert len(table["timestamp"]) == 10 and "corrupt" in findings

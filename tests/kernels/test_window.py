@@ -10,8 +10,8 @@ from psatool.kernels.search import window
 
 
 @compiled
-def cut(block, start, channels, lines, out):
-    return window.cut_channels(block, 0, start, channels, lines, out)
+def cut(block, start, channels, scalings, out):
+    return window.cut_channels(block, 0, start, channels, scalings, out)
 
 
 @pytest.mark.parametrize("start", [-30, -16, -3, 0, 11, 35, 50, 74])
@@ -21,10 +21,10 @@ def test_a_window_anywhere_agrees_with_numpy(basis, start):
     locator = Locator(basis, Recording(13, 90, toy.PERIOD), Options("taylor2"))
     (wrapped, pulses), detector = locator.preprocess(traces), locator.detector
     pulses.slope[0], detector.gain[[2, 7]] = np.linspace(-0.5, 0.5, 13), (1.5, 0)
-    lines, out = window.new_lines(detector), window.room_for_windows(detector, 1)[0]
-    lines[4, window.COUNTS], channels = 0, [toy.CORE, 4, 2, 7, 9]
+    scalings, out = window.new_scalings(detector), window.room_for_windows(detector, 1)[0]
+    scalings[4, window.COUNTS], channels = 0, [toy.CORE, 4, 2, 7, 9]
     block = window.Block(wrapped, detector, pulses, np.arange(1), np.zeros(1, "i4"))
-    norm, measured = cut(block, start, np.array([*channels, -1, -1]), lines, out)
+    norm, measured = cut(block, start, np.array([*channels, -1, -1]), scalings, out)
 
     level = traces[0] - pulses.baseline[0, :, None] - pulses.slope[0, :, None] * np.arange(90)
     level *= detector.gain[:, None] / pulses.energy[0]

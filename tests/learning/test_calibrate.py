@@ -7,12 +7,16 @@ from helpers import psatool as run
 
 import psatool
 from psatool import Options, PsaError
+from psatool.basis.model import Basis, Learnt
 from psatool.core.chain import Readout
+from psatool.core.findings import collected
 from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
-from psatool.electronics.response import ideal_response, whitening
+from psatool.electronics.response import ideal_response, rise_and_overshoot, whitening
 from psatool.kernels.search.window import Block, cut_windows
-from psatool.learning.findings import calibration_findings
+from psatool.learning.calibrate import _starting_readout
+from psatool.learning.findings import calibration_findings, is_determined
+from psatool.simulation.circuits import with_circuits
 from psatool.simulation.faults import typical_faults
 
 RUN = {"energies_kev": (344, 662, 1332), "shift_ns": 250, "samples": 100, "kev_per_count": 0.5}
@@ -80,7 +84,7 @@ def test_an_uncertain_baseline_leaves_the_shift_unbiased(basis, method):
     assert np.median(found["chi2"]) < (1.15 if method == "fit" else 1.6)
 
 
-def test_an_inverted_channel_is_mended_and_not_learnt(basis):
+def test_an_inverted_channel_is_corrected_and_not_learnt(basis):
     points = toy.anywhere(600)
     events = toy.events(points, 200.0, 2000, samples=90)
     events[:, 5] *= -1
@@ -90,30 +94,118 @@ def test_an_inverted_channel_is_mended_and_not_learnt(basis):
     assert np.median(errors(found, points)) < 0.2
 
 
+def test_the_fit_starts_from_the_gains_and_delays_that_stand_out(greta, greta_basis):
+    events = simulated(greta, events=800, energies_kev=(1000,))[0]
+    events[:, 5] *= 0.5
+    events[:, 7, 2:] = events[:, 7, :-2].copy()
+    surveyed = Locator(greta_basis, Recording(37, 60, 10.0, True), Options())
+    start = _starting_readout(surveyed, events).response
+    assert start.gain[5] / start.gain[0] == pytest.approx(0.5, rel=0.02)
+    assert start.delay_ns[7] - start.delay_ns[0] == pytest.approx(20, abs=3)
+    assert start.gain.mean() == pytest.approx(1) and start.delay_ns.mean() == pytest.approx(0)
+
+
+def test_saturated_pulses_are_left_out_and_the_rest_are_used(basis):
+    gains, baselines = np.linspace(0.95, 1.05, 13), np.linspace(3000, 500, 13)
+    energies = np.where(np.arange(700) % 7, 2000, 20_000)
+    events = toy.events(toy.anywhere(700), 200.0, energies, samples=90) * gains[:, None]
+    clipped = np.minimum(events + baselines[:, None], 6000).round()
+    with pytest.warns(psatool.PsaWarning, match="100 events with clipped samples"):
+        calibration = psatool.calibrate(clipped, basis, 10)
+    np.testing.assert_allclose(calibration.readout.response.gain, gains, atol=0.003)
+
+
+def test_a_channel_that_comes_back(basis):
+    points, gains = toy.anywhere(600), np.where(np.arange(13) == 5, 1.05, 1)
+    healthy = toy.events(points, 200.0, 3000, samples=90) * gains[:, None]
+    broken = healthy.copy()
+    broken[:, 5] = np.random.default_rng(0).normal(0, 5, broken[:, 5].shape)
+    with pytest.warns(psatool.PsaWarning, match="channel 5 dead"):
+        old = psatool.calibrate(broken, basis, 10)
+    assert repr(old).startswith("<Calibration of 13 channels at 10 ns") and "dead: 5>" in repr(old)
+    learnt = Basis(basis.layout, basis.part, Learnt(old.readout, 5.0, np.zeros(13)))
+
+    def findings(*args, **settings):
+        with collected() as found:
+            psatool.locate(*args, 10, **settings)
+        return [(finding.kind, finding.channels, finding.advice) for finding in found]
+
+    needs_calibration = [("revived", (5,), "run psatool calibrate on this run")]
+    assert findings(healthy, basis, calibration=old) == needs_calibration
+    assert findings(healthy, learnt) == needs_calibration
+    assert [found[:2] for found in findings(broken, learnt)] == [("dead", (5,))]
+    in_mid_run = findings(np.concatenate([broken, broken, healthy]), basis)
+    assert [found[:2] for found in in_mid_run] == [("dead", (5,)), ("revived", (5,))]
+
+    new = psatool.calibrate(healthy, learnt, 10)
+    response = new.readout.response
+    assert not response.dead.any() and findings(healthy, learnt, calibration=new) == []
+    np.testing.assert_allclose(response.gain / response.gain[0], gains, atol=0.003)
+
+
 def test_the_kernel_whitens_like_the_matrix(greta_basis, faulty):
     _, waveforms, _, calibration = faulty
     locator = Locator(greta_basis, Recording(37, 100, 10.0), Options(), calibration.readout)
     traces, pulses = locator.preprocess(waveforms[:5])
     found = cut_windows(Block(traces, locator.detector, pulses, np.arange(5), np.full(5, 25, "i4")))
-    response, _, baseline_samples = calibration.readout
+    response, _, baseline_samples, _ = calibration.readout
     plain = (waveforms[:5, :, 25:85] - pulses.baseline[:, :, None]) / response.gain[:, None]
     matrices = whitening(response, 60, baseline_samples).matrices(60)
     expected = np.einsum("cut,nct->ncu", matrices, plain / pulses.energy[:, None, None])
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_too_few_events(greta_basis, faulty):
-    _, waveforms, truth, _ = faulty
-    with pytest.raises(PsaError, match="too few events"):
-        psatool.calibrate(waveforms[:10], greta_basis, 10)
-    with pytest.warns(psatool.PsaWarning, match="too few events"):
-        front = psatool.calibrate(waveforms[truth["segment"] < 6][:60], greta_basis, 10)
-    assert any("gain of channels" in each.message for each in calibration_findings(front))
-    assert (front.sigma.gain[30:36] > 0.01).all()
-    assert any(
-        "differential crosstalk from segments" in each.message
-        for each in calibration_findings(front)
+def test_a_response_that_rings_is_recovered(greta, greta_basis):
+    true, circuits = with_circuits(
+        typical_faults(greta.crystal, 6.0, seed=3), "ringing", 10, seed=3
     )
+    waveforms, truth = simulated(greta, None, true, circuits, events=1200, **RUN | {"samples": 130})
+    calibration = psatool.calibrate(waveforms, greta_basis, 10)
+    found, core = calibration.readout.response, 36
+    (rise, overshoot), (true_rise, true_overshoot) = (
+        rise_and_overshoot(r, 10) for r in (found, true)
+    )
+    assert true_overshoot.mean() > 0.01 and np.abs(overshoot - true_overshoot).mean() < 0.015
+    assert np.abs(rise - true_rise).mean() < 4
+    assert found.delay_ns[core] - found.delay_ns[:core].mean() == pytest.approx(40, abs=10)
+    assert np.median(1 / found.decay_per_us) == pytest.approx(50, rel=0.3)
+    same_board = true.shared_noise > 0
+    assert (
+        found.shared_noise[same_board].mean() > 0.04 > np.abs(found.shared_noise[~same_board]).max()
+    )
+    located = psatool.locate(waveforms, greta_basis, 10, calibration=calibration)
+    assert np.median(errors(located, xyz(truth))) < 0.55
+
+
+def test_six_averaged_traces_fix_their_segment_and_the_rest_is_held(greta, greta_basis):
+    true, circuits = with_circuits(
+        typical_faults(greta.crystal, 0.8, 1), "second-order", 10, seed=1
+    )
+    true.delay_ns[36] += 20
+    waveforms, truth = simulated(greta, None, true, circuits, events=256, **RUN)
+    lit = np.bincount(truth["segment"]).argmax()
+    traces, points = (values[truth["segment"] == lit] for values in (waveforms, xyz(truth)))
+    with pytest.raises(PsaError, match=r"too few events.* at least 6"):
+        psatool.calibrate(traces[:5], greta_basis, 10)
+    with collected() as findings:
+        calibration = psatool.calibrate(traces[:6], greta_basis, 10)
+        before = psatool.locate(traces, greta_basis, 10)
+        after = psatool.locate(traces, greta_basis, 10, calibration=calibration)
+    assert {finding.kind for finding in findings} <= {
+        "few-events",
+        "basis-mismatch",
+        "no-convergence",
+    }
+    assert errors(after, points).mean() < min(1.5, 0.5 * errors(before, points).mean())
+    assert after.hits["sigma_x_mm"].min() >= 0.6
+
+    found, far = calibration.readout.response, (lit + 18) % 36 // 6 * 6 + (lit + 3) % 6
+    assert is_determined("rise_ns", found, calibration.sigma)[[lit, far]].tolist() == [True, False]
+    assert found.gain[far] == pytest.approx(1, abs=0.01) and abs(found.delay_ns[far]) < 2
+    assert far in calibration_findings(calibration)[0].channels
+    noisy = traces + np.random.default_rng(0).normal(0, 6, traces.shape)
+    ordinary = psatool.locate(noisy, greta_basis, 10, calibration=calibration)
+    assert np.median(ordinary.events["chi2"]) < 2
 
 
 def test_the_commands(tmp_path, basis_file, greta_basis, faulty):

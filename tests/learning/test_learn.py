@@ -5,27 +5,44 @@ import h5py
 import numpy as np
 import pytest
 import toy
-from helpers import errors, simulated, table, xyz
+from helpers import errors, simulated, xyz
 from helpers import psatool as run
+from scipy.optimize import least_squares
+from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
+from typer.testing import CliRunner
 
 import psatool
 from psatool import Options, PsaError, PsaWarning
 from psatool.basis.synthesis import SIGNAL, synthesise
+from psatool.cli import app
 from psatool.core.chain import Readout
 from psatool.core.recording import Recording
 from psatool.core.threads import no_progress
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
-from psatool.electronics.response import ideal_response
+from psatool.electronics.response import ideal_response, rise_and_overshoot, shaping, single_pole
 from psatool.learning import calibrate, selection
+from psatool.learning.borders import border_points
+from psatool.learning.crystal import CrystalModel
 from psatool.learning.equations import Equations, Linearised, Unknowns
 from psatool.learning.learn import learn
-from psatool.learning.parameters import changed, parameters_of, values_of
+from psatool.learning.parameters import (
+    MACHINED,
+    changed,
+    parameters_of,
+    values_of,
+    with_borders_held,
+)
 from psatool.learning.predictors import TimeWindow, simulator_of
+from psatool.learning.priors import Priors
 from psatool.learning.resemblance import resembling
-from psatool.learning.step import Belief, improve
+from psatool.learning.shapes import MODES
+from psatool.learning.step import improve
+from psatool.simulation.circuits import with_circuits
 from psatool.simulation.description import load_crystal
 from psatool.simulation.faults import typical_faults
+from psatool.simulation.geometry import inside
 
 AS_BUILT = {
     "drift.lattice_angle_deg": -9,
@@ -54,40 +71,61 @@ def coverage(located, true):
     return np.mean(np.abs(xyz(located.hits)[rows] - true) < sigma)
 
 
-@pytest.mark.slow
-def test_a_crystal_that_differs_from_its_drawing_is_learnt(tmp_path):
-    drawing = load_crystal("greta-a")
-    parameters = [each for each in parameters_of(drawing) if each.name in AS_BUILT]
-    real = changed(drawing, parameters, [AS_BUILT[each.name] for each in parameters])
-    simulator, response = simulator_of(real, 1.0, None), typical_faults(drawing, 6.0, seed=5)
-    response.dead[8] = True
-    waveforms, _ = simulated(simulator, response=response, events=1100, **RUN)
-    files = [toy.write(tmp_path / f"{k}.h5", waveforms[k::2]) for k in range(2)]
-    outputs = ["-o", "b.h5", "--save-crystal", "c.toml", "--plots", "p", "--grid-mm", 3]
-    done = run("learn", *files, "--crystal", "greta-a", *outputs, cwd=tmp_path)
-    assert "Fitting the crystal" in done.stderr and "did not converge" not in done.stderr
-    assert re.search(r"bore_offset_mm\[x\] +0 +0\.\d+ +±", done.stdout)
-    assert "cannot tell apart" in done.stdout and len(list(tmp_path.glob("p/*.png"))) == 3
+def altered_parameters(crystal):
+    return [parameter for parameter in parameters_of(crystal) if parameter.name in AS_BUILT]
 
-    fitted = load_crystal(str(tmp_path / "c.toml"))
-    off = values_of(fitted, parameters) - values_of(real, parameters)
-    shares = {
-        each.name: abs(by / AS_BUILT[each.name]) for each, by in zip(parameters, off, strict=True)
-    }
-    # So few events cannot tell speeds from impurity. The positions below test those.
-    assert all(
-        share < 0.4 for name, share in shares.items() if "angle" in name or "geometry" in name
+
+def real_crystal():
+    nominal = load_crystal("greta-a")
+    parameters = altered_parameters(nominal)
+    return changed(nominal, parameters, [AS_BUILT[parameter.name] for parameter in parameters])
+
+
+@pytest.fixture(scope="module")
+def as_built():
+    """Simulates runs of the real crystal, through a faulty read-out."""
+    real = real_crystal()
+    simulator, response = simulator_of(real, 1.0, None), typical_faults(real, 6.0, seed=5)
+    response.dead[8] = True
+    return lambda **source: simulated(simulator, response=response, **RUN | source)
+
+
+def worst_geometry_error(description):
+    """The largest share of a change in AS_BUILT that a fitted description has missed.
+
+    So few events cannot tell drift speeds from impurity, which only the positions test.
+    """
+    real, fitted = real_crystal(), load_crystal(str(description))
+    parameters = [p for p in altered_parameters(real) if re.search("angle|geometry", p.name)]
+    missed = values_of(fitted, parameters) - values_of(real, parameters)
+    return np.abs(missed / [AS_BUILT[parameter.name] for parameter in parameters]).max()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::psatool.PsaWarning")
+def test_a_basis_built_from_a_description_has_its_physics_fitted(tmp_path, as_built, monkeypatch):
+    # To save time: one round, on the seven altered parameters, and no smooth correction.
+    monkeypatch.setattr("psatool.learning.crystal.parameters_of", altered_parameters)
+    monkeypatch.setattr("psatool.learning.crystal._EVENTS", (400,))
+    monkeypatch.setattr("psatool.learning.crystal._OTHER_ANGLES_DEG", ())
+    monkeypatch.setattr("psatool.learning.learn.corrected", lambda basis, *_: basis)
+    monkeypatch.chdir(tmp_path)
+    toy.write("run.h5", as_built(events=640, hits=(1, 1))[0])
+    for command in (
+        "build-basis --crystal greta-a --field-step-mm 1.5 -o nominal.h5",
+        "learn run.h5 --basis nominal.h5 --save-crystal fitted.toml -o learnt.h5",
+    ):
+        with threadpool_limits(1):  # as the real command does
+            done = CliRunner().invoke(app, f"{command} --grid-mm 4", catch_exceptions=False)
+        assert done.exit_code == 0, done.output
+    assert worst_geometry_error("fitted.toml") < 0.45
+    waveforms, truth = as_built(events=300, seed=9, hits=(1, 1))
+    before, after = (
+        np.median(errors(psatool.locate(waveforms, psatool.load_basis(name), 10), xyz(truth)))
+        for name in ("nominal.h5", "learnt.h5")
     )
-    other, truth = simulated(
-        simulator, response=response, events=600, seed=9, **RUN | {"hits": (1, 1)}
-    )
-    toy.write(tmp_path / "other.h5", other, truth=truth)
-    said = run("locate", "other.h5", "--basis", "b.h5", "-o", "hits.h5", cwd=tmp_path).stderr
-    assert "does not match" not in said
-    hits, events = (table(tmp_path / "hits.h5", name) for name in ("hits", "events"))
-    position = psatool.score(events, hits, truth)["all"]["position"]
-    assert position["median_mm"] < 0.7 and 0.55 < position["x"]["coverage"] < 0.9
-    assert json.loads(run("info", tmp_path / "b.h5", "--json").stdout)["basis"]["learnt"]
+    # From 2.3 mm to 0.8 mm. Fitting only the read-out leaves more than half of the error.
+    assert after < 0.45 * before
 
 
 def bent(points):
@@ -105,16 +143,17 @@ def learnt(basis, waveforms):
 
 def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
     points = toy.anywhere(1500)
-    lesson = learnt(basis, bent(points))
-    assert [stage.title for stage in lesson.stages][-1] == "a smooth correction"
-    assert lesson.stages[-1].mismatch.size < 0.25 * lesson.stages[-2].mismatch.size
-    assert "no shipped crystal resembles" in lesson.findings[-1].message
+    result = learnt(basis, bent(points))
+    assert [stage.title for stage in result.stages][-1] == "a smooth correction"
+    assert result.stages[-1].mismatch.size < 0.25 * result.stages[-2].mismatch.size
+    assert "no shipped crystal resembles" in result.findings[-1].message
     points = toy.anywhere(300, seed=4)
     with pytest.warns(PsaWarning, match="psatool learn"):
         before = psatool.locate(bent(points), basis, 10, baseline_subtracted=True)
-    after = psatool.locate(bent(points), lesson.basis, 10, baseline_subtracted=True)
+    after = psatool.locate(bent(points), result.basis, 10, baseline_subtracted=True)
     assert np.median(after.events["chi2"]) < 1.15 < 1.8 < np.median(before.events["chi2"])
-    assert errors(after, points).mean() < 1.05 * errors(before, points).mean() < 1
+    # The mean error falls from 0.23 mm to 0.12 mm.
+    assert errors(after, points).mean() < 0.6 * errors(before, points).mean() < 0.15
     assert coverage(before, points) > 0.55
 
 
@@ -133,19 +172,19 @@ def test_a_few_events_that_do_not_match_are_not_split_and_get_a_warning(basis):
 
 @pytest.mark.filterwarnings("error")
 def test_a_basis_that_is_right_is_not_spoilt(basis, tmp_path):
-    lesson = learnt(basis, toy.events(toy.anywhere(800), 3.0))
-    assert lesson.findings == [] and lesson.basis.fit is basis.fit
-    response = lesson.basis.learnt.readout.response
-    assert response.basis_rise_ns == pytest.approx(30, abs=3)  # nothing in the run can move it
-    np.testing.assert_allclose(response.rise_ns, response.basis_rise_ns, atol=0.5)
-    psatool.save_basis(lesson.basis, tmp_path / "b.h5")
+    result = learnt(basis, toy.events(toy.anywhere(800), 3.0))
+    assert result.findings == [] and result.basis.fit is basis.fit
+    response = result.basis.learnt.readout.response
+    np.testing.assert_allclose(rise_and_overshoot(response, 10)[0], 30 * np.log(9), atol=6)
+    psatool.save_basis(result.basis, tmp_path / "b.h5")
     points = toy.anywhere(300, seed=4)
     events = toy.events(points, -4.0, seed=7)
     before, after, rescaled = (
         psatool.locate(events * k, b, 10, baseline_subtracted=True)
-        for b, k in ((basis, 1), (lesson.basis, 1), (psatool.load_basis(tmp_path / "b.h5"), 4))
+        for b, k in ((basis, 1), (result.basis, 1), (psatool.load_basis(tmp_path / "b.h5"), 4))
     )
-    assert errors(after, points).mean() < 1.1 * errors(before, points).mean() < 0.3
+    # Fitting a read-out to 800 events costs 1 to 2% of the resolution.
+    assert errors(after, points).mean() < 1.035 * errors(before, points).mean() < 0.2
     assert np.median(rescaled.events["chi2"]) == pytest.approx(1, abs=0.1)
 
 
@@ -162,13 +201,56 @@ def test_too_few_events_and_a_dark_crystal(basis):
 
 def test_a_pole_that_meets_its_limit_takes_the_other_poles_with_it(basis):
     response, unknowns = ideal_response(13), Unknowns(basis, 0)
-    poles = np.r_[unknowns.basis_rise, unknowns.of_response["rise_ns"]]
+    poles = unknowns.of_response["rise_ns"]
     normal, gradients = np.eye(unknowns.size), np.zeros((1, unknowns.size))
-    normal[np.ix_(poles, poles)] = 1e4 * (np.eye(14) - 1 / 14)  # only their differences are seen
+    normal[np.ix_(poles, poles)] = 1e4 * (np.eye(13) - 1 / 13)  # only their differences are seen
     gradients[0, poles] = -1
     equations = Equations(normal, gradients, None, None, [])
-    new = improve(unknowns, equations, response, Belief(np.zeros(1), np.array([8.0]))).response
-    np.testing.assert_allclose([*new.rise_ns, new.basis_rise_ns], 15, atol=0.01)
+    new = improve(unknowns, equations, response, Priors(response, (0, np.inf))).response
+    np.testing.assert_allclose(new.rise_ns, 15, atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["second-order", "ringing"])
+def test_the_modes_describe_a_circuit_that_one_pole_cannot(kind):
+    pulse = single_pole(90, 1 / 3) @ np.clip((np.arange(90) - 20) / 12, 0, 1)
+
+    def shaped(rise_ns, delay_ns, step_shape):
+        values = {"step_shape": step_shape[None], "rise_ns": [rise_ns], "delay_ns": [delay_ns]}
+        return shaping(ideal_response(1)._replace(**values), 90, 10)[0] @ pulse
+
+    true = with_circuits(ideal_response(2), kind, 10, seed=0)[0]
+    wanted = shaped(true.rise_ns[0], 0, true.step_shape[0])
+
+    def error(modes):
+        def residuals(x):
+            return shaped(x[0], x[1], (x[2:] - 1) @ MODES[:modes]) - wanted
+
+        start = np.r_[25, 30, np.ones(modes)]
+        return np.abs(least_squares(residuals, start, diff_step=1e-2, max_nfev=20).fun).max()
+
+    assert error(len(MODES)) < 0.002 and error(0) > 0.01
+
+
+def test_borders_are_held_unless_the_run_puts_them_far_off():
+    parameters = parameters_of(load_crystal("greta-a"))
+    offsets = [{"end of layer 2, mm": 1.5}.get(parameter.name, 0.3) for parameter in parameters]
+    held = [p.name for p in with_borders_held(parameters, offsets) if p.width == MACHINED]
+    assert {"geometry.radius_mm", "end of layer 1, mm", "segmentation.sector_turn_deg"} <= set(held)
+    assert "end of layer 2, mm" not in held and "geometry.bore_gap_mm" not in held
+
+
+def test_points_on_the_borders_bring_hits_there_closer(greta, greta_basis):
+    border = border_points(greta, 4.0, None)
+    at_layer = border.positions[np.abs(border.positions[:, 2] - 55) < 1.5]
+    assert len(at_layer) > 100 and (inside(greta.shape, border.positions)).all()
+    model = CrystalModel(greta.crystal, greta_basis.layout, TimeWindow.of(greta_basis.layout), None)
+    waveforms, truth = simulated(greta, events=1500, energies_kev=(1500,))
+    near = KDTree(border.positions).query(xyz(truth))[0] < 1.5
+    without, with_border = (
+        errors(psatool.locate(waveforms, b, 10, baseline_subtracted=True), xyz(truth))[near].mean()
+        for b in (model.basis(greta, 4.0, None), model.basis(greta, 4.0, None, border))
+    )
+    assert with_border < 0.8 * without
 
 
 def test_the_pool_keeps_each_segments_best_in_bounded_memory(basis, monkeypatch):
@@ -217,7 +299,7 @@ def test_calibrate_says_when_the_basis_is_the_cause_or_it_did_not_converge(basis
     monkeypatch.setattr(calibrate, "MAX_ROUNDS", 2)
     with pytest.warns(PsaWarning) as warned:
         psatool.calibrate(bent(toy.anywhere(600)), basis, 10, baseline_subtracted=True)
-    assert {"basis-mismatch", "no-convergence"} <= {each.message.finding.kind for each in warned}
+    assert {"basis-mismatch", "no-convergence"} <= {w.message.finding.kind for w in warned}
 
 
 @pytest.mark.slow
@@ -227,4 +309,4 @@ def test_the_finding_is_in_the_output(tmp_path, basis_file, method):
     options = ["--basis", basis_file, "-o", tmp_path / "o.h5", "--method", method, "--quiet"]
     assert "psatool learn" in run("locate", events, *options).stderr
     with h5py.File(tmp_path / "o.h5") as file:
-        assert [each["kind"] for each in json.loads(file.attrs["findings"])] == ["basis-mismatch"]
+        assert [found["kind"] for found in json.loads(file.attrs["findings"])] == ["basis-mismatch"]

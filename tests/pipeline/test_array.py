@@ -14,7 +14,7 @@ import uproot
 from helpers import assert_same_tables, psatool, refusal, simulated, table, xyz
 
 from psatool import Options, locate
-from psatool.core.numbering import renumbering
+from psatool.detector.layout import DETECTOR
 from psatool.pipeline.jobs import Job
 
 N = 240
@@ -107,6 +107,15 @@ def test_converted_and_single_crystals_give_the_same(folder, tmp_path):
     assert "no event of crystal 30; its crystals are 29, 31, 61" in said
 
 
+def test_a_raw_stream_that_holds_mode_2_records_too_is_described_as_raw(folder, tmp_path):
+    hits = lab.record(1, (0xABCD5678).to_bytes(4, "little").ljust(464, b"\0"))
+    (tmp_path / "hits.dat").write_bytes(hits)
+    (tmp_path / "raw.dat").write_bytes(hits + gzip.decompress((folder / "run.dat.gz").read_bytes()))
+    for name, kind, events in (("hits.dat", "mode 2", 1), ("raw.dat", "GRETINA mode 3", 240)):
+        summary = json.loads(psatool("info", tmp_path / name, "--json").stdout)
+        assert (summary["kind"], summary["events"]) == (kind, events)
+
+
 def test_the_tracking_formats_hold_the_same_hits_in_time_order(folder, tmp_path):
     for name in ("mode2", "greta", "root"):
         options = ["--array", "array.toml", "--format", name, "-o", tmp_path / name]
@@ -154,7 +163,7 @@ def test_agata_traces_are_mapped_to_the_basis_and_one_shape_is_noticed(
     np.testing.assert_array_equal(xyz(hits), xyz(plain.hits))
     np.testing.assert_array_equal(hits["segment"], np.take(BY_SECTOR, plain.hits["segment"]))
     assert "agata-a, agata-b" in findings(tmp_path / "o.h5")["basis-shape"]["message"]
-    assert renumbering("by-sector", greta_basis.layout.channel_order).tolist() == BY_SECTOR
+    assert DETECTOR.renumbering("by-sector", greta_basis.layout.channel_order).tolist() == BY_SECTOR
 
 
 def test_measured_crosstalk_and_its_dead_segment(folder, tmp_path, events):
@@ -183,7 +192,7 @@ def toys(tmp_path, basis_file):
     return run, ids
 
 
-def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
+def test_a_crystal_without_a_basis_is_counted_and_batches_change_nothing(
     tmp_path, toys, monkeypatch
 ):
     (run, ids), job = toys, Job("locate", Options(), array=tmp_path / "a.toml")
@@ -195,7 +204,7 @@ def test_a_crystal_without_a_basis_is_counted_and_gatherings_change_nothing(
     assert findings(tmp_path / "parts.h5")["no-basis"]["by_crystal"] == {"9": (ids == 9).sum()}
 
 
-def test_many_threads_are_told_when_gatherings_are_too_small(tmp_path, toys):
+def test_many_threads_are_told_when_batches_are_too_small(tmp_path, toys):
     def notes(threads, mb):
         job = Job("locate", Options(), array=tmp_path / "a.toml", threads=threads, gather_mb=mb)
         return job.run(toys[0], tmp_path / f"{threads}-{mb}.h5").notes
@@ -205,7 +214,7 @@ def test_many_threads_are_told_when_gatherings_are_too_small(tmp_path, toys):
     assert notes(8, 1) == notes(9, 3) == []
 
 
-def test_the_size_of_gatherings_is_checked_and_recorded(tmp_path, toys):
+def test_the_size_of_batches_is_checked_and_recorded(tmp_path, toys):
     command = ["locate", "run.h5", "--array", "a.toml", "-o", "o.h5", "--gather-mb"]
     assert "--gather-mb" in psatool(*command, 0, status=2, cwd=tmp_path).stderr
     psatool(*command, 2000, cwd=tmp_path)
@@ -215,7 +224,7 @@ def test_the_size_of_gatherings_is_checked_and_recorded(tmp_path, toys):
 
 @pytest.mark.parametrize(("command", "product"), [("calibrate", "calibration"), ("learn", "basis")])
 def test_every_crystal_is_learnt_resumably(tmp_path, basis_file, command, product):
-    ids = np.repeat([4, 5, 9], [700, 700, 10])
+    ids = np.repeat([4, 5, 9], [700, 700, 4])
     toy.write(tmp_path / "run.h5", toy.events(toy.anywhere(len(ids)), 3.0), crystal_id=ids)
     common = [command, "run.h5", "--basis", basis_file]
     assert "crystals 4-5, 9; choose one" in refusal(*common, "-o", "one.h5", cwd=tmp_path)

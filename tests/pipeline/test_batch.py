@@ -10,7 +10,7 @@ import toy
 from helpers import COMMAND, assert_same_tables, psatool, refusal, table
 
 from psatool.core.options import Options
-from psatool.io import output
+from psatool.io.hdf5 import writing as output
 from psatool.pipeline import batch
 from psatool.pipeline.jobs import Job
 

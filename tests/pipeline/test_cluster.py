@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster
 from helpers import COMMAND, assert_same_tables, psatool, refusal, table, wait_for
 
 from psatool import Options
-from psatool.io.claim import CLUSTER_RUN, claim
-from psatool.pipeline import runs
+from psatool.io.files.claim import CLUSTER_RUN, claim
+from psatool.pipeline import configuration
 from psatool.pipeline.batch import plan
 from psatool.pipeline.cluster import _on_worker
 from psatool.pipeline.jobs import Job
@@ -49,7 +49,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, events_f
         assert victim in client.run(os.getpid).values()
         os.kill(victim, signal.SIGKILL)
         summary = json.loads(run.communicate(timeout=200)[0])
-        loads = client.run(lambda: runs._shared_basis.cache_info().misses)
+        loads = client.run(lambda: configuration._shared_basis.cache_info().misses)
     assert run.returncode == 0 and summary["done"] + summary["skipped"] == 6
     assert max(loads.values()) == 1
     assert sorted(os.listdir(tmp_path / "spread")) == names

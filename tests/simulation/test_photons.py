@@ -3,6 +3,8 @@ import pytest
 from helpers import psatool, table
 from scipy.integrate import quad
 
+from psatool.core.emitter import Emitter
+from psatool.core.germanium import LINES
 from psatool.simulation import photons
 from psatool.simulation.description import load_crystal
 from psatool.simulation.geometry import inside, segments_at, shape_of
@@ -30,9 +32,11 @@ def test_absorption_and_scattering_cross_near_150_kev():
 
 def test_full_energy_events_are_as_geant4_has_them():
     shape = shape_of(load_crystal("agata-a"))
-    places, deposits = photons.follow(shape, np.full(30_000, 1332.5), np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    emitted = photons.emit(shape, np.full(30_000, 1332.5), photons.IN_FRONT, rng)
+    places, deposits = photons.follow(shape, *emitted, rng)
     assert inside(shape, places[deposits > 0]).all() and deposits.sum(axis=1).max() < 1332.51
-    events, places, kev = photons.source_events(shape, "co60", 20_000, np.random.default_rng(0))
+    events, places, kev = photons.source_events(shape, LINES["co60"], 20_000, rng)
     full = np.bincount(events, kev) > 1332
     own = full[events]
     events = np.unique(events[own], return_inverse=True)[1]
@@ -44,12 +48,31 @@ def test_full_energy_events_are_as_geant4_has_them():
     np.testing.assert_allclose(by_hits, [0.56, 0.28, 0.16], atol=0.05)
 
 
+def test_pairs_give_escape_peaks():
+    shape = shape_of(load_crystal("greta-a"))
+    events, _, kev = photons.source_events(shape, {6129.0: 1}, 6000, np.random.default_rng(0))
+    energy = np.bincount(events, kev)
+    full, single, double = (np.mean(abs(energy - 6129 + 511 * k) < 0.1) for k in range(3))
+    assert min(full, single, double) > 0.02 and energy.max() < 6129.01
+    assert np.mean(abs(energy - 6129 + 700) < 0.1) < 0.002
+
+
+def test_a_moving_emitter_shifts_its_line_by_the_first_hit_s_angle():
+    shape, emitter = shape_of(load_crystal("greta-a")), Emitter((10, 0, -150), 0.4, (0.6, 0, 0.8))
+    rng = np.random.default_rng(0)
+    events, places, kev = photons.source_events(shape, {900.0: 1}, 3000, rng, emitter)
+    rays = places[np.searchsorted(events, range(3000))] - emitter.source_mm
+    cosines = rays @ emitter.beam_direction / np.linalg.norm(rays, axis=1)
+    at_rest = np.bincount(events, kev) * (1 - 0.4 * cosines) / np.sqrt(1 - 0.4**2)
+    assert np.mean(abs(at_rest - 900) < 0.01) > 0.2 and at_rest.max() < 903
+
+
 def test_a_source_from_the_command_line(tmp_path):
     options = ["--crystal", "greta-a", "--field-step-mm", 3, "-n", 300, "--source", "cs137"]
     psatool("simulate", *options, "-o", tmp_path / "run.h5")
     truth = table(tmp_path / "run.h5", "truth")
     energy = np.bincount(truth["event"], truth["energy"])
-    assert len(energy) == 300 and energy.min() >= 50 and energy.max() == pytest.approx(661.7)
+    assert len(energy) == 300 and energy.min() >= 50 and energy.max() == pytest.approx(661.657)
     assert 0.15 < np.mean(energy > 661) < 0.6
     clash = psatool("simulate", *options, "--hits", 2, "-o", tmp_path / "other.h5", status=2)
     assert "--source" in clash.stderr

@@ -110,7 +110,8 @@ def test_from_a_crystal_to_plots_and_the_papers_study(tmp_path):
     scores = json.loads(run("evaluate hits.h5 --truth events.h5 --plots p --event 3 --json").stdout)
     assert scores["all"]["position"]["mean_mm"] < 0.1
     assert {path.name for path in (tmp_path / "p").iterdir()} == {
-        "error-distributions.png", "error-vs-energy.png", "error-map.png", "event-3.png"
+        "error-distributions.png", "error-vs-energy.png", "error-map.png", "event-3.png",
+        "spectrum.png", "hit-map.png",
     }  # fmt: skip
     assert "Cramér-Rao" in run("evaluate --study paper --basis basis.h5 -o s -n 100").stdout
     study = json.loads((tmp_path / "s/study.json").read_text())

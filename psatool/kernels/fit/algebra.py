@@ -1,4 +1,4 @@
-"""Products of the fit's vectors, with each other and with square matrices."""
+"""Dot products and matrix products of vectors of COMPONENTS coordinates."""
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.model import COMPONENTS
@@ -21,8 +21,9 @@ _of_corner_and_half = mixer([0, 1, 0, 1, 2, 3, 2, 3, *range(LANES, LANES + 8)])
 
 @inline
 def group_products(columns: Array, down: int, across: int) -> Square:
-    """Of two groups' columns. For a group with itself, only the lower triangle is right."""
-    # Work that both branches shared would be put off until after them, and its loads spilt.
+    """The 4 x 4 dot products of two groups' columns. If the two groups are the same, only the lower
+    triangle is valid."""
+    # The branches share no work: LLVM would move it after them, and run out of registers.
     if down == across and not simd.MANY_REGISTERS:
         corner = _two_by_two(columns, down, columns, down)
         return _of_corner_and_half(corner, two_by_four(columns, (down, 2), columns, down))
@@ -41,6 +42,6 @@ def row_times(matrices: Array, at: int, vectors: Array, k: int, out: Array, to: 
 
 @helper
 def times_column(matrices: Array, at: int, vectors: Array, k: int, out: Array, to: int) -> None:
-    """out[to] = matrices[at] @ vectors[k], which takes a little longer."""
+    """out[to] = matrices[at] @ vectors[k]; a little slower than `row_times`."""
     for j in range(0, COMPONENTS, LANES):
         simd.store(out, (to, j), sixteen_by_one(matrices, (at, j), vectors, k))

@@ -1,8 +1,8 @@
-"""The continuous fit of a block of events.
+"""Fit a block of events: find a first minimum, search for better ones, and report the best.
 
-A step costs more the more segments are hit, and a small one gains less. So several tolerances,
-here and in the search, grow with their number. Events of very many are rare, converge slowly, and
-are not hurried.
+A step costs more the more segments are hit, and gains less, so tolerances are multiplied by the
+number of hit segments: the *tolerance factor*. Events of very many segments are rare and converge
+slowly, so they keep a factor of 1.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from psatool.kernels.fit.eliminate import copy_triangle
 from psatool.kernels.fit.errors import error_columns
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import COVARIANCE, report
-from psatool.kernels.fit.refine import NO_GOAL, refine, settle, settle_again
+from psatool.kernels.fit.refine import NO_GOAL, linearise_and_refine, refine, relinearise
 from psatool.kernels.fit.search import improve
 from psatool.kernels.fit.seeds import first_guess
 from psatool.kernels.fit.state import (
@@ -46,85 +46,90 @@ from psatool.kernels.search.project import (
 )
 from psatool.kernels.search.window import Block, clamp_start
 
-TRUSTED_TO = 0.002  # of the charge: no basis is better than this, however small the noise
-# Shares of s.s: nothing in the basis resembles an event that leaves more. A lone hit right at a
-# segment's border may leave much. Between segments, the usual cause is that their times differ.
-WORST_RESIDUAL, WORST_RESIDUAL_OF_SEVERAL = 0.04, 0.012
-NOISE_DOUBT = 2.0  # on the noise's share of that residual
-LARGEST_LEAD = 100.0
-_FIRST_TOLERANCE = 65.0  # in χ², while the anchor is still a seed
-_LAST_TOLERANCE = 1.9
-_FAR_FROM_ANCHOR = 14.0  # in χ²
-_MOST_ANCHORS, _MOST_HASTE = 4, 4
-_SAFE_FALL = 12.0  # in χ²: a step that promises less needs no check
+_LEAST_NOISE = 0.002  # share of the charge: no basis is more accurate, however small the noise
+# An event whose residual exceeds this share of its squared norm s.s is a POOR_FIT.
+_WORST_RESIDUAL = 0.04  # one segment: a true hit right at the border can leave this much
+_WORST_RESIDUAL_OF_SEVERAL = 0.012  # several segments: usually they were hit at different times
+_NOISE_MARGIN = 2.0  # factor on the noise's part of that residual, since the noise is estimated
+_LARGEST_LEAD = 100.0  # -2 ln p: reported if the runner-up is farther behind, or there is none
+_FIRST_TOLERANCE = 65.0  # χ²: loose, since the linearisation point is still only a seed
+_LAST_TOLERANCE = 1.9  # χ²: the last step is taken unchecked afterwards, so this can exceed 1
+_RELINEARISE_FROM = 14.0  # χ²: after a larger fall the linearisation point is out of date
+_MOST_LINEARISATIONS = 4  # bounds the time spent on the first minimum
+_MOST_TOLERANCE_FACTOR = 4  # hit segments: events of more are fitted to the full precision
+_SAFE_FALL = 12.0  # χ²: a step that promises less is nearly linear, and needs no check
 
 _SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS, covariance=COVARIANCE)
 
 
 class FitSettings(NamedTuple):
-    align: bool
+    align: bool  # whether to move the window when the shift is large
     hits_per_segment: int
-    bound: float  # on the shift after alignment, in samples
-    thorough: bool  # whether to try more seeds
-    wary: bool = False  # whether the basis may be well off
+    bound: float  # largest |shift| after alignment, in samples
+    full_search: bool  # whether to try more seeds
+    conservative: bool = False  # split a hit only on strong evidence, as the basis may be wrong
 
 
-def fit_block(block: Block, model: Model, method: FitSettings) -> Found:
-    most_hits = int(block.pulses.n_segments.sum()) * method.hits_per_segment
+def fit_block(block: Block, model: Model, settings: FitSettings) -> Found:
+    """Fit the good events of `block`, and update the status of any that fail."""
+    most_hits = int(block.pulses.n_segments.sum()) * settings.hits_per_segment
     found = nothing_found(len(block.pulses.status), most_hits)
     projection = new_projection(block, COMPONENTS)
-    _fit(block, model, method, projection, new(_SCRATCH), found)
+    _fit(block, model, settings, projection, new(_SCRATCH), found)
     return found
 
 
 @inline
 def _first_minimum(
     block: Block,
-    turn: int,
+    index: int,
     model: Model,
     aligns: bool,
     projection: Projection,
     scratch: Record,
 ) -> tuple[int, float, int]:
-    """With one hit in each segment. Returns the window's start, s.s and the number of samples."""
-    event, best, work, i = scratch.event, scratch.best, scratch.work, item(block.order, turn)
+    """Fit one hit in each hit segment of event `block.order[index]`, into `scratch.best`. Returns
+    the window's first sample, the event's squared norm s.s, and its number of samples."""
+    event, best, work, i = scratch.event, scratch.best, scratch.work, item(block.order, index)
     event.count = item(block.pulses.n_segments, i)
-    event.haste = event.count if event.count <= _MOST_HASTE else 1
-    event.weight = 1 / max(item(block.pulses.noise, i), TRUSTED_TO) ** 2
+    event.tolerance_factor = event.count if event.count <= _MOST_TOLERANCE_FACTOR else 1
+    event.weight = 1 / max(item(block.pulses.noise, i), _LEAST_NOISE) ** 2
     event.noise = item(block.pulses.noise, i) ** 2 * event.weight
     start, like = clamp_start(block, item(block.starts, i)), simd.fill(0.0, COMPONENTS)
     for moves_left in range(2 if aligns else 0, -1, -1):
-        norm, samples = project_event(block, turn, start, model.axes, projection, like)
+        norm, samples = project_event(block, index, start, model.axes, projection, like)
         for k in range(event.count):
             put(event.segments, k, item(block.pulses.segments, (i, k)))
             simd.store(event.coordinates, k, row(projection.coordinates, k))
         first_guess(model, event, block.pulses.charges[i], best, scratch.trials.scan.dots, work)
         forget_columns(work, 0, MAX_HITS)
         fill_columns(model, event, best, work)
-        settle(model, event, best, _FIRST_TOLERANCE * event.haste, work)
-        delta = event.anchor.shift + best.shift
+        linearise_and_refine(model, event, best, _FIRST_TOLERANCE * event.tolerance_factor, work)
+        delta = event.linearisation.shift + best.shift
         if moves_left == 0 or not abs(delta) > REALIGN_BEYOND:
             break
         start = clamp_start(block, start - round(delta))
-    for _ in range(_MOST_ANCHORS):
-        settle_again(model, event, best, work)
-        if not event.anchor.chi2 - best.chi2 > _FAR_FROM_ANCHOR * event.doubt * event.haste:
+    for _ in range(_MOST_LINEARISATIONS):
+        relinearise(model, event, best, work)
+        fall = event.linearisation.chi2 - best.chi2
+        if not fall > _RELINEARISE_FROM * event.chi2_scale * event.tolerance_factor:
             break
     return start, norm, samples
 
 
 @inline
 def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
-    """Fit the spline's errors too, and leave the factors of the covariance. Returns by how much
-    the variances exceed what the weight says."""
+    """Refine `best` with the spline's errors as free parameters, and factorise its normal equations
+    for `report`. Returns χ² per degree of freedom, which scales the variances."""
     errors = error_columns(model, event, best, work)
     if errors:
-        refine(model, event, best, errors, _LAST_TOLERANCE * event.haste**2, NO_GOAL, work)
+        tolerance = _LAST_TOLERANCE * event.tolerance_factor**2
+        refine(model, event, best, errors, tolerance, NO_GOAL, work)
     chi2 = best.chi2
     copy_triangle(work.normal, work.factor, best.hits)
     solve(model, event, best, (0.0, 0.0), 0, work)
-    if best.fall < _SAFE_FALL * event.haste:
-        copy_solution(work.probe, best)
+    if best.fall < _SAFE_FALL * event.tolerance_factor:
+        copy_solution(work.proposal, best)
     return chi2 / (COMPONENTS - 5)
 
 
@@ -132,7 +137,7 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
 def _fit(
     block: Block,
     model: Model,
-    method: FitSettings,
+    settings: FitSettings,
     projection: Projection,
     memory: Array,
     out: Found,
@@ -141,29 +146,32 @@ def _fit(
     projection = by_pointer(projection)
     scratch, first_hit = memory[0], 0
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
-    event.bound, event.thorough, event.wary = method.bound, method.thorough, method.wary
+    event.bound, event.full_search = settings.bound, settings.full_search
+    event.conservative = settings.conservative
     project_block(block, model.axes, projection, simd.fill(0.0, COMPONENTS))
-    for turn, i in enumerate(block.order):
-        start, norm, samples = _first_minimum(block, turn, model, method.align, projection, scratch)
-        improve(model, event, best, method.hits_per_segment, work, trials)
+    for index, i in enumerate(block.order):
+        start, norm, samples = _first_minimum(
+            block, index, model, settings.align, projection, scratch
+        )
+        improve(model, event, best, settings.hits_per_segment, work, trials)
 
-        variance, anchor = item(block.pulses.noise, i) ** 2, event.anchor
-        residual = norm - anchor.explained + (best.chi2 - anchor.chi2) / event.weight
+        variance, point = item(block.pulses.noise, i) ** 2, event.linearisation
+        residual = norm - point.explained + (best.chi2 - point.chi2) / event.weight
         freedom = max(samples - 4 * best.hits - 1, 1)
         put(out.chi2, i, (0.0 if residual < 0 else residual) / (variance * freedom))
-        worst = WORST_RESIDUAL if event.count == 1 else WORST_RESIDUAL_OF_SEVERAL
-        if residual - samples * variance * NOISE_DOUBT > worst * norm:
+        worst = _WORST_RESIDUAL if event.count == 1 else _WORST_RESIDUAL_OF_SEVERAL
+        if residual - samples * variance * _NOISE_MARGIN > worst * norm:
             put(block.pulses.status, i, Status.POOR_FIT.value)
 
         scale = max(event.noise, _finish(model, event, best, work))
-        rival, covariance = trials.rival, scratch.covariance
-        sigma = report(model, event, best, rival, scale, work, covariance, out.hits, first_hit)
-        delta = min(max(anchor.shift + best.shift, -event.bound), event.bound)
+        runner_up, covariance = trials.runner_up, scratch.covariance
+        sigma = report(model, event, best, runner_up, scale, work, covariance, out.hits, first_hit)
+        delta = min(max(point.shift + best.shift, -event.bound), event.bound)
         put(out.shift, i, start - delta)
         put(out.shift_sigma, i, sigma)
         if not sigma >= 0 and item(block.pulses.status, i) == Status.GOOD.value:
             put(block.pulses.status, i, Status.NO_SOLUTION.value)
-        put(out.lead, i, min(event.lead, LARGEST_LEAD))
+        put(out.lead, i, min(event.lead, _LARGEST_LEAD))
         put(out.n_hits, i, best.hits)
         put(out.first_hit, i, first_hit)
         first_hit += best.hits

@@ -1,12 +1,13 @@
-"""Gaussian elimination on the normal equations, from the last group upwards.
+"""Block Gaussian elimination of the normal equations, from the last group upwards.
 
-They are the lower triangle of a symmetric matrix, in squares of 4 x 4, row after row. Row and
-column 0 of the squares belong to the HEAD, whose lanes are the residual, the shift, and two that
-do not count; group g has number g + 1. Squares on the diagonal need only their lower triangle.
+The symmetric matrix is stored as its lower triangle of 4 x 4 squares, row after row. Row and column
+0, the HEAD, hold the residual (the right-hand side), the shift, and two unused lanes. Group g has
+row g + 1. Squares on the diagonal need only their own lower triangle.
 
-`work.factor` holds the matrix, and `work.pivots` what is to be added to its diagonal. With
-M D Mᵀ = P, diagonal, for a group's own square D, eliminating it leaves M in place of D, 1 / P in
-`work.pivots`, and M B / P for each square B beside it. The rows above become the Schur complement.
+`work.factor` holds the matrix, and `work.pivots` what is to be added to its diagonal. Let D be a
+group's diagonal square, and M D Mᵀ = P be diagonal. Eliminating the group leaves M in place of D, 1
+/ P in `work.pivots`, and M B / P in place of each square B beside D. The rows above become the
+Schur complement.
 """
 
 import numpy as np
@@ -22,9 +23,9 @@ from psatool.kernels.runtime.simd import LANES
 
 HEAD = 0
 RESIDUAL, SHIFT = range(2)
-# The lanes of the head's own square: by how much χ² has fallen, and the shift's equation.
-RISE, SHIFT_PULL, SHIFT_STIFFNESS = 0, 4, 5
-_ROUNDING = np.float32(1e-6)  # of float32 sums
+# Lanes of the square (HEAD, HEAD): the change in χ² so far, and the shift's equation.
+CHI2_CHANGE, SHIFT_RHS, SHIFT_CURVATURE = 0, 4, 5
+_ROUNDING = np.float32(1e-6)  # relative error of a float32 sum
 
 
 @inline
@@ -43,13 +44,13 @@ def add_square(matrix: Array, down: int, across: int, more: Square) -> None:
 
 
 @inline
-def add_pull(matrix: Array, hit: int, pull: Four) -> None:
-    add_square(matrix, hit + 1, HEAD, squares.outer(pull, squares.unit(RESIDUAL)))
+def add_rhs(matrix: Array, hit: int, rhs: Four) -> None:
+    add_square(matrix, hit + 1, HEAD, squares.outer(rhs, squares.unit(RESIDUAL)))
 
 
 @inline
 def entry(matrix: Array, down: int, across: int) -> float:
-    """Of the lower triangle, by single rows and columns."""
+    """One element of the lower triangle, by scalar row and column."""
     return item(matrix, (square_at(down >> 2, across >> 2), 4 * (down & 3) + (across & 3)))
 
 
@@ -61,8 +62,8 @@ def copy_triangle(source: Array, target: Array, groups: int) -> None:
 
 @inline
 def _inverses(p: Four, pq: Four, q: Four, least_p: Four, least_q: Four) -> tuple[Four, Four]:
-    """Of the pivots of a 2 x 2 block, from q up; neither division waits for the other. A parameter
-    whose pivot is lost in rounding is held."""
+    """Return the inverse pivots of the matrix [[p, pq], [pq, q]], with q eliminated first. A pivot
+    that is lost in rounding is made huge, which fixes its parameter."""
     q = simd.if_less(least_q, q, q, least_q * (1 / _ROUNDING))
     determinant, least = p * q - pq * pq, least_p * q
     return q / simd.if_less(least, determinant, determinant, least * (1 / _ROUNDING)), 1.0 / q
@@ -70,7 +71,7 @@ def _inverses(p: Four, pq: Four, q: Four, least_p: Four, least_q: Four) -> tuple
 
 @inline
 def _factors(matrix: Array, at: int, ridge: Four, least: Four) -> tuple[Square, Four]:
-    """M and 1 / P."""
+    """Return M and 1 / P for the diagonal square `matrix[at]` plus `ridge`."""
     of_a, of_b, of_c, of_d = squares.unit(0), squares.unit(1), squares.unit(2), squares.unit(3)
     a, b = simd.load(matrix, at, 4) + ridge, simd.load(matrix, (at, 4), 4) + ridge * of_b
     c = simd.load(matrix, (at, 8), 4) + ridge * of_c
@@ -93,7 +94,7 @@ def _factors(matrix: Array, at: int, ridge: Four, least: Four) -> tuple[Square, 
 
 @inline
 def set_ridge(group: int, ridge: Four, work: Work) -> None:
-    """What is to be added to the diagonal of a group, as it now stands, when it is eliminated."""
+    """Set what `eliminate` adds to a group's diagonal: `ridge`, and a guard against rounding."""
     least = (squares.diagonal(square(work.factor, group + 1, group + 1)) + 1.0) * _ROUNDING
     simd.store(work.least, group + 1, least)
     simd.store(work.pivots, group + 1, ridge + least * 2.0)
@@ -101,32 +102,34 @@ def set_ridge(group: int, ridge: Four, work: Work) -> None:
 
 @helper
 def eliminate(first: int, stop: int, work: Work) -> None:
-    """Groups `first` to `stop`, each of which has had `set_ridge`."""
-    matrix, turned = work.factor, work.turned
+    """Eliminate groups `first` to `stop`. Call `set_ridge` for each of them first."""
+    matrix, transformed = work.factor, work.transformed
     for last in range(stop, first, -1):
         ridge, least = simd.load(work.pivots, last, 4), simd.load(work.least, last, 4)
-        turn, per_pivot = _factors(matrix, square_at(last, last), ridge, least)
-        simd.store(matrix, square_at(last, last), turn)
+        m, per_pivot = _factors(matrix, square_at(last, last), ridge, least)
+        simd.store(matrix, square_at(last, last), m)
         simd.store(work.pivots, last, per_pivot)
         for down in range(last):
-            simd.store(turned, down, squares.product(turn, matrix, square_at(last, down)))
+            simd.store(transformed, down, squares.product(m, matrix, square_at(last, down)))
         for down in range(last):
-            scaled = simd.load(turned, down, LANES) * squares.as_every_column(per_pivot, 0)
+            scaled = simd.load(transformed, down, LANES) * squares.as_every_column(per_pivot, 0)
             simd.store(matrix, square_at(last, down), scaled)
             for across in range(down + 1):
-                after = squares.less_product(square(matrix, down, across), scaled, turned, across)
+                after = squares.less_product(
+                    square(matrix, down, across), scaled, transformed, across
+                )
                 simd.store(matrix, square_at(down, across), after)
 
 
 @inline
 def substitute(groups: int, shift: float, work: Work) -> None:
-    """Fill `work.move`, given the shift's, after all groups were eliminated."""
+    """Back-substitute into `work.move`, given the step in the shift."""
     matrix, move = work.factor, work.move
     head = simd.four(1.0, -shift, 0.0, 0.0)
     for down in range(1, groups + 1):
         terms = square(matrix, down, HEAD) * squares.as_every_row(head, 0)
         for across in range(1, down):
-            known = squares.as_every_row(simd.load(move, across, 4), 0)
-            terms -= square(matrix, down, across) * known
+            solved = squares.as_every_row(simd.load(move, across, 4), 0)
+            terms -= square(matrix, down, across) * solved
         terms = squares.totals_along_rows(terms) * square(matrix, down, down)
         simd.store(move, down, squares.sum_of_rows(terms))

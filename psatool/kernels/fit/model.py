@@ -1,4 +1,4 @@
-"""The basis, as the continuous fit takes it."""
+"""The basis in the form that the fit's kernels read. `basis.packing.pack` makes it."""
 
 from typing import NamedTuple
 
@@ -13,22 +13,22 @@ SEED_NODES = SEEDS // LANES
 
 
 class Seeds(NamedTuple):
-    """A few points of each segment, from which fits start. A node holds LANES of them."""
+    """A sample of each segment's basis points, from which fits start. A node holds LANES seeds."""
 
-    nodes: Array  # (segments, 2) the range of its nodes
-    signals: Array  # see `runtime.pairs`
-    scales: Array  # (segments,) what a stored 1 stands for
-    constants: Array  # see `search.taylor`
-    places: Array  # (nodes, 3, LANES)
-    reach: Array  # (nodes, LANES) the residual of the farthest point that a seed stands for
+    nodes: Array  # (segments, 2) first and stop node
+    signals: Array  # 16-bit coordinates, laid out for `runtime.pairs`
+    scales: Array  # (segments,) the value of one unit of `signals`
+    constants: Array  # the dot products of `search.taylor`
+    positions: Array  # (nodes, 3, LANES) mm
+    reach: Array  # (nodes, LANES) largest R² between a seed and the points that it represents
 
 
 class Model(NamedTuple):
-    """`basis.packing.StoredModel`, in less memory."""
+    """Each segment's principal axes, and the spline and seeds in coordinates on those axes."""
 
     axes: Axes
     lattice: Spline
-    derivatives: Array  # (2 x segments, COMPONENTS, COMPONENTS) of each axis: first, and second
+    derivatives: Array  # (2 x segments, COMPONENTS, COMPONENTS) d/dt and d²/dt² of each axis
     overlaps: Array  # for each pair of segments, the higher one's axes on the lower one's
     errors: Array  # (segments, COMPONENTS) the spline's mean squared error, by pairs of axes
     seeds: Seeds

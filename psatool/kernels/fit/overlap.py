@@ -1,4 +1,4 @@
-"""Signals of one segment as another's axes see them."""
+"""Project signals from one segment's principal axes onto another's, by their overlap matrix."""
 
 from psatool.core.arrays import Array
 from psatool.kernels.fit.algebra import row_times, sixteen_by_one, times_column
@@ -13,38 +13,39 @@ from psatool.kernels.runtime.simd import LANES, Vector
 
 @inline
 def _pair(high: int, low: int) -> int:
+    """Index into `model.overlaps` for two segments, `high` > `low`."""
     return (high * (high - 1) >> 1) + low
 
 
 @helper
-def add_others(model: Model, event: Event, own: Array, out: Array, work: Work) -> None:
-    """out[k] += Σ own[j] on k's axes, over the other segments j, for every k."""
+def add_others(model: Model, event: Event, signals: Array, out: Array, work: Work) -> None:
+    """Add to each `out[k]` the other segments' `signals`, projected onto the axes of rank k."""
     for first in range(1, event.count):
         for second in range(first):
             is_higher = item(event.segments, first) > item(event.segments, second)
             a, b = (first, second) if is_higher else (second, first)
             # Both ways in one pass, since fetching the matrix takes as long as either.
             pair = _pair(item(event.segments, a), item(event.segments, b))
-            lower, summed = row(own, b), row(out, b)
+            lower, summed = row(signals, b), row(out, b)
             for j in range(COMPONENTS):
                 shared = row(model.overlaps, (pair, j))
                 simd.store(work.terms, j, dot_in_eights(shared, lower))
-                summed += shared * item(own, (a, j))
+                summed += shared * item(signals, (a, j))
             simd.store(out, b, summed)
             for j in range(0, COMPONENTS, 8):
                 simd.store(out, (a, j), simd.load(out, (a, j), 8) + row_totals(work.terms, j))
 
 
 @inline
-def others_in(model: Model, event: Event, own: Array, k: int, work: Work) -> Vector:
-    """What `add_others` would add to one segment."""
-    summed, ours = simd.fill(0.0, COMPONENTS), item(event.segments, k)
+def others_in(model: Model, event: Event, signals: Array, k: int, work: Work) -> Vector:
+    """Return the sum of the other segments' `signals`, projected onto the axes of rank `k`."""
+    summed, target = simd.fill(0.0, COMPONENTS), item(event.segments, k)
     for other in range(event.count):
-        theirs = item(event.segments, other)
-        if theirs > ours:
-            row_times(model.overlaps, _pair(theirs, ours), own, other, work.spare, 0)
-        elif theirs < ours:
-            times_column(model.overlaps, _pair(ours, theirs), own, other, work.spare, 0)
+        source = item(event.segments, other)
+        if source > target:
+            row_times(model.overlaps, _pair(source, target), signals, other, work.spare, 0)
+        elif source < target:
+            times_column(model.overlaps, _pair(target, source), signals, other, work.spare, 0)
         else:
             continue
         summed += row(work.spare, 0)
@@ -52,19 +53,21 @@ def others_in(model: Model, event: Event, own: Array, k: int, work: Work) -> Vec
 
 
 @inline
-def carried(model: Model, event: Event, group: int, k: int, work: Work) -> int:
-    """The group of `work.columns` that holds this one on the axes of hit segment `k`."""
-    to, done = MAX_GROUPS * (k + 1) + group, item(work.carried, group)
+def projected_group(model: Model, event: Event, group: int, k: int, work: Work) -> int:
+    """Return the index in `work.columns` of a group's projection onto the axes of rank `k`, and
+    compute that projection if it is missing."""
+    to, done = MAX_GROUPS * (k + 1) + group, item(work.projected, group)
     if not done >> k & 1:
-        source = item(event.segments, item(work.owners, group))
-        _carry(model, source, item(event.segments, k), group, to, work)
-        put(work.carried, group, done | 1 << k)
+        source = item(event.segments, item(work.ranks, group))
+        _project_group(model, source, item(event.segments, k), group, to, work)
+        put(work.projected, group, done | 1 << k)
     return to
 
 
 @helper
-def _carry(model: Model, source: int, target: int, group: int, to: int, work: Work) -> None:
-    """From a lower segment to a higher is slower."""
+def _project_group(model: Model, source: int, target: int, group: int, to: int, work: Work) -> None:
+    """Project a group from the axes of `source` onto those of `target`, into group `to`. It is
+    slower from a lower segment to a higher, since only one triangle of overlaps is stored."""
     overlaps, columns = model.overlaps, work.columns
     if source < target:
         pair = _pair(target, source)

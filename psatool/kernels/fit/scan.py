@@ -1,17 +1,17 @@
-"""What χ² would do if a hit moved to each of its segment's seeds, or gave it some of its charge.
+"""Estimate, for all seeds at once, how χ² changes if a hit moves to a seed or shares its charge.
 
-With u the seed's signal less the hit's, and r the residual, moving a charge E changes χ² by
+With u the seed's signal minus the hit's, and r the residual, moving a charge E changes χ² by
 
     E (E u.u - 2 u.r)
 
-where only the part of u counts that the other parameters cannot imitate.
+where only the part of u counts that the other parameters cannot absorb.
 """
 
 import numpy as np
 
-from psatool.kernels.fit.eliminate import HEAD, SHIFT, SHIFT_STIFFNESS, entry
+from psatool.kernels.fit.eliminate import HEAD, SHIFT, SHIFT_CURVATURE, entry
 from psatool.kernels.fit.model import COMPONENTS, SEED_NODES, Model
-from psatool.kernels.fit.overlap import carried
+from psatool.kernels.fit.overlap import projected_group
 from psatool.kernels.fit.seeds import DOTS, MOST_VECTORS, multiply_seeds, nodes_of, set_vector
 from psatool.kernels.fit.state import (
     CHARGE,
@@ -19,7 +19,7 @@ from psatool.kernels.fit.state import (
     Solution,
     Work,
     charge_of,
-    owner_of,
+    rank_of,
     row,
 )
 from psatool.kernels.preprocess.traces import lanes_between
@@ -32,21 +32,21 @@ from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.taylor import SS
 from psatool.kernels.search.tree import UNUSED
 
-_MOST_FREE = 9  # columns, after which no more hits may adjust to a seed
-_LEAST_FREE_CHARGE = 0.045  # of a hit that may, over that of the one that moves
-_LARGEST_SHARE = 0.5
-_BY_LIKENESS = 2.35  # a move scores this much lower if u points the way of r
-_NOISE_REACH = 210.0  # in χ²: what a seed may miss its minimum by, for the noise alone
+_MOST_FREE = 9  # columns, after which no further hit is left free: all must fit in one vector
+_LEAST_FREE_CHARGE = 0.045  # relative to the moving hit's: a fainter hit absorbs too little
+_LARGEST_SHARE = 0.5  # of the charge: a larger part going to the seed would be a move
+_BY_LIKENESS = 2.35  # bonus per cosine between u and r: the minimum may lie short of the seed
+_NOISE_REACH = 210.0  # χ² by which noise alone can make a seed miss its minimum
 
 Scan = Record
 _BY_SEED = (SEED_NODES, LANES)
 SCAN = record(
-    moves=_BY_SEED,  # the change in χ² if the hit moves there, over what a seed's distance explains
-    splits=_BY_SEED,  # the change if another hit joins it there,
-    shares=_BY_SEED,  # with this charge
-    free_count=int,  # of the columns that may adjust, but for the hit's own position
-    free=(MOST_VECTORS, COMPONENTS),  # those, whitened; then its own three
-    rows=(int, MOST_VECTORS),  # their rows in the normal equations; the rest is scratch
+    moves=_BY_SEED,  # change in χ² for a move there, in units of the seed's own inaccuracy
+    splits=_BY_SEED,  # change in χ² for a second hit there
+    shares=_BY_SEED,  # the charge of that second hit
+    free_count=int,  # number of columns that may adjust, without the hit's own position
+    free=(MOST_VECTORS, COMPONENTS),  # those columns, whitened; then the hit's own three
+    rows=(int, MOST_VECTORS),  # their rows in the normal equations
     whitened=(LANES, LANES),
     dots=DOTS,
 )
@@ -56,35 +56,36 @@ SCAN = record(
 def _gather_free(
     model: Model, event: Event, best: Solution, hit: int, work: Work, scan: Scan
 ) -> int:
-    """The columns of `scan.free`, on the axes of this hit's segment. Returns their number."""
-    k, count, least = owner_of(best, hit), 1, _LEAST_FREE_CHARGE * charge_of(best, hit)
-    simd.store(scan.free, 0, row(event.anchor.slope_of_all, k))
+    """Copy the free parameters' columns, on the axes of this hit's segment, into `scan.free`.
+    Returns their number."""
+    k, count, least = rank_of(best, hit), 1, _LEAST_FREE_CHARGE * charge_of(best, hit)
+    simd.store(scan.free, 0, row(event.linearisation.total_slope, k))
     put(scan.rows, 0, SHIFT)
-    for turn in range(best.hits):
-        other = turn + (turn >= hit) if turn < best.hits - 1 else hit
+    for n in range(best.hits):
+        other = n + (n >= hit) if n < best.hits - 1 else hit
         if other == hit or (count <= _MOST_FREE and charge_of(best, other) > least):
-            theirs, group = owner_of(best, other), other
-            if theirs != k:
-                group = carried(model, event, other, k, work)
+            other_rank, group = rank_of(best, other), other
+            if other_rank != k:
+                group = projected_group(model, event, other, k, work)
             for i in range(4):
                 simd.store(scan.free, count + i, row(work.columns, (group, i)))
                 put(scan.rows, count + i, 4 * (other + 1) + i)
-            count += 4 if theirs == k and other != hit else 3
+            count += 4 if other_rank == k and other != hit else 3
     return count
 
 
 @inline
 def _whiten_free(event: Event, count: int, work: Work, scan: Scan) -> None:
-    """By the normal matrix: Cholesky's method, whose rows are treated like the columns."""
+    """Orthonormalise `scan.free` with the Cholesky factor of its part of the normal matrix."""
     rows = scan.whitened
     for a in range(count):
         for b in range(a, count):
-            own, other = item(scan.rows, a), item(scan.rows, b)
-            put(rows, (a, b), entry(work.normal, max(own, other), min(own, other)))
+            row_a, row_b = item(scan.rows, a), item(scan.rows, b)
+            put(rows, (a, b), entry(work.normal, max(row_a, row_b), min(row_a, row_b)))
     for a in range(count):
         vector, products = row(scan.free, a), simd.load(rows, a, LANES)
         pivot = item(rows, (a, a))
-        ridge = np.float32(1e-4) * pivot + np.float32(0.1 * event.doubt)
+        ridge = np.float32(1e-4) * pivot + np.float32(0.1 * event.chi2_scale)
         for b in range(a):
             share = item(rows, (b, a))
             vector -= row(scan.free, b) * share
@@ -99,22 +100,19 @@ def _whiten_free(event: Event, count: int, work: Work, scan: Scan) -> None:
 def scan_seeds(
     model: Model, event: Event, best: Solution, hit: int, splits: bool, work: Work, scan: Scan
 ) -> None:
-    """For a hit of `best`, which `work` describes."""
-    k, charge, weight, dots = (
-        owner_of(best, hit),
-        charge_of(best, hit),
-        event.weight,
-        scan.dots.products,
-    )
+    """Fill `scan.moves` for one hit of `best`, which `work` describes, and with `splits` also
+    `scan.splits` and `scan.shares`."""
+    k, charge, weight = rank_of(best, hit), charge_of(best, hit), event.weight
+    dots = scan.dots.products
     segment, signal = item(event.segments, k), row(work.columns, (hit, CHARGE))
     scan.free_count = _gather_free(model, event, best, hit, work, scan) - 3
     count = scan.free_count + 3 * splits
     _whiten_free(event, count, work, scan)
-    trust, scale = row(event.trust, 0), item(model.seeds.scales, segment)
-    unweighted, own_norm = signal / trust, simd.total(signal * signal)
+    axis_weights, scale = row(event.axis_weights, 0), item(model.seeds.scales, segment)
+    unweighted, hit_norm = signal / axis_weights, simd.total(signal * signal)
     for v in range(count + 2):
         vector = signal if v == 0 else row(work.residuals, k) if v == 1 else row(scan.free, v - 2)
-        set_vector(scan.dots, v, vector * trust, weight, unweighted)
+        set_vector(scan.dots, v, vector * axis_weights, weight, unweighted)
     multiply_seeds(model, segment, count + 2, scan.dots)
     (first, nodes), residual = nodes_of(model, segment), row(work.residuals, k)
     chi2 = simd.total(residual * residual) * weight + 1e-6
@@ -124,15 +122,15 @@ def scan_seeds(
             weighted_norm = simd.fill(0.0, LANES)
             for j in range(COMPONENTS // 2):
                 squares = pair_squares(model.seeds.signals, (first + i, j))
-                weighted_norm += squares * item(event.trust, 2 * j) ** 2
+                weighted_norm += squares * item(event.axis_weights, 2 * j) ** 2
             weighted_norm *= scale * scale
-        uu = (weighted_norm - own_norm) * weight - simd.load(dots, (0, i), LANES) * 2.0
+        uu = (weighted_norm - hit_norm) * weight - simd.load(dots, (0, i), LANES) * 2.0
         ur, rounding = simd.load(dots, (1, i), LANES), uu * 1e-4 + 1e-5 * weight
         for v in range(2, scan.free_count + 2):
             uu -= simd.load(dots, (v, i), LANES) * simd.load(dots, (v, i), LANES)
         if_moved = uu
         reach = simd.load(model.seeds.reach, first + i, LANES) * (charge * charge * weight)
-        change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.doubt)
+        change = (if_moved * charge - ur * 2.0) * charge / (reach + _NOISE_REACH * event.chi2_scale)
         change -= ur / simd.sqrt(simd.maximum(if_moved, rounding) * chi2) * _BY_LIKENESS
         simd.store(scan.moves, i, simd.if_less(norm, UNUSED / 2, change, UNUSED))
         if splits:
@@ -146,20 +144,15 @@ def scan_seeds(
 
 
 @helper
-def rank_first_scores(model: Model, event: Event, charge: float, work: Work, scan: Scan) -> None:
-    """For the moves of a lone hit, the search of `first_guess` can stand in for `scan_seeds`."""
-    (first, nodes), squared = (
-        nodes_of(model, item(event.segments, 0)),
-        charge * charge * event.weight,
-    )
+def reuse_first_scores(model: Model, event: Event, charge: float, work: Work, scan: Scan) -> None:
+    """Fill `scan.moves` from the scores that `first_guess` left. For a single-interaction event
+    they are a cheap substitute for `scan_seeds`."""
+    first, nodes = nodes_of(model, item(event.segments, 0))
+    point, squared = event.linearisation, charge * charge * event.weight
     for i in range(nodes):
-        reach = (
-            simd.load(model.seeds.reach, first + i, LANES) * squared + _NOISE_REACH * event.doubt
-        )
-        change = simd.load(event.first_scores, i, LANES) * squared - event.anchor.plain_chi2
-        simd.store(scan.moves, i, change / reach)
-    slope = row(event.anchor.slope_of_all, 0) * (
-        1 / np.sqrt(item(work.normal, (HEAD, SHIFT_STIFFNESS)))
-    )
+        reach = simd.load(model.seeds.reach, first + i, LANES) * squared
+        change = simd.load(event.first_scores, i, LANES) * squared - point.unweighted_chi2
+        simd.store(scan.moves, i, change / (reach + _NOISE_REACH * event.chi2_scale))
+    slope = row(point.total_slope, 0) * (1 / np.sqrt(item(work.normal, (HEAD, SHIFT_CURVATURE))))
     simd.store(scan.free, 0, slope)
     scan.free_count = 1

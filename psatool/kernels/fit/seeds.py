@@ -1,4 +1,4 @@
-"""Where fits start: at seeds, a hundred or so of each segment's points."""
+"""Choose where fits start, among the seeds: up to SEEDS basis points of each segment."""
 
 import numpy as np
 
@@ -18,16 +18,16 @@ from psatool.kernels.search.taylor import PQ, QQ, SS, B, C, change_order2
 from psatool.kernels.search.tree import UNUSED, best_lane
 
 Seed = tuple[int, int]
-"""Its node, counted within its segment, and its lane."""
+"""A seed's node, counted within its segment, and its lane."""
 
-_SEED_BOUND = 2.5  # samples
-_TRUST_IN_T0 = 0.038  # in R², for a shift of one sample from where preprocessing put the main hit
+_SEED_BOUND = 2.5  # samples: the Taylor series of the shift is poor beyond
+_T0_PRIOR = 0.038  # R² per sample² of the main hit's shift from t0, since radius mimics a shift
 MOST_VECTORS = 21
 
 Dots = Record
 DOTS = record(
     vectors=(np.int16, (MOST_VECTORS, COMPONENTS)),
-    units=(MOST_VECTORS,),  # what a 1 there stands for
+    units=(MOST_VECTORS,),  # the value of one unit of each vector
     offsets=(MOST_VECTORS,),
     products=(MOST_VECTORS, SEED_NODES, LANES),
 )
@@ -35,43 +35,40 @@ DOTS = record(
 
 @inline
 def nodes_of(model: Model, segment: int) -> tuple[int, int]:
-    """The first, and how many."""
+    """Return a segment's first node of seeds, and its number of nodes."""
     first = item(model.seeds.nodes, (segment, 0))
     return first, item(model.seeds.nodes, (segment, 1)) - first
 
 
 @helper
 def seed_position(model: Model, segment: int, seed: Seed) -> Four:
-    node, lane, places = nodes_of(model, segment)[0] + seed[0], seed[1], model.seeds.places
-    x, y, z = (
-        item(places, (node, 0, lane)),
-        item(places, (node, 1, lane)),
-        item(places, (node, 2, lane)),
-    )
-    return simd.four(x, y, z, 0.0)
+    node, lane, positions = nodes_of(model, segment)[0] + seed[0], seed[1], model.seeds.positions
+    x, y = item(positions, (node, 0, lane)), item(positions, (node, 1, lane))
+    return simd.four(x, y, item(positions, (node, 2, lane)), 0.0)
 
 
 @helper
-def strike_off(model: Model, segment: int, at: Four, radius: float, scores: Array) -> None:
-    """The seeds within `radius` of a place."""
-    (first, count), places = nodes_of(model, segment), model.seeds.places
+def exclude_seeds_near(model: Model, segment: int, at: Four, radius: float, scores: Array) -> None:
+    """Add UNUSED to the scores of the seeds within `radius` mm of `at`, which rules them out."""
+    (first, count), positions = nodes_of(model, segment), model.seeds.positions
     for i in range(count):
-        x = simd.load(places, (first + i, 0), LANES) - simd.lane(at, 0)
-        y = simd.load(places, (first + i, 1), LANES) - simd.lane(at, 1)
-        z = simd.load(places, (first + i, 2), LANES) - simd.lane(at, 2)
+        x = simd.load(positions, (first + i, 0), LANES) - simd.lane(at, 0)
+        y = simd.load(positions, (first + i, 1), LANES) - simd.lane(at, 1)
+        z = simd.load(positions, (first + i, 2), LANES) - simd.lane(at, 2)
         # A choice between UNUSED and the score would become a masked store, which is slow.
-        struck = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, 0.0)
-        simd.store(scores, i, simd.load(scores, i, LANES) + struck)
+        penalty = simd.if_less(x * x + y * y + z * z, radius * radius, UNUSED, 0.0)
+        simd.store(scores, i, simd.load(scores, i, LANES) + penalty)
 
 
 @helper
 def set_vector(dots: Dots, v: int, vector: Vector, factor: float, origin: Vector) -> None:
-    """Its products will be with `factor` times each seed's difference from `origin`."""
+    """Round `vector` to 16 bits, as number `v` for `multiply_seeds`. Its product with a seed will
+    be factor x vector . (seed - origin)."""
     unit = np.sqrt(simd.total(vector * vector) + np.float32(1e-30)) * np.float32(1 / FULL_SCALE)
     whole = simd.floor(vector * (np.float32(1) / unit) + 0.5)
-    store_whole(dots.vectors, v, simd.maximum(whole, -FULL_SCALE))  # which leaves no NaN
+    store_whole(dots.vectors, v, simd.maximum(whole, -FULL_SCALE))  # also removes NaN
     put(dots.units, v, unit * factor)
-    # With the vector as rounded, its error counts only along that difference.
+    # Use the rounded vector here too, so that its error multiplies only seed - origin.
     put(dots.offsets, v, simd.total(whole * origin) * unit * factor)
 
 
@@ -85,13 +82,14 @@ def _one(node: int, last: int) -> tuple[int, ...]:
     return (node,)
 
 
-# With too few sums under way, each product waits for the last.
+# Several nodes at once hide the latency of each sum, if there are registers for them.
 _AT_ONCE, _nodes_from = (4, _four_from) if simd.MANY_REGISTERS else (1, _one)
 
 
 @helper
 def multiply_seeds(model: Model, segment: int, count: int, dots: Dots) -> None:
-    """Each by the first `count` vectors, and perhaps a few more."""
+    """Put the dot products of every seed of a segment with the first `count` vectors, rounded up to
+    a multiple of three, in `dots.products`."""
     (first, nodes), scale = nodes_of(model, segment), item(model.seeds.scales, segment)
     for i in range(0, nodes, _AT_ONCE):
         chosen = _nodes_from(first + i, first + nodes - 1)
@@ -110,7 +108,8 @@ def _constant(model: Model, node: int, which: int) -> Vector:
 
 @inline
 def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tuple[Seed, float]:
-    """And its shift, for the unit signal in `work.residuals[k]`."""
+    """Return the seed that best matches the unit-charge signal in `work.residuals[k]`, and its
+    second-order analytic shift in samples."""
     segment, signal = item(event.segments, k), row(work.residuals, k)
     set_vector(dots, 0, signal, 1.0, simd.fill(0.0, COMPONENTS))
     for order in range(2):
@@ -123,7 +122,7 @@ def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tu
         c = _constant(model, node, C) - simd.load(dots.products, (1, i), LANES)
         b = _constant(model, node, B) - simd.load(dots.products, (2, i), LANES)
         pq, qq = _constant(model, node, PQ), _constant(model, node, QQ)
-        change, delta = change_order2(c, b + _TRUST_IN_T0 * (k == 0), pq, qq, bound)
+        change, delta = change_order2(c, b + _T0_PRIOR * (k == 0), pq, qq, bound)
         change -= simd.load(dots.products, (0, i), LANES) * 2.0
         simd.store(event.first_scores, i, _constant(model, node, SS) + norm + change)
         simd.store(dots.products, (1, i), delta)
@@ -135,16 +134,16 @@ def _best_seed(model: Model, event: Event, k: int, work: Work, dots: Dots) -> tu
 def first_guess(
     model: Model, event: Event, charges: Array, best: Solution, dots: Dots, work: Work
 ) -> None:
-    """One hit in each segment, at the seed that the analytic search finds once the other segments'
-    signals are taken off."""
-    count, others, own = event.count, work.gaps, work.residuals
+    """Start `best` with one hit in each hit segment, at the seed that matches best once the other
+    segments' signals are subtracted."""
+    count, others, signals = event.count, work.differences, work.residuals
     for k in range(count):
         simd.store(others, k, row(model.typical, item(event.segments, k)) * -charges[k])
     shift = weight = 0.0
     for k in range(count):
         segment, charge = item(event.segments, k), np.float64(charges[k])
         alone = row(event.coordinates, k) + others_in(model, event, others, k, work)
-        simd.store(own, k, alone * (1 / charge))
+        simd.store(signals, k, alone * (1 / charge))
         seed, delta = _best_seed(model, event, k, work, dots)
         place(best, k, k, with_charge(seed_position(model, segment, seed), charge))
         shift, weight = shift + delta * charge * charge, weight + charge * charge
@@ -156,5 +155,5 @@ def first_guess(
                 put(others, (k, j), factor * stored)
             row_times(model.derivatives, 2 * segment, others, k, work.spare, 0)
             simd.store(others, k, row(others, k) + row(work.spare, 0) * delta)
-    best.hits, best.shift, event.anchor.shift = count, shift / weight, 0.0
-    simd.store(event.trust, 0, simd.fill(1.0, COMPONENTS))
+    best.hits, best.shift, event.linearisation.shift = count, shift / weight, 0.0
+    simd.store(event.axis_weights, 0, simd.fill(1.0, COMPONENTS))

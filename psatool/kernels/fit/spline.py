@@ -1,7 +1,7 @@
-"""A segment's signals between its points: a quadratic B-spline on a cubic lattice.
+"""Interpolate a segment's signals between basis points, by a quadratic B-spline on a cubic lattice.
 
-It is worked out in 16 bits. Each blend of three nodes rounds two products down, and so comes out
-short by 1 on average, which is made good at the end.
+The arithmetic is in 16 bits. Each blend of three nodes rounds two products down, and so is 1 too
+low on average; the conversion to floats adds that back.
 """
 
 from typing import NamedTuple
@@ -16,14 +16,14 @@ from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.shorts import Shorts
 from psatool.kernels.runtime.simd import LANES, Vector
 
-COMPONENTS = 48
-ERROR_DIRECTIONS = 8
+COMPONENTS = 48  # principal axes of each segment: three vectors of LANES
+ERROR_DIRECTIONS = 8  # main directions of the spline's error kept for each region: two groups
 
 Pair = tuple[Shorts, Shorts]
-Bell = tuple[Shorts, Shorts, Shorts, Shorts]
+Weights = tuple[Shorts, Shorts, Shorts, Shorts]
 """The weights of the outer two of three nodes, and half of those weights' derivatives."""
 
-_HALF = 32767.9  # as a factor of `shorts`
+_HALF = 32767.9  # 1/2 in the fixed-point products of `shorts`
 
 
 class Spline(NamedTuple):
@@ -35,21 +35,19 @@ class Spline(NamedTuple):
     depth: Array
     roughness: Array
     region: Array
-    columns: Array  # (segments, nx x ny) where in `knots` each run along z starts
+    columns: Array  # (segments, nx x ny) where in `knots` each column along z starts
     knots: Array  # flat, with COMPONENTS values each
-    scales: Array  # (segments, 2, COMPONENTS) what a stored 1 stands for, and a stored 0
+    scales: Array  # (segments, 2, COMPONENTS) the value of one unit of `knots`, and of 0
     directions: Array  # in 8 bits
-    direction_scales: Array  # (regions, ERROR_DIRECTIONS)
-    frames: Array  # (segments, 3, 4) by axis: the origin, 1 / step, and the last place in steps
+    direction_scales: Array  # (regions, ERROR_DIRECTIONS) the value of one unit of each
+    frames: Array  # (segments, 3, 4) origin, 1 / step, and the upper limit in steps
 
 
 @inline
 def _locate(lattice: Spline, segment: int, at: Four) -> Vector:
-    """In steps from the origin, and held where the spline is defined."""
-    origin, per_mm = (
-        simd.load(lattice.frames, segment, 4),
-        simd.load(lattice.frames, (segment, 1), 4),
-    )
+    """Convert a position to lattice steps from the origin, clamped to the spline's domain."""
+    origin = simd.load(lattice.frames, segment, 4)
+    per_mm = simd.load(lattice.frames, (segment, 1), 4)
     steps = (at - origin) * per_mm
     return simd.minimum(simd.maximum(steps, 0.5), simd.load(lattice.frames, (segment, 2), 4))
 
@@ -61,15 +59,15 @@ def _whole(vector: Vector) -> tuple[int, int, int]:
 
 @inline
 def _node(lattice: Spline, segment: int, steps: Vector) -> int:
-    """The last one before this place."""
+    """Return the index of the node at the lower corner of the cell that holds `steps`."""
     (i, j, k), shape = _whole(steps), lattice.shape
     column = i * simd.item(shape, (segment, 1)) + j
     return simd.item(lattice.first, segment) + column * simd.item(shape, (segment, 2)) + k
 
 
 @inline
-def _bells(t: Vector) -> tuple[Bell, Bell, Bell]:
-    """Along each axis, at the fractions `t` of a step."""
+def _weights(t: Vector) -> tuple[Weights, Weights, Weights]:
+    """Return the B-spline's weights along x, y and z, at the fractions `t` of a step."""
     c, d = (t - 1.0) * _HALF, t * _HALF
     a, b, spread = c * (t - 1.0), d * t, shorts.spread
     return (
@@ -80,8 +78,8 @@ def _bells(t: Vector) -> tuple[Bell, Bell, Bell]:
 
 
 @inline
-def _runs(lattice: Spline, segment: int, column: int) -> tuple[int, int, int]:
-    """Where three columns in turn begin."""
+def _column_starts(lattice: Spline, segment: int, column: int) -> tuple[int, int, int]:
+    """Return where three consecutive columns start in `lattice.knots`."""
     return (
         simd.item(lattice.columns, (segment, column)),
         simd.item(lattice.columns, (segment, column + 1)),
@@ -90,45 +88,47 @@ def _runs(lattice: Spline, segment: int, column: int) -> tuple[int, int, int]:
 
 
 @inline
-def _blend(a: Shorts, b: Shorts, c: Shorts, bell: Bell) -> Pair:
-    """Three nodes' value, and half of its derivative."""
+def _blend(a: Shorts, b: Shorts, c: Shorts, weights: Weights) -> Pair:
+    """Return the spline through three nodes, and half of its derivative."""
     below, above = a - b, c - b
-    return b + below * bell[0] + above * bell[1], below * bell[2] + above * bell[3]
+    return b + below * weights[0] + above * weights[1], below * weights[2] + above * weights[3]
 
 
 @inline
-def _line(knots: Array, at: int, z: Bell) -> Pair:
+def _line(knots: Array, at: int, z: Weights) -> Pair:
     a, b = shorts.load(knots, at), shorts.load(knots, at + COMPONENTS)
     return _blend(a, b, shorts.load(knots, at + 2 * COMPONENTS), z)
 
 
 @inline
 def _plane(
-    knots: Array, runs: tuple[int, int, int], at: int, y: Bell, z: Bell
+    knots: Array, starts: tuple[int, int, int], at: int, y: Weights, z: Weights
 ) -> tuple[Shorts, Shorts, Shorts]:
-    """Three lines along y: their value, and half of its derivatives along y and z."""
-    (a, az), (b, bz) = _line(knots, runs[0] + at, z), _line(knots, runs[1] + at, z)
-    c, cz = _line(knots, runs[2] + at, z)
+    """Blend 3 x 3 nodes at one x. Returns the value, and half its derivatives along y and z."""
+    (a, az), (b, bz) = _line(knots, starts[0] + at, z), _line(knots, starts[1] + at, z)
+    c, cz = _line(knots, starts[2] + at, z)
     value, by_y = _blend(a, b, c, y)
     return value, by_y, _blend(az, bz, cz, y)[0]
 
 
 @helper
-def interpolate(lattice: Spline, segment: int, at: Four, trust: Array, out: Array, to: int) -> None:
-    """Into `out[to]`: the derivatives along x, y and z for the charge that follows them in `at`,
-    and the unit signal."""
+def interpolate(
+    lattice: Spline, segment: int, at: Four, axis_weights: Array, out: Array, to: int
+) -> None:
+    """Write four columns to `out[to]` for a hit `at` (x, y, z, charge): its signal's derivatives
+    along x, y and z, per mm, and its signal for a unit charge."""
     steps, ny = _locate(lattice, segment, at) - 0.5, simd.item(lattice.shape, (segment, 1))
     (i, j, k), t, knots = _whole(steps), steps - simd.floor(steps), lattice.knots
-    x, y, z = _bells(t)
-    low = _runs(lattice, segment, i * ny + j)
-    middle = _runs(lattice, segment, (i + 1) * ny + j)
-    high = _runs(lattice, segment, (i + 2) * ny + j)
+    x, y, z = _weights(t)
+    low = _column_starts(lattice, segment, i * ny + j)
+    middle = _column_starts(lattice, segment, (i + 1) * ny + j)
+    high = _column_starts(lattice, segment, (i + 2) * ny + j)
     per_mm = np.float32(2) * simd.lane(at, 3) * simd.item(lattice.frames, (segment, 1))
     for lane in range(0, COMPONENTS, LANES):
         a, ay, az = _plane(knots, low, k * COMPONENTS + lane, y, z)
         b, by, bz = _plane(knots, middle, k * COMPONENTS + lane, y, z)
         c, cy, cz = _plane(knots, high, k * COMPONENTS + lane, y, z)
-        (value, by_x), weight = _blend(a, b, c, x), simd.load(trust, lane, LANES)
+        (value, by_x), weight = _blend(a, b, c, x), simd.load(axis_weights, lane, LANES)
         unit = simd.load(lattice.scales, (segment, 0, lane), LANES)
         signal = shorts.floats(value, 3) * unit + simd.load(
             lattice.scales, (segment, 1, lane), LANES
@@ -142,14 +142,15 @@ def interpolate(lattice: Spline, segment: int, at: Four, trust: Array, out: Arra
 
 @inline
 def _face(values: Array, node: int, x: int, y: int) -> Vector:
-    """Four values at one z, from `node` on, with these strides."""
+    """Load the four corners of a cell at one z. `x` and `y` are the strides."""
     a, b = simd.item(values, node), simd.item(values, node + y)
     return simd.four(a, b, simd.item(values, node + x), simd.item(values, node + x + y))
 
 
 @helper
 def scalar_field(lattice: Spline, values: Array, segment: int, at: Four) -> tuple[float, Four]:
-    """`lattice.depth` or `lattice.roughness`, trilinear, and its gradient."""
+    """Interpolate `lattice.depth` or `lattice.roughness` trilinearly. Returns the value, and its
+    gradient per mm."""
     steps, nz = _locate(lattice, segment, at), simd.item(lattice.shape, (segment, 2))
     node, plane = _node(lattice, segment, steps), simd.item(lattice.shape, (segment, 1)) * nz
     t, low = steps - simd.floor(steps), _face(values, node, plane, nz)
@@ -169,15 +170,11 @@ def nearest_node(lattice: Spline, segment: int, at: Four) -> int:
 
 
 def signals_at(lattice: Spline, segments: Array, positions: Array) -> Array:
-    """`interpolate` for many points: (points, 4, components)."""
+    """Interpolate unit charges at `positions` (points, 3) in mm. Returns (points, 4, COMPONENTS):
+    the derivatives along x, y and z, then the signal."""
     out = np.zeros((len(segments), 4, COMPONENTS), np.float32)
-    _signals_at(
-        lattice,
-        segments.astype(np.int64),
-        np.array(positions, np.float64, order="C"),
-        np.ones(out.shape[2], "f4"),
-        out,
-    )
+    positions, ones = np.array(positions, np.float64, order="C"), np.ones(COMPONENTS, "f4")
+    _signals_at(lattice, segments.astype(np.int64), positions, ones, out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""Matrices of 4 x 4, each held row by row in one vector, and vectors of four."""
+"""Algebra of 4 x 4 matrices (`Square`, row by row in one SIMD vector) and 4-vectors (`Four`)."""
 
 from psatool.core.arrays import Array
 from psatool.kernels.runtime import simd
@@ -12,7 +12,7 @@ Square = Vector
 _FOUR = range(4)
 _CELLS = [(i, j) for i in _FOUR for j in _FOUR]
 
-# Each takes a square and n; a `Four` will do as its row 0.
+# Shuffles, called as f(square, n) to pick row, column or lane n. A `Four` counts as row 0.
 column_of = picker(lambda n: [4 * i + n for i in _FOUR])
 spread = picker(lambda n: [n] * 4)
 as_every_row = picker(lambda n: [4 * n + j for _, j in _CELLS])
@@ -25,7 +25,7 @@ _transposed = picker(lambda _: [4 * j + i for i, j in _CELLS])
 _two_rows = mixer([*_FOUR, *range(LANES, LANES + 4)])
 of_halves = mixer([*range(8), *range(LANES, LANES + 8)])
 of_columns = mixer([i + LANES * (j % 2) for i, j in _CELLS])
-"""A square whose columns are two `Four`s in turn."""
+"""Make the square with columns a, b, a, b from two `Four`s."""
 
 
 @inline
@@ -60,7 +60,7 @@ def outer(a: Four, b: Four) -> Square:
 
 @inline
 def _rows(squares: Array, at: int) -> tuple[Square, Square, Square, Square]:
-    """Each row of a stored square, in every row. Loading does that quicker than shuffling."""
+    """Load four squares, each one row of `squares[at]` repeated. That is faster than shuffling."""
     return (
         as_every_row(simd.load(squares, (at, 0), 4), 0),
         as_every_row(simd.load(squares, (at, 4), 4), 0),
@@ -71,7 +71,7 @@ def _rows(squares: Array, at: int) -> tuple[Square, Square, Square, Square]:
 
 @inline
 def product(a: Square, squares: Array, at: int) -> Square:
-    """a squares[at]"""
+    """Return a @ squares[at]."""
     w, x, y, z = _rows(squares, at)
     summed = _every_column_as(a, 3) * z + _every_column_as(a, 2) * y
     return summed + _every_column_as(a, 1) * x + _every_column_as(a, 0) * w
@@ -79,7 +79,7 @@ def product(a: Square, squares: Array, at: int) -> Square:
 
 @inline
 def less_product(start: Square, a: Square, squares: Array, at: int) -> Square:
-    """start - aᵀ squares[at]"""
+    """Return start - aᵀ @ squares[at]."""
     w, x, y, z = _rows(squares, at)
     start = start - as_every_column(a, 3) * z - as_every_column(a, 2) * y
     return start - as_every_column(a, 1) * x - as_every_column(a, 0) * w
@@ -87,7 +87,7 @@ def less_product(start: Square, a: Square, squares: Array, at: int) -> Square:
 
 @inline
 def totals_along_rows(square: Square) -> Square:
-    """In every lane of a row, its total."""
+    """Replace every element by the sum of its row."""
     pairs = square + _columns_swapped(square, 1)
     return pairs + _columns_swapped(pairs, 2)
 

@@ -1,7 +1,9 @@
-"""What the continuous fit knows of one event, and its solutions.
+"""The fit's records: the event, a candidate solution, and the work arrays.
 
-Vectors are coordinates on a hit segment's axes, for a total charge of 1. Most have one row for each
-hit segment, in the order of `Event.segments`.
+A signal is a vector of COMPONENTS coordinates on a hit segment's principal axes, scaled so that the
+event's charge is 1. Most arrays have one row per hit segment; a segment's *rank* is that row.
+Positions are in mm, and shifts in samples. A *group* is four parameters: a hit's x, y, z and
+charge, or four amplitudes of the spline's error.
 """
 
 import numpy as np
@@ -18,7 +20,7 @@ from psatool.kernels.runtime.simd import LANES, Vector
 
 MAX_HITS, MAX_ERROR_GROUPS = 16, 4
 MAX_GROUPS = MAX_HITS + MAX_ERROR_GROUPS
-CHARGE = 3  # a hit has a group of four parameters: x, y, z and this
+CHARGE = 3  # the lane after x, y and z
 _SQUARES = (MAX_GROUPS + 1) * (MAX_GROUPS + 2) // 2
 _BY_SEGMENT = (MAX_SEGMENTS, COMPONENTS)
 
@@ -26,66 +28,68 @@ Event = Record
 Solution = Record
 Work = Record
 
-ANCHOR = record(  # see `anchor`
-    shift=float,  # in samples
+LINEARISATION_POINT = record(  # see `linearise`
+    shift=float,
     chi2=float,
-    plain_chi2=float,  # without `Event.trust`
-    explained=float,  # by how much its signal lowers s.s
-    signal=_BY_SEGMENT,
-    slope=_BY_SEGMENT,
-    curve=_BY_SEGMENT,
-    slope_of_all=_BY_SEGMENT,  # with the other segments' signals
-    left=_BY_SEGMENT,
+    unweighted_chi2=float,  # without `Event.axis_weights`
+    explained=float,  # the part of the event's squared norm s.s that its hits account for
+    signal=_BY_SEGMENT,  # m0
+    slope=_BY_SEGMENT,  # p
+    curve=_BY_SEGMENT,  # q / 2
+    total_slope=_BY_SEGMENT,  # p, with the image charges from the other segments' hits
+    residual=_BY_SEGMENT,  # n
 )
 EVENT = record(
-    count=int,  # of hit segments
-    haste=int,  # a factor on tolerances: see `decompose`
+    count=int,  # number of hit segments
+    tolerance_factor=int,  # looser tolerances for events of several segments: see `decompose`
     weight=float,  # 1 / σ² of a sample
     noise=float,  # the true variance times `weight`: 1, unless the weight is capped
-    doubt=float,  # by how much χ² overstates the evidence, since the best fit is not perfect
-    bound=float,  # on the shift, in samples
-    lead=float,  # of the best solution over its rival
-    thorough=int,  # 1 or 0, as is the next: see `FitSettings`
-    wary=int,
-    segments=(int, MAX_SEGMENTS),
-    coordinates=_BY_SEGMENT,
-    trust=(COMPONENTS,),  # a factor on each axis, below 1 where the spline errs
-    first_scores=(SEED_NODES, LANES),  # R² for a unit charge, of the seeds that were tried last
-    anchor=ANCHOR,
+    chi2_scale=float,  # the factor by which χ² overstates the evidence in an imperfect fit
+    bound=float,  # largest allowed |shift|
+    lead=float,  # margin of the best solution over the runner-up, in -2 ln p
+    full_search=int,  # 1 or 0: see `FitSettings`
+    conservative=int,  # likewise
+    segments=(int, MAX_SEGMENTS),  # channel numbers, by rank
+    coordinates=_BY_SEGMENT,  # the measured signals
+    axis_weights=(COMPONENTS,),  # 1, or less on axes along which the spline is inaccurate
+    first_scores=(SEED_NODES, LANES),  # R² of each seed in the last search, for a unit charge
+    linearisation=LINEARISATION_POINT,
 )
 SOLUTION = record(
     hits=int,
     chi2=float,
-    fall=float,  # in χ², that one more step would bring
-    shift=float,  # from the anchor's
-    owners=(int, MAX_HITS),  # each hit's place in `Event.segments`
-    places=(MAX_HITS, 4),
+    fall=float,  # expected fall in χ² from one more step (MINUIT's EDM)
+    shift=float,  # relative to the linearisation point
+    ranks=(int, MAX_HITS),  # the rank of each hit's segment
+    parameters=(MAX_HITS, 4),  # x, y, z, charge
 )
-WORK = record(  # what `misfit.evaluate` leaves behind
-    shift_pull=float,
-    shift_stiffness=float,
-    owners=(int, MAX_GROUPS),  # of each group
-    carried=(int, MAX_GROUPS),  # bits of the hit segments for which `overlap.carried` has it
-    interpolated=(MAX_GROUPS, 4),  # where a hit last was; infinite if it must be anew
-    held=(MAX_HITS, 4),  # the position and charge that its columns stand for
-    columns=(MAX_GROUPS * (1 + MAX_SEGMENTS), 4, COMPONENTS),  # of the Jacobian; then as carried
-    gaps=_BY_SEGMENT,  # the anchor's signal in a segment, less its hits'
-    residuals=_BY_SEGMENT,  # the event less all hits
-    spare=(2, COMPONENTS),  # scratch, as is the next
-    terms=(COMPONENTS, 8),
-    probe=SOLUTION,  # where the next step leads
-    normal=(_SQUARES, LANES),  # see `eliminate`, also for the next five
+WORK = record(  # "describes" the solution for which `misfit.evaluate` last filled it
+    shift_rhs=float,  # the shift's right-hand side in the normal equations
+    shift_curvature=float,  # the shift's diagonal element
+    ranks=(int, MAX_GROUPS),  # the rank of each group's segment
+    projected=(int, MAX_GROUPS),  # bit k: the group has been projected onto the axes of rank k
+    interpolated=(MAX_GROUPS, 4),  # where each hit was last interpolated; infinite if nowhere
+    columns_at=(MAX_HITS, 4),  # the parameters for which `columns` hold
+    columns=(MAX_GROUPS * (1 + MAX_SEGMENTS), 4, COMPONENTS),  # Jacobian, then its projections
+    differences=_BY_SEGMENT,  # g of `misfit`
+    residuals=_BY_SEGMENT,  # the event minus all hits
+    spare=(2, COMPONENTS),  # scratch
+    terms=(COMPONENTS, 8),  # scratch
+    proposal=SOLUTION,  # where the next step leads
+    # The normal equations and their solution: see `eliminate`.
+    normal=(_SQUARES, LANES),
     factor=(_SQUARES, LANES),
     pivots=(MAX_GROUPS + 1, 4),
-    least=(MAX_GROUPS + 1, 4),
-    turned=(MAX_GROUPS, LANES),
+    least=(MAX_GROUPS + 1, 4),  # smallest pivots that stand above rounding
+    transformed=(MAX_GROUPS, LANES),
     move=(MAX_GROUPS + 1, 4),
-    free_count=int,  # this and the rest are for `local`
+    # Used only by `local`.
+    free_count=int,
     chi2_before=float,
-    known=(4,),  # the hit that is replaced
-    free=(LANES, COMPONENTS),
-    imitated_before=(LANES,),
-    along=(2, LANES, 4),
+    replaced=(4,),  # the hit that the trial replaces
+    free=(LANES, COMPONENTS),  # r - u, then the columns U
+    absorbed_before=(LANES,),  # U . the replaced hit's signal
+    along=(2, LANES, 4),  # `free` . the trial hits' columns
 )
 
 
@@ -96,22 +100,22 @@ def row(array: Array, index: int | tuple[int, ...]) -> Vector:
 
 @inline
 def hit_of(solution: Solution, hit: int) -> Four:
-    return simd.load(solution.places, hit, 4)
+    return simd.load(solution.parameters, hit, 4)
 
 
 @inline
 def charge_of(solution: Solution, hit: int) -> float:
-    return item(solution.places, (hit, CHARGE))
+    return item(solution.parameters, (hit, CHARGE))
 
 
 @inline
-def owner_of(solution: Solution, hit: int) -> int:
-    return item(solution.owners, hit)
+def rank_of(solution: Solution, hit: int) -> int:
+    return item(solution.ranks, hit)
 
 
 @inline
 def segment_of(event: Event, solution: Solution, hit: int) -> int:
-    return item(event.segments, owner_of(solution, hit))
+    return item(event.segments, rank_of(solution, hit))
 
 
 @inline
@@ -120,9 +124,9 @@ def with_charge(at: Four, charge: float) -> Four:
 
 
 @inline
-def place(solution: Solution, hit: int, owner: int, at: Four) -> None:
-    put(solution.owners, hit, owner)
-    simd.store(solution.places, hit, at)
+def place(solution: Solution, hit: int, rank: int, at: Four) -> None:
+    put(solution.ranks, hit, rank)
+    simd.store(solution.parameters, hit, at)
 
 
 @inline
@@ -137,6 +141,7 @@ def squared_distance(a: Four, b: Four) -> float:
 
 @inline
 def forget_columns(work: Work, first: int, stop: int) -> None:
+    """Mark groups `first` to `stop` as needing a new interpolation."""
     for group in range(first, stop):
         simd.store(work.interpolated, group, simd.fill(np.inf, 4))
 
@@ -146,4 +151,4 @@ def copy_solution(source: Solution, target: Solution) -> None:
     target.hits, target.chi2, target.fall = source.hits, source.chi2, source.fall
     target.shift = source.shift
     for hit in range(source.hits):
-        place(target, hit, owner_of(source, hit), hit_of(source, hit))
+        place(target, hit, rank_of(source, hit), hit_of(source, hit))

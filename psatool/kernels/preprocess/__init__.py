@@ -1,1 +1,1 @@
-"""From raw samples to each event's status, hit segments, noise and t0."""
+"""Preprocessing: finds each event's status, hit segments, noise and t0 in its raw samples."""

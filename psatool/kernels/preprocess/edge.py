@@ -1,9 +1,9 @@
-"""When an event's pulse happens, and whether another one does."""
+"""The edge filter, which finds an event's pulse, its t0 and any pile-up."""
 
 from typing import NamedTuple
 
 from psatool.core.arrays import Array
-from psatool.kernels.preprocess.levels import Levels
+from psatool.kernels.preprocess.levels import LEVEL, Levels
 from psatool.kernels.preprocess.pulses import Detector, Pulses
 from psatool.kernels.preprocess.traces import Traces, lanes_between, read
 from psatool.kernels.runtime import simd
@@ -11,8 +11,11 @@ from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.simd import LANES
 
 EDGE_TAPS = 8  # samples on each side of the edge filter
-ONSET_LEVELS = (0.6, 0.3, 0.1)
-SMALLEST_PILE_UP = 0.06  # of the main edge
+ONSET_LEVELS = (0.6, 0.3, 0.1)  # fractions of the pulse height whose times extrapolate to t0
+SMALLEST_PILE_UP = 0.06  # fraction of the main edge; a smaller second edge is ignored
+# A second edge must also exceed this many times a sample's noise. At the ends of a trace the filter
+# repeats one sample EDGE_TAPS times, and its noise with it.
+_PILE_UP_NOISE = 7 * EDGE_TAPS
 
 
 class Edges(NamedTuple):
@@ -27,12 +30,22 @@ def _stride(detector: Detector) -> int:
 
 @helper
 def _add_channel(
-    traces: Traces, row: int, channel: int, weight: float, trace: Array, at: int
+    traces: Traces,
+    row: int,
+    channel: int,
+    detector: Detector,
+    weight: float,
+    pivot: float,
+    trace: Array,
+    at: int,
 ) -> None:
-    """trace[at:] += weight * the channel's samples."""
+    """trace[at:] += weight * the channel's samples, with any earlier tail made level at `pivot`."""
+    start = simd.lane(read(traces, row, channel, 0), 0)
+    slope = detector.tail_decay[channel] * (detector.rest[channel] - start)
     for t in range(0, traces.samples, LANES):
         first = min(t, traces.samples - LANES)
-        values = read(traces, row, channel, first) * lanes_between(t - first, LANES)
+        tail = (simd.lane_numbers(LANES) + (first - pivot)) * slope
+        values = (read(traces, row, channel, first) - tail) * lanes_between(t - first, LANES)
         simd.store(trace, at + first, simd.load(trace, at + first, LANES) + values * weight)
 
 
@@ -44,15 +57,17 @@ def _clear(trace: Array, samples: int) -> None:
 
 @inline
 def find_edge(traces: Traces, row: int, detector: Detector, edges: Edges) -> int:
-    """The sample at which the core, or else the sum of the segments, changes most; -1 if never."""
+    """The sample at which the core (without one, the segments' sum) changes most; -1 if flat."""
     n, stride, trace = traces.samples, _stride(detector), edges.trace
     margin = EDGE_TAPS * stride + LANES
     _clear(trace, margin + n)
     if detector.core >= 0:
-        _add_channel(traces, row, detector.core, 1.0, trace, margin)
+        _add_channel(traces, row, detector.core, detector, 1.0, 0.0, trace, margin)
     else:
         for channel in range(detector.gain.size):
-            _add_channel(traces, row, channel, float(detector.gain[channel]), trace, margin)
+            _add_channel(
+                traces, row, channel, detector, float(detector.gain[channel]), 0.0, trace, margin
+            )
     first, last = simd.fill(trace[margin], LANES), simd.fill(trace[margin + n - 1], LANES)
     for t in range(0, margin, LANES):
         simd.store(trace, max(0, margin - LANES - t), first)
@@ -74,10 +89,11 @@ def find_edge(traces: Traces, row: int, detector: Detector, edges: Edges) -> int
 
 
 @inline
-def has_second_edge(
+def second_edge(
     samples: int, detector: Detector, edge: int, onset: int, noise: float, edges: Edges
-) -> bool:
-    """Whether the edge filter rises again before or after the pulse. `noise` is in counts."""
+) -> float:
+    """How far the edge filter rises again before or after the pulse, over the least rise that is
+    taken for a pile-up. `noise` is in counts."""
     steps, reach = edges.steps, EDGE_TAPS * _stride(detector)
     first = min(max(onset - reach, 0), edge)
     last = max(min(onset + detector.window - detector.lead, samples - 1), edge)
@@ -86,13 +102,15 @@ def has_second_edge(
         values = simd.load(steps, t, LANES)
         rise = simd.maximum((values - steps[first]) * lanes_between(0, first - t), rise)
         rise = simd.maximum((values - steps[last]) * lanes_between(last - t, samples - t), rise)
-    # At the trace's ends the filter repeats one sample EDGE_TAPS times, noise included.
-    return simd.greatest(rise) > max(SMALLEST_PILE_UP * steps[edge], 7 * EDGE_TAPS * noise)
+    return simd.greatest(rise) / max(SMALLEST_PILE_UP * steps[edge], _PILE_UP_NOISE * noise)
 
 
 @inline
 def crossings(trace: Array, head: int, tail: int, low: float, step: float) -> tuple[float, ...]:
-    """Walking back from `tail`, when the trace first drops below each of ONSET_LEVELS."""
+    """The times, in samples, at which a pulse crosses each of ONSET_LEVELS.
+
+    The pulse has baseline `low` and height `step`. The search walks back from `tail` to `head`.
+    """
     t = tail - 1
     t60 = t30 = t10 = 0.0
     for level in ONSET_LEVELS:
@@ -107,7 +125,7 @@ def crossings(trace: Array, head: int, tail: int, low: float, step: float) -> tu
 
 @kernel
 def onset_times(pulses: Array, out: Array) -> None:
-    """`crossings` for unit pulses (rows, samples), from which the basis learns its onsets."""
+    """Fill `out` (rows, 3) with the `crossings` of pulses (rows, samples) that rise from 0 to 1."""
     for row in range(pulses.shape[0]):
         out[row, 0], out[row, 1], out[row, 2] = crossings(pulses[row], 0, pulses.shape[1], 0.0, 1.0)
 
@@ -123,7 +141,7 @@ def find_t0(
     edges: Edges,
     out: Pulses,
 ) -> float:
-    """Time the sum of the core and the hit segments, which rises early wherever the hit is."""
+    """Find t0, in samples, on the sum of core and hit segments: it rises early for any position."""
     gain, core, count = detector.gain, detector.core, out.n_segments[row]
     _clear(edges.trace, traces.samples)
     low, step, dead = 0.0, 1.0 * (core >= 0), False
@@ -133,12 +151,12 @@ def find_t0(
     for k in range(gain.size if dead else count + (core >= 0)):
         channel = k if dead else core if k == count else out.segments[row, k]
         weight = float(gain[channel] * out.scale[row, int(channel == core)])
-        if dead:  # its signal is the core's, less all the other segments'
+        if dead:  # a dead segment's signal is the core's minus all the other segments'
             is_hit = False
             for j in range(count):
                 is_hit |= out.segments[row, j] == channel
             weight *= 2 if channel == core else 0 if is_hit else -1
-        _add_channel(traces, row, channel, weight, edges.trace, 0)
+        _add_channel(traces, row, channel, detector, weight, tail - (LEVEL + 1) / 2, edges.trace, 0)
         low += weight * levels.before[channel]
     t60, t30, t10 = crossings(edges.trace, head, tail, low, step)
     onset = detector.onset[out.segments[row, 0]]

@@ -1,4 +1,4 @@
-"""The extremes of every trace, from which the search for faults starts."""
+"""The minimum, maximum, largest step and largest spike of every trace, for the fault monitor."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from psatool.kernels.runtime.simd import LANES
 
 
 class Extremes(NamedTuple):
-    """Each is (events, channels), and NaN for a trace with a sample that is not finite."""
+    """Arrays (events, channels) in counts; NaN for a trace with a sample that is not finite."""
 
     low: Array
     high: Array
-    step: Array  # the largest, from one sample to the next
+    step: Array  # the largest difference between adjacent samples
     spike: Array  # the most by which a sample lies above all its neighbours, or below them
 
     @property
@@ -39,7 +39,7 @@ def _extremes(rows: Array, out: Array) -> None:
     last = rows.shape[1] - 1
     for i in range(rows.shape[0]):
         low = high = simd.load(rows, i, LANES)
-        step = spike = poison = low * 0.0
+        step = spike = nan_probe = low * 0.0
         for first in range(1, last, LANES):
             t = min(first, last - LANES)
             here, after = simd.load(rows, (i, t), LANES), simd.load(rows, (i, t + 1), LANES)
@@ -51,12 +51,12 @@ def _extremes(rows: Array, out: Array) -> None:
             )
             step = simd.maximum(simd.maximum(below, 0.0 - above), step)
             spike = simd.maximum(simd.maximum(above, 0.0 - below), spike)
-            poison += (rise + fall) * 0.0
+            nan_probe += (rise + fall) * 0.0
         ends = max(
             abs(item(rows, (i, 0)) - item(rows, (i, 1))),
             abs(item(rows, (i, last)) - item(rows, (i, last - 1))),
         )
-        put(out, (0, i), simd.least(low + simd.total(poison)))
-        put(out, (1, i), simd.greatest(high + simd.total(poison)))
-        put(out, (2, i), simd.greatest(step + simd.total(poison)))
-        put(out, (3, i), simd.greatest(simd.maximum(spike, ends) + simd.total(poison)))
+        put(out, (0, i), simd.least(low + simd.total(nan_probe)))
+        put(out, (1, i), simd.greatest(high + simd.total(nan_probe)))
+        put(out, (2, i), simd.greatest(step + simd.total(nan_probe)))
+        put(out, (3, i), simd.greatest(simd.maximum(spike, ends) + simd.total(nan_probe)))

@@ -1,4 +1,4 @@
-"""First look at raw events: is there a pulse, where does it start, which segments hold charge.
+"""Inspect raw events: whether there is a pulse, where it starts, which segments hold charge.
 
 Everything is measured from the event alone, so no event's result depends on another's.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.status import Status
-from psatool.kernels.preprocess.edge import EDGE_TAPS, Edges, find_edge, find_t0, has_second_edge
+from psatool.kernels.preprocess.edge import EDGE_TAPS, Edges, find_edge, find_t0, second_edge
 from psatool.kernels.preprocess.levels import (
     LEVEL,
     Levels,
@@ -29,12 +29,17 @@ from psatool.kernels.runtime.jit import inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.simd import LANES
 
-SIGNIFICANCE = 5.0  # of a net charge, in standard deviations
-SMALLEST_SHARE = 0.01  # of the event's charge that makes a segment a hit segment
-NOISE_FLOOR = 1e-4  # relative to the charge: lets noise-free events through
+SIGNIFICANCE = 5.0  # σ that a net charge must exceed, so that noise makes no hit segment
+SMALLEST_SHARE = 0.01  # of the event's charge; less in a segment may be crosstalk
+NOISE_FLOOR = 1e-4  # of the event's charge; keeps the χ² of a noise-free event finite
+_LEAST_NET_CHARGE = 0.2  # of the edge's height; a spike or a transient leaves less
+_EXPLAINED_BY_SLOPE = 0.6  # a weaker segment that loses this share to its baseline was not hit
+_POSSIBLE_PILE_UP = 0.33  # of the second edge that gives Status.PILE_UP
+_FLOAT_COUNT = 7e-4  # of the event's charge: the size assumed for one ADC count in float traces
 
 
 def preprocess(traces: Traces, detector: Detector) -> Pulses:
+    """Find the status, hit segments, charges, noise, t0 and baselines of every event."""
     rows, channels = traces.data.shape[:2]
     pulses = new_pulses(rows, channels, detector.zero_baseline)
     length = traces.samples + 2 * (EDGE_TAPS * max(1, detector.rise) + 2 * LANES)
@@ -47,7 +52,7 @@ def preprocess(traces: Traces, detector: Detector) -> Pulses:
 def _to_unit_charge(
     row: int, count: int, charge: float, sign: float, unit: float, out: Pulses
 ) -> None:
-    """`charge` is the core's; it and `out.charges` are counts times `unit`."""
+    """Normalise an event to the core's `charge`. That and `out.charges` are counts x `unit`."""
     energy = abs(charge)
     for k in range(count):
         out.charges[row, k] /= energy
@@ -60,20 +65,20 @@ def _to_unit_charge(
 def _correct_charges(
     row: int, detector: Detector, at: float, drift: float, levels: Levels, out: Pulses
 ) -> None:
-    """Measure the charges, taken at sample `at` and less `drift`, from the final baselines instead.
+    """Refer the net charges to the final baselines, and drop segments that were not hit after all.
 
-    A lesser one that its baseline's slope explains was no hit.
+    The charges were measured at sample `at`, with the common `drift` (counts) subtracted.
     """
     found, core, count, collected = out.n_segments[row], detector.core, 0, 0.0
     for k in range(found + (core >= 0)):
         channel = core if k == found else out.segments[row, k]
         gain, slope = detector.gain[channel], out.slope[row, channel]
-        moved = (levels.before[channel] - out.baseline[row, channel] - slope * at) * gain
-        moved = (moved + drift * (gain != 0)) * out.scale[row, int(k == found)]
+        change = (levels.before[channel] - out.baseline[row, channel] - slope * at) * gain
+        change = (change + drift * (gain != 0)) * out.scale[row, int(k == found)]
         if k == found:
-            collected = max(1 + moved, 0.5)
-        elif k == 0 or slope == 0 or moved > -0.6 * out.charges[row, k]:
-            out.charges[row, count] = max(out.charges[row, k] + moved, out.charges[row, k] / 2)
+            collected = max(1 + change, 0.5)
+        elif k == 0 or slope == 0 or change > -_EXPLAINED_BY_SLOPE * out.charges[row, k]:
+            out.charges[row, count] = max(out.charges[row, k] + change, out.charges[row, k] / 2)
             out.segments[row, count] = channel
             count, collected = count + 1, collected + out.charges[row, count]
     out.n_segments[row] = count
@@ -82,21 +87,21 @@ def _correct_charges(
 
 
 class Charge(NamedTuple):
-    """What an event's levels say of its charge. Sizes are counts times `unit`."""
+    """An event's total charge, noise and thresholds, in counts times `unit`."""
 
     unit: float  # keeps squares in range, whatever the input's own unit
-    total: float  # on the core, or else on the strongest segment; signed
+    total: float  # signed net charge of the core; without one, of the strongest segment
     sign: float  # of the segments' pulses
     measured_noise: float  # rms of a sample
-    noise: float  # the same, or what the user gave
-    level_noise: float  # of a level, as a share of a sample's
-    resolution: float  # the least net charge that is not noise
-    threshold: float  # the least that makes a hit segment
+    noise: float  # the rms that the user gave, or else `measured_noise`
+    level_noise: float  # rms of a net charge divided by that of a sample
+    resolution: float  # the smallest net charge that stands out from the noise
+    threshold: float  # the smallest net charge that makes a hit segment
 
 
 @inline
 def _strongest_segment(detector: Detector, levels: Levels) -> float:
-    """The net charge of greatest size, with its sign."""
+    """The segments' net charge of greatest magnitude, with its sign."""
     highest = lowest = simd.fill(0.0, LANES)
     for first in range(0, detector.gain.size, LANES):
         is_core = lanes_between(detector.core - first, detector.core - first + 1)
@@ -121,8 +126,8 @@ def _measure_charge(detector: Detector, levels: Levels, unit: float) -> Charge:
 
 @inline
 def _clipped_run(traces: Traces, charge: Charge) -> int:
-    """How many equal samples mean clipping. With noise under one count, any number may be equal."""
-    count = charge.unit if np.isfinite(traces.highest) else 7e-4 * abs(charge.total)
+    """The number of equal samples that shows clipping; unattainable if noise is under a count."""
+    count = charge.unit if np.isfinite(traces.highest) else _FLOAT_COUNT * abs(charge.total)
     noise = charge.measured_noise
     return 10 if noise > 1.5 * count else LANES if noise > 0.7 * count else LANES + 1
 
@@ -137,27 +142,30 @@ def _find_hit_segments(
     levels: Levels,
     out: Pulses,
 ) -> tuple[int, float, bool]:
-    """List them in `out`. Returns their number, their charge, and whether any pulse is clipped."""
+    """List the hit segments in `out`. Returns (number, summed charge, whether one saturates)."""
     core, sign, run = detector.core, charge.sign, _clipped_run(traces, charge)
     saturated = core >= 0 and is_saturated(traces, row, core, tail, charge.total > 0, run)
     count, collected = 0, 0.0
     for first in range(0, detector.gain.size, LANES):
-        # The end of a slow transient is not a net charge: it is still falling.
+        # The tail of a slow image charge is still falling, which a net charge is not.
         least = simd.maximum(simd.load(levels.fall, first, LANES) * sign, charge.threshold)
-        own_noise = simd.sqrt(simd.load(levels.variance, first, LANES)) * charge.level_noise
-        least = simd.maximum(own_noise * (SIGNIFICANCE - 1), least)
+        channel_noise = simd.sqrt(simd.load(levels.variance, first, LANES)) * charge.level_noise
+        least = simd.maximum(channel_noise * (SIGNIFICANCE - 1), least)
         charged = simd.at_most(least, simd.load(levels.net, first, LANES) * sign)
         while charged:
             channel, charged = first + simd.first_lane(charged), charged & (charged - 1)
             if channel != core:
-                own = sign * levels.net[channel]
-                count, collected = add_segment(row, count, channel, own, out), collected + own
+                net_charge = sign * levels.net[channel]
+                count, collected = (
+                    add_segment(row, count, channel, net_charge, out),
+                    collected + net_charge,
+                )
                 saturated |= is_saturated(traces, row, channel, tail, sign > 0, run)
     return count, collected, saturated
 
 
 @inline
-def _judge_segments(row: int, count: int, detector: Detector, out: Pulses) -> Status:
+def _segments_status(row: int, count: int, detector: Detector, out: Pulses) -> Status:
     if count == 0:
         return Status.NO_SEGMENT
     if count > MAX_SEGMENTS:
@@ -172,7 +180,7 @@ def _judge_segments(row: int, count: int, detector: Detector, out: Pulses) -> St
 def _inspect(
     traces: Traces, row: int, detector: Detector, levels: Levels, edges: Edges, out: Pulses
 ) -> Status:
-    """The five steps of "Preprocessing" in docs/method.md."""
+    """Preprocess one event into `out`, by the five steps of "Preprocessing" in docs/method.md."""
     n, has_core = traces.samples, detector.core >= 0
     if not all_finite(traces, row):
         return Status.NOT_FINITE
@@ -189,10 +197,10 @@ def _inspect(
     drift = 0.0 if detector.zero_baseline else remove_common_drift(levels)
     charge = _measure_charge(detector, levels, unit)
     out.energy[row] = abs(charge.total) / unit  # an event that fails keeps this
-    if not abs(charge.total) > max(charge.resolution, 0.2):
+    if not abs(charge.total) > max(charge.resolution, _LEAST_NET_CHARGE):
         return Status.NOISE_ONLY
 
-    # 3. The hit segments. What the core has and they lack is in a dead one.
+    # 3. The hit segments. Charge that the core has and they lack is assigned to a dead segment.
     count, collected, saturated = _find_hit_segments(
         traces, row, detector, tail, charge, levels, out
     )
@@ -205,7 +213,7 @@ def _inspect(
         dead = likeliest_dead_segment(traces, row, detector, edge, 3 * charge.threshold, levels)
         if dead >= 0:
             count = add_segment(row, count, dead, abs(total) - collected, out)
-    status = _judge_segments(row, count, detector, out)
+    status = _segments_status(row, count, detector, out)
     if status != Status.GOOD:
         return status
     out.n_segments[row] = count
@@ -215,7 +223,9 @@ def _inspect(
     out.t0[row] = find_t0(traces, row, detector, head, tail, levels, edges, out)
     onset = out.t0[row] + detector.lead
     edge_noise = (1 if has_core else np.sqrt(detector.gain.size)) * charge.noise / unit
-    if has_second_edge(n, detector, edge, int(onset), edge_noise, edges):
+    second = second_edge(n, detector, edge, int(onset), edge_noise, edges)
+    out.second_edge[row] = second > _POSSIBLE_PILE_UP
+    if second > 1:
         return Status.PILE_UP
     if not (-3 if detector.zero_baseline else 4) <= onset <= n - detector.rise - LEVEL:
         return Status.EDGE_OUTSIDE
@@ -223,7 +233,7 @@ def _inspect(
     # 5. The baselines, from all that precedes t0.
     if not detector.zero_baseline:
         floor = max(charge.noise, 10 * NOISE_FLOOR * abs(total))
-        measure_baselines(traces, row, max(2, int(onset) - 2), floor / unit, levels, out)
+        measure_baselines(traces, row, detector, max(2, int(onset) - 2), floor / unit, levels, out)
         _correct_charges(row, detector, tail - (LEVEL + 1) / 2, drift / unit, levels, out)
     out.noise[row] = max(charge.noise / (unit * out.energy[row]), NOISE_FLOOR)
     return Status.GOOD

@@ -1,4 +1,4 @@
-"""Traces at another sample period."""
+"""Resample traces to another sample period."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from psatool.kernels.runtime.jit import kernel
 
 
 class Resampler:
-    """From `samples` of `period_ns` to `target_ns`; the first samples coincide."""
+    """Resamples traces of `samples` from `period_ns` to `target_ns`, keeping the first's time."""
 
     def __init__(self, samples: int, period_ns: float, target_ns: float) -> None:
         ratio = target_ns / period_ns
@@ -33,7 +33,7 @@ class Resampler:
 def _resample(traces: Array, columns: Array, weights: Array, out: Array) -> None:
     for row in range(traces.shape[0]):
         for t in range(columns.shape[0]):
-            # Measured from the middle tap, a flat stretch stays exactly flat, and clipping shows.
+            # Interpolating differences from the middle tap keeps a clipped top exactly flat.
             middle = simd.item(traces, (row, columns[t, columns.shape[1] // 2]))
             change = np.float32(0.0)
             for k in range(columns.shape[1]):

@@ -1,4 +1,4 @@
-"""A block of raw traces as kernels see it: bytes and a sample type."""
+"""Raw traces as kernels see them: bytes and a sample type."""
 
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ def as_traces(waveforms: Array) -> Traces:
 
 @inline
 def read(traces: Traces, row: int, channel: int, start: int) -> Vector:
-    """LANES samples from `start` on, which must all exist."""
+    """Load LANES samples from `start` on as floats. They must all exist."""
     if traces.kind == INT16:
         return simd.bytes_as_int16(traces.data, (row, channel, 2 * start), LANES)
     if traces.kind == UINT16:
@@ -52,7 +52,7 @@ def read(traces: Traces, row: int, channel: int, start: int) -> Vector:
 
 @inline
 def lanes_between(first: int, stop: int) -> Vector:
-    """1 in lanes first <= lane < stop, else 0."""
+    """A mask that is 1 in lanes first <= lane < stop, and 0 elsewhere."""
     lane = simd.lane_numbers(LANES)
     return simd.if_less(lane, first, 0.0, simd.if_less(lane, stop, 1.0, 0.0))
 
@@ -61,16 +61,16 @@ def lanes_between(first: int, stop: int) -> Vector:
 def all_finite(traces: Traces, row: int) -> bool:
     if traces.kind != FLOAT32:
         return True
-    poison = simd.fill(0.0, LANES)
+    nan_probe = simd.fill(0.0, LANES)
     for channel in range(traces.data.shape[1]):
         for t in range(0, traces.samples, LANES):
-            poison += read(traces, row, channel, min(t, traces.samples - LANES)) * 0.0
-    return simd.total(poison) == 0.0
+            nan_probe += read(traces, row, channel, min(t, traces.samples - LANES)) * 0.0
+    return simd.total(nan_probe) == 0.0
 
 
 @inline
 def prefetch_read(traces: Traces, row: int, channel: int, start: int) -> None:
-    """For one `read`."""
+    """Prefetch the samples of one call of `read`."""
     width = 4 if traces.kind == FLOAT32 else 2
     simd.prefetch(traces.data, (row, channel, start * width))
     simd.prefetch(traces.data, (row, channel, (start + LANES) * width - 1))

@@ -1,4 +1,4 @@
-"""Addresses in arrays, with none of Numba's checks unless NUMBA_BOUNDSCHECK=1."""
+"""Array access without Numba's index checks, unless NUMBA_BOUNDSCHECK=1."""
 
 from functools import reduce
 from typing import Any
@@ -12,7 +12,7 @@ _INT = ir.IntType(32)
 
 
 def holds(access: Any, what: object) -> Any:
-    """Tell LLVM that this load or store shares no memory with those that hold something else."""
+    """Tag a load or store with the type it accesses, so LLVM knows that other types don't alias."""
     module = access.module
     kind = module.add_metadata([str(what), module.add_metadata(["psatool"]), cgutils.intp_t(0)])
     access.set_metadata("tbaa", module.add_metadata([kind, kind, cgutils.intp_t(0)]))
@@ -20,7 +20,7 @@ def holds(access: Any, what: object) -> Any:
 
 
 def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: Any) -> None:
-    """A vector may run on from one row into the next, but never out of its array."""
+    """Emit a bounds check. A vector may run into the next row, but not out of its array."""
     begin, end, data = (builder.ptrtoint(p, cgutils.intp_t) for p in (first, stop, array.data))
     limit = builder.add(data, builder.mul(array.nitems, array.itemsize))
     before, beyond = builder.icmp_unsigned("<", begin, data), builder.icmp_unsigned(">", end, limit)
@@ -32,9 +32,9 @@ def _require_within(context: Any, builder: Any, array: Any, first: Any, stop: An
 def addresses(
     context: Any, builder: Any, kinds: Any, args: Any, part: Any, count: int
 ) -> list[Any]:
-    """Where the parts from `array[index]` on are, for an intrinsic's first two arguments.
+    """Pointers to `count` consecutive values of LLVM type `part`, from `array[index]` on.
 
-    A `count` of 0 gives the first address, unchecked.
+    `array` and `index` are the first two of `args`. A `count` of 0 gives one unchecked pointer.
     """
     kind, index = kinds[:2]
     if isinstance(index, types.BaseTuple):
@@ -103,6 +103,6 @@ def _writer(adds: bool) -> Any:
 
 
 put = _writer(False)
-"""put(array, index, value) is to `array[index] = value` what `item` is to reading."""
+"""put(array, index, value): `array[index] = value` without the test for a negative index."""
 add = _writer(True)
-"""Likewise for `+=`."""
+"""add(array, index, value): `array[index] += value` without the test for a negative index."""

@@ -13,7 +13,7 @@ _BYTES = ir.VectorType(ir.IntType(8), 64)
 
 @intrinsic(prefer_literal=True)
 def copy_reversed(_: Any, source: Any, at: Any, target: Any, to: Any, word: Any) -> Any:
-    """64 bytes from `source[at]` on to `target[to]` on, with those of each word reversed."""
+    """Copy 64 bytes from `source[at:]` to `target[to:]`, reversing each group of `word` bytes."""
     if not isinstance(word, types.IntegerLiteral):
         return None
     lanes = [k ^ word.literal_value - 1 for k in range(64)]

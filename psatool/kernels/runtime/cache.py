@@ -1,9 +1,8 @@
 """The disk cache of compiled kernels. Whatever is wrong with it only costs a compilation.
 
-Numba's own cache notices an edit only in the file of the cached function, not in the helpers that
-it calls; it fails on a damaged file or without a writable place; and machines with different
-processors that share it can take each other's slots; and it does not read where it cannot write.
-This one builds on it to mend those.
+It extends Numba's cache, which misses edits to helpers in other files, fails on a damaged file or
+without a writable folder, lets different processors overwrite each other's entries, and does not
+read where it cannot write.
 """
 
 import hashlib
@@ -19,7 +18,7 @@ from psatool.core.digest import digest_with_imports
 from psatool.kernels.runtime.places import holding, private_cache
 
 _SHARED = config.CACHE_DIR  # NUMBA_CACHE_DIR, before `private_cache` stands in for it
-FOLDERS: set[Path] = set()  # in which the kernels' caches have their own
+FOLDERS: set[Path] = set()  # the parents of the cache folders in use
 
 
 class _Cache(caching.FunctionCache):

@@ -12,13 +12,13 @@ from llvmlite import ir
 from numba.core import codegen, compiler, typed_passes
 
 _FOR_ARRAY_EXPRESSIONS = typed_passes.NopythonRewrites  # which kernels cannot have
-# Their loops run a few times each, or are written with vectors. LLVM would prepare them for long
-# runs, which costs them a twentieth of their time.
+# Loops in these folders run a few times each, or are vectorised by hand. LLVM would optimise them
+# for long runs, which costs 5% of their time.
 _SHORT_LOOPS = tuple(f"psatool.kernels.{name}." for name in ("fit", "search", "preprocess"))
 
 
 def _keep_loops_plain(module: Any) -> None:
-    """Those of a fixed length may still be unrolled."""
+    """Stop LLVM from vectorising the module's loops, or unrolling those of variable length."""
     hints = [
         module.add_metadata(["llvm.loop.unroll.runtime.disable"]),
         module.add_metadata(["llvm.loop.isvectorized", ir.IntType(32)(1)]),
@@ -29,7 +29,7 @@ def _keep_loops_plain(module: Any) -> None:
             passed.add(id(block))
             if any(id(target) in passed for target in block.terminator.operands):
                 loop = ir.MDValue(module, hints, str(len(module.metadata)))
-                loop.operands = (loop, *hints)  # LLVM knows a loop's by its naming itself
+                loop.operands = (loop, *hints)  # LLVM requires a loop's metadata to name itself
                 block.terminator.set_metadata("llvm.loop", loop)
 
 
@@ -43,7 +43,7 @@ class _Library(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
 
-class _Fragment(_Library):
+class _HelperLibrary(_Library):
     def finalize(self) -> None:
         self._finalized = True
 
@@ -52,12 +52,12 @@ def _with_callees(libraries: list[Any], found: dict[Any, None]) -> dict[Any, Non
     for library in libraries:
         if library not in found:
             found[library] = None
-            if isinstance(library, _Fragment):
+            if isinstance(library, _HelperLibrary):
                 _with_callees(library._linking_libraries, found)
     return found
 
 
-class _Whole(_Library):
+class _KernelLibrary(_Library):
     _linking_libraries: list[Any]
 
     def finalize(self) -> None:
@@ -65,7 +65,7 @@ class _Whole(_Library):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        """In one pass; Numba's first is for reference counts, which kernels do not have."""
+        """Optimise in one pass. Numba's extra pass prunes reference counts, which kernels lack."""
         for function in self._final_module.functions:
             if function.linkage == llvm.Linkage.linkonce_odr:  # so that LLVM may drop arguments
                 function.linkage = llvm.Linkage.internal
@@ -82,14 +82,14 @@ def _name_of(function: Any) -> str:
 class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0] != _FOR_ARRAY_EXPRESSIONS]
+        pipeline.passes = [stage for stage in pipeline.passes if stage[0] != _FOR_ARRAY_EXPRESSIONS]
         return [pipeline]
 
 
 class HelperCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
         state = self.state
-        state.library = _Fragment(state.targetctx.codegen(), _name_of(function))
+        state.library = _HelperLibrary(state.targetctx.codegen(), _name_of(function))
         state.flags.no_compile = True
         result = super().compile_extra(function)
         key: Any = [].clear  # Numba knows a function by a built-in, which here is never called
@@ -99,7 +99,7 @@ class HelperCompiler(_Compiler):
 
 class KernelCompiler(_Compiler):
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Whole(self.state.targetctx.codegen(), _name_of(function))
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), _name_of(function))
         self.state.library.enable_object_caching()
         collects = gc.isenabled()
         gc.disable()  # nearly all that the compiler makes stays in use

@@ -30,13 +30,13 @@ _INNER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 
 def _compile(function: Function, **options: Any) -> Any:
-    """Left alone, Numba compiles a function anew for each constant that it is called with."""
+    """Wrap with `njit`, so that constant integer arguments do not each cause a compilation."""
     dispatcher = numba.njit(**_OPTIONS, **options)(function)
     for_these_types = dispatcher.get_call_template
 
     def for_general_types(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        plain = (numba.types.unliteral(each) for each in args)
-        wide = (numba.int64 if isinstance(each, numba.types.Integer) else each for each in plain)
+        plain = (numba.types.unliteral(kind) for kind in args)
+        wide = (numba.int64 if isinstance(kind, numba.types.Integer) else kind for kind in plain)
         return for_these_types(tuple(wide), keywords)
 
     dispatcher.get_call_template = for_general_types
@@ -44,7 +44,7 @@ def _compile(function: Function, **options: Any) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """An entry point from Python: releases the GIL and is cached on disk."""
+    """Compile an entry point from Python, which releases the GIL and is cached on disk."""
     dispatcher = _compile(function, nogil=True, forceinline=False, pipeline_class=KernelCompiler)
     dispatcher._cache = open_cache(function)
     # This would import every installed package that extends Numba, even to load from the cache.
@@ -53,11 +53,11 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call."""
+    """Compile a function that only kernels call."""
     # Unless refused, `forceinline` is inherited from whichever caller is compiled first.
     return cast(Function, _compile(function, forceinline=False, **_INNER))
 
 
 def inline(function: Function) -> Function:
-    """A helper that is always compiled into its caller."""
+    """Compile a helper that is always inlined into its caller."""
     return cast(Function, _compile(function, forceinline=True, **_INNER))

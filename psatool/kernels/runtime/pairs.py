@@ -1,7 +1,7 @@
 """Products of 16-bit integers, two components at a time, which x86 does twice as fast as floats.
 
-The points of a *node* are stored as (components / 2, LANES, 2). Their norms, and those of the
-vectors that they are multiplied by, must not exceed FULL_SCALE, so that no sum overflows.
+A *node* is a group of LANES points, stored as (components / 2, LANES, 2). Their norms, and those of
+the vectors that they are multiplied by, must not exceed FULL_SCALE, so that no sum overflows.
 """
 
 from typing import Any
@@ -31,7 +31,7 @@ def _as_vector(builder: Any, sums: Any) -> Any:
 
 @intrinsic
 def store_whole(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    """A vector of whole numbers, into an array of int16."""
+    """Store a float vector of whole numbers into an int16 array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         stored = ir.VectorType(_SHORT, LANES)
@@ -45,7 +45,7 @@ def store_whole(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def pair_squares(_: Any, nodes: Any, index: Any) -> Any:
-    """Of `nodes[node, pair]`: each point's two squares, added."""
+    """The sum of squares of the two components in `nodes[node, pair]`, for each point."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (address,) = addresses(context, builder, signature.args, args, _PAIRS, 1)
@@ -57,8 +57,10 @@ def pair_squares(_: Any, nodes: Any, index: Any) -> Any:
 
 @intrinsic
 def three_dots(_: Any, nodes: Any, chosen: Any, vectors: Any, first: Any) -> Any:
-    """Of the points of a tuple of nodes with three rows, from `first` on, of a record's int16
-    array. Returns three vectors for each node."""
+    """Dot products of the points of the `chosen` nodes with `vectors[first : first + 3]`.
+
+    `vectors` is an int16 array in a record. Returns three vectors of LANES for each node.
+    """
     pairs, three = vectors.shape[1] // 2, types.UniTuple(_FLOATS, 3)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -74,14 +76,14 @@ def three_dots(_: Any, nodes: Any, chosen: Any, vectors: Any, first: Any) -> Any
             def load(address: Any) -> Any:
                 return holds(builder.load(builder.gep(address, [loop.index]), align=2), types.int16)
 
-            own = [load(each) for each in points]
+            loaded = [load(address) for address in points]
             for k, row in enumerate(rows):
                 pair = builder.insert_element(ir.Constant(_SUMS, ir.Undefined), load(row), _INT(0))
                 spread = builder.bitcast(shuffle(builder, pair, [0] * LANES), _PAIRS)
-                for values, totals in zip(own, sums, strict=True):
+                for values, totals in zip(loaded, sums, strict=True):
                     more = _products(builder, values, spread)
                     builder.store(builder.add(builder.load(totals[k]), more), totals[k])
-        dots = ([_as_vector(builder, builder.load(each)) for each in own] for own in sums)
-        return cgutils.pack_array(builder, [cgutils.pack_array(builder, each) for each in dots])
+        dots = ([_as_vector(builder, builder.load(total)) for total in node] for node in sums)
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, row) for row in dots])
 
     return types.UniTuple(three, len(chosen))(nodes, chosen, vectors, first), emit

@@ -1,4 +1,4 @@
-"""Vectors of 4, 8 or LANES that are made of chosen lanes of others."""
+"""Shuffles: vectors of 4, 8 or LANES floats made from chosen lanes of other vectors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,20 +17,20 @@ def _picked(builder: Any, vectors: Any, lanes: list[int]) -> Any:
 
 
 def picker(lanes: Callable[[int], list[int]]) -> Any:
-    """An intrinsic (vector, n) that takes `lanes(n)`, for a constant n."""
+    """Make an intrinsic (vector, n) that selects the lanes `lanes(n)`, for a constant n."""
 
     @intrinsic(prefer_literal=True)
     def pick(_: Any, vector: Any, n: Any) -> Any:
         if not isinstance(n, types.IntegerLiteral):
             return None
-        own = lanes(n.literal_value)
-        return VectorType(len(own))(vector, n), lambda _, to, __, args: _picked(to, args[:1], own)
+        ids = lanes(n.literal_value)
+        return VectorType(len(ids))(vector, n), lambda _, to, __, args: _picked(to, args[:1], ids)
 
     return pick
 
 
 def mixer(lanes: list[int]) -> Any:
-    """An intrinsic (a, b) that takes these lanes. Those of `b` are counted from LANES."""
+    """Make an intrinsic (a, b) that selects `lanes`, where b's lanes are numbered from LANES."""
 
     @intrinsic
     def mix(_: Any, a: Any, b: Any) -> Any:

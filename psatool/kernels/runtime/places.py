@@ -1,4 +1,4 @@
-"""Where compiled code may be kept, apart from Numba's usual places."""
+"""A private fallback folder for Numba's cache, and file locks on caches."""
 
 import os
 import tempfile
@@ -11,7 +11,7 @@ _LONGEST_WAIT_S = 300  # for another process that is compiling
 
 @contextmanager
 def private_cache() -> Iterator[Path]:
-    """Functions declared meanwhile are cached in a temporary directory of this user's alone."""
+    """Cache the functions declared in this context in a temporary folder private to the user."""
     from numba.core import config
 
     folder = Path(tempfile.gettempdir(), f"psatool-{os.getuid()}")
@@ -28,7 +28,7 @@ def private_cache() -> Iterator[Path]:
 
 @contextmanager
 def holding(lock: Path) -> Iterator[None]:
-    """Wait for a lock. Where there are none, or the wait is too long, go on without."""
+    """Hold a file lock. If locks are unsupported or the wait is too long, go on without it."""
     from filelock import FileLock  # it imports asyncio, which a warm start can do without
 
     with ExitStack() as stack:
@@ -39,9 +39,9 @@ def holding(lock: Path) -> Iterator[None]:
 
 @contextmanager
 def guarded_cache() -> Iterator[None]:
-    """For importing a library that compiles as it loads, one process at a time.
+    """Let one process at a time import a library that compiles with Numba as it loads.
 
-    Two that fill Numba's cache of a gufunc at once leave it so that every later one crashes.
+    If two processes fill the cache of a gufunc at once, every later process crashes on loading it.
     """
     with ExitStack() as stack:
         with suppress(OSError):

@@ -31,7 +31,7 @@ class _PointerModel(models.PrimitiveModel):
 
 
 def _field(kind: _Pointer, name: str) -> tuple[int, Any]:
-    """Its place and type. A tuple within is again a pointer."""
+    """A field's index and Numba type. A nested named tuple is given as a pointer too."""
     place = kind.record.fields.index(name)
     member = kind.record.types[place]
     return place, _Pointer(member) if isinstance(member, types.BaseNamedTuple) else member
@@ -54,7 +54,7 @@ def _load_field(context: Any, builder: Any, kind: _Pointer, pointer: Any, name: 
 
 @intrinsic
 def by_pointer(_: Any, record: Any) -> Any:
-    """A stand-in with the same fields, valid until the calling function returns."""
+    """A pointer with the named tuple's fields, valid until the calling function returns."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.alloca_once_value(builder, args[0])

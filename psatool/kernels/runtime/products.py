@@ -1,4 +1,4 @@
-"""Several dot products at once, which then share their loads and the sums across their lanes."""
+"""Several dot products at once, which share their loads and their sums across lanes."""
 
 from typing import Any
 
@@ -16,18 +16,24 @@ _FUSE, _INT = ("contract",), ir.IntType(32)
 
 
 def _rows(context: Any, builder: Any, kinds: Any, args: Any, count: int, length: int) -> list[Any]:
-    """The addresses of each row's registers. They are hidden from LLVM, which would otherwise keep
-    what one call has loaded for the next, and run out of registers."""
-    part, each = VectorType(REGISTER).part, length // REGISTER
-    first = addresses(context, builder, kinds, args, part, count * each)[0]
+    """The addresses of the register-sized parts of `count` rows.
+
+    They are hidden from LLVM, which would otherwise keep one call's loads for the next and run out
+    of registers.
+    """
+    part, per_row = VectorType(REGISTER).part, length // REGISTER
+    first = addresses(context, builder, kinds, args, part, count * per_row)[0]
     first = builder.asm(ir.FunctionType(first.type, [first.type]), "", "=r,0", [first], True)
-    places = [builder.gep(first, [_INT(k)]) for k in range(count * each)]
-    return [places[k * each : (k + 1) * each] for k in range(count)]
+    places = [builder.gep(first, [_INT(k)]) for k in range(count * per_row)]
+    return [places[k * per_row : (k + 1) * per_row] for k in range(count)]
 
 
 def _totals(builder: Any, sums: list[Any]) -> Any:
-    """Of 4, 8 or 16 vectors, with at least as many lanes. At first no value leaves its group of
-    four lanes: processors are slow at that."""
+    """Sum the lanes of each of 4, 8 or 16 vectors, giving one vector of the totals.
+
+    The vectors need at least that many lanes. The first shuffles stay within groups of four lanes,
+    where processors are fastest.
+    """
     width = sums[0].type.count
 
     def added(vectors: list[Any], first: list[int], second: list[int]) -> list[Any]:
@@ -41,7 +47,7 @@ def _totals(builder: Any, sums: list[Any]) -> Any:
         ([0, w, 1, w + 1], [2, w + 2, 3, w + 3]),
         ([0, 1, w + 2, w + 3], [2, 3, w, w + 1]),
     ):
-        sums = added(sums, *([k + lane for k in range(0, w, 4) for lane in own] for own in both))
+        sums = added(sums, *([k + lane for k in range(0, w, 4) for lane in ids] for ids in both))
     while sums[1:] or sums[0].type.count > count:  # groups of four, with their neighbours
         lanes = range(sums[0].type.count * min(len(sums), 2))
         sums = added(sums, [k for k in lanes if not k & 4], [k for k in lanes if k & 4])
@@ -50,20 +56,20 @@ def _totals(builder: Any, sums: list[Any]) -> Any:
 
 @intrinsic
 def dot_in_eights(_: Any, a: Any, b: Any) -> Any:
-    """Eight numbers that add up to the dot product of two vectors."""
+    """A vector of eight partial sums of the dot product of two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = [[*range(k, k + REGISTER)] for k in range(0, simd.LANES, REGISTER)]
-        ours, theirs = (
+        a_parts, b_parts = (
             [
-                shuffle(builder, part, own)
+                shuffle(builder, part, ids)
                 for part in cgutils.unpack_tuple(builder, x)
-                for own in lanes
+                for ids in lanes
             ]
             for x in args
         )
         summed, *terms = (
-            builder.fmul(x, y, flags=_FUSE) for x, y in zip(ours, theirs, strict=True)
+            builder.fmul(x, y, flags=_FUSE) for x, y in zip(a_parts, b_parts, strict=True)
         )
         for term in terms:
             summed = builder.fadd(summed, term, flags=_FUSE)
@@ -76,7 +82,7 @@ def dot_in_eights(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def row_totals(_: Any, array: Any, index: Any) -> Any:
-    """Of eight rows of eight, from `array[index]` on."""
+    """The sum of each of eight rows of eight floats, from `array[index]` on."""
     vector = VectorType(8)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -87,12 +93,12 @@ def row_totals(_: Any, array: Any, index: Any) -> Any:
     return vector(array, index), emit
 
 
-def _sums(builder: Any, ours: list[Any], theirs: list[Any]) -> list[Any]:
+def _sums(builder: Any, a_parts: list[Any], b_parts: list[Any]) -> list[Any]:
     sums: list[Any] = []
-    for k in range(len(ours[0])):
+    for k in range(len(a_parts[0])):
         left, right = (
             [holds(builder.load(row[k], align=4), types.float32) for row in rows]
-            for rows in (ours, theirs)
+            for rows in (a_parts, b_parts)
         )
         terms = [builder.fmul(x, y, flags=_FUSE) for x in left for y in right]
         sums = [builder.fadd(x, y, flags=_FUSE) for x, y in zip(sums, terms, strict=False)] or terms
@@ -100,7 +106,7 @@ def _sums(builder: Any, ours: list[Any], theirs: list[Any]) -> list[Any]:
 
 
 def dot_products(down: int, across: int, length: int) -> Any:
-    """An intrinsic (a, i, b, j): `down` rows from a[i] on, each with `across` rows from b[j] on.
+    """Make an intrinsic (a, i, b, j) for the dot products of a[i:i + down] with b[j:j + across].
 
     Rows have `length` floats. There must be 4, 8 or 16 products.
     """
@@ -110,9 +116,9 @@ def dot_products(down: int, across: int, length: int) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             step, totals = min(REGISTER // across, down), []  # rows whose sums fit in registers
             for top in range(0, down, step):
-                ours = _rows(context, builder, signature.args[:2], args[:2], down, length)
-                theirs = _rows(context, builder, signature.args[2:], args[2:], across, length)
-                totals.append(_totals(builder, _sums(builder, ours[top : top + step], theirs)))
+                a_parts = _rows(context, builder, signature.args[:2], args[:2], down, length)
+                b_parts = _rows(context, builder, signature.args[2:], args[2:], across, length)
+                totals.append(_totals(builder, _sums(builder, a_parts[top : top + step], b_parts)))
             whole = shuffle(builder, totals[0], [*range(down * across)], totals[-1])
             return cgutils.pack_array(builder, [whole])
 

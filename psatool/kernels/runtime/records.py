@@ -1,5 +1,7 @@
-"""Scratch memory as NumPy records. A kernel takes one as a single address, and knows where each
-field lies, and each array's shape, when it is compiled."""
+"""Scratch memory as NumPy records.
+
+A kernel takes a record as one address, and knows every field's offset and shape when compiled.
+"""
 
 from typing import Any
 
@@ -11,7 +13,7 @@ Record = Any
 
 
 def record(**fields: Any) -> np.dtype:
-    """Each field is a type, a record, or the shape of a float32 array, or (type, shape)."""
+    """Make an aligned dtype. A field is a type, a record, a float32 shape, or (type, shape)."""
     formats, offsets, size = [], [], 0
     for field in fields.values():
         is_shape = isinstance(field, tuple) and isinstance(field[0], int)

@@ -1,4 +1,4 @@
-"""LANES integers of 16 bits, which take half the instructions that floats do, and less time each.
+"""A vector of LANES 16-bit integers, which needs half as many instructions as one of floats.
 
 They support + and -, which wrap round, and `*`, which keeps the upper half of the product: a factor
 stands for a fraction of 2¹⁶, and the result is rounded down.
@@ -40,9 +40,9 @@ def _upper_half(builder: Any, a: Any, b: Any) -> Any:
     return builder.trunc(builder.lshr(product, ir.Constant(_WIDE, 16)), _NARROW)
 
 
-def _overload(each: Any, operation: Callable[..., Any]) -> None:
-    type_callable(each)(lambda _: lambda a, b: _SHORTS if a == b == _SHORTS else None)
-    lower_builtin(each, _SHORTS, _SHORTS)(lambda _, builder, __, args: operation(builder, *args))
+def _overload(symbol: Any, operation: Callable[..., Any]) -> None:
+    type_callable(symbol)(lambda _: lambda a, b: _SHORTS if a == b == _SHORTS else None)
+    lower_builtin(symbol, _SHORTS, _SHORTS)(lambda _, builder, __, args: operation(builder, *args))
 
 
 _overload(operator.add, ir.IRBuilder.add)
@@ -61,7 +61,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def spread(_: Any, vector: Any, lane: Any) -> Any:
-    """In every lane, the whole part of one lane, a constant, of a vector of floats."""
+    """Broadcast the integer part of a float vector's `lane`, a constant, to 16-bit integers."""
     if not isinstance(lane, types.IntegerLiteral):
         return None
 
@@ -80,7 +80,7 @@ def spread(_: Any, vector: Any, lane: Any) -> Any:
 
 @intrinsic
 def floats(_: Any, values: Any, more: Any) -> Any:
-    """A vector of them, with a whole number added."""
+    """Add the integer `more` to 16-bit `values`, and convert them to a float vector."""
     vector = VectorType(LANES)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

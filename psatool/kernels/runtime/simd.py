@@ -51,7 +51,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _vector_of(width: Any) -> VectorType | None:
-    """A width is a constant 4, 8 or multiple of LANES, or a vector whose width is meant."""
+    """The vector type for a constant 4, 8 or multiple of LANES, or for another vector's width."""
     if isinstance(width, types.IntegerLiteral):
         value = width.literal_value
         return VectorType(value) if value in (4, 8) or value % LANES == 0 else None
@@ -59,13 +59,13 @@ def _vector_of(width: Any) -> VectorType | None:
 
 
 def shuffle(builder: Any, value: Any, lanes: list[int], second: Any = None) -> Any:
-    """The lanes of `second` are counted after those of `value`."""
+    """Select `lanes` of LLVM vectors. The lanes of `second` are numbered after `value`'s."""
     choice = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes)
     return builder.shuffle_vector(value, value if second is None else second, choice)
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: Any, vector: VectorType) -> list[Any]:
-    """Those of a vector, or of a scalar spread over every lane."""
+    """The LLVM vectors that make up a `Vector`, or a scalar broadcast to every lane."""
     if isinstance(kind, VectorType):
         return cgutils.unpack_tuple(builder, value, vector.parts)
     scalar = context.cast(builder, value, kind, types.float32)
@@ -81,7 +81,7 @@ _STORED = {
 
 
 def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
-    """`formats` gives, by the array's type, what it holds and the instruction that converts it."""
+    """Make a load intrinsic. `formats` maps a dtype to (LLVM type, conversion to float)."""
 
     @intrinsic(prefer_literal=True)
     def load(_: Any, array: Any, index: Any, width: Any) -> Any:
@@ -106,7 +106,7 @@ def _loader(formats: dict[Any, tuple[Any, str | None]]) -> Any:
 load = _loader(_STORED)
 """load(array, index, width): consecutive values from `array[index]` on: float32 or int8."""
 
-# The same from an array of bytes, so that one compiled kernel serves every sample type.
+# Loads from an array of bytes, so that one compiled kernel serves every sample type.
 bytes_as_float32 = _loader({types.uint8: (_FLOAT, None)})
 bytes_as_int16 = _loader({types.uint8: (_INT16, "sitofp")})
 bytes_as_uint16 = _loader({types.uint8: (_INT16, "uitofp")})
@@ -128,7 +128,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def fill(_: Any, value: Any, width: Any) -> Any:
-    """`value` in every lane."""
+    """A vector with `value` in every lane."""
     vector = _vector_of(width)
     if vector is None:
         return None
@@ -142,7 +142,7 @@ def fill(_: Any, value: Any, width: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def strip(_: Any, width: Any) -> Any:
-    """Zeros, as many of `width` as six sums can keep in registers."""
+    """A vector of zeros: `width` of them if six such sums fit in the registers, else LANES."""
     vector = _vector_of(width) if MANY_REGISTERS else VectorType(LANES)
     if vector is None:
         return None
@@ -151,7 +151,7 @@ def strip(_: Any, width: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def lane_numbers(_: Any, width: Any) -> Any:
-    """0, 1, 2, ..."""
+    """The vector 0, 1, 2, ..."""
     vector = _vector_of(width)
     if vector is None:
         return None
@@ -168,17 +168,17 @@ def width(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def join(_: Any, low: Any, high: Any) -> Any:
-    """One vector of the lanes of both, which have at least LANES."""
+    """Concatenate two vectors, each of at least LANES floats."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [part for each in args for part in cgutils.unpack_tuple(builder, each)]
+        parts = [part for vector in args for part in cgutils.unpack_tuple(builder, vector)]
         return cgutils.pack_array(builder, parts)
 
     return VectorType((low.parts + high.parts) * LANES)(low, high), emit
 
 
 def _emitter(operation: Callable[..., Any]) -> Callable[..., Any]:
-    """For operands of which any but one may be a scalar."""
+    """Make the code generator of a lane-wise `operation`. Scalar operands are broadcast."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs, vector = zip(args, signature.args, strict=True), signature.return_type
@@ -193,7 +193,7 @@ def _signature(*kinds: Any) -> Any:
 
 
 def _lanewise(operation: Callable[..., Any]) -> Any:
-    """An intrinsic of one, two or four operands."""
+    """Make a lane-wise intrinsic of one, two or four operands."""
     emit = _emitter(operation)
     if operation.__code__.co_argcount == 2:
         return intrinsic(lambda _, a: (_signature(a), emit))
@@ -215,17 +215,17 @@ def _sum(builder: Any, a: Any, b: Any) -> Any:
 
 
 minimum = _lanewise(_smaller)
-"""Lane by lane; the second operand where the first is NaN. So is `maximum`."""
+"""`minimum` and `maximum` work lane by lane, and give the second operand if the first is NaN."""
 maximum = _lanewise(_larger)
 if_less = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", a, b), yes, no))
 """if_less(a, b, yes, no), lane by lane."""
 
 
 def _overload_operator(operators: list[Any], operation: Callable[..., Any]) -> None:
-    for each in operators:
-        type_callable(each)(lambda _: lambda a, b: _signature(a, b))
+    for symbol in operators:
+        type_callable(symbol)(lambda _: lambda a, b: _signature(a, b))
         for kinds in ((VectorType, types.Number), (types.Number, VectorType), (VectorType,) * 2):
-            lower_builtin(each, *kinds)(_emitter(operation))
+            lower_builtin(symbol, *kinds)(_emitter(operation))
 
 
 _overload_operator([operator.add, operator.iadd], _sum)
@@ -246,7 +246,7 @@ sqrt, floor = _function("sqrt"), _function("floor")
 
 
 def _reduction(operation: Callable[..., Any]) -> Any:
-    """Folds the lanes in a fixed order, whatever the processor's register width."""
+    """Make an intrinsic that folds the lanes in a fixed order, whatever the register width."""
 
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
@@ -271,7 +271,7 @@ greatest = _reduction(_larger)
 
 @intrinsic
 def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """A vector of these numbers."""
+    """A vector of four numbers."""
     vector = VectorType(4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -287,7 +287,7 @@ def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def lane(_: Any, vector: Any, number: Any) -> Any:
-    """One of the first LANES."""
+    """The value in lane `number`, which must be below LANES."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.extract_element(builder.extract_value(args[0], 0), args[1])
@@ -297,13 +297,13 @@ def lane(_: Any, vector: Any, number: Any) -> Any:
 
 @intrinsic
 def halves(_: Any, vector: Any) -> Any:
-    """Of a vector of 8 or LANES."""
+    """Split a vector of 8 or LANES into its lower and upper half."""
     half = VectorType(vector.lanes // 2)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole, size = builder.extract_value(args[0], 0), half.lanes
         both = (shuffle(builder, whole, [*range(k, k + size)]) for k in (0, size))
-        return cgutils.pack_array(builder, [cgutils.pack_array(builder, [each]) for each in both])
+        return cgutils.pack_array(builder, [cgutils.pack_array(builder, [part]) for part in both])
 
     return types.UniTuple(half, 2)(vector), emit
 
@@ -325,5 +325,5 @@ def at_most(_: Any, vector: Any, limit: Any) -> Any:
 
 @intrinsic
 def first_lane(_: Any, bits: Any) -> Any:
-    """Of those that `at_most` has marked. `bits & (bits - 1)` are the rest."""
+    """The lowest lane set in a mask from `at_most`. `bits & (bits - 1)` clears it."""
     return bits(bits), lambda _, builder, __, args: builder.cttz(args[0], cgutils.false_bit)

@@ -1,1 +1,1 @@
-"""The grid methods, and the projection that they share with the fit."""
+"""The grid search, and the windowing and projection that it shares with the fit."""

@@ -1,4 +1,4 @@
-"""The slow yardstick: every point of a segment at every trial shift."""
+"""The exhaustive search: every point of a segment at every trial shift. Slow, and a yardstick."""
 
 import numpy as np
 
@@ -19,10 +19,11 @@ def scan_shifts(
     events: Array,
     beam: Beam,
 ) -> int:
-    """Like `descend`, over all points and trial shifts; `beam.deltas` gets the trials' numbers.
+    """Score all of a segment's leaves into `beam`, and return their number. `beam.deltas` gets the
+    index of each point's best trial shift.
 
-    `norms` (nodes, trials, LANES) are the squared norms of the shifted references. `events` is
-    room for the event under each transposed shift matrix.
+    `norms` (nodes, trials, LANES) are the squared norms of the shifted references. `events`
+    (trials, components) is scratch.
     """
     for trial in range(events.shape[0]):
         for k in range(events.shape[1]):

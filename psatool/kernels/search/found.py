@@ -1,4 +1,4 @@
-"""What the locating kernels write."""
+"""The output arrays of the grid search and of the fit."""
 
 from typing import NamedTuple
 
@@ -11,19 +11,19 @@ X, Y, Z, CHARGE, SIGMA_X, SIGMA_Y, SIGMA_Z, SIGMA_CHARGE, XY, XZ, YZ, SEGMENT = 
 
 
 class Found(NamedTuple):
-    """One row per event."""
+    """The results for a block: one row per event, except in `hits`."""
 
     shift: Array  # in samples, from the trace's first sample to the window's
     shift_sigma: Array
-    chi2: Array
-    lead: Array  # of its solution over the next, in -2 log likelihood
+    chi2: Array  # per degree of freedom
+    lead: Array  # margin of the best solution over the runner-up, in -2 ln p
     n_hits: Array
     first_hit: Array  # its first row in `hits`
-    hits: Array  # (hits, 12), filled in the order of processing
+    hits: Array  # (hits, 12), in search order; mm, and shares of the event's charge
 
 
 def nothing_found(rows: int, most_hits: int) -> Found:
-    """The rows of `hits` are left as they are until a kernel writes them."""
+    """Allocate results of NaN and no hits. The rows of `hits` are uninitialised."""
     hits = np.empty((most_hits, SEGMENT + 1), np.float32)
     missing, counts = np.full((4, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
     return Found._make([*missing, *counts, hits])

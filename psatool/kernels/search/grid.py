@@ -1,4 +1,4 @@
-"""The grid methods: the best basis point in each hit segment."""
+"""The grid search: find the best basis point in each hit segment."""
 
 from typing import NamedTuple
 
@@ -35,29 +35,29 @@ from psatool.kernels.search.uncompressed import (
 )
 from psatool.kernels.search.window import Block, clamp_start
 
-COMPONENTS = 32
+COMPONENTS = 32  # principal axes of each segment: two vectors of LANES
 RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
-FINALISTS = 4  # of a full scan, which are compared again without compression
+FINALISTS = 4  # points of a full scan compared again on the samples: compression blurs near ties
 
 
 class Grid(NamedTuple):
     space: Space
     tree: Tree
-    transposed: Array  # `space.derivatives`, each matrix transposed
     typical: Array  # (segments, COMPONENTS) each segment's mean signal
-    positions: Array  # (points, 3)
+    positions: Array  # (points, 3) mm
 
 
 class GridSettings(NamedTuple):
-    code: int
-    align: bool
-    bound: float
-    beam_width: int
-    jitter: float  # for CHI2
-    signals: Array  # (points, slots, samples), on which the last choice is made; or empty
-    trials: Array  # for EXHAUSTIVE: the shifts Δ to try,
-    shifters: Array  # (segments, trials, COMPONENTS, COMPONENTS); row k: axis k shifted,
-    norms: Array  # and see `scan_shifts`
+    code: int  # the method: RESIDUE to CHI2
+    align: bool  # whether to move the window when the shift is large
+    bound: float  # largest |shift|, in samples
+    beam_width: int  # 0 scans every point
+    jitter: float  # σ of the shift that CHI2 tolerates, in samples
+    signals: Array  # (points, slots, samples) for a last choice without compression; or empty
+    transposed: Array  # `Space.derivatives`, each matrix transposed
+    trials: Array  # the shifts Δ that EXHAUSTIVE tries, in samples
+    shifters: Array  # (segments, trials, COMPONENTS, COMPONENTS); row k: axis k shifted
+    norms: Array  # (nodes, trials, LANES) squared norms of the shifted references
 
 
 class Matches(NamedTuple):
@@ -71,11 +71,12 @@ class Matches(NamedTuple):
     reference: Array  # (COMPONENTS,) scratch, as are the rest
     shifted: Array  # (trials, COMPONENTS)
     meta: Array  # the event's meta-signal
-    held: Array  # and a reference's
+    padded: Array  # a reference's meta-signal
     found: Array  # the points of all the block's hits
 
 
 def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
+    """Search the good events of `block`, for one hit in each hit segment."""
     found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
     matches = Matches(
         np.zeros(MAX_SEGMENTS, np.int64),
@@ -100,6 +101,7 @@ def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
 def _less_the_others(
     segments: Array, k: int, overlaps: Array, coordinates: Array, models: Array
 ) -> Vector:
+    """Return the coordinates of hit segment `k`, minus the other segments' `models`."""
     event = simd.load(coordinates, k, COMPONENTS)
     for other in range(segments.size):
         if other != k:
@@ -114,7 +116,7 @@ def _order(method: GridSettings) -> int:
 
 @helper
 def _reference(grid: Grid, k: int, matches: Matches) -> Vector:
-    """Segment `k`'s match, unshifted; it is left in `matches.reference` too."""
+    """Return the unshifted match of hit segment `k`, and copy it to `matches.reference`."""
     points, lane = grid.tree.points[matches.places[k, 0]], matches.places[k, 1]
     for j in range(COMPONENTS):
         matches.reference[j] = points[j, lane]
@@ -152,7 +154,7 @@ def _match_segment(
             tree, segment, event, method.shifters[segment], method.norms, matches.shifted, beam
         )
     else:
-        prepare_event(beam, event, grid.transposed[segment], _order(method))
+        prepare_event(beam, event, method.transposed[segment], _order(method))
         count = descend(tree, segment, beam, _order(method), method.bound, method.beam_width)
     i, lane = best_lane(beam.scores, count)
     node, delta = beam.nodes[i], beam.deltas[i, lane]
@@ -175,7 +177,8 @@ def _scalar_shift(grid: Grid, k: int, beam: Beam, matches: Matches) -> float:
 
 @inline
 def _charge(pulses: Pulses, row: int, k: int) -> float:
-    """If one segment holds all of the charge, its mean with the core's measures it best."""
+    """Return a hit segment's share of the charge. In a single-segment event, the mean of the
+    segment's and the core's measures it best."""
     return (
         pulses.charges[row, k] if pulses.n_segments[row] > 1 else (pulses.charges[row, k] + 1) / 2
     )
@@ -209,7 +212,7 @@ def _choose_by_residue(
         if point >= 0:
             signal = method.signals[point]
             residue, delta = shifted_residue(
-                signal, matches.meta, _order(method), method.bound, matches.held
+                signal, matches.meta, _order(method), method.bound, matches.padded
             )
             if residue < lowest:
                 lowest, matches.points[k], matches.deltas[k] = residue, point, delta
@@ -234,7 +237,7 @@ def _match_on_samples(
         used = meta_signal(
             block, segments, k, space, projection.samples[0], models, event, charge, matches.meta
         )
-        prepare_event(beam, event / charge, grid.transposed[segment], _order(method))
+        prepare_event(beam, event / charge, method.transposed[segment], _order(method))
         width = 2 * method.beam_width
         count = descend(grid.tree, segment, beam, _order(method), method.bound, width)
         if method.code == CHI2:
@@ -256,7 +259,7 @@ def _match_event(
     beam: Beam,
     matches: Matches,
 ) -> float:
-    """Match each segment in turn, less the others' signals. Returns R² - s.s."""
+    """Match each hit segment in turn, with the others' signals subtracted. Returns R² - s.s."""
     pulses, overlaps = block.pulses, grid.space.overlaps
     segments, charges = pulses.segments[row, : pulses.n_segments[row]], pulses.charges[row]
     several = segments.size > 1
@@ -305,10 +308,10 @@ def _search(
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
     project_block(block, axes, projection, like)
-    for turn, row in enumerate(block.order):
+    for index, row in enumerate(block.order):
         start = clamp_start(block, block.starts[row])
         for moves_left in range(2 if may_realign else 0, -1, -1):
-            norm, samples = project_event(block, turn, start, axes, projection, like)
+            norm, samples = project_event(block, index, start, axes, projection, like)
             residue = norm + _match_event(block, row, grid, method, projection, beam, matches)
             if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
                 break
@@ -317,7 +320,7 @@ def _search(
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
         if method.signals.size:
-            cut_event(block, turn, axes, projection)
+            cut_event(block, index, axes, projection)
             tolerant = _match_on_samples(block, row, grid, method, projection, beam, matches)
             if method.code == CHI2:
                 out.chi2[row] = tolerant
@@ -335,6 +338,6 @@ def _search(
         if measures_shift:
             out.shift[row] = start - weighted / information
             out.shift_sigma[row] = noise / np.sqrt(information)
-    for each in range(hit):  # apart, so that the processor can fetch many at once
+    for n in range(hit):  # a separate loop, so that the cache misses overlap
         for axis in range(3):
-            put(out.hits, (each, axis), item(grid.positions, (item(matches.found, each), axis)))
+            put(out.hits, (n, axis), item(grid.positions, (item(matches.found, n), axis)))

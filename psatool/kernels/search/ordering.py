@@ -1,4 +1,4 @@
-"""Events are searched segment by segment, and their hits reported event by event."""
+"""Sort events by segment for the search, and their hits back by event afterwards."""
 
 import numpy as np
 
@@ -12,14 +12,15 @@ _SEGMENT_BITS, _ROW_BITS, _SORTED_BY = 9, 27, 3
 
 
 def search_order(pulses: Pulses) -> Array:
-    """The good rows by the segments that they hit, whose data then stay in cache."""
+    """Return the good rows, sorted by hit segments so that each segment's basis stays in cache."""
     keys = np.empty(len(pulses.status), np.int64)
     return np.sort(keys[: _fill_keys(pulses, keys)]) & (1 << _ROW_BITS) - 1
 
 
 @kernel
 def _fill_keys(pulses: Pulses, keys: Array) -> int:
-    """Of the highest-numbered hit segments, the main one, and the row. Returns how many."""
+    """Pack each good event's three highest hit segments, its main segment and its row into a sort
+    key. Returns the number of keys."""
     count = 0
     for row, status in enumerate(pulses.status):
         if status == Status.GOOD.value:
@@ -36,9 +37,10 @@ def _fill_keys(pulses: Pulses, keys: Array) -> int:
 
 
 def hits_by_event(pulses: Pulses, found: Found) -> tuple[Array, Array, Array]:
-    """Each hit's row and segment, and the other columns of `found.hits` as rows, in counts.
+    """Return each hit's row, its segment, and the other columns of `found.hits` as an array
+    (columns, hits), with charges in counts.
 
-    An event that the search could not solve gets its status, and any failed one loses its results.
+    Events without a finite χ² get the status NO_SOLUTION, and all failed events lose their results.
     """
     most = int(found.n_hits.sum())
     event, segment = np.empty(most, np.int64), np.empty(most, np.int16)

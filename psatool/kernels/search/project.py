@@ -1,7 +1,8 @@
-"""From raw events to their coordinates on each hit segment's principal axes.
+"""Project events onto the principal axes of their hit segments.
 
-A *part* is one hit segment of one event. A block's parts are projected before any is searched,
-segment by segment and six at once, since a segment's axes fill much of the processor's cache.
+A *part* is one hit segment of one event. All of a block's parts are projected before the search,
+segment by segment and six at once, since one segment's axes fill much of the processor's cache. An
+argument `like` is any vector of as many lanes as there are components.
 """
 
 from typing import NamedTuple
@@ -20,17 +21,17 @@ from psatool.kernels.search.window import (
     Block,
     clamp_start,
     cut_channels,
-    new_lines,
+    new_scalings,
     room_for_windows,
 )
 
-REALIGN_BEYOND = 1.8  # samples of shift at which the window is moved instead
+REALIGN_BEYOND = 1.8  # samples: the Taylor series degrades at larger shifts, so the window moves
 _AT_ONCE = 6
 _ROW, _RANK, _START, _SAMPLES = range(4)  # the columns of `Projection.parts`
 
 
 class Space(NamedTuple):
-    """For each segment, orthonormal axes that span its signals and their time derivatives."""
+    """Each segment's orthonormal axes, which span its signals and their time derivatives."""
 
     channels: Array  # (segments, slots) the channels of its meta-signal, then -1
     spans: Array  # (segments, slots, 2) the samples outside which the axes vanish
@@ -40,7 +41,7 @@ class Space(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """`Space.axes`, of which only the spans need be there."""
+    """`Space.axes` as a list of rows, which may omit the samples outside the spans."""
 
     channels: Array
     spans: Array
@@ -56,14 +57,14 @@ def all_axes(space: Space) -> Axes:
 
 class Projection(NamedTuple):
     coordinates: Array  # (MAX_SEGMENTS, components) of the event that is being searched
-    first: Array  # for each of `Block.order`, its first part
-    parts: Array  # its event's row, its segment's rank there, and where the window starts
-    norms: Array  # s.s over the channels that it adds to its event, which have `_SAMPLES`
+    first: Array  # the first part of each event of `Block.order`
+    parts: Array  # (parts, 4) row, rank of the segment, window start, number of samples
+    norms: Array  # (parts,) s.s over the channels that the event's earlier parts lack
     projected: Array  # (parts, components)
-    queue: Array  # the parts by segment; this and the rest are scratch
-    ends: Array
-    lines: Array
-    samples: Array
+    queue: Array  # the parts, sorted by segment
+    ends: Array  # where each segment ends in `queue`
+    scalings: Array  # see `window.new_scalings`
+    samples: Array  # scratch for the windows
 
 
 def new_projection(block: Block, components: int) -> Projection:
@@ -77,7 +78,7 @@ def new_projection(block: Block, components: int) -> Projection:
         coordinates[MAX_SEGMENTS:],
         np.zeros(parts, np.int32),
         np.zeros(channels + 1, np.int32),
-        new_lines(block.detector),
+        new_scalings(block.detector),
         room_for_windows(block.detector, _AT_ONCE),
     )
 
@@ -96,21 +97,21 @@ def combine(matrix: Array, weights: Array, like: Vector) -> Vector:
 def _count_earlier(
     block: Block, space: Axes, row: int, rank: int, counts: float, out: Projection
 ) -> None:
-    """Set whether the channels of an event's first `rank` segments count."""
+    """Set whether the channels of an event's first `rank` segments count in its norm: 1 or 0."""
     for k in range(rank):
         for channel in space.channels[item(block.pulses.segments, (row, k))]:
             if channel >= 0:
-                put(out.lines, (channel, COUNTS), counts)
+                put(out.scalings, (channel, COUNTS), counts)
 
 
 @helper
 def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) -> None:
-    """Its channels' windows, into `out.samples[into]`."""
+    """Cut the windows of a part's channels into `out.samples[into]`, and record their norm."""
     row, rank = item(out.parts, (part, _ROW)), item(out.parts, (part, _RANK))
     segments, start = block.pulses.segments, item(out.parts, (part, _START))
     _count_earlier(block, space, row, rank, 0.0, out)
     channels = space.channels[item(segments, (row, rank))]
-    norm, samples = cut_channels(block, row, start, channels, out.lines, out.samples[into])
+    norm, samples = cut_channels(block, row, start, channels, out.scalings, out.samples[into])
     _count_earlier(block, space, row, rank, 1.0, out)
     put(out.norms, part, norm)
     put(out.parts, (part, _SAMPLES), samples)
@@ -118,8 +119,8 @@ def _cut_part(block: Block, space: Axes, part: int, into: int, out: Projection) 
 
 @inline
 def _prefetch_parts(block: Block, at: int, channel: int, out: Projection) -> None:
-    for each in range(at, min(at + _AT_ONCE, out.queue.size)):
-        part = item(out.queue, each)
+    for n in range(at, min(at + _AT_ONCE, out.queue.size)):
+        part = item(out.queue, n)
         row, start = item(out.parts, (part, _ROW)), max(item(out.parts, (part, _START)), 0)
         prefetch(block.traces, row, channel, start, block.detector.window)
 
@@ -128,12 +129,12 @@ def _prefetch_parts(block: Block, at: int, channel: int, out: Projection) -> Non
 def _project_parts(
     block: Block, space: Axes, segment: int, at: int, stop: int, out: Projection, like: Vector
 ) -> None:
-    """`out.queue[at:stop]`, which are at most `_AT_ONCE`, and all of this segment."""
-    for each in range(at, stop):
-        ahead = item(out.queue, min(each + _AT_ONCE, out.queue.size - 1))
-        simd.prefetch(out.parts, item(out.queue, min(each + 2 * _AT_ONCE, out.queue.size - 1)))
+    """Project the parts `out.queue[at:stop]`: at most `_AT_ONCE`, all of one segment."""
+    for n in range(at, stop):
+        ahead = item(out.queue, min(n + _AT_ONCE, out.queue.size - 1))
+        simd.prefetch(out.parts, item(out.queue, min(n + 2 * _AT_ONCE, out.queue.size - 1)))
         prefetch_levels(block.pulses, item(out.parts, (ahead, _ROW)))
-        _cut_part(block, space, item(out.queue, each), each - at, out)
+        _cut_part(block, space, item(out.queue, n), n - at, out)
     zeros, samples, spans = simd.strip(like), out.samples, space.spans[segment]
     for lane in range(0, simd.width(like), simd.width(zeros)):
         a = b = c = d = e = f = zeros
@@ -149,16 +150,16 @@ def _project_parts(
                 d += axis * item(samples, (3, channel, t))
                 e += axis * item(samples, (4, channel, t))
                 f += axis * item(samples, (5, channel, t))
-        # Backwards, so that where there are fewer than six, the last one's own sums stand.
-        for each, sums in ((5, f), (4, e), (3, d), (2, c), (1, b), (0, a)):
-            simd.store(out.projected, (item(out.queue, min(at + each, stop - 1)), lane), sums)
+        # Unused sums land on the last part, so store backwards: its true sums then come last.
+        for n, sums in ((5, f), (4, e), (3, d), (2, c), (1, b), (0, a)):
+            simd.store(out.projected, (item(out.queue, min(at + n, stop - 1)), lane), sums)
 
 
 @helper
 def _project_again(
     block: Block, space: Axes, segment: int, part: int, out: Projection, like: Vector
 ) -> None:
-    """One part alone, whose window has moved."""
+    """Project one part again, after its window has moved."""
     _cut_part(block, space, part, 0, out)
     summed, spans = simd.fill(0.0, like), space.spans[segment]
     for slot, channel in enumerate(space.channels[segment]):
@@ -170,11 +171,11 @@ def _project_again(
 
 @helper
 def project_block(block: Block, space: Axes, out: Projection, like: Vector) -> None:
-    """With each window at its `block.starts`."""
+    """Project every part of `block`, with the windows at `block.starts`."""
     pulses, ends, count = block.pulses, out.ends, 0
-    for turn, row in enumerate(block.order):
-        prefetch_pulses(pulses, item(block.order, min(turn + 16, block.order.size - 1)))
-        put(out.first, turn, count)
+    for index, row in enumerate(block.order):
+        prefetch_pulses(pulses, item(block.order, min(index + 16, block.order.size - 1)))
+        put(out.first, index, count)
         for k in range(item(pulses.n_segments, row)):
             put(out.parts, (count, _ROW), row)
             put(out.parts, (count, _RANK), k)
@@ -195,16 +196,16 @@ def project_block(block: Block, space: Axes, out: Projection, like: Vector) -> N
 
 @inline
 def project_event(
-    block: Block, turn: int, start: int, space: Axes, out: Projection, like: Vector
+    block: Block, index: int, start: int, space: Axes, out: Projection, like: Vector
 ) -> tuple[float, int]:
-    """After `project_block`: `out.coordinates` of event `block.order[turn]`, with its window at
-    sample `start`. Returns s.s and the number of samples measured."""
-    pulses, row, norm, samples = block.pulses, item(block.order, turn), 0.0, 0
-    ahead = item(block.order, min(turn + 4, block.order.size - 1))
+    """Fill `out.coordinates` for event `block.order[index]`, with its window at sample `start`.
+    Needs `project_block` first. Returns s.s and the number of samples measured."""
+    pulses, row, norm, samples = block.pulses, item(block.order, index), 0.0, 0
+    ahead = item(block.order, min(index + 4, block.order.size - 1))
     prefetch_pulses(pulses, ahead)
     simd.prefetch(block.starts, ahead)
     for k in range(item(pulses.n_segments, row)):
-        part = item(out.first, turn) + k
+        part = item(out.first, index) + k
         simd.prefetch(out.parts, part + 8)
         simd.prefetch(out.norms, part + 8)
         for lane in range(0, simd.width(like), simd.LANES):
@@ -218,7 +219,7 @@ def project_event(
 
 
 @inline
-def cut_event(block: Block, turn: int, space: Axes, out: Projection) -> None:
-    """The windows that `project_event` has projected last for it, into `out.samples[0]`."""
-    for k in range(item(block.pulses.n_segments, item(block.order, turn))):
-        _cut_part(block, space, item(out.first, turn) + k, 0, out)
+def cut_event(block: Block, index: int, space: Axes, out: Projection) -> None:
+    """Cut the windows of event `block.order[index]`, as last projected, into `out.samples[0]`."""
+    for k in range(item(block.pulses.n_segments, item(block.order, index))):
+        _cut_part(block, space, item(out.first, index) + k, 0, out)

@@ -66,10 +66,8 @@ NODES_AT_ONCE, _rows = (2, _of_both) if simd.MANY_REGISTERS else (1, _of_first)
 def _three_dots(
     points: Array, nodes: tuple[int, int], vectors: Array
 ) -> tuple[Vector, Vector, Vector]:
-    """Of the points of NODES_AT_ONCE nodes with the first three rows of `vectors`.
-
-    Even and odd components have sums of their own, or each product would wait for the last.
-    """
+    """Dot products of the points of NODES_AT_ONCE nodes with the first three `vectors`. Even and
+    odd components are summed apart, so that no product waits for the one before."""
     a = b = c = odd_a = odd_b = odd_c = simd.fill(0.0, _rows(points, nodes, 0))
     for k in range(0, points.shape[1], 2):
         point = _rows(points, nodes, k)

@@ -22,8 +22,8 @@ class Tree(NamedTuple):
     points: Array  # (nodes, components, LANES)
     constants: Array  # (nodes, N_CONSTANTS, LANES)
     children: Array  # (nodes, LANES) a node, in a leaf a basis point, or -1
-    roots: Array  # (segments, 2) the range of its top nodes
-    leaves: Array  # (segments, 2) the range of its leaves
+    roots: Array  # (segments, 2) first and stop node of the top level
+    leaves: Array  # (segments, 2) first and stop leaf
 
 
 class Beam(NamedTuple):

@@ -9,7 +9,7 @@ from psatool.kernels.search.project import Space
 from psatool.kernels.search.taylor import shift_order2, shift_order3
 from psatool.kernels.search.window import Block
 
-_MARGIN = 3  # samples that r reaches
+_MARGIN = 3  # samples on either side that the third derivative r needs
 
 
 @helper
@@ -24,7 +24,8 @@ def meta_signal(
     charge: float,
     out: Array,
 ) -> int:
-    """Segment `k`'s, less the others' `models`, over `charge`. Returns its number of live slots."""
+    """Write the unit-charge meta-signal of hit segment `k` to `out`, with the other segments'
+    `models` subtracted. Returns the number of its channels that are live."""
     used, length = 0, block.detector.window
     for slot, channel in enumerate(space.channels[segments[k]]):
         live = channel >= 0 and block.detector.gain[channel] != 0
@@ -42,8 +43,8 @@ def meta_signal(
 
 
 @inline
-def _hold_ends(s0: Array, out: Array) -> None:
-    """Copy `s0` to `out[_MARGIN:]`, and continue it level on both sides."""
+def _pad(s0: Array, out: Array) -> None:
+    """Copy `s0` to `out[_MARGIN:]`, and pad it with its first and last values."""
     simd.store(out, 0, simd.fill(s0[0], LANES))
     simd.store(out, _MARGIN + s0.size, simd.fill(s0[s0.size - 1], LANES))
     for t in range(0, s0.size, LANES):
@@ -52,13 +53,15 @@ def _hold_ends(s0: Array, out: Array) -> None:
 
 
 @inline
-def _terms(held: Array, event: Array, t: int, length: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """s0 - s and the paper's p, q and r from sample `t` on; zero from `length` on."""
+def _terms(
+    padded: Array, event: Array, t: int, length: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return s0 - s, p, q and r for LANES samples from `t`, with zeros from `length` on."""
     at, inside = _MARGIN + t, lanes_between(0, length - t)
-    s0 = simd.load(held, at, LANES)
-    one = simd.load(held, at + 1, LANES) - simd.load(held, at - 1, LANES)
-    two = simd.load(held, at + 2, LANES) + simd.load(held, at - 2, LANES)
-    three = simd.load(held, at + 3, LANES) - simd.load(held, at - 3, LANES)
+    s0 = simd.load(padded, at, LANES)
+    one = simd.load(padded, at + 1, LANES) - simd.load(padded, at - 1, LANES)
+    two = simd.load(padded, at + 2, LANES) + simd.load(padded, at - 2, LANES)
+    three = simd.load(padded, at + 3, LANES) - simd.load(padded, at - 3, LANES)
     p, q, r = one * (1 / 2), (two - 2.0 * s0) * (1 / 4), (three - 3.0 * one) * (1 / 8)
     return (s0 - simd.load(event, t, LANES)) * inside, p * inside, q * inside, r * inside
 
@@ -69,18 +72,16 @@ def room_for_meta_signal(slots: int, samples: int) -> Array:
 
 @helper
 def shifted_residue(
-    reference: Array, event: Array, order: int, bound: float, held: Array
+    reference: Array, event: Array, order: int, bound: float, padded: Array
 ) -> tuple[float, float]:
-    """(R², Δ), as `taylor.score_references` has them but for the compression.
-
-    `event` and the scratch `held` come from `room_for_meta_signal`.
-    """
+    """Return (R², Δ) as `taylor.score_references` does, but without compression. `event` and the
+    scratch `padded` come from `room_for_meta_signal`."""
     slots, length = reference.shape
     a = b = c = delta = residue = simd.fill(0.0, LANES)
     for slot in range(slots):
-        _hold_ends(reference[slot], held[slot])
+        _pad(reference[slot], padded[slot])
         for t in range(0, length, LANES):
-            gap, p, q, r = _terms(held[slot], event[slot], t, length)
+            gap, p, q, r = _terms(padded[slot], event[slot], t, length)
             a, b, c = a + 3.0 * p * q + r * gap, b + p * p + q * gap, c + p * gap
     b, c = simd.fill(simd.total(b), LANES), simd.fill(simd.total(c), LANES)
     if order == 2:
@@ -90,7 +91,7 @@ def shifted_residue(
     third = delta * (1 / 3 if order == 3 else 0.0)
     for slot in range(slots):
         for t in range(0, length, LANES):
-            gap, p, q, r = _terms(held[slot], event[slot], t, length)
+            gap, p, q, r = _terms(padded[slot], event[slot], t, length)
             gap += delta * (p + delta * 0.5 * (q + third * r))
             residue += gap * gap
     return simd.total(residue), simd.least(delta)

@@ -1,1 +1,1 @@
-"""Fields, drift and induced charge."""
+"""Kernels of the simulator: geometry, fields, drift and induced charge."""

@@ -12,40 +12,42 @@ from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.simulation.shape import CORE, GERMANIUM, Shape, region, segment_at
 from psatool.kernels.simulation.velocity import ELECTRONS, HOLES, Triple, off_axis, velocity
 
-LONGEST_DRIFT = 3000  # steps
+LONGEST_DRIFT = 3000  # steps; a carrier that is still drifting then is not collected
 
 
 class Fields(NamedTuple):
-    """On a cubic lattice that reaches a little beyond the crystal."""
+    """The potentials and the field, on a cubic lattice that reaches a little beyond the crystal."""
 
-    origin: Array
-    step: float
+    origin: Array  # (3,) mm
+    step: float  # mm
     rows: Array  # (nx, ny, nz) each node's row in the arrays below
     potential: Array  # V
     field: Array  # (rows, 3) V/mm
-    weighting: Array  # (rows, channels rounded up to LANES)
+    weighting: Array  # (rows, channels rounded up to LANES) weighting potentials
 
 
 class Medium(NamedTuple):
     shape: Shape
     fields: Fields
-    speeds: Array  # see `velocity`
+    speeds: Array  # drift speeds against field; see `velocity`
     off_axis: Array  # (carriers, 3), see `off_axis`
-    lattice_axis: tuple[float, float]  # the unit vector along a <100> axis, in x and y
+    lattice_axes: Array  # (3, 3) each row is the unit vector along a <100> axis
+    trapping: tuple[float, float]  # the share of electrons, and of holes, trapped per mm of path
+    is_p_type: bool = False  # whether the core collects the holes, and the segments the electrons
 
 
 class Sampling(NamedTuple):
     period_ns: float
     rise_ns: Array  # (channels,) each preamplifier's time constant
     decay_ns: Array
-    step_ns: float = 1.0  # of the drift; 4 ns is four times as fast, and rounds the sharpest bends
+    step_ns: float = 1.0  # the drift's time step; 4 ns is 4 times as fast, but blurs sharp bends
 
 
 class InducedSignals(NamedTuple):
     """One row per hit."""
 
     waveforms: Array  # (hits, channels, samples) for a unit charge; the core is positive too
-    segment: Array  # that collected the hole, or -1
+    segment: Array  # the segment that collected the charge, or -1
     drift_ns: Array  # (hits, 2) of the electron and the hole
 
 
@@ -69,7 +71,7 @@ def _node(fields: Fields, cell: tuple, corner: int) -> tuple[int, float]:
 
 @inline
 def _move(medium: Medium, carrier: int, start: Triple, probe: Triple, ns: float) -> Triple:
-    """`start`, moved for `ns` with the velocity at `probe`."""
+    """The point reached from `start` in `ns`, at the drift velocity of the point `probe`."""
     cell, field = _cell(medium.fields, probe), medium.fields.field
     fx = fy = fz = 0.0
     for corner in range(8):
@@ -77,42 +79,68 @@ def _move(medium: Medium, carrier: int, start: Triple, probe: Triple, ns: float)
         fx += weight * field[row, 0]
         fy += weight * field[row, 1]
         fz += weight * field[row, 2]
-    cos, sin = medium.lattice_axis
-    fx, fy = cos * fx + sin * fy, cos * fy - sin * fx
+    axes = medium.lattice_axes
+    fx, fy, fz = (
+        axes[0, 0] * fx + axes[0, 1] * fy + axes[0, 2] * fz,
+        axes[1, 0] * fx + axes[1, 1] * fy + axes[1, 2] * fz,
+        axes[2, 0] * fx + axes[2, 1] * fy + axes[2, 2] * fz,
+    )
     modelled = velocity(medium.speeds, carrier, fx, fy, fz)
     vx, vy, vz = off_axis(modelled, (fx, fy, fz), medium.off_axis[carrier])
-    x, y = start[0] + ns * (cos * vx - sin * vy), start[1] + ns * (sin * vx + cos * vy)
-    return x, y, min(max(start[2] + ns * vz, 0.0), medium.shape.length)
+    x = start[0] + ns * (axes[0, 0] * vx + axes[1, 0] * vy + axes[2, 0] * vz)
+    y = start[1] + ns * (axes[0, 1] * vx + axes[1, 1] * vy + axes[2, 1] * vz)
+    z = start[2] + ns * (axes[0, 2] * vx + axes[1, 2] * vy + axes[2, 2] * vz)
+    return x, y, min(max(z, 0.0), medium.shape.length)
 
 
 @helper
-def _follow(medium: Medium, carrier: int, at: Triple, charge: Array) -> tuple[int, int]:
-    """Add the charge that one carrier induces, (ns, channels). Returns its contact and time."""
-    sign, fields = 1.0 if carrier == HOLES else -1.0, medium.fields
+def _follow(
+    medium: Medium, carrier: int, at: Triple, charge: Array, trapped: Array
+) -> tuple[int, int]:
+    """Drift one carrier's cloud, adding its signal to `charge` (steps, channels).
+
+    The part that is trapped on the way stays where it is, and `trapped` (channels,) is scratch for
+    what it induces. Returns the contact that collects the rest (-1 for none) and the steps taken.
+    """
+    moving, fields = 1.0 if carrier == HOLES else -1.0, medium.fields
+    for first in range(0, charge.shape[1], LANES):
+        simd.store(trapped, first, simd.fill(0.0, LANES))
     for t in range(LONGEST_DRIFT):
         place = region(medium.shape, at[0], at[1], at[2])
         if place != GERMANIUM and t > 0:
             core = medium.shape.channels.size
             contact = core if place == CORE else segment_at(medium.shape, at[0], at[1], at[2])
+            trapped[contact] += moving
             for later in range(t, charge.shape[0]):
-                charge[later, contact] += sign
+                for first in range(0, charge.shape[1], LANES):
+                    total = simd.load(charge, (later, first), LANES) + simd.load(
+                        trapped, first, LANES
+                    )
+                    simd.store(charge, (later, first), total)
             return contact, t
-        cell = _cell(fields, at)
+        to = _move(medium, carrier, at, _move(medium, carrier, at, at, 0.5), 1.0)
+        path = np.sqrt((to[0] - at[0]) ** 2 + (to[1] - at[1]) ** 2 + (to[2] - at[2]) ** 2)
+        cell, lost = _cell(fields, at), moving * medium.trapping[carrier] * path
         for first in range(0, charge.shape[1] if t < charge.shape[0] else 0, LANES):
-            induced = simd.load(charge, (t, first), LANES)
+            potential = simd.fill(0.0, LANES)
             for corner in range(8):
                 row, weight = _node(fields, cell, corner)
-                induced += simd.load(fields.weighting, (row, first), LANES) * (sign * weight)
+                potential += simd.load(fields.weighting, (row, first), LANES) * weight
+            fixed = simd.load(trapped, first, LANES)
+            induced = simd.load(charge, (t, first), LANES) + fixed + potential * moving
             simd.store(charge, (t, first), induced)
-        at = _move(medium, carrier, at, _move(medium, carrier, at, at, 0.5), 1.0)
+            simd.store(trapped, first, fixed + potential * lost)
+        at, moving = to, moving - lost
     return -1, LONGEST_DRIFT
 
 
 @helper
 def _amplify(charge: Array, chain: Array, integral: Array) -> None:
-    """The running integral of each preamplifier's output, exact for a piecewise linear input.
+    """Fill `integral` with the running integral of each preamplifier's output.
 
-    The channels go side by side, since each step of one has to wait for the step before.
+    It is exact for a piecewise linear input. The rows of `chain` are each channel's rise time,
+    exp(-1 / rise), exp(-1 / decay) - 1, and two of scratch. Channels are the inner loop because
+    each time step depends on the one before.
     """
     rise, keep, loss, level, output = chain[0], chain[1], chain[2], chain[3], chain[4]
     for c in range(level.size):
@@ -139,7 +167,7 @@ def _integral_at(integral: Array, channel: int, ns: float) -> float:
 def make_pulses(
     medium: Medium, positions: Array, start_ns: Array, sampling: Sampling, samples: int
 ) -> InducedSignals:
-    """Signals of hits at `positions` that happen `start_ns` (hits, channels) into the trace."""
+    """Simulate pulses that start at `start_ns` (hits, channels), for `positions` (hits, 3), mm."""
     hits, channels = start_ns.shape
     unit = sampling.step_ns  # the kernel counts time in steps
     medium, start_ns = medium._replace(speeds=medium.speeds * unit), start_ns / unit
@@ -161,7 +189,8 @@ def make_pulses(
         keep, loss = np.exp(-1 / sampling.rise_ns), np.expm1(-1 / sampling.decay_ns)
     chain[:3, :channels] = sampling.rise_ns, keep, loss
     period, integral = sampling.period_ns, np.zeros(charge.shape)
-    _make_pulses(medium, positions, start_ns, period, chain, charge, integral, out)
+    trapped = np.zeros(charge.shape[1], np.float32)
+    _make_pulses(medium, positions, start_ns, period, chain, charge, trapped, integral, out)
     out.drift_ns[:] *= unit
     return out
 
@@ -174,6 +203,7 @@ def _make_pulses(
     period: float,
     chain: Array,
     charge: Array,
+    trapped: Array,
     integral: Array,
     out: InducedSignals,
 ) -> None:
@@ -185,11 +215,12 @@ def _make_pulses(
                 simd.store(charge, (t, first), simd.fill(0.0, LANES))
         at = (positions[hit, 0], positions[hit, 1], positions[hit, 2])
         for carrier in (ELECTRONS, HOLES):
-            contact, out.drift_ns[hit, carrier] = _follow(medium, carrier, at, charge)
-            out.segment[hit] = contact if contact != core else -1
+            contact, out.drift_ns[hit, carrier] = _follow(medium, carrier, at, charge, trapped)
+            if (carrier == HOLES) != medium.is_p_type:
+                out.segment[hit] = contact if contact != core else -1
         _amplify(charge, chain, integral)
         for channel in range(core + 1):
-            sign = -1.0 if channel == core else 1.0
+            sign = -1.0 if (channel == core) != medium.is_p_type else 1.0
             before = _integral_at(integral, channel, -start_ns[hit, channel])
             for t in range(out.waveforms.shape[2]):
                 after = _integral_at(integral, channel, (t + 1) * period - start_ns[hit, channel])

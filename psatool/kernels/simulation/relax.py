@@ -8,7 +8,7 @@ from psatool.kernels.runtime.simd import LANES
 
 @kernel
 def relax(neighbours: Array, diagonal: Array, sources: Array, omega: float, values: Array) -> float:
-    """One sweep on diagonal[i] v[i] - Σ v[neighbours[i]] = sources[i]. Returns the largest change.
+    """Relax diagonal[i] v[i] - Σ v[neighbours[i]] = sources[i] once. Returns the largest change.
 
     `values` (nodes + 1, LANES) ends in a row of zeros, at which missing neighbours point.
     """

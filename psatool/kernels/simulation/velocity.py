@@ -44,7 +44,8 @@ def _electrons(ex: float, ey: float, ez: float, v100: float, v111: float) -> Tri
 @helper
 def _holes(ex: float, ey: float, ez: float, v100: float, v111: float) -> Triple:
     x = 1 - v111 / v100
-    omega = x * (-0.29711 + x * (-1.12082 + x * (3.83929 + x * 4.80825)))
+    # The last term's sign is the one that agrees with Bruyneel's own polynomials in <k>.
+    omega = x * (-0.29711 + x * (-1.12082 + x * (3.83929 - x * 4.80825)))
     sin, cos = np.sqrt(ex * ex + ey * ey), ez  # of θ
     cos_phi, sin_phi = (ex / sin, ey / sin) if sin > 1e-12 else (1.0, 0.0)
     sin_2phi, cos_2phi = 2 * sin_phi * cos_phi, cos_phi**2 - sin_phi**2
@@ -61,7 +62,7 @@ def _holes(ex: float, ey: float, ez: float, v100: float, v111: float) -> Triple:
 
 @kernel
 def velocity(speeds: Array, carrier: int, fx: float, fy: float, fz: float) -> Triple:
-    """For a field in V/mm. `speeds` is (fields, carriers, 2): along <100> and <111>."""
+    """Drift velocity for a field in V/mm. `speeds` is (fields, carriers, 2): <100> and <111>."""
     size = np.sqrt(fx * fx + fy * fy + fz * fz)
     if not size > 1e-9:
         return 0.0, 0.0, 0.0

@@ -1,4 +1,4 @@
-"""DPTC, H. T. Johansson's compression of traces: 16 bits, with no predictor."""
+"""Decoder of DPTC, H. T. Johansson's compression of traces: 16 bits, with no predictor."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ GROUP = 4  # samples that share a width
 
 @inline
 def _refill(data: Array, at: int, end: int, held: int, count: int) -> tuple[int, int, int]:
-    """Hold at least 32 bits. Beyond the block they are zeros, and `at` still moves on."""
+    """Top up the bit buffer `held` to 32 bits. Past `end` it gets zeros, but `at` advances."""
     if count >= 32:
         return at, held, count
     word = big(data, at, 4) if at + 4 <= end else 0
@@ -20,8 +20,10 @@ def _refill(data: Array, at: int, end: int, held: int, count: int) -> tuple[int,
 
 @helper
 def expand(data: Array, at: int, end: int, samples: int, out: Array) -> bool:
-    """Whether `data[at:end]` is exactly a block of so many samples. They go into `out`, unless
-    that is empty."""
+    """Decode `data[at:end]` into `out`, unless that is empty.
+
+    Returns whether the bytes are a valid block of exactly `samples` samples.
+    """
     at, held, count = _refill(data, at, end, 0, 0)
     value, held, count = (held & 0xFFFF) ^ 0x8000, held >> 16, count - 16
     flip, width = value >> 15, 16

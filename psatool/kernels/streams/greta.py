@@ -1,24 +1,34 @@
-"""GRETA's messages. One of traces, or of hits with traces, is a whole event."""
+"""Parser of GRETA's messages. A message of traces, or of hits with traces, is a whole event."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.numbering import CHANNELS, CORE
 from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.streams.dptc import expand
 from psatool.kernels.streams.scan import (
+    CHANNELS,
     CUT_AT,
+    END,
+    EVENTS,
+    INPUTS,
     MOST_CRYSTALS,
-    OTHER_LENGTHS,
-    OTHER_RECORDS,
     OVERSIZED,
     PASSED,
     SEARCHING,
+    SKIPPED,
+    TRACE_BYTES,
     Index,
+    Lengths,
+    accepts_length,
     big,
+    continue_level,
+    cut_off,
+    has_room,
+    list_other,
     little,
+    must_wait,
     note_corrupt,
     pass_over,
     swap_bytes,
@@ -26,26 +36,26 @@ from psatool.kernels.streams.scan import (
 
 HEADER, VERSION, HITS, PLAIN, COMPRESSED = 24, 2, 2, 3, 4
 LAST_CRYSTAL, STORED_CHANNELS = 120, 40
-LONGEST_PAYLOAD = 9000  # no more of one is in the file
-LOOK_AHEAD = LONGEST_PAYLOAD + 3 * HEADER
+LONGEST_PAYLOAD = 9000  # bytes; a longer payload is truncated in the file
 ENERGIES, LENGTHS, SAMPLES = 48, 208, 288  # offsets in a payload of traces
 FIRST_FIT, FIT_BYTES, HIT_BYTES, SAMPLES_WITH_HITS = 216, 24, 40, 192
 HIT_ENERGIES, EV_PER_STEP = 56, 0.08 * 1000 / 128
 # The columns of `Index.places`.
-KIND, TRACES, TABLE = range(3)
+KIND, TRACES, TABLE, PAYLOAD = range(4)
 
 
 class Sequences(NamedTuple):
-    """By crystal."""
+    """Each crystal's sequence numbers, whose gaps show lost messages; and its trace length."""
 
     last: Array  # (crystals, 2) the number of its last message of traces, and of hits; or -1
     gaps: Array
     lost: Array  # messages
+    lengths: Lengths
 
 
-def new_sequences() -> Sequences:
+def new_sequences(lengths: Lengths) -> Sequences:
     gaps, lost = np.zeros((2, MOST_CRYSTALS), np.int64)
-    return Sequences(np.full((MOST_CRYSTALS, 2), -1), gaps, lost)
+    return Sequences(np.full((MOST_CRYSTALS, 2), -1), gaps, lost, lengths)
 
 
 @helper
@@ -57,14 +67,14 @@ def _is_header(data: Array, at: int) -> bool:
 
 
 @helper
-def _blocks_are_sound(data: Array, table: int, end: int, samples: int, nowhere: Array) -> bool:
-    """`table` is where the blocks' lengths are, which the blocks follow."""
+def _blocks_are_valid(data: Array, table: int, end: int, samples: int, no_samples: Array) -> bool:
+    """Whether the compressed traces all decode. They follow their lengths, at offset `table`."""
     at = table + 2 * STORED_CHANNELS
     if at > end:
         return False
     for channel in range(STORED_CHANNELS):
         stop = at + 4 * big(data, table + 2 * channel, 2)
-        if stop > end or (channel < CHANNELS and not expand(data, at, stop, samples, nowhere)):
+        if stop > end or (channel < CHANNELS and not expand(data, at, stop, samples, no_samples)):
             return False
         at = stop
     return end - at < 8
@@ -84,15 +94,16 @@ def _after_fits(data: Array, payload: int, end: int) -> int:
 def _follow_sequence(data: Array, at: int, sequences: Sequences) -> None:
     crystal, number, which = data[at + 3], big(data, at + 6, 2), int(data[at + 2] == HITS)
     missed = number - sequences.last[crystal, which] - 1 & 0xFFFF
-    if sequences.last[crystal, which] >= 0 and missed:
+    # A number that goes back is a repeated message's, or the count has restarted.
+    if sequences.last[crystal, which] >= 0 and 0 < missed < 0x8000:
         sequences.gaps[crystal] += 1
-        sequences.lost[crystal] += missed if missed < 0x8000 else 0  # else it has started again
+        sequences.lost[crystal] += missed
     sequences.last[crystal, which] = number
 
 
 @inline
-def _traces_of(data: Array, at: int, end: int, nowhere: Array) -> tuple[int, int]:
-    """The length of a message's traces (0 if it has none, -1 if it is corrupt), and its table."""
+def _traces_of(data: Array, at: int, end: int, no_samples: Array) -> tuple[int, int]:
+    """A message's samples per trace (0: none, -1: corrupt), and the offset of its length table."""
     kind, payload = data[at + 2], at + HEADER
     if kind == HITS:
         table, samples = _after_fits(data, payload, end), SAMPLES_WITH_HITS
@@ -103,43 +114,48 @@ def _traces_of(data: Array, at: int, end: int, nowhere: Array) -> tuple[int, int
     else:
         table, samples = payload + LENGTHS, big(data, payload + 2, 2)
     if kind == PLAIN:
-        sound = 0 <= end - payload - SAMPLES - 2 * STORED_CHANNELS * samples < 8
+        valid = 0 <= end - payload - SAMPLES - 2 * STORED_CHANNELS * samples < 8
     else:
-        sound = samples <= 8 * LONGEST_PAYLOAD and _blocks_are_sound(
-            data, table, end, samples, nowhere
+        valid = samples <= 8 * LONGEST_PAYLOAD and _blocks_are_valid(
+            data, table, end, samples, no_samples
         )
-    return samples if sound else -1, table
+    return samples if valid else -1, table
 
 
 @kernel
 def scan_messages(
     data: Array,
     at: int,
-    stop: int,
-    wanted_samples: int,
+    follows: int,
     sequences: Sequences,
-    nowhere: Array,
+    no_samples: Array,
     tally: Array,
     out: Index,
-) -> tuple[int, int]:
-    """Like `mode3.scan_packets`. `nowhere` is an empty array of samples."""
-    count = 0
-    while at < stop and count < out.crystal.size:
+) -> int:
+    """Index the events from byte `at` on, until `out` is full or the next message needs more bytes.
+
+    Returns where it stopped. `follows` says whether more will come. `no_samples` is an empty int16
+    array, for checking compressed traces without decoding them.
+    """
+    while at < data.size and has_room(tally, out):
+        if data.size - at < HEADER + 2 and follows != END:
+            break
         if data.size - at < HEADER and not tally[SEARCHING]:
-            tally[CUT_AT] = tally[PASSED] + at + 1
-            return data.size, count
+            return cut_off(data, at, tally)
         if not _is_header(data, at):
             at = pass_over(tally, at)
             continue
         kind, length = data[at + 2], big(data, at + 4, 2)
         end, known = at + HEADER + min(length, LONGEST_PAYLOAD), HITS <= kind <= COMPRESSED
+        if must_wait(data, end, HEADER + 2, follows):
+            break
         followed = _is_header(data, end) or 0 <= data.size - end < HEADER
         if end > data.size and not tally[SEARCHING]:
             tally[CUT_AT] = tally[PASSED] + at + 1  # unless a whole message is found after it
-            tally[SEARCHING], at = 1, at + 1
+            tally[SEARCHING], tally[SKIPPED], at = 1, tally[SKIPPED] + 1, at + 1
             continue
         whole = known and length <= LONGEST_PAYLOAD and end <= data.size
-        samples, table = _traces_of(data, at, end, nowhere) if whole else (0, 0)
+        samples, table = _traces_of(data, at, end, no_samples) if whole else (0, 0)
         if samples <= 0 and not (followed and (known or not tally[SEARCHING])):
             at = pass_over(tally, at)
             continue
@@ -154,19 +170,21 @@ def scan_messages(
             _follow_sequence(data, at, sequences)
         if samples < 0:
             note_corrupt(tally, at)
-        elif samples == wanted_samples:
-            _add_event(data, at, table, out, count)
-            count += 1
+            tally[SKIPPED] += end - at
+        elif samples or length > LONGEST_PAYLOAD:
+            tally[TRACE_BYTES] += end - at
+            tally[OVERSIZED] += not samples
+            if samples and accepts_length(sequences.lengths, data[at + 3], samples):
+                _add_event(data, at, end, table, samples, tally, out)
         else:
-            oversized = length > LONGEST_PAYLOAD
-            tally[OVERSIZED if oversized else OTHER_LENGTHS if samples else OTHER_RECORDS] += 1
+            list_other(tally, int(kind), big(data, at + 8, 8), at, end, out)
         at = end
-    return at, count
+    return at
 
 
 @helper
 def _holds_a_message(data: Array, first: int, end: int) -> bool:
-    """If so, bytes are missing before it."""
+    """Whether a header lies within a payload, which shows that bytes are missing before it."""
     for at in range(first, min(end, data.size - HEADER - 1)):
         kind = data[at + 2]
         if HITS <= kind <= COMPRESSED and not data[at + 1] and _is_header(data, at):
@@ -175,26 +193,45 @@ def _holds_a_message(data: Array, first: int, end: int) -> bool:
 
 
 @inline
-def _add_event(data: Array, at: int, table: int, out: Index, row: int) -> None:
-    kind, payload = data[at + 2], at + HEADER
+def _add_event(
+    data: Array, at: int, end: int, table: int, samples: int, tally: Array, out: Index
+) -> None:
+    kind, payload, row = data[at + 2], at + HEADER, tally[EVENTS]
     out.crystal[row], out.timestamp[row] = data[at + 3], big(data, at + 8, 8)
-    if kind == HITS:
-        out.energy[row] = np.int32(little(data, payload + HIT_ENERGIES + 4 * CORE, 4)) / EV_PER_STEP
-    else:
-        out.energy[row] = np.int32(big(data, payload + ENERGIES + 4 * CORE, 4))
+    out.samples[row], out.digest[row] = samples, little(data, (table + end) // 2, 8)
+    out.places[row, PAYLOAD] = payload
     out.places[row, KIND], out.places[row, TABLE] = kind, table
     out.places[row, TRACES] = table + 2 * STORED_CHANNELS
+    tally[EVENTS] += 1
 
 
 @kernel
-def unpack_messages(data: Array, places: Array, out: Array, out_bytes: Array) -> None:
-    """Into `out`, (events, channels, samples), of which `out_bytes` is a view."""
+def unpack_messages(
+    data: Array, index: Index, out: Array, out_bytes: Array, kev: Array, words: Array
+) -> None:
+    """Decode the indexed traces into `out` (events, channels, samples); `out_bytes` views it.
+
+    `kev` (events, INPUTS) gets the digitiser's energies, at its nominal gain. `words` (events, 2)
+    gets the timestamp of the first sample, and the pile-up flags.
+    """
     for event in range(out.shape[0]):
-        at = places[event, TRACES] + 0
-        for channel in range(CHANNELS):
-            if places[event, KIND] == PLAIN:
-                swap_bytes(data, at + channel * out_bytes.shape[2], out_bytes[event, channel], 2)
+        places, samples = index.places[event], min(index.samples[event], out.shape[2])
+        at, payload, is_hits = places[TRACES] + 0, places[PAYLOAD], places[KIND] == HITS
+        for k in range(2):
+            word = payload + 8 * k
+            words[event, k] = little(data, word + 16, 8) if is_hits else big(data, word + 8, 8)
+        for channel in range(INPUTS):
+            if is_hits:
+                ev = float(np.int32(little(data, payload + 4 * channel + HIT_ENERGIES, 4)))
             else:
-                stop = at + 4 * big(data, places[event, TABLE] + 2 * channel, 2)
-                expand(data, at, stop, out.shape[2], out[event, channel])
-                at = stop
+                ev = np.int32(big(data, payload + 4 * channel + ENERGIES, 4)) * EV_PER_STEP
+            kev[event, channel] = abs(ev) / 1000
+        for channel in range(CHANNELS):
+            if places[KIND] == PLAIN:
+                stop = at + 2 * index.samples[event]
+                swap_bytes(data, at, out_bytes[event, channel, : 2 * samples], 2)
+            else:
+                stop = at + 4 * big(data, places[TABLE] + 2 * channel, 2)
+                expand(data, at, stop, samples, out[event, channel])
+            continue_level(out[event, channel], samples)
+            at = stop

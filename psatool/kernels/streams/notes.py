@@ -1,20 +1,22 @@
-"""Building mode 3's events is serial. So the thread that reads a buffer first takes notes of the
-headers that are plainly sound, and the builder need not touch those again."""
+"""A parallel first pass over mode 3's packet headers.
+
+Event building is serial. To shorten it, the thread that reads a buffer lists the headers that are
+clearly valid, so that the builder need not read them again.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.numbering import CHANNELS
-from psatool.kernels.runtime.access import add, item, prefetch, put
-from psatool.kernels.runtime.jit import inline, kernel
-from psatool.kernels.streams.builder import Builder, add_packet, open_event
+from psatool.kernels.runtime.access import add, prefetch, put
+from psatool.kernels.runtime.jit import kernel
 from psatool.kernels.streams.packets import (
+    NEXT_HEADER,
+    PACKET_HEADER,
     RECORD_HEADER,
     TRACES,
     crystal_of,
-    energy_of,
     input_of,
     is_followed,
     packet_size,
@@ -22,55 +24,48 @@ from psatool.kernels.streams.packets import (
 )
 from psatool.kernels.streams.scan import little
 
-# The columns of a run. Its place counts from the buffer's end. If it begins a record of traces,
-# that has a length.
-PLACE, RECORD_LENGTH, CRYSTAL, _TIME, _FIRST, COUNT, _RUN_COLUMNS = range(7)
-_PACKETS_AHEAD = 24
+# The columns of `Notes.runs`. PLACE is the byte offset from the buffer's end. RECORD_LENGTH is 0
+# unless the run begins a record of traces. FIRST is the run's first row of `Notes.inputs`.
+PLACE, RECORD_LENGTH, CRYSTAL, TIME, SIZE, FIRST, COUNT, _RUN_COLUMNS = range(8)
+_PACKETS_AHEAD = 24  # prefetch distance, to hide the latency of memory
+_LONGEST_RUN = 40  # packets, so that a run finishes few events
 
 
 class Notes(NamedTuple):
-    """Of *runs* of packets that follow each other, and have one crystal and one time."""
+    """A buffer's *runs*: consecutive packets with the same crystal, timestamp and size."""
 
     runs: Array  # (runs, _RUN_COLUMNS)
-    packets: Array  # (packets, 2) each one's `input_of` and energy
+    inputs: Array  # each packet's `input_of`
 
 
-def notes_on(data: Array, wanted_size: int) -> Notes:
-    most = len(data) // wanted_size
-    notes = Notes(np.empty((most, _RUN_COLUMNS), np.int64), np.empty((most, 2), np.int32))
-    return notes._replace(runs=notes.runs[: _take_notes(data, wanted_size, notes)])
+def notes_on(data: Array) -> Notes:
+    """List the runs of valid packets in a buffer."""
+    most = len(data) // PACKET_HEADER
+    notes = Notes(np.empty((most, _RUN_COLUMNS), np.int64), np.empty(most, np.int8))
+    return notes._replace(runs=notes.runs[: _take_notes(data, notes)].copy())
 
 
 @kernel
-def _take_notes(data: Array, wanted_size: int, out: Notes) -> int:
-    """Of the packets that `scan_packets` would accept at once. Returns the number of runs."""
+def _take_notes(data: Array, out: Notes) -> int:
+    """List the packets that `scan_packets` would accept at once. Returns the number of runs."""
     at = runs = packets = 0
-    last = (-1, -1, -1)  # where the last packet ended, its crystal and its time
-    while at + wanted_size <= data.size:
-        prefetch(data, at + _PACKETS_AHEAD * wanted_size)
-        end, head = at + wanted_size, at - RECORD_HEADER
-        if packet_size(data, at) != wanted_size or not is_followed(data, end):
+    last = (-1, -1, -1, -1)  # where the last packet ended, its crystal, its time and its size
+    while at + PACKET_HEADER <= data.size:
+        size, head = packet_size(data, at), at - RECORD_HEADER
+        prefetch(data, at + _PACKETS_AHEAD * size)
+        if not size or at + size + NEXT_HEADER > data.size or not is_followed(data, at + size):
             at += 1
             continue
         crystal, time = crystal_of(data, at), time_of(data, at)
-        if (at, crystal, time) != last:
+        if (at, crystal, time, size) != last or out.runs[runs - 1, COUNT] == _LONGEST_RUN:
             begins = head >= 0 and little(data, head, 4) == TRACES
             length = little(data, head + 4, 4) if begins else 0
-            for column, value in enumerate((at - data.size, length, crystal, time, packets, 0)):
+            for column, value in enumerate(
+                (at - data.size, length, crystal, time, size, packets, 0)
+            ):
                 put(out.runs, (runs, column), value)
             runs += 1
         add(out.runs, (runs - 1, COUNT), 1)
-        put(out.packets, (packets, 0), input_of(data, at))
-        put(out.packets, (packets, 1), energy_of(data, at))
-        at, packets, last = end, packets + 1, (end, crystal, time)
+        put(out.inputs, packets, input_of(data, at))
+        at, packets, last = at + size, packets + 1, (at + size, crystal, time, size)
     return runs
-
-
-@inline
-def add_run(notes: Notes, run: Array, at: int, size: int, builder: Builder) -> int:
-    """Returns how many of its packets were lacking."""
-    crystal, time, first, added = run[CRYSTAL], run[_TIME], run[_FIRST], 0
-    for k in range(run[COUNT] if open_event(builder, crystal, time) < CHANNELS else 0):
-        source, energy = item(notes.packets, (first + k, 0)), item(notes.packets, (first + k, 1))
-        added += add_packet(builder, crystal, at + k * size, source, time, energy)
-    return added

@@ -1,4 +1,4 @@
-"""Mode 3's records and packets: how to know one, and what its header says."""
+"""Recognise mode 3's records and packets, and read their headers. Offsets are in bytes."""
 
 from psatool.core.arrays import Array
 from psatool.kernels.runtime.access import item
@@ -7,9 +7,9 @@ from psatool.kernels.streams.scan import big, little
 
 RECORD_HEADER, PACKET_HEADER, MARKER = 16, 32, 0xAAAAAAAA
 TRACES, LOOKS_LIKE_TRACES = 2, 8  # types of record
-LAST_TYPE, LONGEST_RECORD = 255, 1 << 20
-LOOK_AHEAD = LONGEST_RECORD + 4 * RECORD_HEADER  # bytes that deciding on one record may need
-WILD_STEP = 2048  # counts: no trace ends like this
+LAST_TYPE, LONGEST_RECORD = 255, 1 << 26
+NEXT_HEADER = RECORD_HEADER + 4  # bytes after a record, which show whether its length is right
+WILD_STEP = 2048  # counts; a larger step among a trace's last samples means corrupt bytes
 
 
 @inline
@@ -19,7 +19,7 @@ def has_marker(data: Array, at: int) -> bool:
 
 @inline
 def packet_size(data: Array, at: int) -> int:
-    """0 if no packet's header is here."""
+    """The size in bytes of the packet at `at`; 0 if there is no valid header."""
     if at + 8 > data.size or not has_marker(data, at):
         return 0
     word = big(data, at + 4, 2)
@@ -30,7 +30,7 @@ def packet_size(data: Array, at: int) -> int:
 
 @helper
 def is_record(data: Array, at: int) -> bool:
-    """Whether a record's header is here. One of traces is known by its first packet."""
+    """Whether a record's header is at `at`. A record of traces must begin with a packet."""
     if at + RECORD_HEADER > data.size:
         return False
     kind, length = little(data, at, 4), little(data, at + 4, 4)
@@ -39,25 +39,24 @@ def is_record(data: Array, at: int) -> bool:
     return 1 <= kind <= LAST_TYPE and length <= LONGEST_RECORD
 
 
-@helper
-def is_cut_record(data: Array, at: int) -> bool:
-    """For one that runs past the stream's end: if packets follow, its length is wrong instead."""
-    if little(data, at, 4) == LOOKS_LIKE_TRACES:
-        return True
-    for inside in range(at, data.size):  # noqa: SIM110  kernels have no generators
-        if packet_size(data, inside):
-            return False
-    return True
-
-
 @inline
 def is_followed(data: Array, end: int) -> bool:
     return has_marker(data, end) or is_record(data, end)
 
 
 @helper
+def holds_packets(data: Array, first: int, stop: int) -> bool:
+    """Whether a packet of traces begins among these bytes."""
+    for at in range(first, stop):
+        size = packet_size(data, at) if item(data, at) == MARKER & 0xFF else 0
+        if size and (at + size == data.size or is_followed(data, at + size)):
+            return True
+    return False
+
+
+@helper
 def is_whole(data: Array, at: int, end: int) -> bool:
-    """Whether a packet that nothing good follows has escaped the damage."""
+    """Whether a packet that is followed by corrupt bytes is itself intact."""
     for inside in range(at + 4, end):
         if packet_size(data, inside):  # bytes are missing
             return False
@@ -77,12 +76,18 @@ def crystal_of(data: Array, at: int) -> int:
 
 @inline
 def input_of(data: Array, at: int) -> int:
+    """The packet's digitiser input: 10 x board + channel."""
     return 10 * ((big(data, at + 4, 2) >> 11) - 3) + (item(data, at + 7) & 15)
 
 
 @inline
 def time_of(data: Array, at: int) -> int:
     return big(data, at + 14, 2) << 32 | big(data, at + 8, 2) << 16 | big(data, at + 10, 2)
+
+
+@inline
+def is_piled_up(data: Array, at: int) -> bool:
+    return item(data, at + 18) >= 0x80
 
 
 @inline

@@ -1,1 +1,1 @@
-"""The shift against a given reference."""
+"""Kernels that measure and remove the time shift of an event against a given reference."""

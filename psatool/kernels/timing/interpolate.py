@@ -12,7 +12,7 @@ TAPS = 2 * LOBES
 
 
 def new_weights() -> Array:
-    """Room for `set_weights`; the weights are its first row."""
+    """Allocate the array that `set_weights` fills: a row of weights and a row of scratch."""
     return np.zeros((2, TAPS))
 
 
@@ -47,7 +47,7 @@ def set_weights(delta: float, weights: Array) -> int:
 def apply_weights(
     trace: Array, weights: Array, first: int, start: int, stop: int, out: Array
 ) -> None:
-    """out[start:stop] from `trace`, which repeats its end samples where it runs out."""
+    """Interpolate `trace` into out[start:stop], repeating its end samples where it runs out."""
     last = trace.size - 1
     inner_start, inner_stop = max(start, -first), min(stop, trace.size - first - TAPS + 1)
     if inner_stop - inner_start < LANES:
@@ -67,7 +67,7 @@ def apply_weights(
 
 
 def move_back(waveforms: Array, shifts: Array) -> Array:
-    """Advance (rows, channels, samples) by `shifts` samples: float32, NaN where a shift is."""
+    """Move traces (rows, channels, samples) earlier by `shifts` samples. A NaN shift gives NaN."""
     with np.errstate(over="ignore"):
         moved = np.array(waveforms, np.float32, order="C")
     known = np.isfinite(shifts)

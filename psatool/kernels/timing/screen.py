@@ -1,4 +1,4 @@
-"""Whole-sample alignment of an event on a `Template`, and the faults that show on the way."""
+"""Align an event on a `Template` to a whole sample; detect clipping, pile-up and a cut edge."""
 
 import numpy as np
 
@@ -6,15 +6,21 @@ from psatool.core.arrays import Array
 from psatool.kernels.runtime.jit import helper
 from psatool.kernels.timing.template import N_ACTIVE, PEAK, START, STOP, WIDTH, Template
 
-LEADING_CHANNELS = 3  # enough to align on
+LEADING_CHANNELS = 3  # the strongest channels, which are enough to align on
+_EDGE_INSIDE = 0.85  # share of the edge's power that the trace must hold to be timed
+_CLIPPED_RUN = 6  # equal samples at the top of a noisy pulse; noise would make them differ
+_PILE_UP_SIGMAS = 8  # a second edge must exceed this many rms of the edge filter's residual
+# It must also exceed a share of the main edge: a large one near the window, where a small edge may
+# be the foot of the pulse itself.
+_PILE_UP_NEAR, _PILE_UP_FAR = 0.5, 0.03
 
 
 @helper
 def _correlation(template: Template, edges: Array, lag: int, stride: int) -> float:
-    facts = template.facts
-    first, stop = max(facts[START], -lag), min(facts[STOP], edges.shape[1] - lag)
+    params = template.params
+    first, stop = max(params[START], -lag), min(params[STOP], edges.shape[1] - lag)
     summed = 0.0
-    for k in range(min(facts[N_ACTIVE], LEADING_CHANNELS)):
+    for k in range(min(params[N_ACTIVE], LEADING_CHANNELS)):
         reference = template.edges[template.active[k]]
         for t in range(first, stop, stride):
             summed += reference[t] * edges[k, t + lag]
@@ -23,13 +29,13 @@ def _correlation(template: Template, edges: Array, lag: int, stride: int) -> flo
 
 @helper
 def best_lag(template: Template, edges: Array) -> int:
-    """By how many samples the event is late; `edges` is `edge_filter` of its leading channels."""
-    stride, peak = max(1, template.facts[WIDTH] // 2), template.facts[PEAK]
+    """The event's delay in whole samples. `edges` is the `edge_filter` of its leading channels."""
+    stride, peak = max(1, template.params[WIDTH] // 2), template.params[PEAK]
     best, highest, before, here, stop = 0, -1.0, 0.0, 0.0, edges.shape[1] - peak
     for lag in range(-peak, stop + stride, stride):
         after = _correlation(template, edges, lag, stride) if lag < stop else 0.0
         if here > 0 and here >= max(before, after):
-            # A ringing pulse has many peaks of like height, so each is taken between the samples.
+            # A ringing pulse has many peaks of like height, so compare their parabolic maxima.
             top = here + (after - before) ** 2 / (8 * (2 * here - before - after) + 1e-30)
             if top > highest:
                 best, highest = lag - stride, top
@@ -47,27 +53,27 @@ def best_lag(template: Template, edges: Array) -> int:
 @helper
 def edge_is_inside(template: Template, edge: Array, lag: int) -> bool:
     """Whether the event's trace holds most of the edge; `edge` is its `edge_filter`."""
-    facts, samples = template.facts, edge.size
+    params, samples = template.params, edge.size
     reference = template.edges[template.active[0]]
-    peak = min(max(facts[PEAK] + lag, 0), samples - 1)
+    peak = min(max(params[PEAK] + lag, 0), samples - 1)
     for end in (0, -1):
         # The foot of an edge looks like a small whole edge, but the trace ends while it rises.
         still_moving = abs(edge[end]) > 0.5 * abs(edge[peak])
-        touches = abs(end % samples - peak) < 3 * facts[WIDTH]
-        if touches and still_moving and abs(reference[end]) < 0.25 * abs(reference[facts[PEAK]]):
+        touches = abs(end % samples - peak) < 3 * params[WIDTH]
+        if touches and still_moving and abs(reference[end]) < 0.25 * abs(reference[params[PEAK]]):
             return False
     inside = whole = 0.0
-    for channel in template.active[: min(facts[N_ACTIVE], LEADING_CHANNELS)]:
-        for t in range(facts[START], facts[STOP]):
+    for channel in template.active[: min(params[N_ACTIVE], LEADING_CHANNELS)]:
+        for t in range(params[START], params[STOP]):
             power = template.edges[channel, t] ** 2
             whole += power
             inside += power * (0 <= t + lag < samples)
-    return inside > 0.85 * whole
+    return inside > _EDGE_INSIDE * whole
 
 
 @helper
 def is_clipped(trace: Array, rising: bool, limit: float, noisy: bool) -> bool:
-    """Whether the pulse dwells at the limit of its type, or at its top despite the noise."""
+    """Whether the pulse stays at its type's `limit`, or has a flat top although it is `noisy`."""
     top = trace[0]
     for value in trace:
         top = max(top, value) if rising else min(top, value)
@@ -75,18 +81,18 @@ def is_clipped(trace: Array, rising: bool, limit: float, noisy: bool) -> bool:
     for value in trace:
         run = run + 1 if value == top else 0
         longest = max(longest, run)
-    return longest >= 2 if top == limit else noisy and longest >= 6
+    return longest >= 2 if top == limit else noisy and longest >= _CLIPPED_RUN
 
 
 @helper
-def _unexplained(template: Template, edge: Array, lag: int, amplitude: float, t: int) -> float:
+def _edge_residual(template: Template, edge: Array, lag: int, amplitude: float, t: int) -> float:
     reference = template.edges[template.active[0]]
     return abs(edge[t] - (amplitude * reference[t - lag] if 0 <= t - lag < reference.size else 0))
 
 
 @helper
-def _slack(template: Template, lag: int, t: int) -> float:
-    """How much the reference's edge filter changes within a sample, which `lag` leaves open."""
+def _lag_error(template: Template, lag: int, t: int) -> float:
+    """The error of the reference's edge filter at `t` if `lag` is wrong by half a sample."""
     reference, at = template.edges[template.active[0]], t - lag
     if not 1 <= at < reference.size - 1:
         return 0.0
@@ -95,31 +101,31 @@ def _slack(template: Template, lag: int, t: int) -> float:
 
 @helper
 def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) -> tuple[bool, float]:
-    """Whether an edge that the reference lacks lies outside the window; and the rms there."""
-    facts, width = template.facts, template.facts[WIDTH]
-    before = (min(facts[START] + lag, edge.size - 1), width, -1)
-    after = (max(facts[STOP] + lag, 0), edge.size - width, 1)
+    """Look for pile-up outside the window. Returns (found, rms of the edge filter's residual)."""
+    params, width = template.params, template.params[WIDTH]
+    before = (min(params[START] + lag, edge.size - 1), width, -1)
+    after = (max(params[STOP] + lag, 0), edge.size - width, 1)
     limit, variance = np.inf, 0.0
     for _ in range(4):
         summed = count = 0.0
         for first, stop, direction in (before, after):
             for t in range(first, stop, direction * width):
-                square = _unexplained(template, edge, lag, amplitude, t) ** 2
+                square = _edge_residual(template, edge, lag, amplitude, t) ** 2
                 if square <= limit:
                     summed, count = summed + square, count + 1
         variance = summed / count if count >= 8 else 0.0
         limit = 9 * variance
     if count < 8:
         return False, 0.0
-    height = abs(amplitude * template.edges[template.active[0], facts[PEAK]])
+    height = abs(amplitude * template.edges[template.active[0], params[PEAK]])
     for first, stop, direction in (before, after):
         valley = np.inf  # a slow start or end of the pulse itself only falls away from the window
         for t in range(first, stop, direction):
-            size = _unexplained(template, edge, lag, amplitude, t)
+            size = _edge_residual(template, edge, lag, amplitude, t)
             valley = min(valley, size)
-            size -= abs(amplitude) * _slack(template, lag, t)
-            # Close to the window, a small edge may be the foot of the pulse itself.
-            share = 0.5 if abs(t - first) < facts[STOP] - facts[START] else 0.03
-            if size - valley > max(8 * np.sqrt(variance), share * height) and valley < 0.2 * size:
+            size -= abs(amplitude) * _lag_error(template, lag, t)
+            share = _PILE_UP_NEAR if abs(t - first) < params[STOP] - params[START] else _PILE_UP_FAR
+            threshold = max(_PILE_UP_SIGMAS * np.sqrt(variance), share * height)
+            if size - valley > threshold and valley < 0.2 * size:
                 return True, np.sqrt(variance)
     return False, np.sqrt(variance)

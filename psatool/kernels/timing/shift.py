@@ -1,4 +1,4 @@
-"""The shift of each event against a given reference, for pulses of any shape."""
+"""Measure the time shift of each event against a given reference, for pulses of any shape."""
 
 from typing import NamedTuple
 
@@ -35,25 +35,30 @@ from psatool.kernels.timing.template import (
 )
 
 FIT, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE = range(5)
-SIGNIFICANCE = 6.0  # of the pulse's amplitude, in standard deviations
+SIGNIFICANCE = 6.0  # σ that the amplitude must exceed; below it the event is only noise
 MAX_STEPS = 30
-# Of the pulse's power. It holds for one channel: with more, pulses differ from place to place.
+_CONVERGED = 2e-4  # samples; a smaller step ends the iteration
+_NEARLY_CONVERGED = 0.05  # samples; a larger step after MAX_STEPS means no solution
+_NOISE_MARGIN = 128  # samples on each side of the window that also serve to measure the noise
+# The share of the pulse's power that a good fit may leave. It applies only to single channels,
+# since the shapes of several channels vary with the interaction point.
 WORST_RESIDUAL = 0.2
 
-# Rows and columns of the matrix of dot products. The fit has its weights W in the place of q.
+# Rows and columns of the matrix of dot products: the reference s0, its derivatives p, q and r, and
+# the event s. The FIT method has the smoothed slope W in the place of q.
 S0, P, Q, R, S = range(5)
 W = Q
 
 
 class ShiftSettings(NamedTuple):
-    code: int
+    code: int  # the method: FIT, TAYLOR2, TAYLOR3, SCALAR or EXHAUSTIVE
     align: bool
-    events_at_zero: bool  # whose baseline is known to be zero
+    events_at_zero: bool  # the events' baseline is known to be zero
     reference_at_zero: bool
     same_scale: bool  # the events have the reference's amplitude, as in the paper
     noise: float  # in counts; 0 to measure it
-    bound: float
-    trials: Array  # for EXHAUSTIVE
+    bound: float  # the largest shift from the whole-sample lag, in samples
+    trials: Array  # the shifts that EXHAUSTIVE tries, in samples
     lowest: float  # the limits of the events' type
     highest: float
 
@@ -63,7 +68,7 @@ class Shifts(NamedTuple):
 
     status: Array
     shift: Array  # samples by which the event is late
-    sigma: Array
+    sigma: Array  # uncertainty of `shift`, in samples
     chi2: Array
     amplitude: Array  # in the event's counts, for a reference with a range of 1
 
@@ -78,7 +83,7 @@ class Scratch(NamedTuple):
 
 
 def measure_shifts(events: Array, references: Array, method: ShiftSettings) -> Shifts:
-    """Both are float32 (rows, channels, samples); `references` has one row, or as many."""
+    """Time `events` against one reference, or one each: float32 (rows, channels, samples)."""
     rows, channels, samples = events.shape
     length = references.shape[2]
     out = Shifts(np.zeros(rows, np.uint8), *(np.full(rows, np.nan, np.float32) for _ in range(4)))
@@ -101,7 +106,7 @@ def _add_dots(vectors: tuple[Array, ...], template: Template, work: Scratch) -> 
     n = vectors[0].size
     for i in range(5):
         a, summed = vectors[i], 0.0
-        for t in range(n * template.facts[FREE_OFFSETS]):
+        for t in range(n * template.params[FREE_OFFSETS]):
             summed += a[t]
         work.sums[i] = summed
         for j in range(i + 1):
@@ -118,18 +123,18 @@ def _overlap(template: Template, lag: int, work: Scratch) -> tuple[int, int]:
     for i in range(5):
         for j in range(5):
             work.dots[i, j] = 0.0
-    first = max(template.facts[START], -lag)
-    return first, max(first, min(template.facts[STOP], work.event.shape[1] - lag))
+    first = max(template.params[START], -lag)
+    return first, max(first, min(template.params[STOP], work.event.shape[1] - lag))
 
 
 @helper
 def _analytic_step(
     template: Template, lag: int, method: ShiftSettings, scale: float, work: Scratch
 ) -> float:
-    """Δ by the paper's formulas; NaN if there is no minimum. `scale` is the amplitude, if known."""
+    """The paper's shift Δ in samples; NaN if it has no minimum. `scale` is the known amplitude."""
     first, stop = _overlap(template, lag, work)
     terms, dots = template.terms, work.dots
-    for ch in template.active[: template.facts[N_ACTIVE]]:
+    for ch in template.active[: template.params[N_ACTIVE]]:
         s0, p = terms[0, ch, first:stop], terms[1, ch, first:stop]
         q, r = terms[2, ch, first:stop], terms[3, ch, first:stop]
         _add_dots((s0, p, q, r, work.event[ch, first + lag : stop + lag]), template, work)
@@ -157,9 +162,9 @@ def _analytic_step(
 
 @helper
 def _compare_at(template: Template, shift: float, lag: int, work: Scratch) -> int:
-    """Dot products with the reference delayed by `shift`, over the window at `lag`.
+    """Fill `work.dots` for the reference delayed by `shift`, over the window placed at `lag`.
 
-    Returns the number of samples, less the offsets fitted.
+    Returns the degrees of freedom: the number of samples minus the offsets fitted.
     """
     first, stop = _overlap(template, lag, work)
     s0, p, w = work.moved[0, first:stop], work.moved[1, first:stop], work.moved[2, first:stop]
@@ -167,44 +172,44 @@ def _compare_at(template: Template, shift: float, lag: int, work: Scratch) -> in
     if n < 4:
         return 0
     tap = set_weights(lag - shift, work.weights)
-    for ch in template.active[: template.facts[N_ACTIVE]]:
+    for ch in template.active[: template.params[N_ACTIVE]]:
         apply_weights(template.terms[0, ch], work.weights, tap, first, stop, work.moved[0])
         p[0], p[1] = (s0[1] - s0[0]) / 2, (s0[2] - s0[0]) / 2
         p[n - 1], p[n - 2] = (s0[n - 1] - s0[n - 2]) / 2, (s0[n - 1] - s0[n - 3]) / 2
         for t in range(n - 4):
             p[t + 2] = (8 * (s0[t + 3] - s0[t + 1]) - (s0[t + 4] - s0[t])) / 12
-        smoothed = template.facts[SMOOTHING] > 1
+        smoothed = template.params[SMOOTHING] > 1
         if smoothed:
-            edge_filter(s0, template.facts[SMOOTHING], template.sums, w)
+            edge_filter(s0, template.params[SMOOTHING], template.sums, w)
         event = work.event[ch, first + lag : stop + lag]
         _add_dots((s0, p, w if smoothed else p, p, event), template, work)
-    return (n - template.facts[FREE_OFFSETS]) * template.facts[N_ACTIVE]
+    return (n - template.params[FREE_OFFSETS]) * template.params[N_ACTIVE]
 
 
 @helper
-def _beyond_amplitude(dots: Array, i: int, j: int) -> float:
-    """A dot product once the part along s0, which the amplitude absorbs, is taken out."""
+def _projected_dot(dots: Array, i: int, j: int) -> float:
+    """The dot product of vectors i and j after projecting out s0, which the amplitude absorbs."""
     return dots[i, j] - dots[i, S0] * dots[j, S0] / dots[S0, S0]
 
 
 @helper
 def _iterate(template: Template, lag: int, bound: float, work: Scratch) -> float:
-    """The shift at which the residual has no part along the slope W.
+    """Find the shift, in samples, at which the residual is orthogonal to the slope W.
 
-    Unlike the least residual, this root does not favour shifts at which interpolation smooths
-    a noisy reference.
+    Unlike the least-squares minimum, this root does not favour shifts at which interpolation
+    smooths a noisy reference.
     """
     shift, step, dots = float(lag), np.nan, work.dots
-    earliest, latest, reach = -np.inf, np.inf, float(template.facts[WIDTH])
+    earliest, latest, reach = -np.inf, np.inf, float(template.params[WIDTH])
     for _ in range(MAX_STEPS):
         if _compare_at(template, shift, lag, work) == 0:
             break
         amplitude = dots[S0, S] / dots[S0, S0]
-        step = -_beyond_amplitude(dots, W, S) / (amplitude * abs(_beyond_amplitude(dots, W, P)))
+        step = -_projected_dot(dots, W, S) / (amplitude * abs(_projected_dot(dots, W, P)))
         if not np.isfinite(step):
             break
-        if abs(step) < 2e-4 or latest - earliest < 2e-4:
-            return shift + min(max(step, -2e-4), 2e-4)
+        if abs(step) < _CONVERGED or latest - earliest < _CONVERGED:
+            return shift + min(max(step, -_CONVERGED), _CONVERGED)
         if shift == lag + np.copysign(bound, step):  # the root lies beyond the bound
             return shift
         if step > 0:
@@ -214,7 +219,7 @@ def _iterate(template: Template, lag: int, bound: float, work: Scratch) -> float
         shift = min(max(shift + min(max(step, -reach), reach), lag - bound), lag + bound)
         if not earliest < shift < latest:
             shift = (earliest + latest) / 2
-    return shift if abs(step) < 0.05 else np.nan
+    return shift if abs(step) < _NEARLY_CONVERGED else np.nan
 
 
 @helper
@@ -222,7 +227,7 @@ def _try_every_shift(template: Template, lag: int, method: ShiftSettings, work: 
     best, lowest = np.nan, np.inf
     for trial in method.trials:
         if _compare_at(template, lag + trial, lag, work):
-            residual = _beyond_amplitude(work.dots, S, S)
+            residual = _projected_dot(work.dots, S, S)
             if residual < lowest:
                 best, lowest = lag + trial, residual
     return best
@@ -238,14 +243,14 @@ def _one_event(
     row: int,
     out: Shifts,
 ) -> Status:
-    """`unit` is the factor that scaled the reference."""
-    facts, dots, samples = template.facts, work.dots, raw.shape[1]
-    factor, _ = normalise(raw, not facts[FREE_OFFSETS], work.event)
+    """Time one event (channels, samples) into `out`. `unit` is the reference's scale factor."""
+    params, dots, samples = template.params, work.dots, raw.shape[1]
+    factor, _ = normalise(raw, not params[FREE_OFFSETS], work.event)
     if not np.isfinite(factor):
         return Status.NOT_FINITE if np.isnan(factor) else Status.FLAT
-    active = template.active[: facts[N_ACTIVE]]
+    active = template.active[: params[N_ACTIVE]]
     for k in range(min(active.size, LEADING_CHANNELS)):
-        edge_filter(work.event[active[k]], facts[WIDTH], template.sums, work.edges[k])
+        edge_filter(work.event[active[k]], params[WIDTH], template.sums, work.edges[k])
     found_lag = best_lag(template, work.edges)
     lag = found_lag if method.align else 0
 
@@ -257,17 +262,19 @@ def _one_event(
         shift = lag - _analytic_step(template, lag, method, factor / unit, work)
     solved = abs(shift - lag) < samples
 
-    # The pulse is judged where it matches, even if a bare method was told to look elsewhere.
-    near = solved and abs(shift - found_lag) <= 2 * facts[WIDTH]
+    # Check the pulse at the lag where it matches, even if alignment is switched off.
+    near = solved and abs(shift - found_lag) <= 2 * params[WIDTH]
     count = _compare_at(template, shift if near else found_lag, found_lag, work)
     if count <= 2:
         return Status.EDGE_OUTSIDE
     amplitude = dots[S0, S] / dots[S0, S0]
-    scatter = np.sqrt(max(_beyond_amplitude(dots, S, S), 0.0) / (count - 2))
-    first, stop = max(facts[START] + found_lag, 0), min(facts[STOP] + found_lag, samples)
-    noise = noise_rms(work.event, active, max(first - 128, 0), min(stop + 128, samples))
+    scatter = np.sqrt(max(_projected_dot(dots, S, S), 0.0) / (count - 2))
+    first, stop = max(params[START] + found_lag, 0), min(params[STOP] + found_lag, samples)
+    noise = noise_rms(
+        work.event, active, max(first - _NOISE_MARGIN, 0), min(stop + _NOISE_MARGIN, samples)
+    )
     piled_up, ripple = second_pulse(template, work.edges[0], found_lag, amplitude)
-    height = amplitude * template.edges[active[0], facts[PEAK]]
+    height = amplitude * template.edges[active[0], params[PEAK]]
     size = abs(amplitude) * np.sqrt(dots[S0, S0])
     # Slow noise can mimic a weak pulse, but then the fit leaves more than the white noise.
     stands_out = abs(height) >= 5 * ripple or (scatter < 1.3 * noise and size > 10 * noise)
@@ -276,7 +283,7 @@ def _one_event(
     noisy = noise > (1.5 * factor if np.isfinite(method.highest) else 1e-3)
     for channel in active[:LEADING_CHANNELS]:
         trace = raw[channel]
-        at_peak = trace[min(max(facts[PEAK] + found_lag, 0), samples - 1)]
+        at_peak = trace[min(max(params[PEAK] + found_lag, 0), samples - 1)]
         rising = at_peak > trace[0]
         if is_clipped(trace, rising, method.highest if rising else method.lowest, noisy):
             return Status.SATURATED
@@ -291,9 +298,9 @@ def _one_event(
 
     noise = method.noise * factor if method.noise else noise
     expected = max(noise**2 + (amplitude * template.noise[0]) ** 2, 1e-12)
-    lever = abs(amplitude * _beyond_amplitude(dots, W, P)) / np.sqrt(_beyond_amplitude(dots, W, W))
+    sensitivity = abs(amplitude * _projected_dot(dots, W, P)) / np.sqrt(_projected_dot(dots, W, W))
     out.shift[row] = shift
-    out.sigma[row] = (noise if method.noise else max(scatter, 1e-6)) / lever
+    out.sigma[row] = (noise if method.noise else max(scatter, 1e-6)) / sensitivity
     if method.code == EXHAUSTIVE and method.trials.size > 1:
         out.sigma[row] = np.hypot(out.sigma[row], (method.trials[1] - method.trials[0]) / 12**0.5)
     out.chi2[row] = scatter**2 / expected

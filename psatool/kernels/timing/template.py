@@ -1,6 +1,7 @@
-"""Study a reference pulse of any shape: its time scale, its edge, and the window round it.
+"""Analyse a reference pulse of any shape: its time scale, its edge, and the window to fit.
 
-On a long trace the noise of a measured reference swamps p.p, so only the window is fitted.
+On a long trace, a measured reference's noise would swamp the squared slope p.p, so only a window
+round the edge is fitted.
 """
 
 from typing import NamedTuple
@@ -8,11 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.runtime.jit import helper
+from psatool.kernels.runtime.jit import helper, kernel
 
 SHORT_TRACE = 128  # samples; up to here the window is the whole trace
 
-# The entries of `Template.facts`.
+_SEEN_HEIGHT = 0.45  # of the pulse's range; the narrowest edge filter to reach it sets the scale
+_FAINTEST_SIGNAL = 0.003  # of the range; a channel with a smaller edge adds only noise to the fit
+_NEAR_EDGE, _FAR_EDGE = 0.15, 0.7  # shares of the main edge that extend the window: `_edge_end`
+_NOISE_IN_SLOPE = 0.02  # the share of the smoothed slope's power that may be noise
+
+# The entries of `Template.params`. In samples: the edge filter's width, the edge's peak, the
+# window's start and stop, the slope filter's width. Then the number of channels with a signal, and
+# whether baseline offsets are fitted.
 WIDTH, PEAK, START, STOP, SMOOTHING, N_ACTIVE, FREE_OFFSETS = range(7)
 
 
@@ -20,8 +28,8 @@ class Template(NamedTuple):
     terms: Array  # (4, channels, samples): s0, scaled to a range of 1, and p, q, r
     edges: Array  # (channels, samples) `edge_filter` of s0
     active: Array  # the channels that hold a signal, strongest first
-    strength: Array  # (channels,)
-    facts: Array
+    strength: Array  # (channels,) the largest magnitude of `edges`
+    params: Array
     noise: Array  # (1,) rms of s0's noise
     sums: Array  # scratch for `edge_filter`
 
@@ -44,16 +52,16 @@ def normalise(raw: Array, zero_baseline: bool, out: Array) -> tuple[float, int]:
 
     The factor is NaN if a sample is not finite, and infinite if every channel is constant.
     """
-    widest, extent, poison = 0, np.float32(0.0), np.float32(0.0)
+    widest, extent, nan_probe = 0, np.float32(0.0), np.float32(0.0)
     for channel in range(raw.shape[0]):
         trace = raw[channel]
         low = high = trace[0]
         for t in range(trace.size):
             low, high = min(low, trace[t]), max(high, trace[t])
-            poison += trace[t] * np.float32(0.0)
+            nan_probe += trace[t] * np.float32(0.0)
         if high - low > extent:
             widest, extent = channel, high - low
-    factor = np.float32(1.0) / extent + poison
+    factor = np.float32(1.0) / extent + nan_probe
     for channel in range(raw.shape[0]):
         origin = np.float32(0.0) if zero_baseline else raw[channel, 0]
         for t in range(raw.shape[1]):
@@ -63,7 +71,7 @@ def normalise(raw: Array, zero_baseline: bool, out: Array) -> tuple[float, int]:
 
 @helper
 def edge_filter(trace: Array, width: int, sums: Array, out: Array) -> float:
-    """The mean of `width` samples after t less that of those before. Returns its largest size."""
+    """Set out[t] to the mean of `width` samples after t minus that before. Returns max |out|."""
     n = trace.size
     for t in range(n):
         sums[t + 1] = sums[t] + trace[t]
@@ -79,7 +87,7 @@ def edge_filter(trace: Array, width: int, sums: Array, out: Array) -> float:
 
 @helper
 def noise_rms(traces: Array, channels: Array, start: int, stop: int) -> float:
-    """White noise, from the second differences that are small enough not to be the pulse."""
+    """The rms of white noise, from the second differences too small to belong to the pulse."""
     limit, variance = np.float32(np.inf), 0.0
     for _ in range(8):
         summed = count = np.float32(0.0)
@@ -109,9 +117,9 @@ def _differentiate(terms: Array, channel: int, start: int, stop: int) -> None:
 
 @helper
 def _time_scale(trace: Array, sums: Array, scratch: Array) -> int:
-    """The narrowest edge filter that sees most of the pulse's height."""
+    """The width, in samples, of the narrowest edge filter that sees much of the pulse's height."""
     width = 1
-    while 2 * width <= trace.size // 8 and edge_filter(trace, width, sums, scratch) < 0.45:
+    while 2 * width <= trace.size // 8 and edge_filter(trace, width, sums, scratch) < _SEEN_HEIGHT:
         width *= 2
     return width
 
@@ -120,14 +128,14 @@ def _time_scale(trace: Array, sums: Array, scratch: Array) -> int:
 def _choose_channels(template: Template, widest: int) -> int:
     template.active[0] = widest
     noise = noise_rms(template.terms[0], template.active[:1], 0, template.terms.shape[2])
-    width = template.facts[WIDTH]
+    width = template.params[WIDTH]
     count = 0
     for channel in range(template.active.size):
         size = edge_filter(
             template.terms[0, channel], width, template.sums, template.edges[channel]
         )
         template.strength[channel] = size
-        if channel == widest or size > max(0.003, 8 * noise / np.sqrt(width)):
+        if channel == widest or size > max(_FAINTEST_SIGNAL, 8 * noise / np.sqrt(width)):
             slot = count
             while slot > 0 and template.strength[template.active[slot - 1]] < size:
                 template.active[slot] = template.active[slot - 1]
@@ -141,24 +149,24 @@ def _choose_channels(template: Template, widest: int) -> int:
 @helper
 def _edge_size(template: Template, t: int) -> float:
     size = 0.0
-    for channel in template.active[: template.facts[N_ACTIVE]]:
+    for channel in template.active[: template.params[N_ACTIVE]]:
         size += template.edges[channel, t] ** 2
     return np.sqrt(size)
 
 
 @helper
 def _edge_end(template: Template, direction: int) -> int:
-    """The last sample of the edge on one side, across the gaps of a bipolar pulse.
+    """The edge's last sample in `direction` (±1), bridging the gaps of a bipolar pulse.
 
-    An edge of like size, such as the far side of a flat top, counts however distant it is.
+    An edge of similar size, such as the far side of a flat top, counts however distant it is.
     """
-    facts = template.facts
-    t = end = facts[PEAK]
+    params = template.params
+    t = end = params[PEAK]
     peak = _edge_size(template, t)
-    clear = 8 * template.noise[0] * np.sqrt(2 * facts[N_ACTIVE] / facts[WIDTH])
+    clear = 8 * template.noise[0] * np.sqrt(2 * params[N_ACTIVE] / params[WIDTH])
     while 0 <= t < template.edges.shape[1]:
-        near = abs(t - end) <= 2 * facts[WIDTH]
-        if _edge_size(template, t) >= (0.15 * peak if near else max(0.7 * peak, clear)):
+        near = abs(t - end) <= 2 * params[WIDTH]
+        if _edge_size(template, t) >= (_NEAR_EDGE * peak if near else max(_FAR_EDGE * peak, clear)):
             end = t
         t += direction
     return end
@@ -166,18 +174,18 @@ def _edge_end(template: Template, direction: int) -> int:
 
 @helper
 def _choose_smoothing(template: Template) -> int:
-    """The narrowest slope filter whose output is mostly the pulse's slope, not its noise."""
-    facts = template.facts
-    s0 = template.terms[0, template.active[0], facts[START] : facts[STOP]]
-    slope = template.terms[1, template.active[0], facts[START] : facts[STOP]]
-    for width in range(1, facts[WIDTH]):
+    """The width, in samples, of the narrowest slope filter whose output is mostly not noise."""
+    params = template.params
+    s0 = template.terms[0, template.active[0], params[START] : params[STOP]]
+    slope = template.terms[1, template.active[0], params[START] : params[STOP]]
+    for width in range(1, params[WIDTH]):
         edge_filter(s0, width, template.sums, slope)
         power = 0.0
         for value in slope:
             power += value**2
-        if s0.size * 2 * template.noise[0] ** 2 / width < 0.02 * power:
+        if s0.size * 2 * template.noise[0] ** 2 / width < _NOISE_IN_SLOPE * power:
             return width
-    return facts[WIDTH]
+    return params[WIDTH]
 
 
 @helper
@@ -197,25 +205,41 @@ def prepare_template(
 
     Unless both baselines are known to be zero, each channel's offset will be fitted.
     """
-    facts, n = template.facts, raw.shape[1]
+    params, n = template.params, raw.shape[1]
     zero_baseline = events_at_zero and (reference_at_zero or _starts_at_zero(raw))
-    facts[FREE_OFFSETS] = not zero_baseline
+    params[FREE_OFFSETS] = not zero_baseline
     factor, widest = normalise(raw, zero_baseline, template.terms[0])
     if not np.isfinite(factor):
         return factor
-    facts[WIDTH] = _time_scale(template.terms[0, widest], template.sums, template.edges[widest])
-    facts[N_ACTIVE] = _choose_channels(template, widest)
+    params[WIDTH] = _time_scale(template.terms[0, widest], template.sums, template.edges[widest])
+    params[N_ACTIVE] = _choose_channels(template, widest)
     largest = 0.0
     for t in range(n):
         size = _edge_size(template, t)
         if size > largest:
-            facts[PEAK], largest = t, size
-    facts[START], facts[STOP] = 0, n
+            params[PEAK], largest = t, size
+    params[START], params[STOP] = 0, n
     if n > SHORT_TRACE:
-        margin = 3 * facts[WIDTH] + 8
-        facts[START] = max(_edge_end(template, -1) - margin, 0)
-        facts[STOP] = min(_edge_end(template, 1) + margin + 1, n)
-    facts[SMOOTHING] = _choose_smoothing(template)
-    for channel in template.active[: facts[N_ACTIVE]]:
-        _differentiate(template.terms, channel, facts[START], facts[STOP])
+        margin = 3 * params[WIDTH] + 8
+        params[START] = max(_edge_end(template, -1) - margin, 0)
+        params[STOP] = min(_edge_end(template, 1) + margin + 1, n)
+    params[SMOOTHING] = _choose_smoothing(template)
+    for channel in template.active[: params[N_ACTIVE]]:
+        _differentiate(template.terms, channel, params[START], params[STOP])
     return factor
+
+
+def describe_pulses(pulses: Array) -> Array:
+    """The `Template.params` of each of float32 `pulses` (rows, channels, samples)."""
+    out = np.zeros((len(pulses), FREE_OFFSETS + 1), np.int64)
+    template = new_template(pulses.shape[1], pulses.shape[2], pulses.shape[2])
+    _describe_pulses(np.ascontiguousarray(pulses), template, out)
+    return out
+
+
+@kernel
+def _describe_pulses(pulses: Array, template: Template, out: Array) -> None:
+    for row in range(pulses.shape[0]):
+        prepare_template(pulses[row], False, False, template)
+        for k in range(out.shape[1]):
+            out[row, k] = template.params[k]

@@ -1,0 +1,325 @@
+"""The commands that work on files, as functions: open a run, locate, check, learn, read results."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psatool.api.arrays import as_source, run_main_loop
+from psatool.basis.model import Basis
+from psatool.core.arrays import Array, Table
+from psatool.core.emitter import Point, emitter_of
+from psatool.core.errors import PsaError
+from psatool.core.findings import Finding, warn
+from psatool.core.options import LocateMethod, Options, require_choice, require_positive
+from psatool.core.recording import Recording
+from psatool.core.threads import Progress, no_progress
+from psatool.decomposition.locator import Located
+from psatool.electronics.readout import Calibration
+from psatool.evaluate.resolution import Broadening
+from psatool.io.files.array_file import ArrayFile
+from psatool.io.gretina.mode2 import read_mode2
+from psatool.io.hdf5.reading import require_readable
+from psatool.io.hdf5.source import TraceFile
+from psatool.io.hdf5.tables import read_tables
+from psatool.io.source import EPOCH, IS_REPEAT, InputLayout, TraceSource
+from psatool.pipeline.check import Checked, check_run
+from psatool.pipeline.chunks import Chunk, chunks_by_crystal
+from psatool.pipeline.configuration import array_for, known_gains, unused_options
+from psatool.pipeline.learning import nominal_geometry, starting_point
+from psatool.pipeline.learning_input import LearningInput
+from psatool.pipeline.runs import open_crystal, open_events
+
+FileName = str | os.PathLike[str]
+
+
+def _path_or_object(value: Any) -> Any:
+    return Path(value) if isinstance(value, str | os.PathLike) else value
+
+
+@dataclass(frozen=True, repr=False)
+class RunReader:
+    """A run on disk, from `open_run`. Each loop over it reads it once, and yields its `Chunk`s.
+
+    No file stays open between loops. `recording` has the traces' shape, period and scale.
+    """
+
+    parts: tuple[Path, ...]
+    format: str
+    recording: Recording
+    layout: InputLayout
+    crystal_id: int | None
+    array: Path | None
+    basis: Path | Basis | None
+    calibration: Path | Calibration | None
+
+    def __repr__(self) -> str:
+        traces = self.recording
+        return (
+            f"<RunReader of {', '.join(map(str, self.parts))}: {self.format}, {traces.channels} "
+            f"channels x {traces.samples} samples of {traces.sample_period_ns:g} ns>"
+        )
+
+    def __iter__(self) -> Iterator[Chunk]:
+        with open_events(self.parts, self.layout, self.read_array(), self.crystal_id) as source:
+            chunks = chunks_by_crystal(source, self.recording.chunk_rows())
+            for chunk in (chunk for chunk in chunks if len(chunk.rows)):
+                columns = {k: v for k, v in chunk.columns.items() if k not in (EPOCH, IS_REPEAT)}
+                yield chunk._replace(columns=columns)
+        warn(source.findings)
+
+    def read_array(self) -> ArrayFile:
+        """The array file, with `basis` and `calibration` as its defaults."""
+        return array_for(self.array, self.basis, self.calibration)
+
+
+def open_run(
+    path_or_parts: FileName | Sequence[FileName],
+    array: FileName | None = None,
+    *,
+    basis: FileName | Basis | None = None,
+    calibration: FileName | Calibration | None = None,
+    crystal_id: int | None = None,
+    dataset: str | None = None,
+    sample_period_ns: float | None = None,
+    max_events: int | None = None,
+) -> RunReader:
+    """Open a run in any format that psatool reads, to loop over it or to pass it on.
+
+    Parameters
+    ----------
+    path_or_parts
+        A file of traces, or the consecutive files of one run.
+    array
+        An array file, which names each crystal's basis, wiring and frame.
+    basis, calibration
+        For every crystal that has none of its own in `array`.
+    crystal_id
+        Read only this crystal. For a file without crystal ids, the id to give it.
+    dataset
+        Where the traces are in an HDF5 file, if not in /waveforms.
+    sample_period_ns
+        Replaces the file's own.
+    max_events
+        Stop after so many events.
+
+    Returns
+    -------
+    RunReader
+    """
+    names: Any = [path_or_parts] if isinstance(path_or_parts, str | os.PathLike) else path_or_parts
+    if isinstance(names, np.ndarray) or not (names := list(names)):
+        raise PsaError("give the path of a run, or a list of its parts; for an array, use locate")
+    if max_events is not None:
+        require_positive("max_events", max_events)
+    parts, layout = tuple(map(Path, names)), InputLayout(dataset, sample_period_ns, max_events)
+    for path in parts:  # a reader may be read again, which a pipe cannot
+        require_readable(path)
+    given = [_path_or_object(value) for value in (array, basis, calibration)]
+    with open_events(parts, layout, array_for(*given), crystal_id) as source:
+        return RunReader(parts, source.title, source.recording, layout, crystal_id, *given)
+
+
+def _opened(
+    run: RunReader | FileName | Array,
+    basis: FileName | Basis | None,
+    calibration: FileName | Calibration | None,
+    period_ns: float | None = None,
+    baseline_subtracted: bool = False,
+    opener: Callable[..., TraceSource] = open_events,
+) -> tuple[TraceSource, ArrayFile]:
+    """Open a `RunReader`, a path or an array of traces. What is given replaces a reader's own."""
+    given = {"basis": _path_or_object(basis), "calibration": _path_or_object(calibration)}
+    if isinstance(run, np.ndarray):
+        require_positive("for an array of traces, sample_period_ns", period_ns)
+        source = as_source(run, None, period_ns or 0, baseline_subtracted=baseline_subtracted)
+        return source, array_for(None, **given)
+    run = run if isinstance(run, RunReader) else open_run(run, sample_period_ns=period_ns)
+    if baseline_subtracted and not run.recording.baseline_subtracted:
+        problem = "baseline_subtracted has no effect on a file"
+        warn([Finding("unused-option", problem, advice="store it there as an attribute")])
+    run = replace(run, **{name: value for name, value in given.items() if value})
+    layout = run.layout._replace(sample_period_ns=period_ns or run.layout.sample_period_ns)
+    return opener(run.parts, layout, array := run.read_array(), run.crystal_id), array
+
+
+def locate_run(
+    run: RunReader | FileName,
+    basis: FileName | Basis | None = None,
+    options: Options | None = None,
+    *,
+    calibration: FileName | Calibration | None = None,
+    threads: int | None = None,
+) -> Located:
+    """Find the interactions of every crystal of a run, as `psatool locate` does.
+
+    Parameters
+    ----------
+    run
+        From `open_run`, or the path of a run.
+    basis, calibration
+        For every crystal that has none of its own in the run's array file.
+    options, threads
+        As for `locate`.
+
+    Returns
+    -------
+    events, hits
+        Dicts of NumPy columns. `events` has the run's `crystal_id` and `timestamp` too.
+    """
+    options = options or Options()
+    require_choice("method", options.method, list(LocateMethod))
+    run = run if isinstance(run, RunReader) else open_run(run)  # which refuses an array
+    source, array = _opened(run, basis, calibration)
+    with source:
+        located, findings = run_main_loop(source, array, options, threads)
+    warn(findings)
+    return located
+
+
+def check(
+    run: RunReader | FileName | Array,
+    basis: FileName | Basis | None = None,
+    sample_period_ns: float | None = None,
+    *,
+    calibration: FileName | Calibration | None = None,
+    baseline_subtracted: bool = False,
+    threads: int | None = None,
+) -> Checked:
+    """Say what is wrong with a run, from samples across it, as `psatool check` does.
+
+    Parameters
+    ----------
+    run
+        From `open_run`; or the path of a run; or one crystal's traces, (events, channels, samples).
+    basis, calibration, threads
+        As for `locate_run`.
+    sample_period_ns, baseline_subtracted
+        As for `locate`. The first also replaces a file's period; the second is only for an array.
+
+    Returns
+    -------
+    findings, crystals
+        A list of `Finding`, which is empty for a healthy run, and a dict for each crystal.
+    """
+    source, array = _opened(run, basis, calibration, sample_period_ns, baseline_subtracted)
+    with source:
+        return check_run(source, array, threads, no_progress)
+
+
+def learn(
+    run: RunReader | FileName | Array,
+    basis: FileName | Basis | None = None,
+    sample_period_ns: float | None = None,
+    *,
+    crystal: FileName | None = None,
+    grid_mm: float = 2.0,
+    baseline_subtracted: bool = False,
+    threads: int | None = None,
+    progress: Progress = no_progress,
+    source: str | None = None,
+) -> Basis:
+    """Fit a real crystal and its electronics to an ordinary run, as `psatool learn` does.
+
+    Parameters
+    ----------
+    run, sample_period_ns, baseline_subtracted, threads
+        As for `check`. A run of many crystals needs the `crystal_id` of `open_run`.
+    basis
+        The basis to start from. If it is a file that psatool simulated, the crystal's physics is
+        fitted too.
+    crystal
+        Instead of `basis`, the nominal geometry to start from: a name such as "greta-a", or a
+        TOML file.
+    grid_mm
+        The step of the simulated grid.
+    progress
+        Called with the name of a stage, the steps done, and the steps in all.
+    source
+        "co60", "cs137" or "eu152": also learn the energies, from that source's lines.
+
+    Returns
+    -------
+    Basis
+        It holds the crystal and its electronics, so `locate` needs no calibration with it.
+    """
+    require_positive("grid_mm", grid_mm)
+    opened, array = _opened(run, basis, None, sample_period_ns, baseline_subtracted, open_crystal)
+    with opened:
+        geometry = nominal_geometry(os.fspath(crystal) if crystal else None, opened)
+        given = array.entry(opened.crystal_id).basis
+        if (crystal and basis) or not (crystal or given):
+            raise PsaError("give either a crystal or a basis to start from")
+        events = LearningInput([opened], known_gains(array, opened.crystal_id), source)
+        result, _ = events.learn(starting_point(geometry, given), grid_mm, threads, progress)
+    warn([*unused_options(array, [opened.crystal_id]), *result.findings])
+    return result.basis
+
+
+def measure_resolution(
+    path: FileName,
+    line_kev: float | None = None,
+    *,
+    source_mm: Point | None = None,
+    beta: float | None = None,
+    beam_direction: Point | None = None,
+    own_fwhm_kev: float | None = None,
+    spot_mm: float = 0.0,
+    beta_spread: float = 0.0,
+    array: FileName | None = None,
+    crystal_id: int | None = None,
+) -> dict[str, Any]:
+    """Measure the resolution of a run that has no truth, as `psatool evaluate` does.
+
+    Parameters
+    ----------
+    path
+        What `locate` wrote, or any laboratory's mode 2 file.
+    line_kev
+        The line to measure, in the emitter's frame. By default, the highest of the strong lines.
+    source_mm, beta, beam_direction
+        The emitter's place, speed and direction, if `locate` was not told them.
+    own_fwhm_kev, spot_mm, beta_spread
+        The FWHM of a line at rest, of the beam spot and of `beta`. They are taken off the line's
+        width before the rest is put down to the position.
+    array
+        An array file, for the frames that mode 2 lacks.
+    crystal_id
+        Measure only this crystal.
+
+    Returns
+    -------
+    dict
+        `line_fwhm_kev`, `position_fwhm_mm`, `angular_fwhm_deg` and `inhomogeneity`, for the whole
+        run and in `by_crystal`. One that the run cannot give is None, and `undetermined` says why.
+    """
+    from psatool.pipeline.evaluation import Question, evaluate_file  # which loads Matplotlib
+
+    given = {"source_mm": source_mm, "beta": beta, "beam_direction": beam_direction}
+    broadening = Broadening(own_fwhm_kev, spot_mm, beta_spread)
+    for name, value in {"line_kev": line_kev, **broadening._asdict()}.items():
+        if value:
+            require_positive(name, value)
+    question = Question(emitter_of(given), line_kev, broadening, _path_or_object(array), crystal_id)
+    return evaluate_file(Path(path), None, question, None)
+
+
+def read_results(path: FileName) -> tuple[Table, Table]:
+    """Read what `locate` or `correct` wrote, or any laboratory's mode 2 file.
+
+    Parameters
+    ----------
+    path
+        An HDF5 file of results, or a mode 2 file, which may be compressed.
+
+    Returns
+    -------
+    events, hits
+        Dicts of NumPy columns. The output of `correct` has no hits, so that dict is empty.
+    """
+    require_readable(path := Path(path))
+    events, hits = read_tables(path) if TraceFile.recognises(path) else read_mode2(path)
+    return Located(events, hits or {})

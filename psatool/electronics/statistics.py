@@ -1,0 +1,128 @@
+"""Measure every channel of every event without a fit, which works even where the fit fails.
+
+The segments' signals add up to the core's at every moment, wherever the hits are. Their net charges
+therefore give each channel's gain and sign, and the area between the two signals gives its delay.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from psatool.basis.model import Layout
+from psatool.core.arrays import Array
+from psatool.core.chain import Response
+from psatool.core.recording import blocks
+from psatool.kernels.preprocess.pulses import Detector
+
+CLEAR_CHARGE = 6.0  # σ of a sample: a net charge that noise never makes
+STRONG_CHARGE = 40.0  # σ of a sample: a net charge that is known to about 1%
+_SMALLEST_CHARGE = 0.02  # of the largest; less may be crosstalk, or the end of an image charge
+_OTHER_CHARGES = 0.1  # of the largest: the most that the other segments of a single hit may hold
+_LOUD = 3.0  # times the power of noise, which noise alone does not reach in a window
+_LEAST_NOISE = 1e-4  # of a typical charge, so that noise-free traces have finite thresholds
+_DEAD_SHARE = 1e-5  # power for a unit charge on dead channels, above which the sum rule fails
+_LARGEST_POWER = 1e30  # counts²; an event beyond it would overflow float32
+_LEVEL = 8  # samples that are averaged at each end of a window
+_NOISE_EVENTS = 200  # enough for a median
+_AT_ONCE = 128  # events, whose copies then stay in the cache
+
+
+class ChannelStatistics(NamedTuple):
+    """Measurements in counts, with known gains divided out and segments given the core's sign."""
+
+    net: Array  # (events, channels) net charge
+    power: Array  # (events, channels) variance in time, over the basis's window
+    scatter: Array  # (events, channels) variance at the quieter end of that window
+    noise: float  # rms of a sample on a typical channel
+    main: Array  # (events,) the segment with the largest net charge
+    single: Array  # (events,) whether that charge is strong, and no other segment is hit
+    ratio: Array  # (events,) that charge over what the core leaves for it; without a core, its sign
+    lag: Array  # (events,) samples by which the segments follow the core, beyond the known delays
+
+    @property
+    def charge(self) -> Array:
+        """The net charge of each event's `main` segment, (events,)."""
+        return self.net[np.arange(len(self.main)), self.main]
+
+    @property
+    def floors(self) -> Array:
+        """The `power` that noise alone gives each channel, (channels,)."""
+        power, scatter = (np.median(x[:_NOISE_EVENTS], axis=0) for x in (self.power, self.scatter))
+        noisier = np.maximum(scatter / max(np.median(scatter), self.noise**2 / 2), 1)
+        return max(float(np.median(power)), self.noise**2) * noisier
+
+    @property
+    def loud(self) -> Array:
+        """Whether a channel shows more than noise, (events, channels)."""
+        return self.power > _LOUD * self.floors
+
+
+def _windows(traces: Array, layout: Layout, detector: Detector) -> Array:
+    """Cut each event to the basis's window, placed by the half height of its pulse."""
+    samples = traces.shape[2]
+    length = min(layout.window, samples)
+    if samples < length + _LEVEL:
+        return traces
+    moved = traces - traces[:, :, :1]
+    size = np.sqrt(np.einsum("nct,nct,c->nt", moved, moved, detector.gain**2))
+    middle = np.argmax(size > 0.5 * size.max(axis=1, keepdims=True), axis=1)
+    starts = (middle - layout.lead - layout.rise // 2 - 2).clip(0, samples - length)
+    return sliding_window_view(traces, length, axis=2)[np.arange(len(traces)), :, starts]
+
+
+def _moments(traces: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance in time. NumPy's own are slow on such short rows."""
+    mean = np.einsum("nct->nc", traces) / traces.shape[2]
+    values = traces - mean[:, :, None] if traces.shape[2] <= _LEVEL else traces
+    squares = np.einsum("nct,nct->nc", values, values) / traces.shape[2]
+    return mean, squares - mean**2 * (values is traces)
+
+
+def _levels(traces: Array, layout: Layout, detector: Detector) -> Array:
+    """Return each window's sum, power, net charge, and variance at its end and at its start."""
+    windows = _windows(traces.astype(np.float32), layout, detector)
+    if not detector.zero_baseline:
+        windows -= _moments(windows[:, :, : _LEVEL - 2])[0][:, :, None]
+    is_segment = np.arange(traces.shape[1]) != layout.core
+    windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype("f4")
+    windows[~(np.einsum("nct,nct->n", windows, windows) < _LARGEST_POWER)] = 0
+    (mean, power), before = _moments(windows), _moments(windows[:, :, :_LEVEL])[1]
+    return np.array([mean * windows.shape[2], power, *_moments(windows[:, :, -_LEVEL:]), before])
+
+
+def channel_statistics(
+    traces: Array,
+    layout: Layout,
+    detector: Detector,
+    response: Response,
+    strong: float = STRONG_CHARGE,
+) -> ChannelStatistics:
+    """Measure `traces`, (events, channels, samples) at the basis's sample period.
+
+    `strong` is the least charge of a `single` event, in σ of a sample.
+    """
+    is_segment, core = np.arange(traces.shape[1]) != layout.core, detector.core
+    with np.errstate(all="ignore"):
+        parts = [_levels(traces[rows], layout, detector) for rows in blocks(len(traces), _AT_ONCE)]
+        area, power, net, after, before = np.concatenate(parts, axis=1)
+        typical_charge = np.median(np.abs(net).max(axis=1))
+        noise = max(np.sqrt(np.median(after[:_NOISE_EVENTS])), _LEAST_NOISE * typical_charge)
+
+        sizes = np.abs(net) * is_segment
+        rows, main, largest = np.arange(len(traces)), sizes.argmax(axis=1), sizes.max(axis=1)
+        clear = sizes > np.maximum(CLEAR_CHARGE * noise, _SMALLEST_CHARGE * largest[:, None])
+        charge = net[rows, main]
+        others = (net * clear).sum(axis=1) - charge * clear[rows, main]
+        alone = (sizes * clear).sum(axis=1) < (1 + _OTHER_CHARGES) * largest
+        single = (largest > strong * noise) & alone
+        ratio = np.sign(charge * np.median(charge[single] if single.any() else 1))
+        lag = np.full(len(rows), np.nan)
+        if core >= 0:
+            ratio = charge / (net[:, core] - others)
+            lag = area[:, core] / net[:, core] - (area @ is_segment) / (net @ is_segment)
+            late_ns = response.delay_ns + response.rise_ns - response.differential_ns.sum(axis=0)
+            lag -= (late_ns[main] - late_ns[core]) / layout.sample_period_ns
+            lag[detector.transients[:, response.dead].sum(axis=1)[main] > _DEAD_SHARE] = np.nan
+    scatter = np.minimum(before, after)
+    return ChannelStatistics(net, power, scatter, float(noise), main, single, ratio, lag)

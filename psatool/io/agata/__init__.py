@@ -1,0 +1,1 @@
+"""AGATA's ROOT trees: traces in, hits out."""

@@ -1,0 +1,1 @@
+"""Text files that users edit, compressed files, and writing an output safely."""

@@ -1,0 +1,195 @@
+"""The array file: a TOML file that names the basis, calibration and wiring of each crystal."""
+
+import difflib
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psatool.core.emitter import Emitter, checked_value
+from psatool.core.errors import FileError, PsaError
+from psatool.io.files.frames import read_frames
+from psatool.io.files.text import read_text
+from psatool.io.files.toml import read_toml, write_toml
+from psatool.io.gretina.channel_files import Detmap, read_crosstalk, read_detmap, read_trace_gains
+from psatool.io.hdf5.records import stored_identity
+
+
+class Entry(NamedTuple):
+    """The files of one crystal. docs/arrays.md describes each."""
+
+    basis: Path | None = None
+    calibration: Path | None = None
+    detmap: Path | None = None
+    tr_gain: Path | None = None
+    xdir: Path | None = None
+
+    def given(self) -> dict[str, Path]:
+        """The files that are set, by key."""
+        return {key: path for key, path in self._asdict().items() if path}
+
+
+_READERS: dict[str, Callable[[Path], Any]] = {
+    "basis": lambda path: stored_identity(path, "basis")["id"],
+    "calibration": lambda path: stored_identity(path, "calibration")["id"],
+    "detmap": read_detmap,
+    "tr_gain": read_trace_gains,
+    "xdir": read_crosstalk,
+    "frames": read_frames,
+}
+
+
+class ArrayFile:
+    """The entries of an array file, and a cache of the files that they name."""
+
+    def __init__(self, default: Entry, path: Path | None = None) -> None:
+        self.path, self.default = path, default
+        self.frames: Path | None = None
+        self.emitter = Emitter()
+        self.overridden: list[str] = []  # the keys of `default` that the command's options gave
+        self.crystals: dict[int, Entry] = {}
+        self._contents: dict[tuple[str, Path], Any] = {}
+        self._first_copies: dict[str, Path] = {}  # of each basis, by its digest
+
+    def entry(self, crystal: int | None) -> Entry:
+        """A crystal's files, with the default for any that it does not list."""
+        listed = self.crystals.get(crystal, Entry()) if crystal is not None else Entry()
+        return self.default._replace(**listed.given())
+
+    def content(self, key: str, path: Path | None) -> Any:
+        """The parsed content of a small file, or the digest of a basis or calibration."""
+        if path and (key, path) not in self._contents:
+            self._contents[key, path] = _READERS[key](path)
+        return path and self._contents[key, path]
+
+    def first_copy_of(self, basis: Path) -> Path:
+        """The first basis file asked for that has the same content, so that only one is loaded."""
+        digest = self.content("basis", basis) if self.path and isinstance(basis, Path) else None
+        return self._first_copies.setdefault(digest, basis) if digest else basis
+
+    def detmap(self, crystal: int) -> Detmap | None:
+        return self.content("detmap", self.entry(crystal).detmap)
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [self.default, *self.crystals.values()]
+
+    @property
+    def first_basis(self) -> Path | None:
+        return next((entry.basis for entry in self.entries if entry.basis), None)
+
+    @property
+    def files(self) -> list[Path]:
+        """The array file itself and every file that it names, each once."""
+        named = (path for entry in self.entries for path in entry.given().values())
+        return list(dict.fromkeys(filter(None, [self.path, self.frames, *named])))
+
+    @contextmanager
+    def about(self, table: str | int, key: str = "") -> Iterator[None]:
+        """Add this file's name, and the line of `key` in `table`, to any error in the block."""
+        try:
+            yield
+        except PsaError as error:
+            if self.path is None:
+                raise
+            line = _line_of(read_text(self.path), str(table), key)
+            raise FileError(self.path, f"line {line}: {error}") from error
+
+    def save(self, path: Path, heading: str) -> None:
+        """Write the array file, with paths relative to it and `heading` as a comment."""
+
+        def relative(file: Path) -> str:
+            return os.path.relpath(file.resolve(), path.parent.resolve())
+
+        def table(entry: Entry) -> dict[str, str]:
+            return {key: relative(file) for key, file in entry.given().items()}
+
+        values = {
+            "frames": self.frames and relative(self.frames),
+            **{key: np.asarray(value).tolist() for key, value in self.emitter.given().items()},
+            "default": table(self.default),
+            "crystal": {str(id): table(self.crystals[id]) for id in sorted(self.crystals)},
+        }
+        write_toml(
+            path, {key: value for key, value in values.items() if value not in (None, {})}, heading
+        )
+
+
+def _line_of(text: str, table: str, key: str) -> int:
+    """Find the line of `key` in `table`, or else the table's first. tomllib reports no lines."""
+    wanted = [word for word in (table.lstrip("0") or table[:1], key) if word]
+    header: list[str] = []
+    best = (0, -1)
+    for number, line in enumerate(text.split("\n"), 1):
+        code = re.sub(r"""=\s*("[^"]*"|'[^']*')|#.*""", "", line)
+        words = [word.lstrip("0") or "0" for word in re.findall(r"""[^\s.=\[\]{},"']+""", code)]
+        if code.lstrip().startswith("["):
+            header, words = words, []
+        path = header + words
+        matched = sum(1 for k in range(len(wanted)) if all(w in path for w in wanted[: k + 1]))
+        best = max(best, (matched, -number))
+    return -best[1]
+
+
+def _require_known(key: str, known: tuple[str, ...]) -> None:
+    if key not in known:
+        close = difflib.get_close_matches(key.lower(), known, 1)
+        hint = f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
+        raise PsaError(f"unknown key {key!r}; {hint}")
+
+
+def _require_table(values: Any, form: str) -> None:
+    if not isinstance(values, dict):
+        raise PsaError(f"this is not a table; write {form}, and the keys below it")
+
+
+def _file(array: ArrayFile, key: str, value: Any, check: bool) -> Path:
+    assert array.path
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise PsaError(f"{key} is {value!r}; give a file's path in quotes")
+    path = array.path.parent / os.path.expanduser(value)
+    if check:
+        array.content(key, path)
+    return path
+
+
+def _entry(array: ArrayFile, table: str, values: Any, check: bool) -> Entry:
+    with array.about(table):
+        _require_table(values, "[default]" if table == "default" else "[crystal.ID]")
+    files = {}
+    for key, value in values.items():
+        with array.about(table, key):
+            if key in ("frames", *Emitter._fields):
+                raise PsaError(f"{key} is for the whole array; put it before the first table")
+            _require_known(key, Entry._fields)
+            files[key] = _file(array, key, value, check)
+    return Entry(**files)
+
+
+def read_array_file(path: Path, check_files: bool = True) -> ArrayFile:
+    """Read an array file. With `check_files`, also read and check every file that it names."""
+    array, values = ArrayFile(Entry(), path), read_toml(path)
+    for key, value in values.items():
+        with array.about("", key):
+            if key in Entry._fields:
+                raise PsaError(f"{key} stands outside a table; put it under [default]")
+            _require_known(key, ("frames", "default", "crystal", *Emitter._fields))
+            if key == "frames":
+                array.frames = _file(array, key, value, check_files)
+            elif key in Emitter._fields:
+                array.emitter = array.emitter._replace(**{key: checked_value(key, value)})
+            elif key == "crystal":
+                _require_table(value, "[crystal.ID]")
+    array.default = _entry(array, "default", values.get("default", {}), check_files)
+    for name, table in values.get("crystal", {}).items():
+        with array.about(name):
+            if not re.fullmatch("[0-9]{1,9}", name):
+                raise PsaError(f"{name!r} is no crystal's id; write such as [crystal.29]")
+            if int(name) in array.crystals:
+                raise PsaError(f"crystal {int(name)} came before; list each once")
+        array.crystals[int(name)] = _entry(array, name, table, check_files)
+    return array

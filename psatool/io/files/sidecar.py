@@ -1,0 +1,74 @@
+"""The sidecar, `NAME.json`: the provenance of an output whose format has no room for it.
+
+It also records the output's size, modification time and first bytes. Those tell psatool's output
+from another program's file that has since taken the same name.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from psatool.io.files.atomic import atomic_path
+from psatool.io.files.pictures import save_json
+
+_HEAD_BYTES = 512  # enough for the first event's time and fitted values, or a ROOT file's UUID
+
+
+def sidecar(path: Path) -> Path:
+    """The path of an output's sidecar."""
+    return path.with_name(f"{path.name}.json")
+
+
+def _size_and_time(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
+
+
+def _head(path: Path) -> str:
+    with open(path, "rb") as file:
+        return file.read(_HEAD_BYTES).hex()
+
+
+@contextmanager
+def described_path(path: Path, record: dict[str, Any]) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Write an output as `atomic_path` does, and its sidecar with the provenance `record`.
+
+    Yields the temporary path, and a dict whose items are added to the sidecar.
+    """
+    facts: dict[str, Any] = {}
+    with atomic_path(path) as temporary:
+        yield temporary, facts
+        facts |= {"describes": _size_and_time(temporary), "first_bytes": _head(temporary)}
+        save_json(facts, sidecar(path), record, "sidecar")
+
+
+def read_sidecar(path: Path) -> tuple[dict[str, Any], bool]:
+    """Read the sidecar of `path`, and tell whether the file is unchanged since it was written.
+
+    The content is empty if there is no sidecar of psatool's.
+    """
+    try:
+        content = json.loads(sidecar(path).read_bytes())
+        unchanged = content["describes"] == _size_and_time(path)
+        if unchanged and "first_bytes" in content:  # older sidecars lack them
+            unchanged = content["first_bytes"] == _head(path)
+        return content | {"provenance": dict(content["provenance"])}, unchanged
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}, False
+
+
+def matches_sidecar(path: Path) -> bool:
+    """Whether a file is the output that its sidecar describes, even if copied or cut short.
+
+    A file that has grown does not match, since what was added is someone else's.
+    """
+    content, unchanged = read_sidecar(path)
+    try:
+        return unchanged or (
+            path.is_file()
+            and path.stat().st_size <= content["describes"][0]
+            and content["first_bytes"].startswith(_head(path))
+        )
+    except (OSError, LookupError, TypeError, AttributeError):
+        return False

@@ -1,0 +1,1 @@
+"""GRETA's messages: waveforms in, hits out."""

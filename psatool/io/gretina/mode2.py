@@ -1,0 +1,209 @@
+"""GRETINA's mode 2 records, which tracking programs read: a writer and a reader."""
+
+import struct
+from collections.abc import Generator, Iterator
+from contextlib import closing, suppress
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.errors import FileError, PsaError
+from psatool.core.status import Status
+from psatool.detector.crystal_ids import Family, agata_in_mode2
+from psatool.detector.layout import ChannelOrder
+from psatool.io.files.compressed import ByteStream
+from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.hdf5.reading import reading, require_readable
+from psatool.io.sink import Run
+from psatool.io.time_order import ResultChunk
+from psatool.io.tracking import TrackingSink, event_energies
+
+_SLOTS = 16
+_HIT = np.dtype(
+    [("position", "<f4", 3), ("energy", "<f4"), ("segment", "<i4"), ("segment_energy", "<f4")]
+)
+_HEAD = np.dtype(
+    [
+        ("type", "<i4"),
+        ("length", "<i4"),
+        ("header_timestamp", "<i8"),
+        ("magic", "<u4"),
+        ("crystal_id", "<i4"),
+        ("n_hits", "<i4"),
+        ("energy", "<f4"),
+        ("core_energies", "<i4", 4),
+        ("timestamp", "<i8"),
+        ("trigger_time", "<i8"),
+        ("t0", "<f4"),
+        ("cfd", "<f4"),
+        ("chi2", "<f4", 2),
+        ("levels", "<f4", 3),
+        ("error", "<i4"),
+    ]
+)
+_RECORD = np.dtype([("head", _HEAD), ("hits", _HIT, _SLOTS)])
+_HEADER_BYTES, _MODE2, _MAGIC = 16, 1, 0xABCD5678
+_TYPE_AND_LENGTH = struct.Struct("<ii")  # how a record of any type begins
+_LAST_TYPE, _LONGEST_BYTES = 0xFFFF, 1 << 26  # a header beyond these is taken for damage
+_BLOCK_BYTES = 1 << 22
+_LABORATORY_PERIOD_NS = 10.0
+_NOT_MODE2 = "this is not GRETINA's mode 2; give a file of decomposed events, such as Global.dat"
+
+_NULL_EVENT, _BAD_CHI2 = 1, 5
+_STATUS_OF_CODE = {
+    0: Status.GOOD,
+    2: Status.NOISE_ONLY,
+    3: Status.NO_SEGMENT,
+    4: Status.TOO_MANY_SEGMENTS,
+    _BAD_CHI2: Status.POOR_FIT,
+}
+_CODE_OF_STATUS = np.full(len(Status), _NULL_EVENT, np.int32)
+_CODE_OF_STATUS[list(_STATUS_OF_CODE.values())] = list(_STATUS_OF_CODE)
+_CODE_OF_STATUS[[Status.NO_SOLUTION, Status.PILE_UP]] = _BAD_CHI2
+
+
+def _records(chunk: ResultChunk, period_ns: float) -> Array:
+    """Encode each event as a mode 2 record with 16 slots for hits."""
+    (events, hits), records = chunk, np.zeros(chunk.size, _RECORD)
+    heads, slots, row = records["head"], records["hits"], chunk.event_of_hit
+    heads["type"], heads["magic"] = _MODE2, _MAGIC
+    heads["length"] = _RECORD.itemsize - _HEADER_BYTES
+    heads["header_timestamp"] = heads["timestamp"] = events["timestamp"]
+    heads["crystal_id"], heads["n_hits"] = events["crystal_id"], events["n_hits"]
+    heads["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
+    heads["chi2"] = np.nan_to_num(events["chi2"])[:, None]
+    heads["error"], heads["energy"] = _CODE_OF_STATUS[events["status"]], event_energies(chunk)
+    heads["core_energies"] = np.nan_to_num(events.get("raw_core_energies", 0))
+    filled = _rows_and_slots(events["n_hits"])
+    slots["position"][filled] = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
+    slots["energy"][filled], slots["segment"][filled] = hits["energy"], hits["segment"]
+    group = np.unique(row * 2**16 + hits["segment"], return_inverse=True)[1]
+    slots["segment_energy"][filled] = np.bincount(group, hits["energy"])[group]
+    return records
+
+
+def _rows_and_slots(n_hits: Array) -> tuple[Array, Array]:
+    """The event of each hit, and the hit's number within that event."""
+    row = np.repeat(np.arange(len(n_hits)), n_hits)
+    return row, np.arange(len(row)) - (np.cumsum(n_hits) - n_hits)[row]
+
+
+class Mode2Sink(TrackingSink):
+    name, suffix, title = "mode2", ".dat", "mode 2"
+    family, order, valid_ids = Family.GRETINA, ChannelOrder.BY_LAYER, range(4, 124)
+    extra_event_columns = ("raw_core_energies",)
+
+    def numbered(self, ids: Array, family: str | None) -> Array:
+        return agata_in_mode2(ids) if family == Family.AGATA else super().numbered(ids, family)
+
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+        for chunk in chunks:
+            records, done = _records(chunk, run.source.recording.sample_period_ns), 0
+            others = chunk.events.get("content", np.zeros(0))
+            for row in np.flatnonzero(others).tolist():  # which are other detectors' records
+                file.writelines((records[done:row].data, others[row]))
+                done = row + 1
+            file.write(records[done:].data)
+            file.flush()
+
+
+def _record_blocks(path: Path) -> Generator[tuple[Array, Array, Array], None, None]:
+    """Yield blocks of the file's bytes, with the offsets and heads of their mode 2 records.
+
+    Only the walk from one header to the next is a loop, since each length gives the next offset.
+    The records before any damage are yielded before its error is raised.
+    """
+    require_readable(path)
+    rest, position, unpack = np.empty(0, np.uint8), 0, _TYPE_AND_LENGTH.unpack_from
+    with reading(path), ByteStream(path) as stream:
+        while True:
+            block = np.empty(len(rest) + _BLOCK_BYTES, np.uint8)
+            block[: len(rest)] = rest
+            added = stream.fill(block[len(rest) :].data)
+            size, data, offset, starts, valid = len(rest) + added, block.data, 0, [], True
+            while offset + _HEADER_BYTES <= size:
+                kind, length = unpack(data, offset)
+                valid = 0 < kind <= _LAST_TYPE and 0 <= length <= _LONGEST_BYTES
+                end = offset + _HEADER_BYTES + length
+                if kind == _MODE2 and end - offset < _HEAD.itemsize:
+                    valid = False
+                if not valid or end > size:
+                    break
+                if kind == _MODE2:
+                    starts.append(offset)
+                offset = end
+            offsets = np.array(starts, np.int64)
+            heads = _items_at(block, offsets, _HEAD)
+            slots = (heads["length"] + _HEADER_BYTES - _HEAD.itemsize) // _HIT.itemsize
+            # A record with an error code need not have a meaningful number of hits.
+            overfull = (heads["n_hits"] < 0) | (heads["n_hits"] > slots)
+            wrong = (heads["magic"] != _MAGIC) | (overfull & (heads["error"] == 0))
+            if wrong.any():
+                offset, valid = int(offsets[wrong][0]), False
+            heads["n_hits"][overfull] = 0
+            yield block, offsets[offsets < offset], heads[offsets < offset]
+            rest, position = block[offset:size], position + offset
+            if not valid or added < _BLOCK_BYTES:
+                break
+        if stream.damage:
+            raise PsaError(f"its compression is corrupt ({stream.damage}); copy it again")
+        if position == 0 and not valid:
+            raise PsaError(_NOT_MODE2)
+        if not valid:
+            raise PsaError(f"the record at byte {position:,} is corrupt; copy or make it again")
+        if len(rest) or stream.cut:
+            raise PsaError(f"the file is cut off after byte {position:,}; copy or make it again")
+
+
+def _items_at(block: Array, offsets: Array, dtype: np.dtype) -> Array:
+    """Copy an item of `dtype` from each of these byte offsets, which need not be aligned."""
+    count = len(block) - dtype.itemsize + 1
+    return np.ndarray(count, f"V{dtype.itemsize}", block.data, strides=(1,))[offsets].view(dtype)
+
+
+def is_mode2(path: Path) -> bool:
+    """Whether a file, plain or compressed, has a mode 2 record within its first 64 MiB."""
+    with suppress(PsaError), closing(_record_blocks(path)) as blocks:
+        return any(len(offsets) for _, offsets, _ in islice(blocks, _LONGEST_BYTES // _BLOCK_BYTES))
+    return False
+
+
+def read_mode2(path: Path) -> tuple[Table, Table]:
+    """Read the events and hits of a mode 2 file, whether psatool or a laboratory wrote it.
+
+    The file may be compressed, and records of other types are passed over. The columns are named as
+    in docs/formats.md, and `hits["event"]` is a row of the events. Mode 2 has fewer error codes
+    than psatool has statuses: "bad χ²" becomes `POOR_FIT`, and an unspecific one `NO_SOLUTION`.
+
+    Raises `FileError` if the file is not mode 2, is cut off, or is corrupt.
+    """
+    events, hits = (
+        concatenate_tables(list(tables)) for tables in zip(*mode2_blocks(path), strict=True)
+    )
+    return events, hits | {"event": _rows_and_slots(events["n_hits"])[0]}
+
+
+def mode2_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
+    """Read as `read_mode2` does, a block at a time. `hits["event"]` is a row of that block."""
+    facts = read_sidecar(path)[0] if matches_sidecar(path) else {}
+    period_ns, rows = facts.get("sample_period_ns", _LABORATORY_PERIOD_NS), 0
+    for block, offsets, heads in _record_blocks(path):
+        status = np.full(len(heads), Status.NO_SOLUTION, np.uint8)
+        for code, meaning in _STATUS_OF_CODE.items():
+            status[heads["error"] == code] = meaning
+        events = {"status": status}
+        events |= {name: heads[name].copy() for name in ("crystal_id", "timestamp", "n_hits")}
+        events["total_energy"] = heads["energy"].copy()
+        for name, values in (("shift_ns", heads["t0"] * period_ns), ("chi2", heads["chi2"][:, 1])):
+            events[name] = np.where((status != Status.GOOD) & (values == 0), np.nan, values)
+        row, slot = _rows_and_slots(heads["n_hits"])
+        slots = _items_at(block, offsets[row] + _HEAD.itemsize + slot * _HIT.itemsize, _HIT)
+        hits = {"event": row, "segment": slots["segment"]}
+        hits |= {f"{axis}_mm": slots["position"][:, k] for k, axis in enumerate("xyz")}
+        yield events, hits | {"energy": slots["energy"]}
+        rows += len(heads)
+    if not rows and facts.get("events") != 0:
+        raise FileError(path, _NOT_MODE2)

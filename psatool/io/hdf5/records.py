@@ -1,0 +1,160 @@
+"""Store arrays with checksums as a schema lists them, and convert to and from named tuples."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, get_type_hints
+
+import deflate
+import h5py
+import numpy as np
+
+from psatool.core.arrays import Array, aligned_zeros
+from psatool.core.errors import PsaError
+from psatool.io.hdf5.reading import (
+    attribute,
+    kind_of,
+    numbers,
+    open_hdf5,
+    reading,
+    require_kind,
+    require_stored,
+    version_of,
+)
+from psatool.io.hdf5.schemas import SCHEMAS, Arrays, group_of
+from psatool.io.hdf5.writing import Output, create_hdf5
+
+_MAKERS = {
+    "basis": "build-basis",
+    "library": "build-basis --labels",
+    "calibration": "calibrate",
+    "fields": "simulate",
+}
+
+
+def _leaves(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if hasattr(value, "_fields"):
+        for field, child in zip(value._fields, value, strict=True):
+            yield from _leaves(f"{path}/{field}", child)
+    else:
+        yield path, value
+
+
+def flatten(**records: Any) -> Arrays:
+    """Collect the arrays of nested named tuples, keyed by their paths of field names."""
+    return {path: leaf for name, top in records.items() for path, leaf in _leaves(name, top)}
+
+
+def assemble(kind: Any, arrays: Arrays, path: str = "") -> Any:
+    """Undo `flatten`: build the named tuple `kind` from the arrays below `path`."""
+    if not hasattr(kind, "_fields"):
+        return arrays[path]
+    hints, prefix = get_type_hints(kind), path and f"{path}/"
+    return kind(*(assemble(hints[name], arrays, prefix + name) for name in kind._fields))
+
+
+def _checksum(values: Array) -> int:
+    return deflate.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+
+
+def write_arrays(output: Output, kind: str, arrays: Arrays) -> None:
+    """Store what the schema lists, and a digest of it all as the root attribute `id`."""
+    digest = hashlib.sha256()
+    for path, form in SCHEMAS[kind].forms(set(map(group_of, arrays)).__contains__).items():
+        values = np.asarray(arrays[path], form.split()[0])
+        checksum = _checksum(values)
+        output.file.create_dataset(path, data=values).attrs["crc32"] = checksum
+        digest.update(f"{path}{values.shape}{checksum}".encode())
+        output.disk.check()
+    output.file.attrs["id"] = digest.hexdigest()[:16]
+
+
+def save_arrays(
+    path: Path,
+    kind: str,
+    arrays: Arrays,
+    record: dict[str, Any],
+    attributes: dict[str, Any] | None = None,
+) -> None:
+    """Write a new file of this `kind` that holds `arrays`, with the provenance `record`."""
+    with create_hdf5(path, kind, record) as output:
+        output.file.attrs.update(attributes or {})
+        write_arrays(output, kind, arrays)
+
+
+def _read_array(dataset: h5py.Dataset) -> Array:
+    require_stored(dataset)
+    values = aligned_zeros(dataset.shape, dataset.dtype.newbyteorder("="))
+    if values.size:
+        dataset.read_direct(values)
+    # The kernels follow indices without checking bounds, so damage must not reach them.
+    if _checksum(values) != attribute(dataset, "crc32"):
+        raise PsaError(f"{dataset.name} is damaged; copy or make the file again")
+    return values
+
+
+def _conform(path: str, values: Array, form: str, sizes: dict[str, int]) -> Any:
+    """Check an array's shape against the schema's `form`, and convert it to that type.
+
+    `sizes` holds the named dimensions seen so far, and gains any new ones.
+    """
+    dtype, *names = form.split()
+    if values.ndim != len(names):
+        raise PsaError(f"/{path} has shape {values.shape}, not ({', '.join(names)}); make it again")
+    for name, size in zip(names, values.shape, strict=True):
+        wanted = int(name) if name.isdigit() else sizes.setdefault(name, size)
+        if size != wanted:
+            raise PsaError(
+                f"/{path} has {size} along its axis '{name}', where this psatool needs {wanted}; "
+                "make the file again with this version"
+            )
+    values = values.astype(dtype, copy=False)
+    return values if values.ndim else values.item()
+
+
+class StoredArrays:
+    """An open basis, calibration or field file. Older versions are migrated as they are read."""
+
+    def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
+        self.path, self._schema = Path(path), SCHEMAS[kind]
+        with ExitStack() as on_failure, reading(self.path):
+            self._file = on_failure.enter_context(open_hdf5(self.path))
+            remedy = f"make one with psatool {_MAKERS[kind]}"
+            require_kind(self._file, self._schema.title, remedy, kind)
+            older = range(version_of(self._file) or 1, self._schema.version)
+            self._migrations = [self._schema.migrations[version] for version in older]
+            self.identity = {"path": str(self.path.resolve()), "id": attribute(self._file, "id")}
+            on_failure.pop_all()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def read(self, group: str = "", **sizes: int) -> Arrays:
+        """Read all arrays, or one top-level group's. `sizes` are required lengths of axes."""
+        later = tuple(path for migration in self._migrations for path in migration.adds)
+        with reading(self.path):
+            every = self._schema.forms(self._file.__contains__)
+            forms = {path: form for path, form in every.items() if group in ("", group_of(path))}
+            arrays = {
+                path: _read_array(numbers(self._file, path))
+                for path in forms
+                if not path.startswith(later)
+            }
+            for migration in self._migrations:
+                arrays = migration.convert(arrays)
+            return {p: _conform(p, np.asarray(arrays[p]), f, sizes) for p, f in forms.items()}
+
+
+def is_library(path: str | os.PathLike[str]) -> bool:
+    """Whether a basis file holds a labelled library, and not a crystal's signals."""
+    with open_hdf5(Path(path)) as file, reading(Path(path)):
+        return kind_of(file) == "library"
+
+
+def stored_identity(path: Path, kind: str) -> dict[str, str]:
+    """Read a file's absolute path and the digest of its content, for a provenance."""
+    stored = StoredArrays(path, "library" if kind == "basis" and is_library(path) else kind)
+    stored.close()
+    return stored.identity

@@ -1,0 +1,226 @@
+"""Result tables: one dataset per column, readable as LH5."""
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.columns import BY_CHANNEL, COLUMNS, ENERGY_UNIT, Column
+from psatool.core.errors import FileError, PsaError
+from psatool.io.hdf5.reading import (
+    attribute,
+    member,
+    numbers,
+    open_hdf5,
+    reading,
+    require_kind,
+    require_stored,
+)
+from psatool.io.hdf5.writing import Output
+from psatool.io.source import TraceSource
+
+_CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
+_COPY_BYTES = 8 << 20
+_HIT_COLUMNS = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
+
+
+class TableWriter:
+    """Appends blocks of columns to a group. `close` completes it."""
+
+    def __init__(
+        self,
+        output: Output,
+        name: str,
+        energy_unit: str = "counts",
+        labels: dict[str, Column] | None = None,
+    ) -> None:
+        """`labels` describe any columns that are the user's, and not psatool's."""
+        self._known = COLUMNS | (labels or {})
+        self._output, self._energy_unit = output, energy_unit
+        self._group = output.file.create_group(name)
+        self._columns: dict[str, h5py.Dataset] = {}
+        self._waiting: list[Table] = []
+        self._rows = self._rows_waiting = 0
+
+    def append(self, table: Table) -> None:
+        self._waiting.append(table)
+        self._rows_waiting += len(next(iter(table.values())))
+        if self._rows_waiting >= _FLUSH_ROWS:
+            self._flush(self._rows_waiting - self._rows_waiting % _CHUNK_ROWS)
+
+    def _flush(self, rows: int) -> None:
+        """Write waiting rows. Whole HDF5 chunks bypass the library, whose lock stalls readers."""
+        table, chunk = concatenate_tables(self._waiting), _CHUNK_ROWS
+        first, whole = self._rows, rows // chunk * chunk
+        for name, values in table.items():
+            if values.dtype.kind == "U":  # a character takes at most as many bytes in UTF-8
+                values = np.char.encode(values).astype(h5py.string_dtype(length=values.itemsize))
+            if name not in self._columns:
+                self._create(name, values, int(np.clip(rows, 1, chunk)))
+            column = self._columns[name]
+            column.id.set_extent((first + rows, *values.shape[1:]))
+            for start in range(0, whole, chunk):
+                column.id.write_direct_chunk(
+                    (first + start, 0)[: values.ndim], values[start : start + chunk]
+                )
+            if whole < rows:
+                column[first + whole :] = values[whole:rows]
+        self._waiting = [{name: values[rows:] for name, values in table.items()}]
+        self._rows, self._rows_waiting = first + rows, self._rows_waiting - rows
+        self._output.disk.check()
+
+    def _create(self, name: str, like: Array, chunk: int) -> None:
+        row = like.shape[1:]
+        storage = {"maxshape": (None, *row), "chunks": (chunk, *row)}
+        column = self._group.create_dataset(name, (0, *row), like.dtype, **storage)
+        units, description = self._known[name]
+        kind = "array_of_equalsized_arrays<1,1>" if row else "array<1>"
+        column.attrs["datatype"] = f"{kind}{{{'string' if like.dtype.kind == 'S' else 'real'}}}"
+        column.attrs["units"] = self._energy_unit if units == ENERGY_UNIT else units
+        column.attrs["description"] = description
+        self._columns[name] = column
+
+    def close(self, source: TraceSource | None = None) -> dict[str, str]:
+        """Finish, adding the input's own columns bit for bit. Returns where each of them went."""
+        if self._waiting:
+            self._flush(self._rows_waiting)
+        names, places, carried = list(self._columns), {}, source.carried if source else {}
+        for name, node in carried.items():
+            assert source
+            target = name
+            while target in self._group or (target != name and target in carried):
+                target = f"input_{target}"
+            if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
+                names.append(target)
+            places[name] = self._group[target].name
+        self._group.attrs["datatype"] = f"table{{{','.join(names)}}}"
+        return places
+
+    def _copy(
+        self, source: TraceSource, node: h5py.HLObject, parent: h5py.Group, name: str
+    ) -> bool:
+        """Copy a column of the input. Returns whether LH5 readers understand the copy."""
+        if isinstance(node, h5py.Group):
+            if source.is_selection:
+                problem = f"the rows of one crystal cannot be taken from {node.name}"
+                raise FileError(source.path, f"{problem}; leave out --crystal-id")
+            copy = parent.create_group(name)
+            for child in node:
+                self._copy(source, node[child], copy, child)
+        elif not node.shape:
+            copy = parent.create_dataset(name, data=node[()])
+        else:
+            rows, done = self._rows if source.is_selection else len(node), 0
+            copy = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype)
+            row_bytes = node.dtype.itemsize * int(np.prod(node.shape[1:]))
+            step = max(_COPY_BYTES // max(row_bytes, 1), 1)
+            for start in range(0, len(node), step):
+                part = slice(start, min(start + step, len(node)))
+                with reading(source.path):
+                    values = node[part][source.carried_rows(part)][: rows - done]
+                # Unlike assignment, this does not mistake equally long vectors for a matrix.
+                if len(values):
+                    copy.write_direct(values, dest_sel=np.s_[done : done + len(values)])
+                done += len(values)
+                if done == rows:
+                    break
+                self._output.disk.check()
+            element = {"b": "bool", "S": "string", **dict.fromkeys("iuf", "real")}
+            if node.ndim == 1 and node.dtype.kind in element:
+                copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
+        for key in node.attrs:
+            value = attribute(node, key)
+            if isinstance(value, str | int | float):  # an array-valued attribute breaks LH5
+                copy.attrs[key] = _storable(value)
+        return "datatype" in copy.attrs
+
+
+def _storable(value: str | float) -> str | float:
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode().replace("\0", "")
+    return value
+
+
+def _columns(
+    file: h5py.File, name: str, required: list[str], optional: list[str] | None = None
+) -> dict[str, h5py.Dataset]:
+    """Open a group's columns. By default the `optional` ones are all that hold numbers."""
+    group = member(file, name, h5py.Group)
+    if optional is None:
+        optional = [
+            column
+            for column, node in group.items()
+            if (column in COLUMNS and column not in BY_CHANNEL)
+            or (isinstance(node, h5py.Dataset) and node.ndim == 1 and node.dtype.kind in "biuf")
+            or column in file.get("library", ())
+        ]
+    for column in required:
+        if column not in group:
+            raise PsaError(f"/{name}/{column} is missing; see docs/formats.md")
+    for column in required + optional:
+        if column in group and column in COLUMNS and column not in file.get("library", ()):
+            require_stored(numbers(group, column))
+    table = {column: group[column] for column in required + optional if column in group}
+    shapes = {values.shape for values in table.values()}
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        raise PsaError(f"the columns of /{name} differ in length; see docs/formats.md")
+    return table
+
+
+def read_column(column: h5py.Dataset, rows: slice = slice(None)) -> Array:
+    """Read a column of numbers, or of text."""
+    is_text = h5py.check_string_dtype(column.dtype)
+    return column.asstr("utf-8", "replace")[rows].astype(str) if is_text else column[rows]
+
+
+def _read(columns: dict[str, h5py.Dataset], rows: slice = slice(None)) -> Table:
+    return {name: read_column(column, rows) for name, column in columns.items()}
+
+
+def read_tables(path: Path) -> tuple[Table, Table | None]:
+    """Every numeric column of `/events`, and of `/hits` if the file has them."""
+    with open_hdf5(path) as file, reading(path):
+        remedy = "give the output of locate or correct, and the events after --truth"
+        require_kind(file, "results", remedy, "located", "corrected")
+        events = _read(_columns(file, "events", ["status", "shift_ns"]))
+        return events, _read(_columns(file, "hits", _HIT_COLUMNS)) if "hits" in file else None
+
+
+def located_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
+    """Read the output of `locate` a block at a time. `hits["event"]` is a row of that block."""
+    with open_hdf5(path) as file, reading(path):
+        remedy = "give the output of locate, or a mode 2 file; that of correct needs --truth"
+        require_kind(file, "hits", remedy, "located")
+        events = _columns(file, "events", ["status", "shift_ns"], [*set(COLUMNS) - set(BY_CHANNEL)])
+        hits, first_hit = _columns(file, "hits", _HIT_COLUMNS), 0
+        for first in range(0, max(len(events["status"]), 1), _FLUSH_ROWS):
+            block = _read(events, slice(first, first + _FLUSH_ROWS))
+            rows = len(block["status"])
+            stop = bisect_left(hits["event"], first + rows, first_hit)
+            found, first_hit = _read(hits, slice(first_hit, stop)), stop
+            event = found["event"].astype(np.int64) - first
+            if (np.diff(np.r_[0, event, rows]) < 0).any():
+                raise PsaError("/hits is not in the order of its events; see docs/formats.md")
+            yield block, found | {"event": event}
+
+
+def read_true_pile_up(path: Path) -> Array | None:
+    """Each event's `/truth_events/pile_up_ns`, if the file has that."""
+    with open_hdf5(path) as file, reading(path):
+        if "truth_events/pile_up_ns" not in file:
+            return None
+        return _columns(file, "truth_events", ["pile_up_ns"], [])["pile_up_ns"][:]
+
+
+def read_truth(path: Path) -> tuple[Table, int | None]:
+    """`/truth`, and the number of events if the file holds them."""
+    with open_hdf5(path) as file, reading(path):
+        if not isinstance(file.get("truth"), h5py.Group):
+            raise PsaError("there is no /truth; give events with known answers after --truth")
+        optional = ["segment", "x_mm", "y_mm", "z_mm", "energy", "shift_ns"]
+        waveforms = file.get("waveforms")
+        rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) and waveforms.shape else None
+        return _read(_columns(file, "truth", ["event"], optional)), rows

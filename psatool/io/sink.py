@@ -1,0 +1,53 @@
+"""What every format of results provides. `formats.py` lists the formats."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from psatool.core.arrays import Table
+from psatool.core.findings import Finding
+from psatool.io.files.atomic import check_destination
+from psatool.io.files.sidecar import read_sidecar, sidecar
+from psatool.io.source import TraceSource
+
+
+class ResultBlock(NamedTuple):
+    """The results of consecutive events. `hits["event"]` counts from the start of the run."""
+
+    first_row: int
+    columns: Table  # the input's, as in `TraceBlock`
+    events: Table
+    hits: Table
+
+
+class Run(NamedTuple):
+    """What a sink needs besides the results."""
+
+    source: TraceSource
+    record: dict[str, Any]  # the provenance
+    findings: list[Finding]  # complete once the last block has come; a sink may add its own
+    crystal_id: int | None = None  # of all the events, if they are one crystal's
+    energy_unit: str = "counts"
+    channel_order: str | None = None  # of `hits["segment"]`, if known
+    family: str | None = None  # of the crystal ids, if known
+    sidecar: Path | None = None  # a place for the provenance and the findings, as a pipe has none
+
+
+class ResultSink(ABC):
+    name: str  # after --format
+    suffix: str
+    has_sidecar = True  # for the provenance, if the format has no room for it
+
+    @abstractmethod
+    def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
+        """Write blocks that come in the run's order. The file appears whole or not at all."""
+
+    def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
+        """Refuse to write over an input, or over someone's own file, before any computing.
+
+        `replace` says that `path` itself is known to be psatool's.
+        """
+        check_destination(path, inputs, overwrite or replace)
+        if self.has_sidecar:
+            check_destination(sidecar(path), inputs, overwrite or bool(read_sidecar(path)[0]))

@@ -1,0 +1,176 @@
+"""What every format of traces provides. `formats.py` lists the formats."""
+
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, take
+from psatool.core.findings import Finding
+from psatool.core.recording import Recording
+from psatool.io.accounts import Accounts
+from psatool.io.gretina.channel_files import Detmap
+
+# Columns that `timeline.followed` adds, and that are not written: how often the clock has started
+# again before an event, and whether the event has come before.
+EPOCH, IS_REPEAT = "epoch", "is_repeat"
+_MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
+
+
+class InputLayout(NamedTuple):
+    """What the user says about how to read a run."""
+
+    dataset: str | None = None
+    sample_period_ns: float | None = None
+    max_events: int | None = None
+    follow_seconds: float | None = None  # read a growing file, until it is silent for so long
+
+    def recorded(self) -> dict[str, Any]:
+        """For a provenance: the options that can change the results."""
+        limit = {"max_events": self.max_events} if self.max_events else {}
+        return {"dataset": self.dataset, "sample_period_ns": self.sample_period_ns} | limit
+
+
+Detmaps = Callable[[int], Detmap | None]
+"""Gives a crystal's detmap, if it has one, from its id."""
+
+
+class TraceBlock(NamedTuple):
+    """Consecutive events of a run, of any crystals. Nothing overwrites their samples later."""
+
+    first_row: int
+    waveforms: Array  # (rows, channels, samples)
+    columns: Table  # such as `timestamp`, `crystal_id` and `core_energy`, if it has them
+    has_paused: bool = False  # whether the input is slow, so that nothing should wait for more
+    other_records: Table | None = None  # without traces, if they are to be passed through
+
+    def cut(self, rows: slice) -> "TraceBlock":
+        return TraceBlock(
+            self.first_row + rows.start, self.waveforms[rows], take(self.columns, rows)
+        )
+
+    def pending(self) -> "TraceBlock":
+        """This block's `Pending`, for a source that has already read it."""
+        return self
+
+
+Pending = Callable[[], TraceBlock]
+"""Finishes reading a block. A worker calls it, so whatever can be done in parallel belongs here."""
+
+
+class Census(NamedTuple):
+    counts: dict[int, int]  # of events, by crystal
+    ticks: tuple[int, int] | None  # the earliest timestamp and the latest
+
+
+class TraceSource(ABC):
+    """An open run. It may be a stream: of unknown length, and with many crystals interleaved."""
+
+    title: str  # of the format
+    recording: Recording
+    rows: int | None = None
+    has_crystals = False  # whether its events must be sorted by their column `crystal_id`
+    crystal_id: int | None = None  # of all the events, if they need no sorting and it is known
+    has_energies = False  # whether its blocks have `core_energy`
+    family: str | None = None  # the `Family` of its crystal ids, if known
+    is_selection = False  # whether it leaves out some of the file's events
+    share_read = 0.0  # of the input, so far
+    is_live = False  # whether it is a pipe or a growing file, which can be read only once
+    has_paused = False  # as the last block that was taken says
+    drops_repeats = False  # whether it leaves out events that come a second time
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.findings: list[Finding] = []  # complete once the last block has been read
+        self.notes: list[str] = []  # advice that does not bear on the results
+        self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
+        self.crystals_met: set[int] = set()  # in a stream so far, the unwanted ones too
+        self.accounts = Accounts()
+        self.other_records: deque[Table] = deque()  # that wait for a sink to take them
+
+    @classmethod
+    def recognises(cls, path: Path) -> bool:
+        """Whether the file is in this format, judged by its content and never by its name."""
+        return False
+
+    @abstractmethod
+    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
+        """Read from start to end, in blocks of any size; `rows` is the size that suits the reader.
+
+        An empty run gives one empty block. If only one `crystal` is wanted, a format may save
+        time by leaving out the others.
+        """
+
+    def close(self) -> None:  # noqa: B027  a source need not keep anything open
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.close()
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one event as it is stored, which for one channel may lack that axis."""
+        return self.recording.channels, self.recording.samples
+
+    def samples_of(self, crystal: int | None) -> int:
+        """One crystal's trace length. In blocks, shorter traces go on level to the run's length."""
+        return self.recording.samples
+
+    def block_rows(self, itemsize: int = 0) -> int:
+        """A good size of block, for work that needs `itemsize` bytes a sample."""
+        return self.recording.block_rows(itemsize)
+
+    def listed_crystals(self) -> list[int] | None:
+        """The run's crystal ids, if the format can tell them without reading the traces."""
+        return None
+
+    def crystal_ids(self, rows: slice) -> Array:
+        """The crystals of these rows, in a format that has `carried` columns."""
+        raise NotImplementedError
+
+    def carried_rows(self, rows: slice) -> Array | slice:
+        """Which of these rows of the `carried` columns belong to this source's events."""
+        return slice(None)
+
+    def progress(self, done: int) -> tuple[int, int | None]:
+        """The events done, and the events in all, which for a stream is an estimate."""
+        return done, self.rows or (round(done / self.share_read) if self.share_read else None)
+
+    def columns(self) -> Iterator[Table]:
+        """Read the run without its samples."""
+        return (pending().columns for pending in self.blocks(self.block_rows()))
+
+    def census(self) -> Census:
+        """Read the run to count each crystal's events."""
+        counts, ticks = Counter[int](), list[int]()
+        for columns in self.columns():
+            ids, numbers = np.unique(columns.get("crystal_id", []), return_counts=True)
+            counts.update(dict(zip(ids.tolist(), numbers.tolist(), strict=True)))
+            if len(times := columns.get("timestamp", np.zeros(0))):
+                ticks += [int(np.min(times)), int(np.max(times))]
+                ticks = [min(ticks), max(ticks)]
+        return Census(dict(sorted(counts.items())), (ticks[0], ticks[1]) if ticks else None)
+
+
+def with_first_events(
+    blocks: Iterator[Pending], recording: Recording, most: int
+) -> tuple[Array, Iterator[Pending]]:
+    """Look ahead for the first `most` usable events. Returns them, and all the blocks again."""
+    held: list[TraceBlock] = []
+
+    def waveforms() -> Iterator[Array]:
+        for pending in blocks:
+            held.append(pending())
+            yield held[-1].waveforms
+            if sum(block.waveforms.nbytes for block in held) > _MOST_HELD_BYTES:
+                return
+
+    first = recording.first_usable(waveforms(), most)
+    return first, chain((held.pop(0).pending for _ in range(len(held))), blocks)

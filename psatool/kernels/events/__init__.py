@@ -1,0 +1,1 @@
+"""What follows the fit, event by event: corrected energies, and the first interaction."""

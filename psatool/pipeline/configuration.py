@@ -1,0 +1,185 @@
+"""Load what the array file, or `--basis` and `--calibration`, give each crystal of a run."""
+
+import hashlib
+import json
+import threading
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from psatool.basis.library import Library
+from psatool.basis.model import Basis
+from psatool.basis.store import basis_identity, load_basis, load_crystal_basis
+from psatool.core.arrays import Array
+from psatool.core.errors import FileError, PsaError
+from psatool.core.findings import Finding
+from psatool.core.options import unused_option
+from psatool.detector.crystal_ids import Family, shape_of
+from psatool.detector.layout import DETECTOR
+from psatool.electronics.readout import Calibration
+from psatool.electronics.store import load_calibration
+from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
+from psatool.io.files.text import read_small
+from psatool.io.gretina.channel_files import KEV_PER_COUNT_AND_GAIN
+from psatool.io.hdf5.reading import about
+from psatool.io.hdf5.records import is_library
+from psatool.io.source import TraceSource
+from psatool.pipeline.processor import CrystalConfiguration
+
+_LOADING = threading.Lock()
+_OPEN: WeakValueDictionary[tuple[str, str], Basis] = WeakValueDictionary()
+
+
+@lru_cache(maxsize=2)  # for the next file of a batch
+def _shared_basis(path: str, id: str) -> Basis:
+    return _OPEN.get((path, id)) or _OPEN.setdefault((path, id), load_crystal_basis(path))
+
+
+def basis_at(place: Path | Basis | None) -> Basis:
+    """Load a basis once in each process, however many crystals and files use it."""
+    assert place
+    if isinstance(place, Library):
+        raise PsaError("this needs a crystal's basis, and not a labelled library")
+    if isinstance(place, Basis):
+        return place
+    with _LOADING:
+        return _shared_basis(**basis_identity(place))
+
+
+@lru_cache(maxsize=1)  # for the next file of a batch
+def _shared_library(path: str, id: str) -> Library:
+    return load_basis(path)
+
+
+def library_of(array: ArrayFile) -> Library | None:
+    """The labelled library that is to be used in place of a crystal's basis, if there is one."""
+    given: Any = array.default.basis
+    if isinstance(given, Path) and is_library(given):
+        given = _shared_library(**basis_identity(given))
+    if isinstance(given, Library) and (array.path or array.default.calibration):
+        raise PsaError("a labelled library takes no array file or calibration; give it alone")
+    return given if isinstance(given, Library) else None
+
+
+def array_for(array: Path | None, basis: Any, calibration: Any) -> ArrayFile:
+    """Read the array file, if there is one. `basis` and `calibration` replace its defaults.
+
+    Each is a path, or from Python also a loaded `Basis` or `Calibration`.
+    """
+    result = read_array_file(array) if array else ArrayFile(Entry())
+    result.overridden = list(given := Entry(basis, calibration).given())
+    result.default = result.default._replace(**given)
+    return result
+
+
+def unused_options(array: ArrayFile, crystals: Iterable[int | None]) -> list[Finding]:
+    """Warn if `--basis` or `--calibration` was given, but served none of these crystals."""
+    entries = [array.crystals.get(crystal, Entry()) for crystal in crystals]  # type: ignore[arg-type]
+    return [
+        unused_option(key, f"here, since {array.path} gives every crystal of the run its own")
+        for key in array.overridden
+        if entries and all(key in entry.given() for entry in entries)
+    ]
+
+
+def array_identity(array: ArrayFile) -> dict[str, str]:
+    """The array file's path, and a digest of the content of every file that it names."""
+
+    def digest(key: str, path: Path) -> str:
+        stored = key in ("basis", "calibration")
+        return array.content(key, path) if stored else hashlib.sha256(read_small(path)).hexdigest()
+
+    tables: dict[str, Any] = {"frames": array.frames and digest("frames", array.frames)}
+    for name, entry in [("default", array.default), *array.crystals.items()]:
+        tables[str(name)] = {key: digest(key, path) for key, path in entry.given().items()}
+    text = json.dumps(tables | array.emitter.given(), sort_keys=True).encode()
+    return {
+        "path": str(array.path and array.path.resolve()),
+        "id": hashlib.sha256(text).hexdigest()[:16],
+    }
+
+
+def known_gains(array: ArrayFile, crystal: int | None) -> Array | None:
+    """The laboratory's gain of each channel, from the crystal's tr_gain or else its detmap."""
+    entry = array.entry(crystal)
+    if entry.tr_gain:
+        return array.content("tr_gain", entry.tr_gain)
+    return array.content("detmap", entry.detmap).trace_gains() if entry.detmap else None
+
+
+def family_of(source: TraceSource, array: ArrayFile) -> str | None:
+    """Which array's numbering the run's crystal ids follow, if its format or its frames tell."""
+    frames = array.content("frames", array.frames)
+    return source.family or (frames and frames.family)
+
+
+def configuration_of(
+    source: TraceSource, array: ArrayFile, crystal: int | None
+) -> CrystalConfiguration:
+    """Load a crystal's files, and check that they suit the run."""
+    entry, recording = array.entry(crystal), source.recording
+    frames = array.content("frames", array.frames)
+    frame = frames and frames.of(np.array(-1 if crystal is None else crystal), source.family)
+    if entry.basis is None:
+        return CrystalConfiguration(None, frame=frame)
+
+    def table(key: str) -> str:
+        is_own = crystal is not None and key in array.crystals.get(crystal, Entry()).given()
+        return str(crystal) if is_own else "default"
+
+    basis, calibration = basis_at(array.first_copy_of(entry.basis)), None
+    if isinstance(entry.calibration, Calibration):
+        (calibration := entry.calibration).check(basis.layout, recording)
+    elif entry.calibration:
+        calibration = load_calibration(entry.calibration)
+        with array.about(table("calibration"), "calibration"), about(entry.calibration):
+            calibration.check(basis.layout, recording)
+    for key in {"detmap", "tr_gain", "xdir"} & set(entry.given()):
+        with array.about(table(key), key):
+            if (channels := recording.channels) != DETECTOR.channels:
+                raise PsaError(
+                    f"{key} is for {DETECTOR.channels} channels, but the run has {channels}"
+                )
+    gains, detmap = known_gains(array, crystal), array.content("detmap", entry.detmap)
+    per_count = None
+    if detmap and gains is not None and gains[DETECTOR.core]:
+        per_count = KEV_PER_COUNT_AND_GAIN * detmap.gain[DETECTOR.core] / gains[DETECTOR.core]
+    crosstalk = array.content("xdir", entry.xdir)
+    return CrystalConfiguration(basis, calibration, gains, crosstalk, per_count, frame)
+
+
+def check_array(source: TraceSource, array: ArrayFile) -> bool:
+    """Refuse, before any work starts, whatever in the array file does not suit the run.
+
+    Returns whether any crystal's basis or calibration has an energy scale.
+    """
+    if not array.first_basis:
+        problem = "no crystal has a basis; add one under [default]"
+        raise FileError(array.path, problem) if array.path else PsaError("give a basis")
+    frames = array.content("frames", array.frames)
+    with array.about("", "frames"):
+        is_agata = source.family == Family.AGATA
+        if frames and source.family and (frames.family == Family.AGATA) != is_agata:
+            raise PsaError(
+                f"these are {frames.family.upper()}'s frames, but the run is {source.title}"
+            )
+    crystals = [*array.crystals, source.crystal_id]
+    return any([configuration_of(source, array, crystal).energies for crystal in crystals])  # noqa: C419
+
+
+def shape_findings(users: dict[Any, list[int]], family: str | None) -> Iterator[Finding]:
+    """Warn of a basis that serves crystals of several shapes. `users` are each basis's crystals."""
+    for basis, crystals in users.items() if family else ():
+        shapes = sorted({shape_of(crystal, str(family)) for crystal in crystals})
+        if len(shapes) > 1:
+            message = (
+                f"{basis} serves crystals of different shapes ({', '.join(shapes)}), so positions "
+                "in some are millimetres off"
+            )
+            advice = "give each shape its own basis in an array file"
+            facts = {"crystal_ids": sorted(crystals)}
+            yield Finding("basis-shape", message, facts=facts, advice=advice)

@@ -1,0 +1,224 @@
+"""`evaluate`: from a file of results, with or without its truth, to figures and plots."""
+
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psatool.basis.store import basis_identity
+from psatool.core.arrays import Table, members, take
+from psatool.core.emitter import Emitter, emitter_of
+from psatool.core.errors import FileError
+from psatool.core.findings import spans
+from psatool.core.options import Options
+from psatool.detector.crystal_ids import Family, agata_from_mode2
+from psatool.evaluate import plots, resolution_plots
+from psatool.evaluate.event_plot import event_figure
+from psatool.evaluate.labels import labels_figure, score_labels
+from psatool.evaluate.pile_up import outcomes, pile_up_figure, pile_up_figures
+from psatool.evaluate.resolution import Broadening, Resolution
+from psatool.evaluate.scores import has_deposits, score
+from psatool.io.files.array_file import read_array_file
+from psatool.io.files.pictures import prepare_directory, save_figure
+from psatool.io.hdf5.links import identity
+from psatool.io.hdf5.matches import read_library_labels, read_true_labels
+from psatool.io.hdf5.reading import about
+from psatool.io.hdf5.tables import read_tables, read_true_pile_up, read_truth
+from psatool.io.hdf5.writing import provenance
+from psatool.io.results import ResultsFile, open_results
+from psatool.io.source import InputLayout
+from psatool.pipeline.chunks import chunks_by_crystal
+from psatool.pipeline.jobs import Job
+from psatool.pipeline.processors import Processors
+from psatool.pipeline.runs import open_events
+
+
+class Question(NamedTuple):
+    """What the user adds to a file of results, so that its resolution can be measured."""
+
+    emitter: Emitter = Emitter()
+    line_kev: float | None = None
+    broadening: Broadening = Broadening()
+    array: Path | None = None  # for its frames and its emitter
+    crystal_id: int | None = None
+
+
+class Pictures(NamedTuple):
+    """Where to draw, and which events to draw over their fits."""
+
+    folder: Path
+    overwrite: bool = False
+    rows: tuple[int, ...] = ()
+    basis: Path | None = None  # these two, only if they have moved since `locate`
+    traces: Path | None = None
+
+
+def resolution_of(results: ResultsFile, question: Question) -> Resolution:
+    """Measure the resolution. What `question` leaves open is taken from what `locate` was told."""
+    stored, frames = emitter_of(results.provenance.get("emitter", {})), None
+    emitter = stored
+    if question.array:
+        array = read_array_file(question.array, check_files=False)
+        emitter, frames = emitter.replaced(array.emitter), array.content("frames", array.frames)
+    in_laboratory = "lab_x_mm" in next(results.blocks())[1]
+    emitter = emitter.replaced(question.emitter).completed(in_laboratory or frames is not None)
+    met = set[int]()
+
+    def blocks() -> Iterator[tuple[Table, Table]]:
+        for events, hits in results.blocks():
+            if question.crystal_id is not None and "crystal_id" in events:
+                met.update(np.unique(events["crystal_id"]).tolist())
+                events, hits = _rows(events, hits, events["crystal_id"] == question.crystal_id)
+            if frames and not in_laboratory:
+                ids = events.get("crystal_id", np.full(len(events["status"]), -1))
+                if results.is_mode2 and frames.family == Family.AGATA:
+                    ids = agata_from_mode2(ids)
+                matrices = frames.of(ids, results.family)[hits["event"]]
+                local = np.column_stack([*(hits[f"{a}_mm"] for a in "xyz"), np.ones(len(matrices))])
+                placed = np.einsum("nij,nj->in", matrices, local)
+                hits |= {f"lab_{axis}_mm": placed[k] for k, axis in enumerate("xyz")}
+            if emitter.source_mm != stored.source_mm:
+                hits.pop("first_probability", None)
+            yield events, hits
+
+    run = Resolution(blocks, emitter, question.line_kev, question.broadening, results.is_in_kev)
+    if met and not run.crystals:
+        problem = f"there is no event of crystal {question.crystal_id}"
+        raise FileError(results.path, f"{problem}; its crystals are {spans(met)}")
+    return run
+
+
+def _rows(events: Table, hits: Table, chosen: Any) -> tuple[Table, Table]:
+    """The events `chosen`, a mask, with their hits."""
+    rows, n_hits = np.flatnonzero(chosen), np.bincount(hits["event"], minlength=len(chosen))
+    renumbered = {"event": np.repeat(np.arange(len(rows)), n_hits[rows])}
+    return take(events, rows), take(hits, members(n_hits, rows)) | renumbered
+
+
+def evaluate_file(
+    path: Path, truth: Path | None, question: Question, pictures: Pictures | None
+) -> dict[str, Any]:
+    """Return the figures of a file of results, and draw the `pictures`."""
+    results, figures, drawings = open_results(path), dict[str, Any](), dict[str, Any]()
+    inputs, has_hits = {"results": path}, True
+    if not results.is_mode2 and (library := read_library_labels(path)):
+        return _evaluate_matches(path, library, truth, pictures)
+    if truth:
+        (events, hits), (true_hits, rows) = read_tables(path), read_truth(truth)
+        if rows not in (None, len(events["status"])):
+            raise FileError(
+                truth,
+                f"it holds {rows} events but {path} holds {len(events['status'])}; "
+                "give the events that the results were made from",
+            )
+        with about(truth):
+            figures = score(events, hits, true_hits)
+        inputs["truth"], has_hits = truth, hits is not None
+        if pictures:
+            errors = plots.collect(events, hits, true_hits, figures)
+            drawings = {name: (draw, errors) for name, draw in plots.figures_for(errors).items()}
+        true_ns = read_true_pile_up(truth)
+        if (
+            hits
+            and has_deposits(hits, true_hits)
+            and true_ns is not None
+            and np.isfinite(true_ns).any()
+        ):
+            piled_up = outcomes(events, hits, true_hits, true_ns)
+            figures["pile_up"] = pile_up_figures(piled_up)
+            drawings["pile-up.png"] = pile_up_figure, piled_up
+    if has_hits:
+        with about(path):
+            run = resolution_of(results, question)
+        figures |= run.figures()
+        drawings |= {name: (draw, run) for name, draw in resolution_plots.figures_for(run).items()}
+    if pictures:
+        record = provenance("evaluate", {}, {name: identity(file) for name, file in inputs.items()})
+        fits = _fits(results, pictures.rows)
+        names = [*drawings, *(f"event-{row}.png" for row in fits)]
+        prepare_directory(pictures.folder, names, list(inputs.values()), pictures.overwrite)
+        pictures = pictures._replace(traces=pictures.traces or truth)
+        for row, figure in _event_figures(results, pictures, fits) if fits else ():
+            save_figure(figure, pictures.folder / f"event-{row}.png", record)
+        for name, (draw, data) in drawings.items():
+            save_figure(draw(data), pictures.folder / name, record)
+    return figures
+
+
+def _evaluate_matches(
+    path: Path, library: Table, truth: Path | None, pictures: Pictures | None
+) -> dict[str, Any]:
+    """Score the results of a labelled `library`."""
+    events, names = read_tables(path)[0], ["row", "shift_ns", "amplitude", *library]
+    with about(truth or path):
+        known = read_true_labels(truth, names, len(events["status"])) if truth else {}
+        scores = score_labels(events, library, known)
+    if pictures and pictures.rows:
+        raise FileError(path, "--event needs hits, which a labelled library does not give")
+    if pictures and any("values" in label for label in scores["labels"].values()):
+        inputs, name = [path, *filter(None, [truth])], "confusion.png" if truth else "labels.png"
+        prepare_directory(pictures.folder, [name], inputs, pictures.overwrite)
+        record = provenance("evaluate", {}, {"results": identity(path)})
+        save_figure(labels_figure(scores), pictures.folder / name, record)
+    return scores
+
+
+def _fits(results: ResultsFile, rows: tuple[int, ...]) -> dict[int, tuple[float, Table]]:
+    """The shift and the hits of each of these events."""
+    if rows and results.is_mode2:
+        raise FileError(results.path, "--event needs psatool's HDF5 results, and this is mode 2")
+    fits, first = {}, 0
+    for events, hits in results.blocks() if rows else ():
+        for row in np.intersect1d(rows, hits["event"] + first).tolist():
+            shift_ns = float(events["shift_ns"][row - first])
+            fits[row] = shift_ns, take(hits, hits["event"] == row - first)
+        first += len(events["status"])
+    for row in set(rows) - fits.keys():
+        raise FileError(results.path, f"there is no hit for event {row}; choose another --event")
+    return fits
+
+
+def _event_figures(
+    results: ResultsFile, pictures: Pictures, fits: dict[int, tuple[float, Table]]
+) -> Iterator[tuple[int, Any]]:
+    """Read the run as far as the last event of `fits`, and draw each of them over its fit."""
+    job, left = _job_that_made(results, pictures.basis), set(fits)
+    path = pictures.traces or Path(results.provenance["inputs"].get("events", {}).get("path", ""))
+    if not path.is_file():
+        problem = f"the traces that it was made from are not at {path}"
+        raise FileError(results.path, f"{problem}; give them with --traces")
+    array = job.read_array()
+    with open_events([path], job.layout, array, job.crystal_id) as source, about(path):
+        crystals = Processors(source, array, job.options, with_emitter=False)
+        for chunk in chunks_by_crystal(source, crystals.chunk_rows):
+            if not left:
+                return
+            if not (crystal := crystals.processor(chunk.crystal_id)).monitor:
+                continue
+            waveforms = crystal.in_basis_order(chunk.waveforms)
+            crystal.monitor.survey_once(waveforms)
+            for row in np.intersect1d(list(left), chunk.rows).tolist():
+                (shift_ns, hits), traces = fits[row], waveforms[chunk.rows == row]
+                hits["segment"] = np.argsort(crystal.numbers)[hits["segment"]]
+                locator, unit = crystal.monitor.locator, "keV" if results.is_in_kev else "counts"
+                left.remove(row)
+                yield row, event_figure(locator, traces, row, shift_ns, hits, unit)
+    if left:
+        raise FileError(path, f"it has no event {min(left)}; give the run that was located")
+
+
+def _job_that_made(results: ResultsFile, basis: Path | None) -> Job:
+    made = results.provenance
+    used, options = made.get("inputs", {}).get("basis", {}), made.get("options", {})
+    array = made.get("inputs", {}).get("array")
+    basis = basis or (None if array and not used else Path(used.get("path", "")))
+    if basis and (not basis.is_file() or basis_identity(basis)["id"] != used.get("id")):
+        problem = f"the basis that made it is not at {basis}; give it with --basis"
+        raise FileError(results.path, problem)
+    chosen = Options(**{f.name: options[f.name] for f in fields(Options) if f.name in options})
+    layout = InputLayout(*map(options.get, InputLayout._fields))
+    calibration = made["inputs"].get("calibration")
+    job = Job("locate", chosen, layout, basis, calibration and Path(calibration["path"]))
+    return replace(job, crystal_id=options.get("crystal_id"), array=array and Path(array["path"]))

@@ -1,0 +1,183 @@
+"""Read one crystal's runs for `learn` and `calibrate`, and take them through the fits."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, tee
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from psatool.basis.model import Basis
+from psatool.core.arrays import Array
+from psatool.core.chain import Readout
+from psatool.core.errors import FileError, PsaError
+from psatool.core.findings import Finding
+from psatool.core.options import Isotope, require_choice
+from psatool.core.recording import CALIBRATION_ROWS, SURVEY_ROWS, Recording
+from psatool.core.threads import Progress, no_progress
+from psatool.detector.layout import DETECTOR
+from psatool.electronics.readout import Calibration
+from psatool.io.source import TraceSource
+from psatool.learning.calibrate import fit_readout
+from psatool.learning.energies import FittedEnergies, SourceEvents, fit_energies
+from psatool.learning.learn import FitResult, learn
+from psatool.learning.lines import find_lines
+from psatool.pipeline.chunks import chunks_by_crystal
+from psatool.postprocess.energy import Readings
+from psatool.simulation.description import Crystal
+
+_MOST_ROWS = 1_000_000  # looked at in each file
+_SOURCE_BYTES = 200 << 20  # of the run's first traces, from which the energies are learnt
+
+
+def _are_given(parts: tuple[Array | None, ...]) -> bool:
+    """Whether every chunk has these energies of the digitiser, and they are not all zero or NaN."""
+    given = [part for part in parts if part is not None]
+    return len(given) == len(parts) and any(np.any(part > 0) for part in given)
+
+
+class _Opened(NamedTuple):
+    """A run with its channels in the basis's order."""
+
+    recording: Recording
+    chunks: Iterator[Array]
+    gains: Array | None
+    with_source: SourceEvents | None
+
+
+class LearningInput(NamedTuple):
+    """One crystal's open runs, with the laboratory's gains in the runs' order of channels.
+
+    With an `isotope`, the energies are learnt too, from its lines.
+    """
+
+    sources: list[TraceSource]
+    gains: Array | None = None
+    isotope: str | None = None
+
+    def _open(self, order: str | None, core: int, progress: Progress) -> _Opened:
+        first = self.sources[0].recording
+        recording = replace(first, channel_order=order or first.channel_order)
+
+        def numbers(of: Recording) -> Array:
+            return DETECTOR.renumbering(of.channel_order, order, of.channels)
+
+        def chunks() -> Iterator[tuple[Array, Readings]]:
+            for source in self.sources:
+                total, channels = (
+                    source.rows and min(source.rows, _MOST_ROWS),
+                    numbers(source.recording),
+                )
+                for chunk in chunks_by_crystal(source, recording.chunk_rows()):
+                    yield (
+                        chunk.waveforms.take(channels, axis=1),
+                        Readings.of(chunk.columns, channels, core),
+                    )
+                    progress(
+                        f"Reading {source.path.name}", done := int(chunk.rows[-1:].sum()) + 1, total
+                    )
+                    if done >= _MOST_ROWS:
+                        break
+
+        for source in self.sources:
+            if (
+                replace(source.recording, channel_order=order or source.recording.channel_order)
+                != recording
+            ):
+                raise FileError(
+                    source.path,
+                    f"its traces differ from those of {self.sources[0].path} in shape, period or "
+                    "unit; give files of one run",
+                )
+        parts, with_source = self._with_source(chunks(), core)
+        gains = None if self.gains is None else self.gains[numbers(first)]
+        return _Opened(recording, (waveforms for waveforms, _ in parts), gains, with_source)
+
+    def _with_source(
+        self, parts: Iterator[tuple[Array, Readings]], core: int
+    ) -> tuple[Iterator[tuple[Array, Readings]], SourceEvents | None]:
+        """Set the first events aside for the energies. Returns all the `parts` again, and those.
+
+        If the digitiser's spectrum is not the source's, the run is refused before any fit.
+        """
+        if not self.isotope:
+            return parts, None
+        require_choice("source", self.isotope, list(Isotope))
+        if core < 0:
+            raise PsaError("--source needs a detector with a core; leave it out")
+        held = []
+        for part in parts:
+            held.append(part)
+            if sum(waveforms.nbytes for waveforms, _ in held) > _SOURCE_BYTES:
+                break
+        traces, given = zip(*held, strict=True)
+        readings = Readings._make(
+            np.concatenate(column) if _are_given(column) else None
+            for column in zip(*given, strict=True)
+        )
+        if readings.core is not None:
+            find_lines(readings.core, self.isotope, in_kev=True)
+        return chain(held, parts), SourceEvents(self.isotope, np.concatenate(traces), readings)
+
+    def _energies(
+        self,
+        run: _Opened,
+        basis: Basis,
+        readout: Readout | None,
+        crystal: Crystal | None,
+        threads: int | None,
+        progress: Progress,
+    ) -> tuple[FittedEnergies | None, list[Finding]]:
+        """Fit the energies if that was asked for. A failure must not lose the other fits."""
+        findings = [finding for source in self.sources for finding in source.findings]
+        if not run.with_source:
+            return None, findings
+        progress("Fitting the energies", 0, 1)
+        try:
+            return fit_energies(
+                run.with_source, basis, run.recording, readout, crystal, threads
+            ), findings
+        except PsaError as error:
+            return None, [*findings, Finding("no-lines", f"the energies were not learnt: {error}")]
+
+    def calibrate(
+        self, basis: Basis, crystal: Crystal | None, threads: int | None, progress: Progress
+    ) -> tuple[Calibration, FittedEnergies | None, list[Finding]]:
+        """Fit the read-out. `crystal` is the basis's description, if that is known."""
+        run = self._open(basis.layout.channel_order, basis.layout.core, no_progress)
+        first = run.recording.first_usable(run.chunks, CALIBRATION_ROWS)
+        with threadpool_limits(1):  # so that the rounding is the same from Python as in the command
+            fitted, findings = fit_readout(
+                first, basis, run.recording, threads, progress, run.gains
+            )
+            energies, others = self._energies(
+                run, basis, fitted.readout, crystal, threads, progress
+            )
+        return fitted._replace(energies=energies and energies.scale), energies, others + findings
+
+    def learn(
+        self,
+        start: tuple[Basis | None, Crystal | None],
+        grid_mm: float,
+        threads: int | None,
+        progress: Progress,
+        kept_rows: int = SURVEY_ROWS,
+    ) -> tuple[FitResult, Array]:
+        """Learn from a basis, a nominal geometry, or both. Also returns the first `kept_rows`."""
+        basis, crystal = start
+        order = basis.layout.channel_order if basis else crystal and crystal.segmentation.numbering
+        core = basis.layout.core if basis else self.sources[0].recording.channels - 1
+        run = self._open(order or None, core, progress)
+        ahead, chunks = tee(run.chunks)
+        first = run.recording.first_usable(ahead, kept_rows)
+        del ahead  # or every chunk would be kept for it
+        with threadpool_limits(1):
+            result = learn(
+                first, chunks, run.recording, start, grid_mm, threads, progress, run.gains
+            )
+            energies, findings = self._energies(
+                run, result.basis, None, result.description, threads, progress
+            )
+        result.basis.energies = energies.scale if energies else result.basis.energies
+        return result._replace(energies=energies, findings=result.findings + findings), first

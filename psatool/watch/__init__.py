@@ -1,1 +1,0 @@
-"""One crystal through a whole run: what is wrong with its traces, and what can be mended."""

@@ -1,0 +1,110 @@
+"""Runs at a high rate: second pulses, the tails of earlier ones, and saturation."""
+
+import gc
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import assert_same_tables, errors, psatool, simulated, table, xyz
+
+from psatool import Status, check, locate, locate_run, read_results
+from psatool import calibrate as calibrate_traces
+from psatool.electronics.response import ideal_response
+
+pytestmark = pytest.mark.filterwarnings("error::psatool.core.findings.PsaWarning")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, greta_basis_file):
+    folder = tmp_path_factory.mktemp("rate")
+    options = "-n 2000 --line-kev 1332 --rate-khz 200 --samples 110 --shift-ns 320 --jitter-ns 10"
+    psatool("simulate", "--crystal", "greta-a", *options.split(), "-o", folder / "run.h5")
+    psatool(
+        "locate", "run.h5", "--basis", greta_basis_file, "-o", "hits.h5", "--strict", cwd=folder
+    )
+    return folder
+
+
+def test_piled_up_events_are_right_or_flagged(run):
+    done = psatool("evaluate", "hits.h5", "--truth", "run.h5", "--json", "--plots", "p", cwd=run)
+    far, near, none = (json.loads(done.stdout)["pile_up"][key] for key in ("far", "near", "none"))
+    assert far["events"] + near["events"] == pytest.approx(2000 * -np.expm1(-0.22), rel=0.15)
+    assert far["right"] > 0.7 and far["wrong_but_good"] < 0.07
+    assert near["wrong_but_good"] < 0.5 and none["right"] > 0.975
+    assert (run / "p/pile-up.png").exists()
+
+
+def test_the_other_pulse_is_reported(run):
+    events, true = read_results(run / "hits.h5")[0], table(run / "run.h5", "truth_events")
+    found = (events["status"] == 0) & np.isfinite(events["pile_up_ns"] + true["pile_up_ns"])
+    assert found.sum() > 200
+    assert np.median(np.abs(events["pile_up_ns"] - true["pile_up_ns"])[found]) < 10
+    assert np.median(np.abs(events["pile_up_energy"] - true["pile_up_kev"])[found]) < 5
+    assert np.isfinite(events["pile_up_ns"][np.isnan(true["pile_up_ns"])]).mean() < 0.01
+
+
+def test_check_gives_the_share_and_threads_change_nothing(run, greta_basis):
+    findings, (line,) = check(run / "run.h5", greta_basis)
+    assert not findings and line["pile_up"] / line["events"] == pytest.approx(0.18, abs=0.04)
+    one, three = (locate_run(run / "run.h5", greta_basis, threads=n) for n in (1, 3))
+    assert_same_tables(one.events, three.events)
+
+
+def test_a_run_frees_its_arrays_without_the_garbage_collector(run, greta_basis):
+    """The collector seldom runs, so arrays in a reference cycle would grow with the run."""
+    locate_run(run / "run.h5", greta_basis)  # loading the kernels does leave cycles
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        locate_run(run / "run.h5", greta_basis)
+        before = tracemalloc.get_traced_memory()[0]
+        gc.collect()
+        assert before - tracemalloc.get_traced_memory()[0] < 500_000
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+
+
+def test_calibrate_is_not_misled(run, greta_basis):
+    response = calibrate_traces(
+        table(run / "run.h5", "/")["waveforms"], greta_basis, 10
+    ).readout.response
+    assert np.median(np.abs(response.gain - 1)) < 0.003
+    assert np.median(1 / response.decay_per_us) == pytest.approx(50, rel=0.2)
+
+
+def test_tails_that_begin_in_mid_run_leave_the_energies_alone(greta, greta_basis):
+    waveforms = simulated(greta, events=1200, energies_kev=(662,), shift_ns=200, samples=100)[0]
+    rng, late = np.random.default_rng(0), np.arange(600, 1200)
+    tails = rng.uniform(100, 3000, (600, 1)) * np.exp(-np.arange(100) / 5000)
+    for channels in (rng.integers(36, size=600), 36):
+        waveforms[late, channels] += tails
+    events = locate(waveforms + 500, greta_basis, 10).events
+    assert np.abs(np.percentile(events["total_energy"][late], [2, 98]) - 662).max() < 4
+    assert np.isnan(events["pile_up_ns"]).all()
+
+
+def test_baselines_that_only_wander_are_not_given_slopes(greta, greta_basis):
+    waveforms = simulated(greta, events=400, energies_kev=(662,), shift_ns=200, samples=100)[0]
+    offsets = np.random.default_rng(0).uniform(0, 3000, (400, 37, 1)).astype("f4")
+    level, wandering = (locate(w, greta_basis, 10).events for w in (waveforms, waveforms + offsets))
+    np.testing.assert_allclose(wandering["total_energy"], level["total_energy"], atol=1)
+
+
+@pytest.mark.parametrize("clipped", ["core", "segment", "both"])
+def test_one_saturated_channel_is_left_out(greta, greta_basis, clipped):
+    response = ideal_response(37)._replace(noise=np.full(37, 3.0))
+    source = {"events": 600, "energies_kev": (1332,) * 11 + (6000,), "shift_ns": 200, "samples": 90}
+    waveforms, truth = simulated(greta, response=response, **source)
+    tops = waveforms[:, :, :8].mean(axis=(0, 2)).round()[:, None] + 5000
+    channels = {"core": slice(36, 37), "segment": slice(36), "both": slice(37)}[clipped]
+    waveforms[:, channels] = np.minimum(waveforms[:, channels], tops[channels])
+    found, high = locate(waveforms, greta_basis, 10), truth["energy"] > 5000
+    if clipped == "both":
+        assert (found.events["status"][high] == Status.SATURATED).mean() > 0.9
+        return
+    good = high & (found.events["status"] == Status.GOOD)
+    assert good.sum() > 0.85 * high.sum() and np.median(errors(found, xyz(truth))[good]) < 0.6
+    assert np.percentile(np.abs(found.events["total_energy"][good] - 6000), 90) < 40

@@ -1,0 +1,275 @@
+"""In the laboratory's chain: pipes, live and split runs, other records, and restarted clocks."""
+
+import gzip
+import json
+import os
+import signal
+import struct
+import subprocess
+
+import h5py
+import laboratory as lab
+import numpy as np
+import pytest
+import toy
+from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, table, wait_for
+
+from psatool import Options, Status, locate_run, open_run, read_results
+from psatool.io.files.pipes import next_part
+from psatool.io.source import InputLayout
+from psatool.kernels.streams import timeline
+from psatool.pipeline.batch import plan
+from psatool.pipeline.jobs import Job
+
+N, GAIN = 120, 0.2
+TICKS, CRYSTALS = 10**9 + 5000 * np.arange(N), np.resize([29, 31], N)
+LOCATE = ["locate", "--array", "array.toml", "--format", "mode2"]
+
+
+@pytest.fixture(scope="module")
+def counts(greta):
+    kev = simulated(greta, events=N, energies_kev=(1000,), shift_ns=200, samples=90)[0]
+    return (kev / (3.8 * GAIN)).round()
+
+
+def records_of(counts, ticks=TICKS, kev=1000):
+    stored = np.round(np.asarray(kev) * 128 / GAIN).astype(int)
+    return [each.tobytes() for each in lab.mode3_records(counts, CRYSTALS, ticks, stored)]
+
+
+@pytest.fixture
+def folder(tmp_path, greta_basis_file, counts):
+    (tmp_path / "map").write_text(lab.detmap())
+    (tmp_path / "array.toml").write_text(f'[default]\nbasis = "{greta_basis_file}"\ndetmap = "map"')
+    (tmp_path / "run.dat").write_bytes(b"".join(records_of(counts)))
+    return tmp_path
+
+
+def located(folder, *parts, **job):
+    """Run in this process. Returns the output's bytes, and the sidecar."""
+    job = Job("locate", Options(), array=folder / "array.toml", **{"format": "mode2"} | job)
+    first, *later = (folder / part for part in parts)
+    job.run(first, folder / "out", later=later)
+    return (folder / "out").read_bytes(), json.loads((folder / "out.json").read_text())
+
+
+def headers(data):
+    while data:
+        kind, length, time = struct.unpack_from("<iiq", data)
+        yield kind, time, data[: 16 + length]
+        data = data[16 + length :]
+
+
+def started(folder, *arguments, **options):
+    return subprocess.Popen([*COMMAND, *LOCATE, *arguments], cwd=folder, **options)
+
+
+def test_pipes_give_what_files_give(folder):
+    expected, packed = (
+        located(folder, "run.dat")[0],
+        gzip.compress((folder / "run.dat").read_bytes()),
+    )
+    ends = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with started(folder, "-", "-o", "-", "--sidecar", "s.json", **ends) as run:
+        assert run.communicate(packed)[0] == expected
+    beside = json.loads((folder / "s.json").read_text())
+    assert run.returncode == 0 and not (folder / "-").exists()
+    assert beside["accounts"]["events"]["located"] == N
+    assert beside["provenance"]["inputs"]["events"] == {"path": "-"}
+
+    os.mkfifo(folder / "in")
+    os.mkfifo(folder / "to")
+    with started(folder, "in", "-o", "to") as run:
+        (folder / "in").write_bytes(packed)
+        assert (folder / "to").read_bytes() == expected
+    assert run.returncode == 0
+
+
+def test_a_closed_pipe_ends_quietly_and_some_formats_need_real_files(folder, events_file):
+    out, into = os.pipe()
+    os.close(out)
+    with started(folder, "run.dat", "-o", "-", "-q", stdout=into, stderr=subprocess.PIPE) as run:
+        assert b"rror" not in run.stderr.read()
+    os.close(into)
+    assert run.returncode == 128 + signal.SIGPIPE
+    assert "needs a real file" in refusal(*LOCATE[:3], "run.dat", "-o", "-", cwd=folder)
+    with open(events_file, "rb") as file:
+        assert "HDF5, which needs a real" in refusal(
+            *LOCATE, "-", "-o", "x", cwd=folder, stdin=file
+        )
+
+
+def test_a_live_run_leaves_as_it_comes_and_is_whole_when_interrupted(folder, counts):
+    data, size = b"".join(records_of(counts)), len(records_of(counts)[0])
+    (folder / "live_000.dat").write_bytes(data[: 10 * size])
+    with started(folder, "live_000.dat", "--follow", "-o", "-", stdout=subprocess.PIPE) as run:
+        first = run.stdout.read(10 * 480)  # which would wait for ever if they were held back
+        with open(folder / "live_000.dat", "ab") as file:
+            file.write(data[10 * size : 50 * size + 999])
+        (folder / "live_001.dat").write_bytes(data[50 * size + 999 :])
+        rest = run.stdout.read((N - 10) * 480)
+        run.send_signal(signal.SIGINT)
+        assert not run.stdout.read()
+    assert run.returncode == 130 and [t for _, t, _ in headers(first + rest)] == TICKS.tolist()
+
+    with started(folder, "live_000.dat", "--follow", "-o", "whole.dat") as run:
+        wait_for(lambda: list(folder.glob(".whole.dat.*partial")))
+        run.terminate()
+    assert run.returncode == 143 and len(read_results(folder / "whole.dat")[0]["status"]) == N
+    psatool(*LOCATE, "live_000.dat", "--follow", "--idle-seconds", 0.2, "-o", "idle", cwd=folder)
+    assert (folder / "idle").stat().st_size == N * 480
+
+
+def test_faults_are_found_even_in_the_short_chunks_of_a_slow_run(greta, greta_basis):
+    from psatool.core.recording import Recording
+    from psatool.quality.correcting import decompose
+    from psatool.quality.monitor import Monitor
+
+    waveforms = simulated(greta, events=400, energies_kev=(1000,))[0]
+    waveforms[:, 8] *= -1
+    monitor = Monitor(
+        greta_basis, Recording(37, waveforms.shape[2], 10, True), Options(), None, None
+    )
+    for rows in np.arange(400).reshape(-1, 5):
+        monitor.survey_once(waveforms[rows])
+        monitor.check(waveforms[rows], rows, decompose(monitor.corrections.apply(waveforms[rows])))
+    assert [(f.channels, f.mended) for f in monitor.findings(np.arange(37))] == [((8,), True)]
+
+
+@pytest.mark.parametrize(
+    "name, following",
+    [("run.dat", "run.dat.1"), ("run.dat", "run_001.dat"), ("r7_09.dat.bz2", "r7_10.dat.bz2")],
+)
+def test_the_next_part(tmp_path, name, following):
+    assert next_part(tmp_path / name) is None
+    (tmp_path / following).touch()
+    assert next_part(tmp_path / name) == tmp_path / following
+
+
+def test_parts_are_one_run_and_keep_their_numbers(folder, basis_file):
+    data, expected = (folder / "run.dat").read_bytes(), located(folder, "run.dat")[0]
+    for name, part in (("a", data[:10]), ("b", data[10:70_001]), ("c", data[70_001:])):
+        (folder / name).write_bytes(part)
+    assert located(folder, "a", "b", "c")[0] == expected
+    names = ["run.dat.001", "run.dat_2.gz", "Tree_0003.root", "x.lh5", "raw_29_0"]
+    tasks = plan(Job("locate", Options()), [folder / name for name in names], folder, False, True)
+    assert [task.plain.stem for task in tasks] == ["run.001", "run_2", "Tree_0003", "x", "raw_29_0"]
+
+    events, label = toy.events(toy.anywhere(60)), np.arange(60) * 7
+    parts = [toy.write(folder / f"{k}.h5", events[k:][:30], label=label[k:][:30]) for k in (0, 30)]
+    psatool("locate", *parts, "--basis", basis_file, "--max-events", 45, "-o", folder / "o.h5")
+    np.testing.assert_array_equal(table(folder / "o.h5", "events")["label"], label[:45])
+
+
+def test_max_events_stops_a_stream(folder):
+    data, beside = located(folder, "run.dat", layout=InputLayout(max_events=7))
+    assert len(data) == 7 * 480 and beside["accounts"]["events"]["read"] == N
+    first, every = (
+        locate_run(open_run(folder / "run.dat", folder / "array.toml", max_events=n))
+        for n in (7, None)
+    )
+    assert_same_tables({"t": first.events["timestamp"]}, {"t": every.events["timestamp"][:7]})
+
+
+def test_other_records_are_counted_or_passed_through_in_time_order(folder, counts):
+    others = [struct.pack("<iiq", 5 + k % 2, k, TICKS[k] + 9) + bytes(range(k)) for k in range(N)]
+    mixed = [each for pair in zip(others[::-1], records_of(counts), strict=True) for each in pair]
+    (folder / "mixed").write_bytes(b"".join(mixed))
+    plain, beside = located(folder, "mixed")
+    assert beside["accounts"]["other_records"] == {"left_out": {"5": N // 2, "6": N // 2}}
+    assert beside["accounts"]["bytes"]["other_records"] == sum(map(len, others))
+    found = [record for *_, record in headers(located(folder, "mixed", pass_through=True)[0])]
+    assert found[1::2] == others and b"".join(found[::2]) == plain
+
+
+def test_a_restarted_clock_keeps_its_parts_apart(folder, counts):
+    ticks = np.r_[TICKS[: N // 2], TICKS[: N // 2] + 20]
+    (folder / "reset").write_bytes(b"".join(records_of(counts, ticks)))
+    data, beside = located(folder, "reset")
+    assert [time for _, time, _ in headers(data)] == ticks.tolist()
+    assert [f["restarts"] for f in beside["findings"] if f["kind"] == "timestamps"] == [[N // 2]]
+
+
+@pytest.mark.parametrize("case", ["shuffled", "wild", "swapped", "by crystal"])
+def test_other_disorder_is_no_restart(case):
+    times, crystals = 1000 * np.arange(1, 401), np.arange(400) % 4
+    rows = {
+        "shuffled": np.random.default_rng(0).permutation(400),
+        "swapped": np.r_[:300, 330:360, 300:330, 360:400],
+        "by crystal": np.argsort(crystals, kind="stable"),
+    }.get(case, np.arange(400))
+    times[200] += 10**12 * (case == "wild")
+    timeline.number_epochs(timeline.new_clocks(4), crystals[rows], times[rows], epochs := times * 1)
+    assert not epochs.any()
+
+
+def test_repeated_rows_of_a_file_get_a_status(tmp_path, basis):
+    rows = np.r_[:40, 30:60]
+    run = toy.write(tmp_path / "e.h5", toy.events(toy.anywhere(60))[rows], timestamp=100 + rows)
+    with pytest.warns(UserWarning, match="10 events came a second time"):
+        status = locate_run(run, basis).events["status"]
+    assert np.flatnonzero(status == Status.DUPLICATE).tolist() == list(range(40, 50))
+
+
+def test_the_digitisers_energy_is_used_only_where_it_is_sound(folder, counts):
+    kev = np.where(np.arange(N) % 10 == 3, 9000, np.where(np.arange(N) % 10 == 5, 1008, 1000))
+    records = np.array([np.frombuffer(each, "u1") for each in records_of(counts, kev=kev)])
+    records[5::10, 16 + 9 * (32 + 180) + 18] |= 0x80  # the core's pile-up flag
+    (folder / "flagged").write_bytes(records.tobytes())
+    events = locate_run(open_run(folder / "flagged", folder / "array.toml")).events
+    assert np.flatnonzero(events["pile_up_flags"]).tolist() == list(range(5, N, 10))
+    assert np.abs(events["total_energy"] - 1000).max() < 6
+    start_ns = events["time_ns"] - 10 * TICKS - events["shift_ns"]
+    np.testing.assert_allclose(start_ns, 100, atol=10)
+    cores = np.frombuffer(located(folder, "run.dat")[0], "<i4").reshape(N, -1)[:, 8:12]
+    assert (cores == 1000 / GAIN).all()
+
+
+def test_a_few_lost_events_need_no_attention_but_many_are_a_lost_run(folder, counts):
+    def with_incomplete(every):
+        records = records_of(counts)
+        records[::every] = [
+            lab.record(2, each[16 : 16 + 212 * (20 + k % 9)])
+            for k, each in enumerate(records[::every])
+        ]
+        (folder / "short").write_bytes(b"".join(records))
+
+    with_incomplete(N)
+    assert "incomplete" in psatool("check", "short", *LOCATE[1:3], cwd=folder).stderr
+    with_incomplete(3)
+    psatool(*LOCATE[:3], "short", "-o", "o.h5", cwd=folder)
+    with h5py.File(folder / "o.h5") as file:
+        findings, accounts = (json.loads(file.attrs[name]) for name in ("findings", "accounts"))
+    assert "lost-run" in [finding["kind"] for finding in findings]
+    assert accounts["events"] == {
+        "read": N,
+        "located": 80,
+        "flagged": 0,
+        "skipped": {"incomplete": 40},
+    }
+
+
+def test_slips_in_the_array_file_are_reported(folder):
+    blocks = (f"7 {k}\n1 0 0 0\n0 1 0 0\n0 0 1 18.5\n0 0 0 1\n" for k in range(4))
+    (folder / "crmat").write_text("".join(blocks))
+    text = (folder / "array.toml").read_text()
+    (folder / "array.toml").write_text(f'frames = "crmat"\n{text}\n[crystal.92]\ndetmap = "map"')
+    assert {f["kind"] for f in located(folder, "run.dat")[1]["findings"]} == {
+        "crystal-id",
+        "frame-unit",
+    }
+
+
+def test_simulate_refuses_what_no_disk_holds(tmp_path):
+    arguments = [
+        "simulate",
+        "--crystal",
+        "greta-a",
+        "-n",
+        10**9,
+        "--samples",
+        10**4,
+        "-o",
+        "big.h5",
+    ]
+    assert "GB are free" in refusal(*arguments, cwd=tmp_path)

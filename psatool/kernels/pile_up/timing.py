@@ -71,19 +71,15 @@ def _isolate(
 @inline
 def _correlate(table: Array, target: Array, at: int, out: Array, trial: int) -> None:
     """The products of `table` with `target` at four trial times, from the sample `at` on."""
-    a = b = c = d = e = f = g = h = simd.fill(0.0, LANES)
+    a = b = c = d = simd.fill(0.0, LANES)
     for slot in range(NEIGHBOURHOOD):
-        for u in range(0, table.shape[1] - 1, 2):
-            even, odd = simd.load(table, (slot, u), LANES), simd.load(table, (slot, u + 1), LANES)
-            a += even * item(target, (slot, at + u))
-            b += even * item(target, (slot, at + u + STRIDE))
-            c += even * item(target, (slot, at + u + 2 * STRIDE))
-            d += even * item(target, (slot, at + u + 3 * STRIDE))
-            e += odd * item(target, (slot, at + u + 1))
-            f += odd * item(target, (slot, at + u + 1 + STRIDE))
-            g += odd * item(target, (slot, at + u + 1 + 2 * STRIDE))
-            h += odd * item(target, (slot, at + u + 1 + 3 * STRIDE))
-    for k, sums in enumerate((a + e, b + f, c + g, d + h)):
+        for u in range(table.shape[1]):
+            row = simd.load(table, (slot, u), LANES)
+            a += row * item(target, (slot, at + u))
+            b += row * item(target, (slot, at + u + STRIDE))
+            c += row * item(target, (slot, at + u + 2 * STRIDE))
+            d += row * item(target, (slot, at + u + 3 * STRIDE))
+    for k, sums in enumerate((a, b, c, d)):
         simd.store(out, trial + k, sums)
 
 

@@ -8,7 +8,7 @@ from psatool.kernels.runtime.access import item
 from psatool.kernels.runtime.jit import helper, kernel
 from psatool.kernels.runtime.simd import LANES
 
-_AT_ONCE = 8  # axes of the first segment, whose sums are kept in registers
+_AT_ONCE = 4  # axes of the first segment: the sums of more would not fit in AVX2's registers
 
 
 @helper
@@ -16,18 +16,14 @@ def _add_products(first: Array, second: Array, start: int, stop: int, out: Array
     """Add `first[start:stop].T @ second[start:stop]` to `out`. Both are (samples, components)."""
     for j in range(0, out.shape[0], _AT_ONCE):
         for k in range(0, out.shape[1], LANES):
-            a = b = c = d = e = f = g = h = simd.fill(0.0, LANES)
+            a = b = c = d = simd.fill(0.0, LANES)
             for t in range(start, stop):
                 axes = simd.load(second, (t, k), LANES)
                 a += axes * item(first, (t, j))
                 b += axes * item(first, (t, j + 1))
                 c += axes * item(first, (t, j + 2))
                 d += axes * item(first, (t, j + 3))
-                e += axes * item(first, (t, j + 4))
-                f += axes * item(first, (t, j + 5))
-                g += axes * item(first, (t, j + 6))
-                h += axes * item(first, (t, j + 7))
-            for n, sums in enumerate((a, b, c, d, e, f, g, h)):
+            for n, sums in enumerate((a, b, c, d)):
                 simd.store(out, (j + n, k), simd.load(out, (j + n, k), LANES) + sums)
 
 

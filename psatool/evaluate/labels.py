@@ -60,7 +60,8 @@ def score_labels(events: Table, library: Table, truth: Table) -> dict[str, Any]:
 
 
 def labels_figure(scores: dict[str, Any]) -> Figure:
-    """For each label its confusion matrix; or without truth, how often each value was found."""
+    """Draw a panel for each label: its confusion matrix or, if the true values are not known, how
+    often each value was found."""
     drawn = {name: label for name, label in scores["labels"].items() if "values" in label}
     figure, axes = panels(
         1, len(drawn), f"{scores['all']['events']:,} events, matched to the library", 4.6

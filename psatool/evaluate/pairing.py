@@ -39,7 +39,8 @@ def single_hits(hits: Table, truth: Table, n_events: int) -> Singles:
 
 
 def largest_offsets(hits: Table, truth: Table, n_events: int) -> Array:
-    """From each event's largest true interaction to the nearest found hit: (events, 3) in mm."""
+    """Return the vector from each event's largest true interaction to the nearest hit that was
+    found, as (events, 3) in mm. It is NaN for an event with no hits."""
     true, offsets = np.full((2, n_events, 3), np.nan)
     by_energy = np.argsort(truth["energy"], kind="stable")
     true[truth["event"][by_energy]] = positions(truth)[by_energy]

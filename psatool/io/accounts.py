@@ -36,7 +36,7 @@ class Accounts:
         )
 
     def notes(self) -> list[str]:
-        """For the summary on the terminal."""
+        """Describe the skipped events and the records without traces, for the run's summary."""
         notes = []
         if skipped := +self.skipped:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())

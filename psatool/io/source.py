@@ -30,7 +30,7 @@ class InputLayout(NamedTuple):
     follow_seconds: float | None = None  # read a growing file, until it is silent for so long
 
     def recorded(self) -> dict[str, Any]:
-        """For a provenance: the options that can change the results."""
+        """Return the options that can change the results, to be stored in the provenance."""
         limit = {"max_events": self.max_events} if self.max_events else {}
         return {"dataset": self.dataset, "sample_period_ns": self.sample_period_ns} | limit
 

@@ -91,7 +91,12 @@ def _first_gains(located: Located, segments: Array, kev: Array) -> Array:
 
 
 class _Equations:
-    """For each event, a row for its line and a row for its segments; either may be unusable."""
+    """The linear equations from which the energy corrections are fitted.
+
+    Each event gives two: the core's energy equals that of the source's line, and the segments'
+    energies add up to the core's. The first is used only for an event in a line, and the second
+    only if the two energies already roughly agree.
+    """
 
     def __init__(
         self,

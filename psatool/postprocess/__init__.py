@@ -1,1 +1,1 @@
-"""From the hits that the fit finds to the results that are written."""
+"""Turn fitted hits into results: energies in keV, the first interaction, laboratory positions."""

@@ -34,7 +34,8 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, columns: Table, numbers: Array, core: int) -> "Readings":
-        """From the input's `columns`. `numbers` are the run's for the basis's channels."""
+        """Take the digitiser's energies from a chunk's `columns`, and put the segments' in the
+        basis's order. `numbers` holds the run's number for each channel of the basis."""
         segments = columns.get("segment_energy")
         if segments is not None and segments.shape[1] < len(numbers) and core >= 0:
             numbers = (numbers - (numbers > numbers[core])).clip(max=segments.shape[1] - 1)

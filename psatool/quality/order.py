@@ -51,7 +51,11 @@ def _image_power(statistics: ChannelStatistics, core: int) -> Array:
 
 
 def _neighbour_ranks(statistics: ChannelStatistics, layout: Layout, rows: slice) -> Array:
-    """For each event with a visible image charge, count the channels that usually see more."""
+    """Rank the channel with each event's largest image charge among those that the basis expects
+    for its hit segment: 0 is the segment's strongest neighbour. A high rank suggests miswiring.
+
+    Events without a visible image charge are left out.
+    """
     power = _image_power(statistics, layout.core)[rows]
     power *= power > _VISIBLE * statistics.floors
     visible = power.max(axis=1) > _VISIBLE_SHARE * statistics.charge[rows] ** 2

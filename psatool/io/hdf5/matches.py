@@ -59,7 +59,8 @@ def read_library_labels(path: Path) -> Table:
 
 
 def read_true_labels(path: Path, names: Sequence[str], events: int) -> Table:
-    """Those of these columns that `/truth_events` has, or else the root."""
+    """Read the events' true values of the labels `names`, from `/truth_events` or else from the
+    file's root. A label that is in neither place is left out."""
     with open_hdf5(path) as file, reading(path):
         nodes = {name: file.get(f"truth_events/{name}", file.get(name)) for name in names}
         truth = {k: node for k, node in nodes.items() if isinstance(node, h5py.Dataset)}

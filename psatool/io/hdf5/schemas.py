@@ -111,8 +111,11 @@ _NEW_IN_RESPONSE = ("step_shape", "shared_noise")
 
 
 def _generalising(readout: str, *others: str, adds: tuple[str, ...] = ()) -> Migration:
-    """From a `readout` of one pole, with no noise shared between channels. `others` are further
-    groups that have the form of a response."""
+    """Return the migration of a file whose group `readout` describes one-pole preamplifiers, with
+    no noise shared between channels. It adds the arrays of the general response, as zeros.
+
+    `others` are further groups that hold a response, and `adds` further arrays that the file lacks.
+    """
     responses = (f"{readout}/response", *others)
 
     def convert(arrays: Arrays) -> Arrays:

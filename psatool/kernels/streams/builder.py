@@ -212,7 +212,8 @@ def add_packet(
 
 @helper
 def finish_crystal(data: Array, builder: Builder, crystal: int, tally: Array, out: Index) -> None:
-    """At the stream's end, write what is complete enough, and count the rest."""
+    """End a crystal's open events when the stream ends. Those with enough of their channels are
+    listed in `out`, and the others are counted in `tally`."""
     _stop_waiting(data, builder, crystal, tally, out)
     count = builder.crystals[crystal, _OPEN]
     _close(builder, crystal, count, count)

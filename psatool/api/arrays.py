@@ -74,7 +74,7 @@ def run_main_loop(
     if library := library_of(array):
         with Workers(threads) as workers:
             located = _joined(match_to_library(source, library, options, workers, with_traces))
-        unused = [*options.unused().values(), *unused_with_library(options)]
+        unused = list((options.unused() | unused_with_library(options)).values())
         return located, unused + source.findings + _lost(located.events)
     crystals = Processors(source, array, options, with_emitter=not with_traces)
     with Workers(threads) as workers:

@@ -17,6 +17,7 @@ from psatool.core.status import Status
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import in_segment, residuals_of
+from psatool.electronics.tails import crystal_baseline
 
 _NEAREST_MM = 3.0  # closer events share the spline's own error, which the fit allows for
 _MM_PER_ROOT = 3.5  # the error of a position, over the square root of `Mismatch.size`
@@ -77,9 +78,8 @@ def _residuals(locator: Locator, waveforms: Array, most: int) -> Residuals:
     if not len(rows) or not len((events := fit_events(locator, waveforms[rows])).row):
         return []
     residuals, segments = residuals_of(locator.basis, events), np.unique(events.segments[:, 0])
-    baselines = np.broadcast_to(pulses.baseline, waveforms.shape[:2])[
-        rows, locator.basis.layout.core
-    ]
+    by_channel = np.broadcast_to(pulses.baseline, waveforms.shape[:2])[rows]
+    baselines = crystal_baseline(by_channel, locator.detector)
     noise = np.median(pulses.noise[rows] * pulses.energy[rows])
     on_tails = bool(np.ptp(np.percentile(baselines, [10, 90])) > _TAILS * noise)
     parts = {k: in_segment(locator.basis, events, residuals, k, on_tails) for k in segments}

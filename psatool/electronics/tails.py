@@ -37,6 +37,12 @@ class Tails(NamedTuple):
         )
 
 
+def crystal_baseline(baselines: Array, detector: Detector) -> Array:
+    """Return each event's baseline on the core, which carries every earlier pulse's tail. Without
+    a working core, return the sum of the segments'. `baselines` is (events, channels)."""
+    return baselines[:, detector.core] if detector.core >= 0 else baselines @ (detector.gain != 0)
+
+
 def _line(levels: Array, slopes: Array) -> tuple[Array, float, float]:
     """Fit one decay to some channels (events, channels). Returns each one's mean level and mean
     slope, the decay, and its σ."""
@@ -59,7 +65,7 @@ def measure_tails(waveforms: Array, detector: Detector, known: Tails | None) -> 
     if detector.zero_baseline or len(good) < _FEWEST_EVENTS:
         return known
     noise = np.median(pulses.noise[good] * pulses.energy[good])
-    low, high = np.percentile(pulses.baseline[good, detector.core], [2, 98])
+    low, high = np.percentile(crystal_baseline(pulses.baseline[good], detector), [2, 98])
     count = min(int(np.percentile(pulses.t0[good], 20)) + detector.lead - 3, BASELINE_SAMPLES)
     if high - low < _HIGH_TAIL * noise or count < _FEWEST_SAMPLES:
         return None

@@ -135,7 +135,7 @@ class PacketStream(TraceSource):
             Repeats(),
         )
         carried = rest = np.zeros(0, np.uint8)
-        events, accounts = 0, self.accounts
+        events, accounts, has_ended = 0, self.accounts, False
         with reading(self.path), closing(self._raw.pieces(self.notes_on)) as pieces:
             try:
                 for piece in pieces:
@@ -144,7 +144,8 @@ class PacketStream(TraceSource):
                     index, at = self._scanned(piece, data, len(carried), state, tally)
                     tally[scan.PASSED] += at
                     carried, rest = self.carry_over(data, state), data[at:]
-                    self.share_read = 1.0 if piece.next == Next.END else piece.share_read
+                    has_ended = piece.next == Next.END
+                    self.share_read = 1.0 if has_ended else piece.share_read
                     self.has_paused = piece.next == Next.PAUSE
                     accounts.other_records.update(index.others[:, 0].tolist())
                     wanted = ~repeats.among(index.crystal, index.timestamp, index.digest)
@@ -159,7 +160,7 @@ class PacketStream(TraceSource):
             finally:  # also when only the first events were wanted
                 accounts.skipped["duplicates"] = repeats.count
                 self.findings += [
-                    *damage_findings(tally, pieces.stream, self.share_read == 1, accounts, events),
+                    *damage_findings(tally, pieces.stream, has_ended, accounts, events),
                     *self.losses(state, tally, events),
                     *length_findings(lengths, accounts, events),
                     *repeats.findings("only the first was kept"),

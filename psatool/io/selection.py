@@ -94,6 +94,11 @@ class FirstEvents(_Selection):
                 return blocks.close()  # type: ignore[attr-defined, no-any-return]
 
 
+def _within(rows: slice, first: int) -> slice:
+    """Convert rows of a run to rows of the file that begins with the run's row `first`."""
+    return slice(max(rows.start - first, 0), max(rows.stop - first, 0))
+
+
 class _JoinedColumn:
     """A column of several HDF5 files, which can be copied as if it were one dataset."""
 
@@ -107,7 +112,7 @@ class _JoinedColumn:
 
     def __getitem__(self, rows: slice) -> Array:
         pieces = zip(self._parts, self._starts, strict=False)
-        values = [p[max(rows.start - first, 0) : max(rows.stop - first, 0)] for p, first in pieces]
+        values = [part[_within(rows, first)] for part, first in pieces]
         return np.concatenate(values, dtype=self.dtype)
 
 
@@ -147,10 +152,12 @@ class JoinedFiles(TraceSource):
         return self._parts[0].event_shape
 
     def crystal_ids(self, rows: slice) -> Array:
-        return (
-            self.carried["crystal_id"][rows]
-            if "crystal_id" in self.carried
-            else np.concatenate([c["crystal_id"] for c in self.columns()])[rows]
+        starts = np.cumsum([0, *(part.rows or 0 for part in self._parts)]).tolist()
+        return np.concatenate(
+            [
+                part.crystal_ids(_within(rows, first))
+                for part, first in zip(self._parts, starts, strict=False)
+            ]
         )
 
     def close(self) -> None:

@@ -16,6 +16,15 @@ def _clocks_of(ids: Array) -> Array:
     return ids.astype(np.int64) % _CLOCKS
 
 
+def _digests(waveforms: Array) -> Array:
+    """A 64-bit hash of each event's last channel, which is usually the core, and of the last sample
+    of every channel, in case the core is dead. Hashing all the samples would be slow."""
+    samples = np.hstack([waveforms[:, -1], waveforms[:, :, -1]])
+    bits = np.ascontiguousarray(samples).view(f"u{min(samples.itemsize, 8)}")
+    weights = np.random.default_rng(0).integers(2**64, size=bits.shape[1], dtype=np.uint64)
+    return np.einsum("et,t->e", bits, weights).view(np.int64)
+
+
 class Repeats:
     """Finds the events that have come before, with the same crystal, timestamp and samples."""
 
@@ -55,8 +64,7 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
         ids, epochs = block.columns.get("crystal_id", 0 * times), np.zeros_like(times)
         repeated = np.zeros(len(times), bool)
         if not source.drops_repeats:
-            digests = block.waveforms[:, -1].sum(axis=1, dtype=np.float64).view(np.int64)
-            repeated = repeats.among(ids, times, digests)
+            repeated = repeats.among(ids, times, _digests(block.waveforms))
         new, known = np.flatnonzero(~repeated), len(restarts)
         timeline.number_epochs(clocks, _clocks_of(ids[new]), times[new], found := epochs[new])
         epochs[new] = found

@@ -82,15 +82,16 @@ def refine_readout(
     effort: tuple[int, int],
     threads: int | None,
     progress: Progress,
+    is_few: bool = False,
 ) -> FittedReadout:
     """Fit the response by least squares, starting from that of the locator `surveyed`.
 
-    `effort` is the most rounds, and the most events.
+    `effort` is the most rounds, and the most events. `is_few` says that the traces are a few
+    averages of many events, and not ordinary events.
     """
     (most_rounds, count), recording = effort, surveyed.recording
     events = _locate(surveyed, waveforms, count)
     readout = surveyed.readout._replace(baseline_samples=baseline_samples(surveyed, waveforms))
-    is_few = len(waveforms) <= FEW_TRACES
     priors = Priors(readout.response, decay_of(surveyed, waveforms))
     priors = priors._replace(overdispersion=_FEW_OVERDISPERSION) if is_few else priors
     usable, rounds, converged = len(events.row), 0, False
@@ -156,11 +157,12 @@ def fit_readout(
     waveforms = np.concatenate(list(run([waveforms])))
     surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS], gains)
     findings = run.findings()
-    options = Options(max_hits_per_segment=1) if len(waveforms) <= FEW_TRACES else Options()
+    is_few = len(waveforms) <= FEW_TRACES
+    options = Options(max_hits_per_segment=1) if is_few else Options()
     start = Locator(basis, recording, options, _starting_readout(surveyed, waveforms))
     waveforms = waveforms[_best_events(start, waveforms)]
     before, effort = _locate(surveyed, waveforms, len(waveforms)), (MAX_ROUNDS, len(waveforms))
-    fitted = refine_readout(waveforms, basis, start, effort, threads, progress)
+    fitted = refine_readout(waveforms, basis, start, effort, threads, progress, is_few)
     calibration = Calibration(
         fitted.readout,
         fitted.sigma,

@@ -185,12 +185,15 @@ def _event_figures(
 ) -> Iterator[tuple[int, Any]]:
     """Read the run as far as the last event of `fits`, and draw each of them over its fit."""
     job, left = _job_that_made(results, pictures.basis), set(fits)
-    path = pictures.traces or Path(results.provenance["inputs"].get("events", {}).get("path", ""))
-    if not path.is_file():
-        problem = f"the traces that it was made from are not at {path}"
-        raise FileError(results.path, f"{problem}; give them with --traces")
-    array = job.read_array()
-    with open_events([path], job.layout, array, job.crystal_id) as source, about(path):
+    inputs = results.provenance["inputs"]
+    located = [inputs.get("events", {}), *inputs.get("later_parts", [])]
+    parts = [pictures.traces] if pictures.traces else [Path(p.get("path", "")) for p in located]
+    for path in parts:
+        if not path.is_file():
+            problem = f"the traces that it was made from are not at {path}"
+            raise FileError(results.path, f"{problem}; give them with --traces")
+    array, path = job.read_array(), parts[0]
+    with open_events(parts, job.layout, array, job.crystal_id) as source, about(path):
         crystals = Processors(source, array, job.options, with_emitter=False)
         for chunk in chunks_by_crystal(source, crystals.chunk_rows):
             if not left:

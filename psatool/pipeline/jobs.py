@@ -194,7 +194,7 @@ class Job:
                     blocks, mean = align_to_references(source, references, self.options, workers)
                 write_traces(output, record, source, tallied(blocks), findings, mean)
             elif library:
-                findings += unused_with_library(self.options)
+                findings += unused_with_library(self.options).values()
                 with about(events):
                     blocks = match_to_library(source, library, self.options, workers, with_traces)
                 if with_traces:

@@ -23,11 +23,11 @@ def _matcher(library: Library, recording: Recording, options: Options) -> Callab
     return Matcher(library, recording, options)
 
 
-def unused_with_library(options: Options) -> list[Finding]:
+def unused_with_library(options: Options) -> dict[str, Finding]:
     changed = (
         name for name in _ONLY_FOR_CRYSTALS if getattr(options, name) != getattr(Options, name)
     )
-    return [unused_option(name, "with a labelled library") for name in changed]
+    return {name: unused_option(name, "with a labelled library") for name in changed}
 
 
 def match_to_library(

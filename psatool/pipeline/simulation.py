@@ -82,6 +82,12 @@ class SimulationJob:
     def __post_init__(self) -> None:
         for name in ("events", "grid_mm", "sample_period_ns", "field_step_mm"):
             require_positive(name, getattr(self, name))
+        for name in ("samples", "kev_per_count"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name))
+        for name in ("noise_kev", "jitter_ns", "seed"):
+            if not 0 <= (value := getattr(self, name) or 0) < math.inf:
+                raise PsaError(f"{name} must be zero or a positive number, not {value!r}")
         for energy in self.energy_kev or ():
             require_positive("--energy-kev", energy)
         if self.rate_khz is not None and not 0 < self.rate_khz <= _HIGHEST_RATE_KHZ:
@@ -90,7 +96,7 @@ class SimulationJob:
             raise PsaError(f"--hits must be N or N-M, from 1 to {MOST_HITS}")
         if self.at and (len(self.at) != 3 or self.on_grid):
             raise PsaError("--at needs X,Y,Z, and no --on-grid")
-        if math.isnan(self.shift_ns or 0):
+        if not math.isfinite(self.shift_ns or 0):
             raise PsaError("--shift-ns must be a number")
         if self.electronics:
             require_choice("electronics", self.electronics, list(Electronics))

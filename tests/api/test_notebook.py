@@ -137,6 +137,23 @@ def test_simulated_events_can_be_located_in_either_channel_order(tmp_path, greta
         psatool.simulate("greta-a", 60, output=tmp_path / "e.h5")
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("noise_kev", np.nan),
+        ("noise_kev", -3),
+        ("jitter_ns", -1),
+        ("seed", -1),
+        ("kev_per_count", 0),
+        ("samples", -5),
+        ("shift_ns", np.inf),
+    ],
+)
+def test_simulate_refuses_what_the_command_refuses(name, value):
+    with pytest.raises(PsaError, match=name.replace("_", ".")):
+        psatool.simulate("greta-a", 3, **{name: value})
+
+
 @pytest.mark.parametrize("function", [psatool.locate, psatool.correct, psatool.calibrate])
 def test_a_path_or_one_event_for_the_waveforms_is_told_what_to_do(function, run_file, basis):
     event = toy.events(toy.anywhere(1))[0]

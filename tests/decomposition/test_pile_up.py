@@ -86,6 +86,18 @@ def test_tails_that_begin_in_mid_run_leave_the_energies_alone(greta, greta_basis
     assert np.isnan(events["pile_up_ns"]).all()
 
 
+def test_tails_are_corrected_without_a_core(greta, greta_basis):
+    waveforms = simulated(greta, events=600, energies_kev=(662,), shift_ns=200, samples=100)[0]
+    rng = np.random.default_rng(0)
+    tails = rng.uniform(100, 3000, (600, 1)) * np.exp(-np.arange(100) / 5000)
+    waveforms[:, 36] = rng.normal(0, 3, (600, 100))
+    with pytest.warns(UserWarning, match="dead"):
+        level = locate(waveforms + 500, greta_basis, 10).events
+        waveforms[np.arange(600), rng.integers(36, size=600)] += tails
+        riding = locate(waveforms + 500, greta_basis, 10).events
+    assert np.nanpercentile(riding["chi2"], 90) < 1.05 * np.nanpercentile(level["chi2"], 90)
+
+
 def test_baselines_that_only_wander_are_not_given_slopes(greta, greta_basis):
     waveforms = simulated(greta, events=400, energies_kev=(662,), shift_ns=200, samples=100)[0]
     offsets = np.random.default_rng(0).uniform(0, 3000, (400, 37, 1)).astype("f4")

@@ -177,6 +177,14 @@ def test_a_response_that_rings_is_recovered(greta, greta_basis):
     assert np.median(errors(located, xyz(truth))) < 0.55
 
 
+def test_a_short_ordinary_run_is_not_taken_for_averaged_traces(greta_basis, faulty):
+    waveforms = faulty[1][:150].copy()
+    waveforms[90:] += faulty[1][150:210]  # which leaves under 100 events of one segment
+    with collected():
+        readout = psatool.calibrate(waveforms, greta_basis, 10).readout
+    assert readout.position_sigma_mm == 0 and readout.response.noise.any()
+
+
 def test_six_averaged_traces_fix_their_segment_and_the_rest_is_held(greta, greta_basis):
     true, circuits = with_circuits(
         typical_faults(greta.crystal, 0.8, 1), "second-order", 10, seed=1

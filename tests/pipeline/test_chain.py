@@ -16,7 +16,10 @@ from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, ta
 
 from psatool import Options, Status, locate_run, open_run, read_results
 from psatool.io.files.pipes import next_part
-from psatool.io.source import InputLayout
+from psatool.io.formats import open_source
+from psatool.io.raw_input import BUFFER_BYTES
+from psatool.io.source import IS_REPEAT, InputLayout
+from psatool.io.timeline import followed
 from psatool.kernels.streams import timeline
 from psatool.pipeline.batch import plan
 from psatool.pipeline.jobs import Job
@@ -171,6 +174,35 @@ def test_max_events_stops_a_stream(folder):
     assert_same_tables({"t": first.events["timestamp"]}, {"t": every.events["timestamp"][:7]})
 
 
+def test_max_events_does_not_take_a_compressed_stream_for_a_cut_one(folder, counts):
+    event = records_of(counts)[0]
+    copies = BUFFER_BYTES // len(event) + 3  # so that the file is all read with the first buffer
+    data = b"".join(records_of(counts)[:10]) + event * copies
+    (folder / "run.gz").write_bytes(gzip.compress(data))
+    beside = located(folder, "run.gz", layout=InputLayout(max_events=7))[1]
+    assert "truncated" not in {finding["kind"] for finding in beside["findings"]}
+    read = beside["accounts"]["bytes"]
+    assert read.pop("read") == sum(read.values())
+
+
+def test_one_crystal_of_joined_files_keeps_its_columns(tmp_path, basis_file):
+    events, label = toy.events(toy.anywhere(20)), 1 + np.arange(20)
+    for name, rows in (("a.h5", slice(10)), ("b.h5", slice(10, 20))):
+        toy.write(tmp_path / name, events[rows], label=label[rows], crystal_id=label[rows] % 2)
+        with h5py.File(tmp_path / name, "r+") as file:
+            file["crystal_id"].attrs["add_offset"] = 4
+    options = ["--basis", basis_file, "--crystal-id", 4, "-o", "o.h5"]
+    psatool("locate", "a.h5", "b.h5", *options, cwd=tmp_path)
+    np.testing.assert_array_equal(table(tmp_path / "o.h5", "events")["label"], label[1::2])
+
+
+def test_an_event_of_a_later_part_can_be_drawn(tmp_path, basis_file):
+    parts = [toy.write(tmp_path / name, toy.events(toy.anywhere(30))) for name in ("a.h5", "b.h5")]
+    psatool("locate", *parts, "--basis", basis_file, "-o", "o.h5", cwd=tmp_path)
+    psatool("evaluate", "o.h5", "--plots", "p", "--event", 40, cwd=tmp_path)
+    assert (tmp_path / "p/event-40.png").exists()
+
+
 def test_other_records_are_counted_or_passed_through_in_time_order(folder, counts):
     others = [struct.pack("<iiq", 5 + k % 2, k, TICKS[k] + 9) + bytes(range(k)) for k in range(N)]
     mixed = [each for pair in zip(others[::-1], records_of(counts), strict=True) for each in pair]
@@ -209,6 +241,19 @@ def test_repeated_rows_of_a_file_get_a_status(tmp_path, basis):
     with pytest.warns(UserWarning, match="10 events came a second time"):
         status = locate_run(run, basis).events["status"]
     assert np.flatnonzero(status == Status.DUPLICATE).tolist() == list(range(40, 50))
+
+
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+@pytest.mark.parametrize("dead_core", [False, True])
+def test_events_that_only_share_a_timestamp_are_no_repeats(tmp_path, dtype, dead_core):
+    waveforms = np.random.default_rng(0).normal(0, 6, (2000, 37, 40)).round().astype(dtype)
+    waveforms[:, -1] *= not dead_core
+    rows = np.r_[:2000, 5, 1990]
+    run = toy.write(tmp_path / "e.h5", waveforms[rows], timestamp=np.full(len(rows), 100))
+    with open_source(run) as source:
+        blocks = followed((pending() for pending in source.blocks(301)), source)
+        repeated = np.concatenate([block.columns[IS_REPEAT] for block in blocks])
+    assert np.flatnonzero(repeated).tolist() == [2000, 2001]
 
 
 def test_the_digitisers_energy_is_used_only_where_it_is_sound(folder, counts):

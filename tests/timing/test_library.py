@@ -126,6 +126,12 @@ def test_correct_and_a_stored_library(library, tmp_path):
     assert np.percentile(np.abs(moved - current(rows) * heights[:, None]), 99) < 10
 
 
+def test_an_unused_option_is_named_once(library):
+    with pytest.warns(UserWarning, match="max-hits-per-segment has no effect") as caught:
+        locate(run_of(20)[0], library, PERIOD, Options("taylor2", max_hits_per_segment=1))
+    assert len(caught) == 1
+
+
 def test_bad_libraries_are_refused():
     pulses = current(np.arange(4))
     for labels, message in (({"chi2": [1] * 4}, "cannot be called"), ({"z": [1]}, "one value")):

@@ -33,6 +33,14 @@ class Layout(NamedTuple):
         return (self.first_sample + self.lead) * self.sample_period_ns
 
     @property
+    def image_power(self) -> Array:
+        """The mean power of the image charge that a hit in each segment gives on each channel,
+        (segments, channels). It is 0 on the hit segment itself, and on the core."""
+        power = self.transients[1] * (np.arange(len(self.points)) != self.core)
+        np.fill_diagonal(power, 0)
+        return power
+
+    @property
     def channel_order(self) -> ChannelOrder | None:
         """The order of the channels, or None if the image charges do not tell. Sectors form a ring
         and layers do not, so channel 0 neighbours channel 5 in one order, and 30 in the other."""

@@ -75,8 +75,7 @@ def usual_event(events: Table, energy_unit: float) -> UsualEvent | None:
 
 def adjacent_segments(layout: Layout) -> Array:
     """Whether a hit in one segment gives a clear image charge in another: (segments, segments)."""
-    power = layout.transients[1] * (np.arange(len(layout.points)) != layout.core)
-    np.fill_diagonal(power, 0)
+    power = layout.image_power
     return (power > _NEIGHBOUR * power.max(axis=1, keepdims=True)) | np.eye(len(power), dtype=bool)
 
 

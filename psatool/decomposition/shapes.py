@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from psatool.basis.model import Basis
+from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.fit.spline import signals_at
 from psatool.kernels.pile_up.parts import ENDS
@@ -51,7 +52,7 @@ def _measure(basis: Basis, segment: int, shapes: Shapes) -> None:
     nodes = slice(*model.seeds.nodes[segment])
     exists = model.seeds.constants[nodes, SS] < UNUSED
     seeds = model.seeds.positions[nodes].swapaxes(1, 2)[exists]
-    points = signals_at(model.lattice, np.full(len(seeds), segment), seeds)[:, -1]
+    points = signals_at(model.lattice, np.full(len(seeds), segment), seeds)[:, SIGNAL]
     channels, axes = basis.axes_of(segment)
     axes = axes - axes[:, :ENDS].mean(axis=1, keepdims=True)
     power = np.einsum("ctk,ctk->c", np.tensordot(axes, points.T @ points, 1), axes)

@@ -6,6 +6,7 @@ the fits, their charges are solved together and the segments are assigned anew.
 
 import numpy as np
 
+from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import Array, Table
 from psatool.core.status import Status
 from psatool.decomposition.locator import Located, Locator, merged, selected
@@ -50,7 +51,7 @@ class PulseFit:
     def start_from(self, events: Array, times: Array, hits: Table) -> None:
         """Take the pulses of `events` from an earlier fit, whose `hits` number them from 0."""
         rows, places = events[hits["event"]], np.column_stack([hits[f"{a}_mm"] for a in "xyz"])
-        signals = signals_at(self._model.lattice, hits["segment"], places)[:, -1]
+        signals = signals_at(self._model.lattice, hits["segment"], places)[:, SIGNAL]
         hit, place = np.nonzero(self._traces.segments[rows] == hits["segment"][:, None])
         part, weights = (rows[hit], place), hits["energy"][hit, None].clip(min=1e-6)
         summed = np.zeros_like(self.pulses.coordinates[:, 0])

@@ -62,7 +62,7 @@ def measure_tails(waveforms: Array, detector: Detector, known: Tails | None) -> 
     faster, and the `known` tails if these events agree with them or are too few."""
     pulses = preprocess(as_traces(waveforms), detector)
     good = np.flatnonzero(pulses.status == Status.GOOD)
-    if detector.zero_baseline or len(good) < _FEWEST_EVENTS:
+    if len(good) < _FEWEST_EVENTS:
         return known
     noise = np.median(pulses.noise[good] * pulses.energy[good])
     low, high = np.percentile(crystal_baseline(pulses.baseline[good], detector), [2, 98])

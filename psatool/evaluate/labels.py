@@ -8,14 +8,10 @@ from matplotlib.figure import Figure
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
 from psatool.evaluate.canvas import panels
+from psatool.evaluate.scores import rms
 
 _MOST_VALUES = 200  # of a label, for a confusion matrix
 _MOST_TICKS = 30
-
-
-def _rms(values: Array) -> float | None:
-    values = values[np.isfinite(values)]
-    return float(np.sqrt(np.mean(values**2))) if len(values) else None
 
 
 def _plain(values: Array) -> list[Any]:
@@ -36,9 +32,9 @@ def score_labels(events: Table, library: Table, truth: Table) -> dict[str, Any]:
         truth = {name: values[rows] for name, values in library.items()} | truth
         figures["right_row"] = float(np.mean(events["reference"] == rows)) if len(rows) else None
     if "shift_ns" in truth:
-        figures["shift_rms_ns"] = _rms(events["shift_ns"] - truth["shift_ns"])
+        figures["shift_rms_ns"] = rms(events["shift_ns"] - truth["shift_ns"])
     if "amplitude" in truth:
-        figures["amplitude_rms"] = _rms(events["amplitude"] / truth["amplitude"] - 1)
+        figures["amplitude_rms"] = rms(events["amplitude"] / truth["amplitude"] - 1)
     labels: dict[str, Any] = {}
     for name, known in library.items():
         true, found = truth.get(name, known[:0]), events[name][is_good]

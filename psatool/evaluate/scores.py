@@ -161,7 +161,8 @@ def _ratio(part: Any, whole: Any) -> float | None:
     return float(part / whole) if whole else None
 
 
-def _rms(values: Array) -> float | None:
+def rms(values: Array) -> float | None:
+    """The root mean square of the finite values, or None if there are none."""
     values = values[np.isfinite(values)]
     return float(np.sqrt(np.mean(values**2))) if values.size else None
 
@@ -183,7 +184,7 @@ def _shift_figures(errors: Array, sigmas: Array | None, chosen: Array) -> dict[s
         return None
     return {
         "bias_ns": _mean(known),
-        "rms_ns": _rms(known),
+        "rms_ns": rms(known),
         "median_ns": float(np.median(np.abs(known))),
         "p68_ns": float(np.percentile(np.abs(known), 68)),
         "coverage": None if sigmas is None else _coverage(errors, sigmas[chosen]),
@@ -204,7 +205,7 @@ def _position_figures(singles: Singles, hits: Table) -> dict[str, Any] | None:
         sigmas = hits.get(f"sigma_{axis}_mm", np.full(len(hits["event"]), np.nan))
         result[axis] = {
             "bias_mm": _mean(offsets[np.isfinite(offsets)]),
-            "rms_mm": _rms(offsets),
+            "rms_mm": rms(offsets),
             "fwhm_mm": _fwhm(offsets),
             "coverage": _coverage(offsets, np.r_[sigmas, np.nan][singles.found_row]),
         }

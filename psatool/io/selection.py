@@ -59,7 +59,9 @@ class OneCrystal(_Selection):
             present.update(np.unique(ids := block.columns["crystal_id"]).tolist())
             wanted = np.flatnonzero(ids == self.crystal_id)
             self.accounts.skipped["of other crystals"] += len(ids) - len(wanted)
-            chosen = block.waveforms[wanted], take(block.columns, wanted)
+            # A stream has already left the other crystals out, so its traces need no copy.
+            kept = slice(None) if len(wanted) == len(ids) else wanted
+            chosen = block.waveforms[kept], take(block.columns, kept)
             yield TraceBlock(first, *chosen, *block[3:]).pending
             first += len(wanted)
         if not first:

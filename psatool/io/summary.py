@@ -17,7 +17,7 @@ from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.pipes import is_pipe
 from psatool.io.files.sidecar import matches_sidecar, read_sidecar
 from psatool.io.formats import open_source
-from psatool.io.gretina.mode2 import is_mode2, read_mode2
+from psatool.io.gretina.mode2 import is_mode2, mode2_blocks
 from psatool.io.hdf5.reading import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
 from psatool.io.signals import dat_points
 from psatool.io.source import TraceSource
@@ -73,7 +73,8 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
                 return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):
         if is_mode2(path) and not _holds_traces(path):  # a raw stream may have such records too
-            return {"kind": "mode 2", "events": len(read_mode2(path)[0]["status"])}
+            count = sum(len(events["status"]) for events, _ in mode2_blocks(path))
+            return {"kind": "mode 2", "events": count}
         return _summarise_stream(path, array)
     with open_hdf5(path) as file, reading(path):
         kind, record = kind_of(file), provenance_of(file)

@@ -7,7 +7,6 @@ give the line's energy. In every event the hit segments must add up to the core.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array
@@ -16,13 +15,15 @@ from psatool.core.options import Options
 from psatool.core.recording import Recording, blocks
 from psatool.decomposition.locator import Located, merged, selected
 from psatool.kernels.events.energies import SMALLEST_SEGMENT_KEV, measured_shares
-from psatool.learning.energy_terms import Effect, effects_for, segment_centres
+from psatool.learning.energy_terms import Effect, effects_for
 from psatool.learning.lines import SourceLines, find_lines
+from psatool.learning.predictors import segment_middles
 from psatool.postprocess.energy import (
     Readings,
     agree,
     corrected_readings,
     hit_shares,
+    ideal_scale,
     trace_energies,
 )
 from psatool.postprocess.spectrum import Peak, Spectrum
@@ -143,6 +144,8 @@ class _Equations:
 
     def _solve(self, names: list[str], rows: Array) -> tuple[dict[str, Array], dict[str, float]]:
         """Fit the unknowns `names`. Returns their values, and the log of the odds for each."""
+        from scipy.stats import median_abs_deviation  # slow to import, and only --source needs it
+
         used, sizes = self._usable & rows, [self._columns[name][0].shape[2] for name in names]
         widths = np.repeat([self._columns[name][1] for name in names], sizes)
         design = np.hstack([np.nan_to_num(self._columns[name][0][used]) for name in names]) * widths
@@ -214,7 +217,7 @@ def fit_energies(
     located, traces = selected(located, good), traces[good]
     readings = Readings(measured[good], None if given.segments is None else given.segments[good])
 
-    centres = segment_centres(basis)
+    centres = segment_middles(basis)
     effects = effects_for(basis, crystal, centres, threads)
     equations = _Equations(located, readings, lines, effects, centres, core)
     names, fold = equations.significant(), np.arange(len(good)) % _FOLDS
@@ -230,7 +233,7 @@ def fit_energies(
     share, kev, _ = corrected_readings(located, readings, scale, core)
     assert kev is not None
     scale = scale._replace(trace_gain=float(np.median(traces / share / kev)), traces_in_kev=in_kev)
-    plain = scale._replace(gain=np.ones(basis.channels), offset_kev=0.0, excess=0 * scale.excess)
+    plain = ideal_scale(basis.channels)
     before = measured[good] / lines.gain, corrected_readings(located, readings, plain, core)[2]
     if given.core is None:  # the fit's "core" was the traces' energy
         scale.gain[core] = np.nan

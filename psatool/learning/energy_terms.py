@@ -23,12 +23,6 @@ class Effect(NamedTuple):
     width: float  # the prior's σ of each amount
 
 
-def segment_centres(basis: Basis) -> Array:
-    """The mean of each segment's points, (channels, 3) in mm."""
-    points, rows = basis.grid.positions, map(basis.points_of, range(basis.channels))
-    return np.array([points[r].sum(axis=0) / max(r.stop - r.start, 1) for r in rows], float)
-
-
 def _trapping(basis: Basis, crystal: Crystal, centres: Array, threads: int | None) -> Array:
     """What one trap per metre of electrons, and of holes, does to each channel's energy."""
     rows = slice(None, None, -(-int(basis.layout.points.sum()) // _MOST_POINTS))

@@ -192,8 +192,7 @@ def flag_hits_among_dead_channels(result: Decomposed) -> Located:
     unreliable = np.zeros(len(events["status"]), bool)
     for group in result.traces.groups:
         if (dead := group.locator.readout.response.dead).sum() > 1:
-            power = layout.transients[1] * (1 - np.eye(len(dead)))
-            power[:, [layout.core] * (layout.core >= 0)] = 0
+            power = layout.image_power.astype(float)
             blind = power @ dead > np.where(dead, *_MOST_LEFT_OUT) * power.sum(axis=1)
             large = hits["energy"] > _LARGE_HIT * events["total_energy"][hits["event"]]
             affected = hits["event"][large & blind[hits["segment"]]]

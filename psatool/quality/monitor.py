@@ -147,12 +147,18 @@ class Monitor:
             result = self._with_new_corrections(waveforms, result)
             self._look_at_dead_channels(result)
             self._log.add(result.traces.changed, rows)
-        if self._options.corrections == CorrectionMode.REPORT:
+        if self._options.corrections == CorrectionMode.REPORT and self._is_corrected(result):
             plain = replace(self._uncorrected, conservative=result.traces.corrections.conservative)
             result = decompose(plain.apply(waveforms))
         result = result._replace(located=final_results(self._with_second_fit(result)))
         located = self._flag_miswired(flag_hits_among_dead_channels(result))
         return result._replace(located=widened(located, self._mismatch.extra_mm))
+
+    def _is_corrected(self, result: Decomposed) -> bool:
+        """Whether a chunk was fitted with a correction, or without a channel found to be dead."""
+        used, plain = result.traces.corrections.locators, self._uncorrected.locators
+        has_more_dead = (used.readout.response.dead != plain.readout.response.dead).any()
+        return bool(result.traces.masks or has_more_dead)
 
     def _examine_together(self, waveforms: Array) -> None:
         """Keep chunks that are too short to show a fault, as a slow input gives, and examine them

@@ -60,7 +60,7 @@ def _neighbour_ranks(statistics: ChannelStatistics, layout: Layout, rows: slice)
     power *= power > _VISIBLE * statistics.floors
     visible = power.max(axis=1) > _VISIBLE_SHARE * statistics.charge[rows] ** 2
     hit, largest = statistics.main[rows][visible], power.argmax(axis=1)[visible]
-    usual = _without_own_and_core(layout.transients[1, hit], hit, layout.core)
+    usual = layout.image_power[hit]
     return (usual > usual[np.arange(len(hit)), largest, None]).sum(axis=1)
 
 
@@ -134,8 +134,7 @@ def _as_corrections(order: Array) -> list[Correction]:
 def reorderings(statistics: ChannelStatistics, layout: Layout, live: Array) -> Candidates:
     """Propose orders that put image charges next to their hits. `live` is a mask of channels."""
     core, stated = layout.core, np.arange(len(live))
-    usual = np.sqrt(layout.transients[1].astype(float))
-    usual = _unit_rows(_without_own_and_core(usual, stated, core)) * live
+    usual = _unit_rows(np.sqrt(layout.image_power.astype(float))) * live
 
     def score(order: Array, rows: slice) -> float:
         net, power, scatter = (values[:, order] for values in statistics[:3])

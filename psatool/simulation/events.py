@@ -136,11 +136,11 @@ def simulate_events(
             kev += np.einsum(
                 "cut,nct->ncu", shape_filters(response.step_shape, source.samples), kev
             )
+        if source.rate_khz or source.lines:
+            charges = simulator.collected(positions)[0] * energy[:, None]
         if source.rate_khz:
             heights = np.zeros(kev.shape[:2])
-            np.add.at(
-                heights, event[own], simulator.collected(positions[own])[0] * energy[own, None]
-            )
+            np.add.at(heights, event[own], charges[own])
             times_ns = np.arange(source.samples) * source.sample_period_ns
             kev += earlier_tails(heights, sampling.decay_ns, times_ns, source.rate_khz, rng)
         if response:
@@ -164,7 +164,6 @@ def simulate_events(
             truth["order"] = (np.arange(own.stop) - np.searchsorted(event[own], event[own])).astype(
                 "i2"
             )
-            charges = simulator.collected(positions)[0] * energy[:, None]
             columns = digitiser_energies(event, charges, count, response, source.seed, rng)
         return SimulatedBlock(
             _digitise(counts, sample_type(source, response)), truth, columns, pile_up

@@ -6,7 +6,4 @@ command line starts without Numba.
 
 import lazy_loader
 
-from psatool.core import moved
-
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-moved.install()

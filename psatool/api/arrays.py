@@ -1,33 +1,28 @@
 """`locate`, `correct` and `calibrate` for traces in a NumPy array."""
 
-from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
 
 from psatool.basis.library import Library
 from psatool.basis.model import Basis
-from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.arrays import Array
+from psatool.core.columns import UNWRITTEN, origin_column
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, warn
+from psatool.core.located import Located, joined
 from psatool.core.options import CorrectMethod, LocateMethod, Options, require_choice
 from psatool.core.recording import Recording, with_channel_axis
 from psatool.core.status import SHIFT_COLUMNS
 from psatool.core.threads import Progress, Workers, no_progress
-from psatool.decomposition.locator import Located
 from psatool.detector.layout import ChannelOrder
 from psatool.electronics.readout import Calibration
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.memory import TraceArray
-from psatool.io.sink import ResultBlock
-from psatool.io.source import EPOCH, IS_REPEAT, TraceSource
-from psatool.pipeline.configuration import array_for, basis_at, library_of
+from psatool.io.source import TraceSource
+from psatool.pipeline.analysis import Analysis, References
+from psatool.pipeline.configuration import array_for, basis_at
 from psatool.pipeline.learning_input import LearningInput
-from psatool.pipeline.libraries import match_to_library, unused_with_library
-from psatool.pipeline.main_loop import process_run
-from psatool.pipeline.processors import Processors
-from psatool.pipeline.references import align_to_references
-from psatool.quality.lost import lost_run
 from psatool.timing.corrector import Corrected
 
 
@@ -51,35 +46,22 @@ def _require_basis(basis: object) -> None:
         raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
 
 
-def _joined(blocks: Iterable[ResultBlock]) -> Located:
-    """Join blocks of results. The events get the input's columns too."""
-    parts = list(blocks)
-    events = concatenate_tables([block.events | block.columns for block in parts])
-    events = {k: v for k, v in events.items() if k not in (EPOCH, IS_REPEAT, "raw_core_energies")}
-    return Located(events, concatenate_tables([block.hits for block in parts]))
-
-
-def _lost(events: Table) -> list[Finding]:
-    return lost_run(dict(enumerate(np.bincount(events["status"]).tolist())))
-
-
-def run_main_loop(
+def analysed(
     source: TraceSource,
     array: ArrayFile,
     options: Options,
     threads: int | None,
+    references: References | None = None,
     with_traces: bool = False,
 ) -> tuple[Located, list[Finding]]:
-    """Process a whole run, and keep its results in memory."""
-    if library := library_of(array):
-        with Workers(threads) as workers:
-            located = _joined(match_to_library(source, library, options, workers, with_traces))
-        unused = list((options.unused() | unused_with_library(options)).values())
-        return located, unused + source.findings + _lost(located.events)
-    crystals = Processors(source, array, options, with_emitter=not with_traces)
+    """Analyse a whole run as the commands do, and keep its results in memory."""
     with Workers(threads) as workers:
-        located = _joined(process_run(crystals, workers, with_traces))
-    return located, [*options.unused().values(), *crystals.findings()]
+        analysis = Analysis(source, array, options, workers, references, with_traces)
+        events, hits = joined(list(analysis))
+    events = {k: v for k, v in events.items() if k not in (*UNWRITTEN, "raw_core_energies")}
+    events |= origin_column(source.origin_ns, events)
+    unused = options.unused(has_basis=not references).values()
+    return Located(events, hits), [*unused, *analysis.findings]
 
 
 def locate(
@@ -133,7 +115,7 @@ def locate(
         kev_per_count=kev_per_count,
         channel_order=channel_order,
     )
-    located, findings = run_main_loop(source, array_for(None, basis, calibration), options, threads)
+    located, findings = analysed(source, array_for(None, basis, calibration), options, threads)
     warn(findings)
     return located
 
@@ -174,22 +156,18 @@ def correct(
     require_choice("method", options.method, list(CorrectMethod))
     recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
     source = as_source(waveforms, basis, sample_period_ns, **recorded)
-    if basis:
-        array = array_for(None, basis, calibration)
-        (events, _), findings = run_main_loop(source, array, options, threads, with_traces=True)
-    else:
-        if calibration is not None:
-            raise PsaError("a calibration needs a basis as the reference")
-        references = None
-        if isinstance(reference, str):
-            require_choice("reference", reference, ["mean"])
-        else:
-            pulses = np.asarray(reference)
-            pulses = pulses[None] if pulses.ndim < np.ndim(waveforms) else pulses
-            references = as_source(pulses, None, sample_period_ns, **recorded)
-        with Workers(threads) as workers:
-            events, _ = _joined(align_to_references(source, references, options, workers)[0])
-        findings = [*options.unused(has_basis=False).values(), *_lost(events)]
+    references: References | None = None
+    if calibration is not None and not basis:
+        raise PsaError("a calibration needs a basis as the reference")
+    if isinstance(reference, str):
+        require_choice("reference", reference, ["mean"])
+        references = reference
+    elif not basis:
+        pulses = np.asarray(reference)
+        pulses = pulses[None] if pulses.ndim < np.ndim(waveforms) else pulses
+        references = as_source(pulses, None, sample_period_ns, **recorded)
+    array = array_for(None, basis, calibration)
+    (events, _), findings = analysed(source, array, options, threads, references, with_traces=True)
     warn(findings)
     moved = events["waveforms"].reshape(np.shape(waveforms))
     return Corrected({name: events[name] for name in SHIFT_COLUMNS}, moved)

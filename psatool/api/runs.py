@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from psatool.api.arrays import as_source, run_main_loop
+from psatool.api.arrays import analysed, as_source
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array, Table
+from psatool.core.columns import UNWRITTEN
 from psatool.core.emitter import Point, emitter_of
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, warn
+from psatool.core.located import Located
 from psatool.core.options import LocateMethod, Options, require_choice, require_positive
 from psatool.core.recording import Recording
 from psatool.core.threads import Progress, no_progress
-from psatool.decomposition.locator import Located
 from psatool.electronics.readout import Calibration
 from psatool.evaluate.resolution import Broadening
 from psatool.io.files.array_file import ArrayFile
@@ -25,7 +26,7 @@ from psatool.io.gretina.mode2 import read_mode2
 from psatool.io.hdf5.reading import require_readable
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.tables import read_tables
-from psatool.io.source import EPOCH, IS_REPEAT, InputLayout, TraceSource
+from psatool.io.source import InputLayout, TraceSource
 from psatool.pipeline.check import Checked, check_run
 from psatool.pipeline.chunks import Chunk, chunks_by_crystal
 from psatool.pipeline.configuration import array_for, known_gains, unused_options
@@ -67,7 +68,7 @@ class RunReader:
         with open_events(self.parts, self.layout, self.read_array(), self.crystal_id) as source:
             chunks = chunks_by_crystal(source, self.recording.chunk_rows())
             for chunk in (chunk for chunk in chunks if len(chunk.rows)):
-                columns = {k: v for k, v in chunk.columns.items() if k not in (EPOCH, IS_REPEAT)}
+                columns = {k: v for k, v in chunk.columns.items() if k not in UNWRITTEN}
                 yield chunk._replace(columns=columns)
         warn(source.findings)
 
@@ -175,7 +176,7 @@ def locate_run(
     run = run if isinstance(run, RunReader) else open_run(run)  # which refuses an array
     source, array = _opened(run, basis, calibration)
     with source:
-        located, findings = run_main_loop(source, array, options, threads)
+        located, findings = analysed(source, array, options, threads)
     warn(findings)
     return located
 

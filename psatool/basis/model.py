@@ -33,6 +33,11 @@ class Layout(NamedTuple):
         return (self.first_sample + self.lead) * self.sample_period_ns
 
     @property
+    def signal_power(self) -> float:
+        """The summed squares of a typical unit pulse's window, on its segment and the core."""
+        return 2 * (self.window - self.lead - self.rise / 2)
+
+    @property
     def image_power(self) -> Array:
         """The mean power of the image charge that a hit in each segment gives on each channel,
         (segments, channels). It is 0 on the hit segment itself, and on the core."""
@@ -57,7 +62,7 @@ class Learnt(NamedTuple):
     """The read-out and the uncertainties that `learn` stores with a basis."""
 
     readout: Readout
-    measured_noise: float  # counts, from preprocessing alone: shows if another run is noisier
+    measured_noise: float  # the typical channel's rms in that run, in counts
     unknown_mm: Array  # (channels,) the basis's own position error in each segment, as a σ
     mismatch_mm: float = 0.0  # the mismatch that was left, as `Mismatch.sigma_mm`: more is new
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def reuse_freed_memory() -> None:
             set_option(option, value)
 
 
-def concatenate_tables(tables: list[Table]) -> Table:
+def concatenate_tables(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
@@ -64,3 +65,15 @@ def groups(keys: Array) -> dict[int, Array]:
     ordered = keys.take(order)
     firsts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]][: len(keys)])
     return dict(zip(ordered[firsts].tolist(), np.split(order, firsts[1:]), strict=False))
+
+
+def median_and_sigma(values: Array) -> tuple[float, float]:
+    """The median of the finite values, and the σ that their quartiles imply; NaN without any."""
+    finite = values[np.isfinite(values)]
+    low, median, high = np.quantile(finite, [0.25, 0.5, 0.75]) if len(finite) else [np.nan] * 3
+    return float(median), float(high - low) / 1.35
+
+
+def positions(hits: Table) -> Array:
+    """The (hits, 3) positions of a table of hits, in mm."""
+    return np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])

@@ -3,15 +3,21 @@
 from itertools import combinations
 from typing import NamedTuple
 
+import numpy as np
+
+from psatool.core.arrays import Table
 from psatool.core.status import Status
 
 ENERGY_UNIT = "keV or counts"  # whichever the run's energies are in
 
-
-BY_CHANNEL = (
-    "segment_energy",
-    "raw_core_energies",
-)  # the input's columns with several values a row
+BY_CHANNEL = ("segment_energy", "raw_core_energies")  # the input's, with several values a row
+FROM_INPUT = (
+    *("timestamp", "crystal_id", "core_energy", "entry_id"),
+    *("pile_up_flags", "first_sample_timestamp"),
+)
+# Columns that a source adds, and that are not written: how often the clock has started again before
+# an event, whether the event has come before, and the ns that its timestamp has beyond whole ticks.
+EPOCH, IS_REPEAT, SUB_TICK_NS = UNWRITTEN = "epoch", "is_repeat", "sub_tick_ns"
 
 
 class Column(NamedTuple):
@@ -24,11 +30,12 @@ COLUMNS = {
     "status": Column("", ", ".join(f"{status.value} {status.label}" for status in Status)),
     "shift_ns": Column("ns", "how much later the event is than the reference"),
     "shift_sigma_ns": Column("ns", "standard deviation of shift_ns"),
-    "time_ns": Column("ns", "when the pulse starts, on the clock of the timestamps"),
+    "time_ns": Column("ns", "when the pulse starts, on the timestamps' clock less origin_ns"),
     "chi2": Column("", "chi-square per degree of freedom"),
     "lead": Column("", "how far the next best solution is behind, as a chi-square"),
     "n_hits": Column("", "rows of /hits that belong to this event"),
     "total_energy": Column(ENERGY_UNIT, "best estimate of the event's energy; its hits' sum"),
+    "energy_source": Column("", "where total_energy came from: 0 the traces, 1 the digitiser"),
     "segment_sum_energy": Column("keV", "sum of the hit segments' energies, without the core"),
     "doppler_energy": Column(ENERGY_UNIT, "total_energy in the emitter's frame"),
     "pile_up_ns": Column("ns", "a second pulse's start less the event's own"),
@@ -59,3 +66,9 @@ COLUMNS = {
     "first_probability": Column("", "that this hit was the photon's first interaction"),
     "order": Column("", "0 for the photon's first interaction, 1 for its second, and so on"),
 }
+
+
+def origin_column(origin_ns: int | None, events: Table) -> Table:
+    """Return the column `origin_ns`, which stands for that attribute of `time_ns` in tables in
+    memory. It is left out for an ordinary clock, whose origin is 0."""
+    return {"origin_ns": np.full(len(events["status"]), origin_ns, np.int64)} if origin_ns else {}

@@ -57,18 +57,12 @@ class Recording:
         most = int(np.clip(_LEARNING_SAMPLES // max(self.channels * self.samples, 1), 1, most))
         kept, count, unseen = [], 0, _LONGEST_SEARCH * most
         for values in (part[rows] for part in parts for rows in blocks(len(part), most)):
-            usable = (values != values[:, :, :1]).any(axis=(1, 2))
-            if values.dtype.kind == "f":
-                usable &= np.isfinite(values).mean(axis=(1, 2)) > 0.5
+            usable = has_signals(values)
             kept.append(values[np.flatnonzero(usable[:unseen])[: most - count]])
             count, unseen = count + len(kept[-1]), unseen - len(values)
             if count == most or unseen <= 0:
                 break
         return kept[0] if len(kept) == 1 else np.concatenate(kept)
-
-    def first_of(self, waveforms: Array, most: int) -> Array:
-        """`first_usable`, for traces that are all in one array."""
-        return self.first_usable([waveforms], most)
 
     def chunk_rows(self, itemsize: int = 0) -> int:
         """The events that are fitted and examined together, however their samples are stored."""
@@ -82,6 +76,13 @@ class Recording:
     def row_bytes(self, itemsize: int = 0) -> int:
         """The size of one event's samples, with at least 16 bits for each."""
         return self.channels * self.samples * max(itemsize, 2)
+
+
+def has_signals(waveforms: Array) -> Array:
+    """Tell which of (events, channels, samples) are mostly finite and not flat."""
+    samples = waveforms[:, :, :: waveforms.shape[2] // 4 + 1]
+    usable = (samples != waveforms[:, :, -1:]).any(axis=(1, 2))
+    return usable & (np.isfinite(samples).mean(axis=(1, 2)) > 0.5)
 
 
 def with_channel_axis(waveforms: Array) -> Array:

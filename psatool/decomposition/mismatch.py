@@ -5,8 +5,6 @@ event, whereas a wrong basis leaves much the same residual in all events near on
 measure is the median dot product of the residuals of neighbouring events.
 """
 
-import weakref
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +27,7 @@ _EVENTS = 400  # the most energetic of a chunk: about ten in each segment
 _FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0  # of neighbours, and in σ, for the sign test of products
 # A run that is too short for pairs is judged by its whole residuals.
 _FEWEST_EVENTS = 5  # for a median
-_USUAL_CHANNELS = 16  # that the fit of one hit uses
+_NOISE_CHI2 = 2.0  # that correlated noise may reach
 _GROSS = 0.1  # a size that correlated noise and unresolved hits do not reach
 
 
@@ -38,7 +36,7 @@ class Mismatch(NamedTuple):
 
     size: float  # its norm, for a unit charge
     certain: bool  # whether it differs significantly from none
-    unseen: float = 0.0  # the size that so few events could hide, at two standard deviations
+    unseen: float = 0.0  # the size that so few events could hide, at 2 σ; 0 if not measured
 
     @property
     def sigma_mm(self) -> float:
@@ -54,6 +52,10 @@ class Mismatch(NamedTuple):
         """The same error, allowing for a mismatch that these events could hide."""
         return _MM_PER_ROOT * max(self.size, self.unseen) ** 0.5
 
+    def beyond(self, known_mm: Array) -> Array:
+        """The error to add to each segment's σ, which already holds `known_mm`."""
+        return np.sqrt((self.sigma_mm**2 - known_mm**2).clip(min=0))
+
     @property
     def matters(self) -> bool:
         return self.certain and self.size > _NEGLIGIBLE
@@ -67,31 +69,21 @@ def _neighbour_products(positions: Array, residuals: Array) -> Array:
     return (residuals[pairs[0]] * residuals[pairs[1]]).sum(axis=1)
 
 
-Residuals = list[tuple[int, Array, Array]]
-"""A list of (segment, its events' positions, their residuals on that segment's principal axes)."""
-
-
-def _residuals(locator: Locator, waveforms: Array, most: int) -> Residuals:
+def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:
+    """Measure it on the `most` energetic single-segment events. The method must give a shift."""
     _, pulses = locator.preprocess(waveforms)
     rows = np.flatnonzero((pulses.status == Status.GOOD) & (pulses.n_segments == 1))
     rows = np.sort(rows[np.argsort(-pulses.energy[rows], kind="stable")[:most]])
-    if not len(rows) or not len((events := fit_events(locator, waveforms[rows])).row):
-        return []
-    residuals, segments = residuals_of(locator.basis, events), np.unique(events.segments[:, 0])
+    if len(rows) < _FEWEST_PAIRS or not len((events := fit_events(locator, waveforms[rows])).row):
+        return Mismatch(0.0, False)
+    residuals = residuals_of(locator.basis, events)
     by_channel = np.broadcast_to(pulses.baseline, waveforms.shape[:2])[rows]
     baselines = crystal_baseline(by_channel, locator.detector)
     noise = np.median(pulses.noise[rows] * pulses.energy[rows])
     on_tails = bool(np.ptp(np.percentile(baselines, [10, 90])) > _TAILS * noise)
-    parts = {k: in_segment(locator.basis, events, residuals, k, on_tails) for k in segments}
-    return [(k, part.positions[:, 0], part.residuals) for k, part in parts.items()]
-
-
-def _judge(residuals: Residuals) -> Mismatch:
-    parts = [np.zeros(0)]
-    for segment in {entry[0] for entry in residuals}:
-        _, positions, values = zip(*(e for e in residuals if e[0] == segment), strict=True)
-        parts.append(_neighbour_products(np.concatenate(positions), np.concatenate(values)))
-    products = np.concatenate(parts)
+    segments = np.unique(events.segments[:, 0])
+    parts = (in_segment(locator.basis, events, residuals, k, on_tails) for k in segments)
+    products = np.concatenate([_neighbour_products(p.positions[:, 0], p.residuals) for p in parts])
     if len(products) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
     certain = np.sign(products).sum() > _SIGNIFICANCE * np.sqrt(len(products))
@@ -99,64 +91,35 @@ def _judge(residuals: Residuals) -> Mismatch:
     return Mismatch(max(median, 0) ** 0.5, bool(certain), (upper - median) ** 0.5)
 
 
-def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:
-    """Measure it on the `most` energetic single-segment events. The method must give a shift."""
-    return _judge(_residuals(locator, waveforms, most))
-
-
 def is_unexpected(found: Mismatch, locator: Locator) -> bool:
-    """Whether a mismatch matters, and is more than a learnt basis admits to."""
+    """Whether the mismatch is significant and exceeds the one stored in the learnt basis."""
     return found.matters and bool(found.sigma_mm > _BEYOND_KNOWN * locator.known_mismatch_mm)
 
 
-class MismatchTally:
-    """Accumulates a run's mismatch over chunks, which may each be too short to show it."""
+def remeasured_mismatch(
+    locator: Locator, waveforms: Array, known: Mismatch | None
+) -> Mismatch | None:
+    """Return the mismatch of these events if it is unexpected, and else None. A `known` one stays
+    unless they show that it has ended."""
+    found = measure_mismatch(locator, waveforms[: 4 * _EVENTS])
+    is_fit = locator.options.method == "fit"
+    if not found.unseen and not known and is_fit:  # too few neighbours, so judge whole residuals
+        events = locator(waveforms[:_EVENTS]).events
+        excess = ((events["chi2"] - _NOISE_CHI2) / events["signal_chi2"])[events["status"] == 0]
+        if len(excess) >= _FEWEST_EVENTS:
+            size = float(np.sqrt(max(np.median(excess), 0) * locator.basis.layout.signal_power))
+            found = Mismatch(size, size > _GROSS)
+    if is_unexpected(found, locator) and (is_fit or found.size >= _GRID_NOISE):
+        return found
+    could_hide_it = known and (not found.unseen or np.hypot(found.size, found.unseen) > known.size)
+    return known if could_hide_it else None
 
-    def __init__(self) -> None:
-        self.extra_mm: Array | None = None  # by segment, to add to each σ
-        self._residuals: Residuals = []
-        self._worst_mm, self._on_grid = 0.0, False
-        self._basis: Callable[[], object] = lambda: None  # weak, as a basis is large
 
-    def forget_events(self) -> None:
-        """Start again after the run has changed. A mismatch that was found stays reported."""
-        self._residuals = []
-
-    def add(self, locator: Locator, waveforms: Array, on_grid: bool) -> None:
-        """Add a chunk's traces. `on_grid` says that the run is located by a grid method."""
-        if self._basis() is not locator.basis:  # residuals on other axes cannot be compared
-            self._basis, self._residuals = weakref.ref(locator.basis), []
-        self._residuals += _residuals(locator, waveforms[: 4 * _EVENTS], _EVENTS)
-        found, self._on_grid = _judge(self._residuals), on_grid
-        if not (on_grid and found.size < _GRID_NOISE):
-            self._note(found, locator)
-
-    def add_few(self, locator: Locator, chi2: Array, noise: Array) -> None:
-        """Judge events that are too few to have neighbours, which shows only a gross mismatch.
-
-        `chi2` and `noise` are by event, the latter as a share of the event's charge.
-        """
-        known, samples = np.isfinite(chi2), _USUAL_CHANNELS * locator.basis.layout.window
-        if np.count_nonzero(known) >= _FEWEST_EVENTS:
-            left = np.median((chi2[known] - 1).clip(min=0) * noise[known] ** 2)
-            size = float(np.sqrt(left * samples))
-            self._note(Mismatch(size, size > _GROSS), locator)
-
-    def _note(self, found: Mismatch, locator: Locator) -> None:
-        if is_unexpected(found, locator):
-            self._worst_mm = max(self._worst_mm, found.sigma_mm)
-            self.extra_mm = np.sqrt((found.sigma_mm**2 - locator.unknown_mm**2).clip(min=0))
-
-    def exceeds(self, size: float) -> bool:
-        """Whether a mismatch larger than this `Mismatch.size` has been found."""
-        return self._worst_mm > Mismatch(size, True).sigma_mm
-
-    def findings(self) -> list[Finding]:
-        if not self._worst_mm:
-            return []
-        problem = (
-            f"the run does not match its basis: positions may be off by about {self._worst_mm:.1f} "
-            f"mm on each axis{'' if self._on_grid else ', and their σ includes that'}"
-        )
-        advice = "run psatool learn, or psatool calibrate if only the electronics differ"
-        return [Finding("basis-mismatch", problem, advice=advice)]
+def mismatch_finding(mismatch: Mismatch, has_sigma: bool) -> Finding:
+    """Report a mismatch. `has_sigma` says that the method gives a σ, which then includes it."""
+    problem = (
+        f"the run does not match its basis: positions may be off by about {mismatch.sigma_mm:.1f} "
+        f"mm on each axis{', and their σ includes that' * has_sigma}"
+    )
+    advice = "run psatool learn, or psatool calibrate if only the electronics differ"
+    return Finding("basis-mismatch", problem, advice=advice)

@@ -4,33 +4,23 @@ docs/pile-up.md describes the steps. The limits were set on `simulate --rate-khz
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from psatool.basis.model import Layout
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array
+from psatool.core.located import Located, merged
 from psatool.core.status import Status
-from psatool.decomposition.locator import Located, Locator, merged, no_results, selected
+from psatool.decomposition.locator import Locator
 from psatool.decomposition.two_pulses import PulseFit
+from psatool.decomposition.usual import UsualEvent
 from psatool.kernels.pile_up.signals import whole_signals
 from psatool.kernels.pile_up.state import WholeTraces
 from psatool.kernels.preprocess.traces import as_traces
 
 _REFITTED = np.isin(  # by status: whether a second pulse, or clipping, may have caused it
     np.arange(256),
-    [
-        Status.SATURATED,
-        Status.EDGE_OUTSIDE,
-        Status.TOO_MANY_SEGMENTS,
-        Status.PILE_UP,
-        Status.POOR_FIT,
-    ],
-)
-_FEWEST_EVENTS = 5  # good ones, that show where the pulses usually are
-_FITTED_SAMPLES = 1300  # that a typical event's χ² is summed over
-_SUSPECT = (
-    2.0  # a χ² is high if it exceeds the median by so many times the lower quartile's distance
+    [Status.SATURATED, Status.EDGE_OUTSIDE, Status.TOO_MANY_SEGMENTS, Status.PILE_UP],
 )
 # A fit explains a trace if its χ² is within so many σ of the noise's, plus a share of the squared
 # charge for the basis's error: this one, and so many times the run's median share.
@@ -47,32 +37,6 @@ _TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far from the usual time a
 _NEIGHBOUR = 0.02  # of the strongest image charge's power, that an adjacent segment has
 
 
-class UsualEvent(NamedTuple):
-    """What a run's events without pile-up are like."""
-
-    shift_ns: float
-    jitter_ns: float
-    noise: float  # the rms of a sample as the fit sees it, in counts
-    error: float  # the median squared residual beyond the noise, for a unit charge
-    high_chi2: float  # above which an event is suspected, if the run piles up
-    piles_up: bool = False
-
-
-def usual_event(events: Table, energy_unit: float) -> UsualEvent | None:
-    """Measure it on fitted `events`, with their column `noise`. None if too few are good."""
-    good = np.flatnonzero(events["status"] == Status.GOOD)
-    if len(good) < _FEWEST_EVENTS:
-        return None
-    shifts, chi2, noise = (events[name][good] for name in ("shift_ns", "chi2", "noise"))
-    low, shift, high = np.quantile(shifts, [0.25, 0.5, 0.75]).tolist()
-    quartile, median = np.quantile(chi2, [0.25, 0.5]).tolist()
-    scale, relative = max(quartile, 1), noise * energy_unit / events["total_energy"][good]
-    error = max(float(np.median((chi2 - scale) * relative**2)) * _FITTED_SAMPLES, 0)
-    high_chi2 = max(median + _SUSPECT * (median - quartile), 1)
-    rms = float(np.median(noise)) * scale**0.5
-    return UsualEvent(shift, (high - low) / 1.35, rms, error, high_chi2)
-
-
 def adjacent_segments(layout: Layout) -> Array:
     """Whether a hit in one segment gives a clear image charge in another: (segments, segments)."""
     power = layout.image_power
@@ -80,15 +44,16 @@ def adjacent_segments(layout: Layout) -> Array:
 
 
 def suspects(located: Located, usual: UsualEvent, layout: Layout) -> Array:
-    """The rows of the events that are worth a second fit."""
+    """Tell which events of a first fit are worth a second, apart from those that fit poorly."""
     (events, hits), suspected = located, _REFITTED[located.events["status"]]
+    suspected |= events["second_edge"]
     if usual.piles_up:
         # Segments that lie apart are more often two photons' than one's.
         firsts = (np.cumsum(events["n_hits"]) - events["n_hits"])[hits["event"]]
         are_adjacent = adjacent_segments(layout)[hits["segment"][firsts], hits["segment"]]
         suspected[hits["event"][~are_adjacent]] = True
-        suspected |= (events["chi2"] > usual.high_chi2) | events["second_edge"]
-    return np.flatnonzero(suspected)
+        suspected |= events["chi2"] > usual.high_chi2
+    return suspected
 
 
 class _Refit:
@@ -106,7 +71,8 @@ class _Refit:
         self._layout, self._usual, self._first = layout, usual, first
         self._period, self._status = layout.sample_period_ns, first.events["status"]
         self._start = usual.shift_ns / self._period + layout.first_sample
-        noise = np.median(np.abs(response.noise / response.gain)) or usual.noise
+        white = usual.noise * usual.noise_chi2**0.5
+        noise = np.median(np.abs(response.noise / response.gain)) or white
         traces, self._unit = as_traces(locator.resample(waveforms)), locator.energy_unit
         self._is_saturated = self._status == Status.SATURATED
         self._traces: WholeTraces = whole_signals(
@@ -114,11 +80,11 @@ class _Refit:
         )
         self._is_cut = np.isfinite(self._traces.outside[:, 0])
         self._usable = self._traces.n_segments > 0
-        self._new = partial(PulseFit, locator, self._traces, self._start, usual.noise, conservative)
+        self._new = partial(PulseFit, locator, self._traces, self._start, white, conservative)
         self._single = self._fit_one_pulse()
         samples = (self._traces.stop - self._traces.first[:, None]).clip(min=0).sum(axis=1)
-        charge = self._single.pulses.charges.sum(axis=(1, 2)) / usual.noise
-        error = _BASIS_ERROR + _RUN_ERROR * usual.error
+        charge = self._single.pulses.charges.sum(axis=(1, 2)) / white
+        error = _BASIS_ERROR + _RUN_ERROR * usual.misfit * layout.signal_power
         self._limit = _NOISE_SIGMAS * np.sqrt(2 * samples) + error * charge**2 + 1
 
     def _fit_one_pulse(self) -> PulseFit:
@@ -128,7 +94,7 @@ class _Refit:
         fitted &= (self._traces.first == 0) & (times + self._layout.window <= self._traces.last)
         self._is_kept = fitted = fitted | ((self._status == Status.GOOD) & ~self._is_cut)
         rows = np.flatnonzero(fitted & self._usable)
-        single.start_from(rows, times[rows], selected(self._first, rows).hits)
+        single.start_from(rows, times[rows], self._first.select(rows).hits)
         others = np.flatnonzero(~fitted & self._usable)
         for roughly in (True, True, False):  # each round fills the clipped samples in better
             single.fit(np.flatnonzero(self._is_saturated & self._usable), roughly=roughly)
@@ -188,24 +154,20 @@ class _Refit:
             several = open_ & is_single & ~has_two & (self._traces.n_segments > 1)
             has_two |= self._has_near_pulses(np.flatnonzero(several))
         is_single &= ~has_two & (~self._is_cut | self._is_on_time(self._single.pulses.times[:, 0]))
-        is_single &= self._is_cut | (self._status != Status.POOR_FIT)
+        is_single &= self._is_cut | (self._status != Status.EDGE_OUTSIDE)
 
         # An event that stays unexplained keeps its first result, unless that was marked good.
         is_good = self._status == Status.GOOD
         refitted, lost = is_single & ~self._is_kept, (is_good | has_two) & ~is_single & ~separated
         lost &= self._usable | self._is_cut
-        rows = [
-            np.flatnonzero(mask)
-            for mask in (refitted, separated, lost, ~(refitted | separated | lost))
-        ]
-        parts = [
-            (rows[3], selected(self._first, rows[3])),
-            (rows[2], no_results(len(rows[2]), Status.PILE_UP)),
-        ]
-        parts[1][1].events["total_energy"] = self._first.events["total_energy"][rows[2]]
-        for chosen, fit, pulse in ((rows[0], self._single, 0 * own), (rows[1], far, own)):
-            parts += [(chosen, fit.results(chosen, pulse[chosen]))] if len(chosen) else []
-        events, hits = merged(parts[::-1])
+        kept = np.flatnonzero(~(refitted | separated))
+        unexplained = self._first.select(kept).with_status(Status.PILE_UP * lost[kept])
+        unexplained.events["status"][lost[kept]] = Status.PILE_UP
+        parts = [(kept, unexplained)]
+        for mask, fit, pulse in ((refitted, self._single, 0 * own), (separated, far, own)):
+            if len(rows := np.flatnonzero(mask)):
+                parts.append((rows, fit.results(rows, pulse[rows])))
+        events, hits = merged(parts)
 
         every, times = np.arange(len(own)), far.pulses.times
         cut_ns = (self._traces.outside[:, 0] - self._single.pulses.times[:, 0]) * self._period

@@ -8,8 +8,8 @@ import numpy as np
 
 from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import Array, Table
-from psatool.core.status import Status
-from psatool.decomposition.locator import Located, Locator, merged, selected
+from psatool.core.located import Located, merged
+from psatool.decomposition.locator import Locator
 from psatool.decomposition.methods import fit_settings
 from psatool.decomposition.shapes import shapes_of
 from psatool.kernels.fit.decompose import fit_block
@@ -91,7 +91,6 @@ class PulseFit:
         adopt_hits(self._traces, events, self._model, isolated, found, scratch, self.pulses)
         if not roughly:
             found.shift[:] += isolated.origins
-            pulses.status[pulses.status == Status.POOR_FIT] = Status.GOOD  # the misfit judges that
             self._rounds.append((events, self._locator.tables(pulses, found)))
 
     @property
@@ -105,7 +104,7 @@ class PulseFit:
         for fitted, located in reversed(self._rounds):
             chosen = np.flatnonzero(waiting & np.isin(events, fitted))
             rows, waiting[chosen] = np.searchsorted(fitted, events[chosen]), False
-            parts.append((chosen, selected(located, 2 * rows + pulse[chosen])))
+            parts.append((chosen, located.select(2 * rows + pulse[chosen])))
         table, hits = merged(parts)
         table["total_energy"] = self.energies[events, pulse]
         summed = np.bincount(hits["event"], hits["energy"], len(events))

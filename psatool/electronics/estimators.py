@@ -1,13 +1,13 @@
 """Estimate dead channels, gains and delays from channel statistics.
 
-The survey, the monitor and `calibrate` all use these estimators, and have none of their own.
+The monitor and `calibrate` all use these estimators, and have none of their own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, groups
+from psatool.core.arrays import Array, groups, median_and_sigma
 from psatool.electronics.statistics import CLEAR_CHARGE, ChannelStatistics
 from psatool.kernels.preprocess.pulses import Detector
 
@@ -24,8 +24,13 @@ _GLITCHES = 0.004  # of events, in which a dead channel may be loud all the same
 _MISSING = 0.05  # of the charge on one side of the sum rule: less on the other side is none
 _NOISE_FREE = 1e-3  # noise over charge, below which a live channel may be constant
 _FEWEST_NEIGHBOURS = 3  # hit segments; even a corner segment has so many
-_FEWEST_MISSING, _FEWEST_HITS, _FEWEST_QUIET = 2, 3, 20  # events, so that no single one decides
+_FEWEST_MISSING, _FEWEST_QUIET, _FEWEST_RATIOS = 2, 20, 4  # events, so that no single one decides
 
+_USUAL_GAINS = 0.216  # in log2 gain, or 16%: a core further from the segments is on another range
+_GAIN_STEPS = 64  # in each factor of two, to which that range is rounded
+_WORST_SCATTER = (
+    0.3  # of the core's charge over the segments'; more shows a core that does not work
+)
 _SMALLEST_RATIO = 0.02  # of a segment's charge to the core's; less is noise, or an inverted channel
 _FEWEST_SEGMENTS = 4  # that must be hit before their scatter means anything
 _MEDIAN_ERROR = 2.2  # a median's error x √events, in median absolute deviations; 1.86 if Gaussian
@@ -93,14 +98,18 @@ def _misses_charge(statistics: ChannelStatistics, rows: slice, channel: int, cor
     return bool(np.count_nonzero(missing) >= _FEWEST_MISSING)
 
 
-def live_channels(statistics: ChannelStatistics, core: int) -> Array:
-    """Tell which channels are proved to work by holding the charge of hits: a mask, (channels,)."""
-    single, channels = statistics.single, statistics.net.shape[1]
-    live = np.bincount(statistics.main[single], minlength=channels) >= _FEWEST_HITS
-    if core >= 0:
-        on_core = np.count_nonzero(statistics.loud[single, core])
-        live[core] = on_core >= max(_FEWEST_HITS, single.sum() / 2)
-    return live
+def core_relative_to_segments(statistics: ChannelStatistics, core: int) -> float | None:
+    """Return the core's gain over the segments', with its sign, or None if the events cannot tell.
+
+    Its size is 1 unless the core is on another range, and is coarsely rounded.
+    """
+    ratios = statistics.ratio[statistics.alone & statistics.loud[:, core]]
+    ratio, sigma = median_and_sigma(ratios)
+    if core < 0 or len(ratios) < _FEWEST_RATIOS or not sigma < _WORST_SCATTER * abs(ratio):
+        return None
+    size = -np.log2(abs(ratio))
+    size = round(_GAIN_STEPS * size) / _GAIN_STEPS if abs(size) > _USUAL_GAINS else 0
+    return float(np.sign(ratio) * 2**size)
 
 
 class BySegment(NamedTuple):

@@ -160,13 +160,21 @@ def transform_for(layout: Layout, recording: Recording, readout: Readout) -> Tra
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     """Return the basis as this read-out shows it, with gains divided out and noise whitened."""
     layout, response = basis.layout, readout.response
-    matrices, offset_share = _chain(layout, recording, readout)
-    mixing = np.stack([response.proportional, response.differential_ns])
-    if not mixing.any() and (matrices == np.eye(layout.window)).all():
-        return basis
-    transform = _through(matrices, response, layout.sample_period_ns)
-    digest = hashlib.sha256(matrices.tobytes() + mixing.tobytes()).digest()
-    return _shared(basis, digest, lambda: apply_response(basis, transform, offset_share))
+
+    def transformed() -> Basis:
+        matrices, offset_share = _chain(layout, recording, readout)
+        has_crosstalk = response.proportional.any() or response.differential_ns.any()
+        if not has_crosstalk and (matrices == np.eye(layout.window)).all():
+            return basis
+        transform = _through(matrices, response, layout.sample_period_ns)
+        return apply_response(basis, transform, offset_share)
+
+    # The gains change the basis only through the weights of the channels' noise.
+    relative = response._replace(gain=np.zeros(0), noise=response.noise / np.abs(response.gain))
+    values = np.concatenate(
+        [np.ravel(v) for v in (*relative, _baseline_samples(readout, recording))]
+    )
+    return _shared(basis, hashlib.sha256(values.tobytes()).digest(), transformed)
 
 
 def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
@@ -189,6 +197,7 @@ def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
 def _shared(basis: Basis, change: bytes, make: Callable[[], Basis]) -> Basis:
     """Return `make()`, or the copy that another crystal or file with this `change` is using."""
     with _SHARING:
-        changed = _IN_USE.get((basis, change)) or _IN_USE.setdefault((basis, change), make())
-        _LATEST[:] = [changed]
+        if (changed := _IN_USE.get((basis, change)) or make()) is not basis:
+            _IN_USE[basis, change] = changed
+            _LATEST[:] = [changed]
         return changed

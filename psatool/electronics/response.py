@@ -15,22 +15,33 @@ SHAPE_LAGS = np.arange(-5, 43)  # samples after a step at which `step_shape` is 
 _FINE = 8  # steps per sample, to integrate a pole
 
 
-def ideal_response(channels: int) -> Response:
-    """Return the response that leaves a basis's signals as they are."""
+def ideal_response(channels: int, gains: Array | None = None) -> Response:
+    """Return the response that leaves a basis's signals as they are, but for any `gains` of the
+    channels, of which 0 marks a dead one."""
+    gains = np.ones(channels) if gains is None else gains
     return Response(
-        gain=np.ones(channels),
+        gain=np.where(gains == 0, 1.0, gains),
         delay_ns=np.zeros(channels),
         rise_ns=np.full(channels, USUAL_RISE_NS),
         basis_rise_ns=USUAL_RISE_NS,
         decay_per_us=np.zeros(channels),
         proportional=np.zeros((channels, channels)),
         differential_ns=np.zeros((channels, channels)),
-        dead=np.zeros(channels, bool),
+        dead=gains == 0,
         noise=np.zeros(channels),
         noise_correlation=np.zeros(NOISE_LAGS),
         step_shape=np.zeros((channels, len(SHAPE_LAGS))),
         shared_noise=np.zeros((channels, channels)),
     )
+
+
+def all_alive(response: Response) -> Response:
+    """Make the dead channels live, with the median parameters of the others."""
+    dead, changed = response.dead, {"dead": np.zeros_like(response.dead)}
+    for name in ("gain", "delay_ns", "rise_ns", "decay_per_us", "noise"):
+        values = getattr(response, name)
+        changed[name] = np.where(dead, np.median(values[~dead]), values)
+    return response._replace(**changed)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=4)

@@ -36,7 +36,7 @@ class ChannelStatistics(NamedTuple):
     scatter: Array  # (events, channels) variance at the quieter end of that window
     noise: float  # rms of a sample on a typical channel
     main: Array  # (events,) the segment with the largest net charge
-    single: Array  # (events,) whether that charge is strong, and no other segment is hit
+    alone: Array  # (events,) whether that charge is clear, and no other segment is hit
     ratio: Array  # (events,) that charge over what the core leaves for it; without a core, its sign
     lag: Array  # (events,) samples by which the segments follow the core, beyond the known delays
 
@@ -44,6 +44,11 @@ class ChannelStatistics(NamedTuple):
     def charge(self) -> Array:
         """The net charge of each event's `main` segment, (events,)."""
         return self.net[np.arange(len(self.main)), self.main]
+
+    @property
+    def single(self) -> Array:
+        """Whether an event has a strong charge in its `main` segment alone, (events,)."""
+        return self.alone & (np.abs(self.charge) > STRONG_CHARGE * self.noise)
 
     @property
     def floors(self) -> Array:
@@ -92,16 +97,9 @@ def _levels(traces: Array, layout: Layout, detector: Detector) -> Array:
 
 
 def channel_statistics(
-    traces: Array,
-    layout: Layout,
-    detector: Detector,
-    response: Response,
-    strong: float = STRONG_CHARGE,
+    traces: Array, layout: Layout, detector: Detector, response: Response
 ) -> ChannelStatistics:
-    """Measure `traces`, (events, channels, samples) at the basis's sample period.
-
-    `strong` is the least charge of a `single` event, in σ of a sample.
-    """
+    """Measure `traces`, (events, channels, samples) at the basis's sample period."""
     is_segment, core = np.arange(traces.shape[1]) != layout.core, detector.core
     with np.errstate(all="ignore"):
         parts = [_levels(traces[rows], layout, detector) for rows in blocks(len(traces), _AT_ONCE)]
@@ -115,8 +113,8 @@ def channel_statistics(
         charge = net[rows, main]
         others = (net * clear).sum(axis=1) - charge * clear[rows, main]
         alone = (sizes * clear).sum(axis=1) < (1 + _OTHER_CHARGES) * largest
-        single = (largest > strong * noise) & alone
-        ratio = np.sign(charge * np.median(charge[single] if single.any() else 1))
+        alone &= largest > CLEAR_CHARGE * noise
+        ratio = np.sign(charge * np.median(charge[alone] if alone.any() else 1))
         lag = np.full(len(rows), np.nan)
         if core >= 0:
             ratio = charge / (net[:, core] - others)
@@ -125,4 +123,4 @@ def channel_statistics(
             lag -= (late_ns[main] - late_ns[core]) / layout.sample_period_ns
             lag[detector.transients[:, response.dead].sum(axis=1)[main] > _DEAD_SHARE] = np.nan
     scatter = np.minimum(before, after)
-    return ChannelStatistics(net, power, scatter, float(noise), main, single, ratio, lag)
+    return ChannelStatistics(net, power, scatter, float(noise), main, alone, ratio, lag)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from psatool.core.arrays import Table
+from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
 from psatool.io.files.sidecar import matches_sidecar, read_sidecar
 from psatool.io.gretina.mode2 import mode2_blocks
@@ -22,7 +22,7 @@ class ResultsFile(NamedTuple):
     is_in_kev: bool
     family: str | None  # of its crystal ids, if known
 
-    def blocks(self) -> Iterator[tuple[Table, Table]]:
+    def blocks(self) -> Iterator[Located]:
         """Yield consecutive events with their hits, whose `event` is a row of that block."""
         return mode2_blocks(self.path) if self.is_mode2 else located_blocks(self.path)
 

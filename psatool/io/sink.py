@@ -5,20 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from psatool.core.arrays import Table
 from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.sidecar import read_sidecar, sidecar
 from psatool.io.source import TraceSource
-
-
-class ResultBlock(NamedTuple):
-    """The results of consecutive events. `hits["event"]` counts from the start of the run."""
-
-    first_row: int
-    columns: Table  # the input's, as in `TraceBlock`
-    events: Table
-    hits: Table
 
 
 class Run(NamedTuple):
@@ -40,8 +31,9 @@ class ResultSink(ABC):
     has_sidecar = True  # for the provenance, if the format has no room for it
 
     @abstractmethod
-    def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
-        """Write blocks that come in the run's order. The file appears whole or not at all."""
+    def write(self, path: Path, run: Run, blocks: Iterable[Located]) -> None:
+        """Write blocks that come in the run's order, and whose events have the input's columns too.
+        The file appears whole or not at all."""
 
     def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
         """Refuse to write over an input, or over someone's own file, before any computing.

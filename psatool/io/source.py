@@ -15,9 +15,6 @@ from psatool.core.recording import Recording
 from psatool.io.accounts import Accounts
 from psatool.io.gretina.channel_files import Detmap
 
-# Columns that `timeline.followed` adds, and that are not written: how often the clock has started
-# again before an event, and whether the event has come before.
-EPOCH, IS_REPEAT = "epoch", "is_repeat"
 _MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
 
 
@@ -81,6 +78,7 @@ class TraceSource(ABC):
     share_read = 0.0  # of the input, so far
     is_live = False  # whether it is a pipe or a growing file, which can be read only once
     has_paused = False  # as the last block that was taken says
+    origin_ns: int | None = None  # subtracted from its times; known once it has given a timestamp
     drops_repeats = False  # whether it leaves out events that come a second time
 
     def __init__(self, path: Path) -> None:

@@ -14,11 +14,10 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables, members, take
+from psatool.core.located import Located, joined
 from psatool.core.recording import blocks
 
 BATCH_ROWS, PAGE_ROWS = 1 << 17, 1 << 12
@@ -26,60 +25,26 @@ WINDOW_ROWS = 1 << 16  # events that wait, in case earlier ones are still to com
 _KEYS = ("epoch", "timestamp", "row")
 
 
-class ResultChunk(NamedTuple):
-    """Events, with at least `epoch`, `timestamp` and `n_hits`, and their hits in that order."""
-
-    events: Table
-    hits: Table
-
-    @property
-    def size(self) -> int:
-        return len(self.events["n_hits"])
-
-    @property
-    def event_of_hit(self) -> Array:
-        """The row of `events` that each hit belongs to."""
-        return np.repeat(np.arange(self.size), self.events["n_hits"])
-
-    def select(self, rows: Array) -> "ResultChunk":
-        """Copy these rows of the events, with their hits."""
-        hits = members(self.events["n_hits"], rows)
-        return ResultChunk(take(self.events, rows), take(self.hits, hits))
-
-    def split(self, stops: Iterable[int]) -> Iterator["ResultChunk"]:
-        """Yield consecutive views, which end before each of the rows `stops`."""
-        first_hit, start = np.r_[0, np.cumsum(self.events["n_hits"])], 0
-        for stop in stops:
-            hits = slice(first_hit[start], first_hit[stop])
-            yield ResultChunk(take(self.events, slice(start, stop)), take(self.hits, hits))
-            start = stop
-
-
-def joined(chunks: list[ResultChunk]) -> ResultChunk:
-    """Concatenate chunks."""
-    return ResultChunk(*(concatenate_tables(list(tables)) for tables in zip(*chunks, strict=True)))
-
-
-def _sorted(chunks: list[ResultChunk]) -> ResultChunk:
+def _sorted(chunks: list[Located]) -> Located:
     """Join chunks and sort them by time. Events of equal time keep the order of the input."""
     whole = joined(chunks)
     return whole.select(np.lexsort([whole.events[name] for name in _KEYS[::-1]]))
 
 
-def _key(chunk: ResultChunk, row: int) -> tuple[int, ...]:
+def _key(chunk: Located, row: int) -> tuple[int, ...]:
     return tuple(int(chunk.events[name][row]) for name in _KEYS)
 
 
-def _count_before(chunk: ResultChunk, key: tuple[int, ...]) -> int:
+def _count_before(chunk: Located, key: tuple[int, ...]) -> int:
     """How many events of a sorted chunk come before `key`."""
     return bisect_left(range(chunk.size), key, key=partial(_key, chunk))
 
 
-def _numbered(chunk: ResultChunk, first: int) -> ResultChunk:
+def _numbered(chunk: Located, first: int) -> Located:
     return chunk._replace(events=chunk.events | {"row": first + np.arange(chunk.size)})
 
 
-def _sorted_batches(chunks: Iterable[ResultChunk]) -> Iterator[ResultChunk]:
+def _sorted_batches(chunks: Iterable[Located]) -> Iterator[Located]:
     """Number the events in a column `row`, and sort about BATCH_ROWS of them at a time."""
     waiting, rows, done = [], 0, 0
     for chunk in chunks:
@@ -92,7 +57,7 @@ def _sorted_batches(chunks: Iterable[ResultChunk]) -> Iterator[ResultChunk]:
         yield _sorted(waiting)
 
 
-def in_time_order(chunks: Iterable[ResultChunk], folder: Path) -> Iterator[ResultChunk]:
+def in_time_order(chunks: Iterable[Located], folder: Path) -> Iterator[Located]:
     """Consume all of `chunks`, and then yield their events in time order.
 
     The temporary file is made in `folder`. It has no name, so even a killed run leaves nothing.
@@ -104,7 +69,7 @@ def in_time_order(chunks: Iterable[ResultChunk], folder: Path) -> Iterator[Resul
                 pages.append((_key(page, 0), file.tell()))
                 pickle.dump(page, file, pickle.HIGHEST_PROTOCOL)
         pages.sort(reverse=True)
-        held: list[ResultChunk] = []
+        held: list[Located] = []
         while pages:
             # Load a quarter more than is held, so that sorting the held events again costs little.
             count = 1 + sum(chunk.size for chunk in held) // PAGE_ROWS // 4
@@ -123,9 +88,9 @@ class WindowSorter:
     def __init__(self, has_paused: Callable[[], bool]) -> None:
         self.late, self._has_paused = 0, has_paused
 
-    def __call__(self, chunks: Iterable[ResultChunk]) -> Iterator[ResultChunk]:
+    def __call__(self, chunks: Iterable[Located]) -> Iterator[Located]:
         """Hold back the last WINDOW_ROWS events; of a slow input, only until its next pause."""
-        held, rows, rows_at_pause, last = list[ResultChunk](), 0, 0, None
+        held, rows, rows_at_pause, last = list[Located](), 0, 0, None
         for chunk in chain(chunks, [None]):
             if chunk:
                 held.append(_numbered(chunk, rows))

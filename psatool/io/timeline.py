@@ -5,11 +5,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.columns import EPOCH, IS_REPEAT
 from psatool.core.findings import Finding, counted
-from psatool.io.source import EPOCH, IS_REPEAT, TraceBlock, TraceSource
+from psatool.io.source import TraceBlock, TraceSource
 from psatool.kernels.streams import timeline
 
 _CLOCKS = 256  # crystal ids are taken modulo this, which no laboratory's reach
+# From 48 bits of 10 ns ticks on, which is beyond the digitisers' own clocks, a float64 has steps of
+# a nanosecond or more. The times of such a clock are counted from the start of its first day.
+_LARGE_TICKS, _DAY_NS = range(2**48, 2**63 // 10), 86_400 * 10**9
 
 
 def _clocks_of(ids: Array) -> Array:
@@ -61,6 +65,9 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
             yield block
             continue
         times = np.ascontiguousarray(block.columns["timestamp"], np.int64)
+        if source.origin_ns is None and len(times):
+            first = int(times[np.argmax(times != 0)])
+            source.origin_ns = 10 * first // _DAY_NS * _DAY_NS if first in _LARGE_TICKS else 0
         ids, epochs = block.columns.get("crystal_id", 0 * times), np.zeros_like(times)
         repeated = np.zeros(len(times), bool)
         if not source.drops_repeats:

@@ -9,19 +9,21 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from psatool.core.arrays import Array, concatenate_tables
+from psatool.core.columns import EPOCH, IS_REPEAT
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
+from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family, ids_as
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.files.pictures import save_json
 from psatool.io.files.pipes import STANDARD, is_pipe, output_pipe
 from psatool.io.files.sidecar import described_path
-from psatool.io.sink import ResultBlock, ResultSink, Run
-from psatool.io.source import EPOCH, IS_REPEAT, TraceSource
-from psatool.io.time_order import ResultChunk, WindowSorter, in_time_order
+from psatool.io.sink import ResultSink, Run
+from psatool.io.source import TraceSource
+from psatool.io.time_order import WindowSorter, in_time_order
 
 _EVENT_COLUMNS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", EPOCH)
-_HIT_COLUMNS = ("segment", "x_mm", "y_mm", "z_mm", "energy")
+_HIT_COLUMNS = ("event", "segment", "x_mm", "y_mm", "z_mm", "energy")
 
 
 class TrackingSink(ResultSink):
@@ -36,7 +38,7 @@ class TrackingSink(ResultSink):
     can_stream = True  # whether it is written from start to end, so that a pipe will do
 
     @abstractmethod
-    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         """Write `chunks`, which are in time order and numbered as the format requires."""
 
     def numbered(self, ids: Array, family: str | None) -> Array:
@@ -49,26 +51,26 @@ class TrackingSink(ResultSink):
         if not (self.can_stream and is_pipe(path)):
             super().check(path, inputs, overwrite, replace)
 
-    def _chunk(self, block: ResultBlock, run: Run) -> ResultChunk:
+    def _chunk(self, block: Located, run: Run) -> Located:
         """A block's results in the format's numbering, without repeated events."""
-        _, columns, events, hits = block
+        events, hits = block
         zeros, names = np.zeros(len(events["status"]), np.int64), self.extra_event_columns
-        ids = columns.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
-        events = {k: v for k, v in (events | columns).items() if k in _EVENT_COLUMNS + names}
+        ids = events.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
+        events = {k: v for k, v in events.items() if k in _EVENT_COLUMNS + names}
         events = {"timestamp": zeros, EPOCH: zeros} | events
         events["crystal_id"] = self.numbered(ids + zeros, run.family)
         hits = {k: v for k, v in hits.items() if k in _HIT_COLUMNS + self.extra_hit_columns}
         if run.source.recording.channels == DETECTOR.channels:
             segments = DETECTOR.renumbering(run.channel_order, self.order).astype(np.int16)
             hits = hits | {"segment": segments.take(hits["segment"])}
-        chunk, repeated = ResultChunk(events, hits), columns.get(IS_REPEAT, zeros)
+        chunk, repeated = Located(events, hits), block.events.get(IS_REPEAT, zeros)
         return chunk.select(np.flatnonzero(~repeated)) if repeated.any() else chunk
 
-    def write(self, path: Path, run: Run, blocks: Iterable[ResultBlock]) -> None:
+    def write(self, path: Path, run: Run, blocks: Iterable[Located]) -> None:
         rows, crystals, has_times, source = 0, set[int](), False, run.source
         window = WindowSorter(lambda: source.has_paused)
 
-        def chunks() -> Iterator[ResultChunk]:
+        def chunks() -> Iterator[Located]:
             nonlocal rows, has_times
             for block in blocks:
                 chunk = self._chunk(block, run)
@@ -137,7 +139,7 @@ class TrackingSink(ResultSink):
             yield Finding("timestamps", message, advice="add a column timestamp")
 
 
-def _with_other_records(chunk: ResultChunk, source: TraceSource) -> ResultChunk:
+def _with_other_records(chunk: Located, source: TraceSource) -> Located:
     """Add the records that wait, as rows whose `content` is their bytes. An event's is None."""
     tables = [chunk.events | {"content": np.full(chunk.size, None)}]
     while source.other_records:
@@ -145,9 +147,9 @@ def _with_other_records(chunk: ResultChunk, source: TraceSource) -> ResultChunk:
         rows = len(records["content"])
         blank = {k: np.zeros((rows, *v.shape[1:]), v.dtype) for k, v in chunk.events.items()}
         tables.append(blank | records)
-    return ResultChunk(concatenate_tables(tables), chunk.hits)
+    return Located(concatenate_tables(tables), chunk.hits)
 
 
-def event_energies(chunk: ResultChunk) -> Array:
+def event_energies(chunk: Located) -> Array:
     """Each event's `total_energy`, with 0 for one that has none."""
     return np.nan_to_num(chunk.events["total_energy"])

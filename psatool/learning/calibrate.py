@@ -10,14 +10,14 @@ from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
 from psatool.core.options import Options
-from psatool.core.recording import SURVEY_ROWS, Recording
+from psatool.core.recording import Recording
 from psatool.core.threads import Progress
 from psatool.decomposition.fitted import Fitted, fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import is_unexpected, measure_mismatch
+from psatool.electronics.decay import tail_decay
 from psatool.electronics.estimators import delays, log_gains
 from psatool.electronics.readout import Calibration
-from psatool.electronics.survey import tail_decay
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES
 from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.equations import STEPS, Linearised
@@ -153,9 +153,8 @@ def fit_readout(
     gains: Array | None = None,
 ) -> tuple[Calibration, list[Finding]]:
     """Calibrate from (events, channels, samples). `gains` are the laboratory's, 0 if dead."""
-    run = CorrectedRun(basis, recording, waveforms, gains)
-    waveforms = np.concatenate(list(run([waveforms])))
-    surveyed = Locator(basis, recording, Options(), waveforms[: 4 * SURVEY_ROWS], gains)
+    run = CorrectedRun(basis, recording, waveforms, [waveforms], gains)
+    waveforms, surveyed = np.concatenate(list(run)), run.locator
     findings = run.findings()
     is_few = len(waveforms) <= FEW_TRACES
     options = Options(max_hits_per_segment=1) if is_few else Options()

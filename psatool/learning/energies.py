@@ -11,24 +11,25 @@ import numpy as np
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array
 from psatool.core.chain import EnergyScale, Readout
+from psatool.core.located import Located, joined
 from psatool.core.options import Options
 from psatool.core.recording import Recording, blocks
-from psatool.decomposition.locator import Located, merged, selected
 from psatool.kernels.events.energies import SMALLEST_SEGMENT_KEV, measured_shares
 from psatool.learning.energy_terms import Effect, effects_for
 from psatool.learning.lines import SourceLines, find_lines
 from psatool.learning.predictors import segment_middles
 from psatool.postprocess.energy import (
-    Readings,
+    DigitiserEnergies,
+    EnergyConversion,
+    MeasuredEnergies,
     agree,
-    corrected_readings,
     hit_shares,
     ideal_scale,
-    trace_energies,
+    measure_energies,
 )
 from psatool.postprocess.spectrum import Peak, Spectrum
-from psatool.quality.correcting import decompose
 from psatool.quality.monitor import Monitor
+from psatool.quality.state import CrystalEvents, CrystalState
 from psatool.simulation.description import Crystal
 
 _LINE_RANGE = 2.5  # rough FWHM on each side of a line, within which events are fitted
@@ -45,7 +46,7 @@ class SourceEvents(NamedTuple):
 
     source: str
     waveforms: Array
-    readings: Readings
+    readings: DigitiserEnergies
 
 
 class LineWidths(NamedTuple):
@@ -65,15 +66,12 @@ class FittedEnergies(NamedTuple):
 
 def _located(
     waveforms: Array, basis: Basis, recording: Recording, readout: Readout | None
-) -> tuple[Located, bool]:
-    """Locate events as `locate` will. Also returns whether the fit's energies can be trusted."""
-    monitor, parts = Monitor(basis, recording, Options(), readout, None), []
-    monitor.survey_once(waveforms)
-    for part in blocks(len(waveforms), recording.chunk_rows()):
-        rows = np.arange(part.start, part.stop)
-        result = decompose(monitor.corrections.apply(waveforms[part]))
-        parts.append((rows, monitor.check(waveforms[part], rows, result).located))
-    return merged(parts), not monitor.corrections.conservative
+) -> Located:
+    """Locate events as `locate` will, but with the traces' energies in their own unit."""
+    monitor = Monitor(CrystalState.given(basis, recording, Options(), readout))
+    events = CrystalEvents(np.arange(len(waveforms)), waveforms)
+    chunks = (events[rows] for rows in blocks(len(events), recording.chunk_rows()))
+    return joined([result.located for chunk in chunks for result in monitor.process(chunk)])
 
 
 def _first_gains(located: Located, segments: Array, kev: Array) -> Array:
@@ -102,7 +100,7 @@ class _Equations:
     def __init__(
         self,
         located: Located,
-        readings: Readings,
+        readings: DigitiserEnergies,
         lines: SourceLines,
         effects: dict[str, Effect],
         centres: Array,
@@ -207,15 +205,20 @@ def fit_energies(
 
     `readout` is a calibration's, and `crystal` is the basis's description if that is known.
     """
-    located, trusts_fit = _located(events.waveforms, basis, recording, readout)
-    traces, given, core = trace_energies(located, trusts_fit), events.readings, basis.layout.core
+    located = _located(events.waveforms, basis, recording, readout)
+    traces, given, core = located.events["total_energy"], events.readings, basis.layout.core
     in_kev, measured = bool(recording.kev_per_count), traces if given.core is None else given.core
     good = np.flatnonzero((located.events["n_hits"] > 0) & (measured > 0))
     lines = find_lines(measured[good], events.source, in_kev or given.core is not None)
     ratio = np.median(measured[good] / traces[good])
     good = good[agree(measured[good] / lines.gain, traces[good] * ratio / lines.gain)]
-    located, traces = selected(located, good), traces[good]
-    readings = Readings(measured[good], None if given.segments is None else given.segments[good])
+    located = located.select(good)
+    readings = DigitiserEnergies(
+        measured[good], None if given.segments is None else given.segments[good]
+    )
+
+    def corrected(scale: EnergyScale) -> MeasuredEnergies:
+        return measure_energies(located, readings, EnergyConversion(core, scale), trusts_fit=False)
 
     centres = segment_middles(basis)
     effects = effects_for(basis, crystal, centres, threads)
@@ -223,18 +226,15 @@ def fit_energies(
     names, fold = equations.significant(), np.arange(len(good)) % _FOLDS
     unseen = np.full((2, len(good)), np.nan)
     for k in range(_FOLDS):
-        corrected = corrected_readings(
-            located, readings, equations.scale(names, fold != k)[0], core
-        )
-        for row, values in zip(unseen, corrected[1:], strict=True):
+        of_fold = corrected(equations.scale(names, fold != k)[0])
+        for row, values in zip(unseen, of_fold[1:], strict=True):
             row[fold == k] = np.nan if values is None else values[fold == k]
 
     scale, amounts = equations.scale(names, fold >= 0)
-    share, kev, _ = corrected_readings(located, readings, scale, core)
+    traces, kev, _ = corrected(scale)
     assert kev is not None
-    scale = scale._replace(trace_gain=float(np.median(traces / share / kev)), traces_in_kev=in_kev)
-    plain = ideal_scale(basis.channels)
-    before = measured[good] / lines.gain, corrected_readings(located, readings, plain, core)[2]
+    scale = scale._replace(trace_gain=float(np.median(traces / kev)), traces_in_kev=in_kev)
+    before = measured[good] / lines.gain, corrected(ideal_scale(basis.channels)).segments
     if given.core is None:  # the fit's "core" was the traces' energy
         scale.gain[core] = np.nan
     widths = [_widths(energy, before, unseen) for energy in lines.peaks]

@@ -1,7 +1,6 @@
 """Fit a basis of the real crystal and its read-out to a run; validate it on held-back events."""
 
 from collections.abc import Iterable
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +12,10 @@ from psatool.core.chain import Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, spans
 from psatool.core.options import Options
-from psatool.core.recording import SURVEY_ROWS, Recording
+from psatool.core.recording import Recording
 from psatool.core.threads import Progress
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import Mismatch, measure_mismatch
-from psatool.electronics.survey import measured_noise
 from psatool.learning.borders import NO_BORDER, border_points
 from psatool.learning.calibrate import refine_readout
 from psatool.learning.corrected_run import CorrectedRun
@@ -137,12 +135,9 @@ def learn(
     given, crystal = start
     assert given or crystal
     basis = given or _nominal_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
-    run = CorrectedRun(basis, recording, first, gains)
-    chunks = run(blocks)
-    opening = next(chunks)
-    first = recording.first_of(opening, SURVEY_ROWS)
-    surveyed = Locator(basis, recording, Options(), first, gains)
-    events = gather(surveyed, chain([opening], chunks))
+    run = CorrectedRun(basis, recording, first, blocks, gains)
+    surveyed = run.locator
+    events = gather(surveyed, run)
     findings = run.findings()
     if len(events) < FEWEST_EVENTS:
         raise PsaError(
@@ -213,8 +208,7 @@ def learn(
     findings += _final_findings(stages, last.mismatch, dark, model is not None)
 
     final, readout = stages[-1], stages[-1].locator.readout
-    resampled = final.locator.resample(first)
-    noise = measured_noise(resampled, final.basis.layout, final.locator.resampled, readout)
+    noise = float(np.median(readout.response.noise))
     learnt, energies = (
         Learnt(readout, noise, unknown_mm, usual_mm),
         given.energies if given else None,

@@ -63,10 +63,10 @@ def _sampled_blocks(source: TraceSource, rows: int) -> Iterator[Pending]:
 def _readings(
     processed: ProcessedChunk, crystal: CrystalProcessor, run_rows: int, with_traces: bool
 ) -> Iterator[Reading]:
-    chunk, located, corrections = processed
+    chunk, located, state = processed
     size = int(np.clip(run_rows // _READINGS, *_READING_EVENTS))
-    assert corrections
-    locator = corrections.locators.locator(corrections.options)
+    assert state
+    locator = state.decomposer.corrected_by(c for c in state.faults if c.kind == "dead").locator()
     for part in even_parts(len(chunk.rows), size)[:: max(run_rows // (size * 2 * _READINGS), 1)]:
         traces = chunk.waveforms[part] if with_traces else None
         yield read_channels(locator, crystal.numbers, traces, located, part, chunk.rows[part])

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psatool.basis.store import basis_identity
-from psatool.core.arrays import Table, members, take
+from psatool.core.arrays import Table, take
 from psatool.core.emitter import Emitter, emitter_of
 from psatool.core.errors import FileError
 from psatool.core.findings import spans
+from psatool.core.located import Located
 from psatool.core.options import Options
+from psatool.core.threads import Workers
 from psatool.detector.crystal_ids import Family, agata_from_mode2
 from psatool.evaluate import plots, resolution_plots
 from psatool.evaluate.event_plot import event_figure
@@ -31,8 +33,10 @@ from psatool.io.results import ResultsFile, open_results
 from psatool.io.source import InputLayout
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.pipeline.jobs import Job
+from psatool.pipeline.main_loop import process
 from psatool.pipeline.processors import Processors
 from psatool.pipeline.runs import open_events
+from psatool.postprocess.postprocessor import laboratory_positions
 
 
 class Question(NamedTuple):
@@ -70,15 +74,15 @@ def resolution_of(results: ResultsFile, question: Question) -> Resolution:
         for events, hits in results.blocks():
             if question.crystal_id is not None and "crystal_id" in events:
                 met.update(np.unique(events["crystal_id"]).tolist())
-                events, hits = _rows(events, hits, events["crystal_id"] == question.crystal_id)
+                events, hits = Located(events, hits).select(
+                    np.flatnonzero(events["crystal_id"] == question.crystal_id)
+                )
             if frames and not in_laboratory:
                 ids = events.get("crystal_id", np.full(len(events["status"]), -1))
                 if results.is_mode2 and frames.family == Family.AGATA:
                     ids = agata_from_mode2(ids)
                 matrices = frames.of(ids, results.family)[hits["event"]]
-                local = np.column_stack([*(hits[f"{a}_mm"] for a in "xyz"), np.ones(len(matrices))])
-                placed = np.einsum("nij,nj->in", matrices, local)
-                hits |= {f"lab_{axis}_mm": placed[k] for k, axis in enumerate("xyz")}
+                hits |= laboratory_positions(hits, matrices.transpose(1, 2, 0))
             if emitter.source_mm != stored.source_mm:
                 hits.pop("first_probability", None)
             yield events, hits
@@ -88,13 +92,6 @@ def resolution_of(results: ResultsFile, question: Question) -> Resolution:
         problem = f"there is no event of crystal {question.crystal_id}"
         raise FileError(results.path, f"{problem}; its crystals are {spans(met)}")
     return run
-
-
-def _rows(events: Table, hits: Table, chosen: Any) -> tuple[Table, Table]:
-    """The events `chosen`, a mask, with their hits."""
-    rows, n_hits = np.flatnonzero(chosen), np.bincount(hits["event"], minlength=len(chosen))
-    renumbered = {"event": np.repeat(np.arange(len(rows)), n_hits[rows])}
-    return take(events, rows), take(hits, members(n_hits, rows)) | renumbered
 
 
 def evaluate_file(
@@ -193,21 +190,26 @@ def _event_figures(
             problem = f"the traces that it was made from are not at {path}"
             raise FileError(results.path, f"{problem}; give them with --traces")
     array, path = job.read_array(), parts[0]
-    with open_events(parts, job.layout, array, job.crystal_id) as source, about(path):
+    unit = "keV" if results.is_in_kev else "counts"
+    with (
+        open_events(parts, job.layout, array, job.crystal_id) as source,
+        about(path),
+        Workers(None) as workers,
+    ):
         crystals = Processors(source, array, job.options, with_emitter=False)
-        for chunk in chunks_by_crystal(source, crystals.chunk_rows):
-            if not left:
-                return
-            if not (crystal := crystals.processor(chunk.crystal_id)).monitor:
-                continue
-            waveforms = crystal.in_basis_order(chunk.waveforms)
-            crystal.monitor.survey_once(waveforms)
-            for row in np.intersect1d(list(left), chunk.rows).tolist():
-                (shift_ns, hits), traces = fits[row], waveforms[chunk.rows == row]
+        chunks = chunks_by_crystal(source, crystals.chunk_rows)
+        for chunk, _, state in process(chunks, crystals, workers):
+            crystal = crystals.processor(chunk.crystal_id)
+            for row in left.intersection(chunk.rows.tolist()):
+                assert state  # as the event has hits
+                event = crystal.events_of(chunk)[np.flatnonzero(chunk.rows == row)]
+                traces, locator = state.decomposer.inspected(event.waveforms)
+                shift_ns, hits = fits[row]
                 hits["segment"] = np.argsort(crystal.numbers)[hits["segment"]]
-                locator, unit = crystal.monitor.locator, "keV" if results.is_in_kev else "counts"
                 left.remove(row)
                 yield row, event_figure(locator, traces, row, shift_ns, hits, unit)
+            if not left:
+                return
     if left:
         raise FileError(path, f"it has no event {min(left)}; give the run that was located")
 

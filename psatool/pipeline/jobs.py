@@ -1,6 +1,7 @@
 """`locate`, `correct` and `convert` from one file to another."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
@@ -8,12 +9,11 @@ from operator import call
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from psatool.basis.store import basis_identity
 from psatool.core.emitter import Emitter
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.core.options import GATHER_MB, Format, Options, unused_option
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers, default_threads, no_progress
@@ -28,17 +28,12 @@ from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.traces import write_traces
 from psatool.io.hdf5.writing import provenance
-from psatool.io.sink import ResultBlock, ResultSink
-from psatool.io.source import InputLayout, TraceBlock
-from psatool.io.summary import count_statuses
+from psatool.io.sink import ResultSink
+from psatool.io.source import InputLayout, TraceSource
 from psatool.io.timeline import followed
+from psatool.pipeline.analysis import Analysis
 from psatool.pipeline.chunks import advice_on_batch_size
-from psatool.pipeline.configuration import array_for, array_identity, library_of
-from psatool.pipeline.head_start import head_start
-from psatool.pipeline.libraries import match_to_library, unused_with_library
-from psatool.pipeline.main_loop import process_run
-from psatool.pipeline.processors import Processors
-from psatool.pipeline.references import align_to_references
+from psatool.pipeline.configuration import array_for, array_identity
 from psatool.pipeline.runs import open_events
 from psatool.quality.lost import lost_run
 
@@ -127,103 +122,67 @@ class Job:
     ) -> Report:
         """Process the file `events` and its `later` parts, and write `output`. A file appears
         whole or not at all."""
-        record, array, findings = (
-            self.provenance_for(events, *later),
-            self.read_array(),
-            list[Finding](),
-        )
-
-        def tallied(
-            blocks: Iterable[ResultBlock], crystals: Processors | None = None
-        ) -> Iterator[ResultBlock]:
-            """Count the events on their way out, and fill in `findings` before the file closes."""
-            with about(events):
-                for block in blocks:
-                    counts.update(count_statuses(block.events["status"]))
-                    progress(events.name, *source.progress(counts.total()))
-                    yield block
-            if crystals:
-                findings.extend(crystals.findings())
-            else:
-                statuses = {status: counts[status.label] for status in Status}
-                findings.extend(source.findings + lost_run(statuses, source.accounts.lost.total()))
-
+        record, array = self.provenance_for(events, *later), self.read_array()
         with ExitStack() as stack:
-            is_fit = (
-                self.command != "convert" and not self.reference and self.options.method == "fit"
-            )
-            library = None if self.reference else library_of(array)
-            if library and self.format != Format.HDF5:
-                raise PsaError(
-                    f"--format {self.format} needs hits, which a labelled library does not give"
-                )
-            if (
-                is_fit
-                and not library
-                and array.first_basis
-                and (self.threads or default_threads()) > 1
-            ):
-                stack.enter_context(head_start(array.first_basis))
             if self.layout.follow_seconds is not None:
                 following.set()
                 stack.callback(following.clear)
             source = open_events([events, *later], self.layout, array, self.crystal_id)
-            counts = stack.enter_context(source).accounts.statuses
-            source.accounts.passes_through = self.pass_through
-            if self.pass_through and not (source.drops_repeats and source.family == Family.GRETINA):
-                findings.append(
-                    unused_option("pass_through", f"on {source.title}, which has no such records")
-                )
-                source.accounts.passes_through = False
-            references = None
-            if isinstance(self.reference, Path):
+            accounts, findings = stack.enter_context(source).accounts, source.findings
+            has_other_records = source.drops_repeats and source.family == Family.GRETINA
+            accounts.passes_through = self.pass_through and has_other_records
+            if self.pass_through and not has_other_records:
+                reason = f"on {source.title}, which has no such records"
+                findings.append(unused_option("pass_through", reason))
+            references: Any = self.reference
+            if isinstance(references, Path):
                 layout = InputLayout(self.reference_dataset)
-                references = stack.enter_context(TraceFile(self.reference, layout, self.layout))
+                references = stack.enter_context(TraceFile(references, layout, self.layout))
             workers = stack.enter_context(Workers(self.threads))  # they end before the files close
 
-            blocks: Iterator[ResultBlock]
-            with_traces = self.command == "correct"
+            def shown(blocks: Iterable[Located]) -> Iterator[Located]:
+                with about(events):
+                    for block in blocks:
+                        progress(events.name, *source.progress(accounts.statuses.total()))
+                        yield block
+
             if self.command == "convert":
-                blocks = map(
-                    _unchanged,
-                    followed(workers.map(call, source.blocks(source.block_rows(4))), source),
-                )
-                write_traces(output, record, source, tallied(blocks), findings)
-            elif self.reference:
-                with about(events):
-                    blocks, mean = align_to_references(source, references, self.options, workers)
-                write_traces(output, record, source, tallied(blocks), findings, mean)
-            elif library:
-                findings += unused_with_library(self.options).values()
-                with about(events):
-                    blocks = match_to_library(source, library, self.options, workers, with_traces)
-                if with_traces:
-                    write_traces(output, record, source, tallied(blocks), findings)
-                else:
-                    write_matches(output, record, source, tallied(blocks), findings, library.labels)
+                write_traces(output, record, source, shown(_unchanged(source, workers)), findings)
             else:
-                with_emitter = self.format == Format.HDF5 and not with_traces
+                with_traces, is_hdf5 = self.command == "correct", self.format == Format.HDF5
+                settings = references, with_traces, is_hdf5, self.gather_mb
                 with about(events):
-                    crystals = Processors(source, array, self.options, with_emitter)
-                if with_emitter and crystals.emitter.source_mm:  # for `evaluate`
-                    record["emitter"] = crystals.emitter.given()
-                blocks = tallied(
-                    process_run(crystals, workers, with_traces, self.gather_mb), crystals
-                )
-                if with_traces:
-                    write_traces(output, record, source, blocks, findings)
-                else:
-                    run = crystals.describe_run(record, findings)._replace(sidecar=self.sidecar)
-                    self.sink.write(output, run, blocks)
-                    sizes = [crystal.events for crystal in crystals.by_crystal.values()]
-                    source.notes += advice_on_batch_size(
-                        source.recording, sizes, self.gather_mb, workers.threads
-                    )
-        return Report(dict(counts), source.notes + source.accounts.notes(), findings)
+                    analysis = Analysis(source, array, self.options, workers, *settings)
+                self._write(analysis, shown(analysis), output, record)
+                findings = analysis.findings
+        return Report(dict(accounts.statuses), source.notes + accounts.notes(), findings)
+
+    def _write(
+        self, analysis: Analysis, blocks: Iterator[Located], output: Path, record: dict[str, Any]
+    ) -> None:
+        """Write the `blocks` of an analysis: as traces, as a library's matches, or as hits."""
+        source, crystals, findings = analysis.source, analysis.crystals, analysis.findings
+        if self.command == "correct":
+            write_traces(output, record, source, blocks, findings, analysis.mean)
+        elif crystals:
+            if crystals.emitter.source_mm:  # for `evaluate`
+                record["emitter"] = crystals.emitter.given()
+            run = crystals.describe_run(record, findings)._replace(sidecar=self.sidecar)
+            self.sink.write(output, run, blocks)
+            sizes = [crystal.events for crystal in crystals.by_crystal.values()]
+            threads = self.threads or default_threads()
+            source.notes += advice_on_batch_size(source.recording, sizes, self.gather_mb, threads)
+        elif analysis.library and self.format == Format.HDF5:
+            write_matches(output, record, source, blocks, findings, analysis.library.labels)
+        else:
+            problem = "needs hits, which a labelled library does not give"
+            raise PsaError(f"--format {self.format} {problem}")
 
 
-def _unchanged(block: TraceBlock) -> ResultBlock:
-    """Pass a block's traces through as results, for `convert`."""
-    first_row, waveforms, columns, *_ = block
-    events = {"status": np.zeros(len(waveforms), np.uint8), "waveforms": waveforms}
-    return ResultBlock(first_row, columns, events, {})
+def _unchanged(source: TraceSource, workers: Workers) -> Iterator[Located]:
+    """Read a run's traces as results, for `convert`."""
+    accounts = source.accounts
+    for block in followed(workers.map(call, source.blocks(source.block_rows(4))), source):
+        accounts.statuses += Counter({Status.GOOD.label: len(block.waveforms)})
+        yield Located(block.columns | {"waveforms": block.waveforms}, {})
+    source.findings += lost_run({Status.GOOD: accounts.statuses.total()}, accounts.lost.total())

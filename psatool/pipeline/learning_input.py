@@ -24,17 +24,11 @@ from psatool.learning.energies import FittedEnergies, SourceEvents, fit_energies
 from psatool.learning.learn import FitResult, learn
 from psatool.learning.lines import find_lines
 from psatool.pipeline.chunks import chunks_by_crystal
-from psatool.postprocess.energy import Readings
+from psatool.postprocess.energy import DigitiserEnergies
 from psatool.simulation.description import Crystal
 
 _MOST_ROWS = 1_000_000  # looked at in each file
 _SOURCE_BYTES = 200 << 20  # of the run's first traces, from which the energies are learnt
-
-
-def _are_given(parts: tuple[Array | None, ...]) -> bool:
-    """Whether every chunk has these energies of the digitiser, and they are not all zero or NaN."""
-    given = [part for part in parts if part is not None]
-    return len(given) == len(parts) and any(np.any(part > 0) for part in given)
 
 
 class _Opened(NamedTuple):
@@ -63,7 +57,7 @@ class LearningInput(NamedTuple):
         def numbers(of: Recording) -> Array:
             return DETECTOR.renumbering(of.channel_order, order, of.channels)
 
-        def chunks() -> Iterator[tuple[Array, Readings]]:
+        def chunks() -> Iterator[tuple[Array, DigitiserEnergies]]:
             for source in self.sources:
                 total, channels = (
                     source.rows and min(source.rows, _MOST_ROWS),
@@ -72,7 +66,7 @@ class LearningInput(NamedTuple):
                 for chunk in chunks_by_crystal(source, recording.chunk_rows()):
                     yield (
                         chunk.waveforms.take(channels, axis=1),
-                        Readings.of(chunk.columns, channels, core),
+                        DigitiserEnergies.of(chunk.columns, channels, core),
                     )
                     progress(
                         f"Reading {source.path.name}", done := int(chunk.rows[-1:].sum()) + 1, total
@@ -95,8 +89,8 @@ class LearningInput(NamedTuple):
         return _Opened(recording, (waveforms for waveforms, _ in parts), gains, with_source)
 
     def _with_source(
-        self, parts: Iterator[tuple[Array, Readings]], core: int
-    ) -> tuple[Iterator[tuple[Array, Readings]], SourceEvents | None]:
+        self, parts: Iterator[tuple[Array, DigitiserEnergies]], core: int
+    ) -> tuple[Iterator[tuple[Array, DigitiserEnergies]], SourceEvents | None]:
         """Set the first events aside for the energies. Returns all the `parts` again, and those.
 
         If the digitiser's spectrum is not the source's, the run is refused before any fit.
@@ -112,9 +106,9 @@ class LearningInput(NamedTuple):
             if sum(waveforms.nbytes for waveforms, _ in held) > _SOURCE_BYTES:
                 break
         traces, given = zip(*held, strict=True)
-        readings = Readings._make(
-            np.concatenate(column) if _are_given(column) else None
-            for column in zip(*given, strict=True)
+        columns = DigitiserEnergies.joined(given)  # of which all zero or NaN is as good as none
+        readings = DigitiserEnergies(
+            *(c if c is not None and np.any(c > 0) else None for c in columns)
         )
         if readings.core is not None:
             find_lines(readings.core, self.isotope, in_kev=True)

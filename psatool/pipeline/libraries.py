@@ -6,10 +6,10 @@ from functools import lru_cache
 from psatool.basis.library import Library
 from psatool.core.arrays import Array, Table
 from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.core.options import Options, unused_option
 from psatool.core.recording import Recording
 from psatool.core.threads import Workers
-from psatool.io.sink import ResultBlock
 from psatool.io.source import Pending, TraceSource
 from psatool.kernels.timing.interpolate import move_back
 
@@ -32,16 +32,16 @@ def unused_with_library(options: Options) -> dict[str, Finding]:
 
 def match_to_library(
     source: TraceSource, library: Library, options: Options, workers: Workers, with_traces: bool
-) -> Iterator[ResultBlock]:
+) -> Iterator[Located]:
     """Match every event. `with_traces` adds the column `waveforms`, with the shifts removed."""
     matcher = _matcher(library, source.recording, options)
 
-    def match(pending: Pending) -> ResultBlock:
-        first_row, waveforms, columns, *_ = pending()
+    def match(pending: Pending) -> Located:
+        _, waveforms, columns, *_ = pending()
         events = matcher(waveforms)
         if with_traces:
             shifts = events["shift_ns"] / source.recording.sample_period_ns
             events["waveforms"] = move_back(waveforms, shifts)
-        return ResultBlock(first_row, columns, events, {})
+        return Located(columns | events, {})
 
     return workers.map(match, source.blocks(source.block_rows(4)))

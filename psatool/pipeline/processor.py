@@ -7,23 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.basis.model import Basis
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array
 from psatool.core.chain import EnergyScale
+from psatool.core.columns import IS_REPEAT
 from psatool.core.emitter import Emitter
 from psatool.core.findings import Finding
-from psatool.core.options import LocateMethod, Options
+from psatool.core.located import Located, joined
+from psatool.core.options import Options
 from psatool.core.recording import Recording
 from psatool.core.status import Status
-from psatool.decomposition.locator import Located, is_piled_up, with_status
+from psatool.decomposition.locator import is_piled_up, no_results
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.electronics.readout import Calibration, with_measured_crosstalk
-from psatool.io.source import IS_REPEAT
-from psatool.postprocess.energy import Energies
+from psatool.pipeline.chunks import Chunk
+from psatool.postprocess.energy import DigitiserEnergies, EnergyConversion
 from psatool.postprocess.postprocessor import Postprocessor
-from psatool.quality.corrections import Rescale
 from psatool.quality.lost import lost_run
 from psatool.quality.monitor import Monitor
-from psatool.quality.spans import Masks
+from psatool.quality.state import ChunkResult, CrystalEvents, CrystalState
 
 
 class CrystalConfiguration(NamedTuple):
@@ -61,64 +62,66 @@ class CrystalProcessor:
         self.piled_up = 0  # events with a second pulse, whether or not it could be separated
         self.numbers = DETECTOR.renumbering(recording.channel_order, order, recording.channels)
         self._is_same_order = bool((np.diff(self.numbers) == 1).all())
-        self.monitor = self._new_monitor(given.basis, recording, options) if given.basis else None
-        self._core = core = given.basis.layout.core if given.basis else recording.channels - 1
-        energies = Energies(given.energies, recording.channels, core, bool(recording.kev_per_count))
-        onset_ns = given.basis.layout.onset_ns if given.basis else 0.0
-        self.postprocessor = Postprocessor(
-            self.numbers, core, energies, given.frame, emitter, onset_ns
+        self._core = given.basis.layout.core if given.basis else recording.channels - 1
+        self.monitor = (
+            Monitor(self._state(given.basis, recording, options)) if given.basis else None
         )
-        self._is_fit = options.method == LocateMethod.FIT
+        self.left_in_counts = False  # whether any hits were written without a scale in keV
+        onset_ns = given.basis.layout.onset_ns if given.basis else 0.0
+        self._postprocessor = Postprocessor(self.numbers, given.frame, emitter, onset_ns)
 
-    def _new_monitor(self, basis: Basis, recording: Recording, options: Options) -> Monitor:
-        calibration, crosstalk = self.configuration.calibration, self.configuration.crosstalk
-        gains = None if self.configuration.gains is None else self.configuration.gains[self.numbers]
-        if crosstalk is not None and not (calibration or basis.learnt):
+    def _state(self, basis: Basis, recording: Recording, options: Options) -> CrystalState:
+        """Return the crystal's state as its files give it."""
+        given = self.configuration
+        gains = None if given.gains is None else given.gains[self.numbers]
+        if given.crosstalk is not None and not (given.calibration or basis.learnt):
             segments = DETECTOR.renumbering(ChannelOrder.BY_SECTOR, basis.layout.channel_order)[:-1]
-            crosstalk = crosstalk[np.ix_(segments, segments)]
+            crosstalk = given.crosstalk[np.ix_(segments, segments)]
             basis = with_measured_crosstalk(basis, crosstalk)
             gains = np.r_[np.diag(crosstalk) != 0, 1.0] * (1 if gains is None else gains)
-        return Monitor(basis, recording, options, calibration and calibration.readout, gains)
+        is_in_kev = bool(recording.kev_per_count)
+        energies = EnergyConversion(self._core, given.energies, is_in_kev, given.kev_per_core_count)
+        readout = given.calibration and given.calibration.readout
+        return CrystalState.given(basis, recording, options, readout, gains, energies)
 
     @property
     def events(self) -> int:
         return self.statuses.total()
 
-    def in_basis_order(self, waveforms: Array) -> Array:
-        """Traces with their channels numbered as the basis numbers them."""
-        return waveforms if self._is_same_order else waveforms.take(self.numbers, axis=1)
-
     def in_run_order(self, values: Array) -> Array:
-        """The reverse of `in_basis_order`, for any array whose second axis is the channel."""
+        """Number the second axis of an array, the basis's channels, as the run does."""
         return values if self._is_same_order else values.take(np.argsort(self.numbers), axis=1)
 
-    def postprocess(self, located: Located, columns: Table, masks: Masks | None = None) -> Located:
-        """Convert a chunk's hits to the run's units and numbering, and count its events.
+    def events_of(self, chunk: Chunk) -> CrystalEvents:
+        """Return a chunk's events with their channels numbered as the basis numbers them."""
+        waveforms = chunk.waveforms
+        waveforms = waveforms if self._is_same_order else waveforms.take(self.numbers, axis=1)
+        digitiser = DigitiserEnergies.of(chunk.columns, self.numbers, self._core)
+        return CrystalEvents(chunk.rows, waveforms, digitiser)
 
-        `masks` are the events to which each correction was applied.
-        """
-        if IS_REPEAT in columns:
-            located = with_status(located, columns[IS_REPEAT], Status.DUPLICATE)
+    def postprocess(self, results: list[ChunkResult], chunk: Chunk, origin_ns: int) -> Located:
+        """Give a chunk's `results` the run's numbering and columns, and count its events. Without
+        a basis there are no results. Times count from `origin_ns` on the input's clock."""
+        if results:
+            located = joined([result.located for result in results])
+        else:
+            located = no_results(len(chunk.rows), chunk.columns.get("core_energy"))
+            if "segment_energy" in chunk.columns:
+                located.events["segment_sum_energy"] = located.events["chi2"]  # all NaN
+        if IS_REPEAT in chunk.columns:
+            located = located.with_status(Status.DUPLICATE * chunk.columns[IS_REPEAT])
         self.statuses.update(dict(enumerate(np.bincount(located.events["status"]).tolist())))
         self.piled_up += int(is_piled_up(located.events).sum())
-        nominal_scale = None
-        if self.monitor and (per_count := self.configuration.kev_per_core_count):
-            locators = self.monitor.corrections.locators
-            core_gain = locators.readout.response.gain[locators.basis.layout.core]
-            nominal_scale = per_count * abs(core_gain)
-        trusts_fit = self._is_fit and not (self.monitor and self.monitor.corrections.conservative)
-        rescaled = [
-            rows
-            for c, rows in (masks or {}).items()
-            if isinstance(c, Rescale) and self._core in c.channels
-        ]
-        return self.postprocessor(located, columns, trusts_fit, nominal_scale, rescaled)
+        for result in results:
+            has_hits = bool(len(result.located.hits["event"]))
+            self.left_in_counts |= has_hits and result.state.energies.kev_per_unit is None
+        return self._postprocessor(located, chunk.columns, origin_ns)
 
     def findings(self, crystal_id: int | None, unread: int) -> list[Finding]:
         """The monitor's findings, with the run's channel numbers and labelled with `crystal_id`.
         `unread` of its events were lost in the reader."""
         if not self.monitor:
             return []
-        found = self.monitor.findings(self.numbers) + lost_run(self.statuses, unread)
-        found += self.postprocessor.energies.findings()
+        found = self.monitor.log.findings(self.numbers)
+        found += lost_run(self.statuses, unread, found)
         return [replace(finding, crystal=crystal_id) for finding in found]

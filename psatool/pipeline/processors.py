@@ -92,9 +92,8 @@ class Processors:
             found += [replace(f, crystal=crystal) for f in lost_run({}, unread[crystal])]
         found += self._configuration_findings()
         kinds = {finding.kind for finding in found}
-        return found + [
-            finding for finding in lost_run(statuses, unread.total()) if finding.kind not in kinds
-        ]
+        of_run = lost_run(statuses, unread.total(), found)
+        return found + [finding for finding in of_run if finding.kind not in kinds]
 
     def _configuration_findings(self) -> Iterator[Finding]:
         """Report what the array file lacked, or had wrong, for the crystals that were met."""
@@ -108,7 +107,7 @@ class Processors:
                 lacking[number] = processor.events
                 continue
             users.setdefault(array.entry(crystal).basis, []).append(number)
-            if self._energy_unit == "keV" and processor.postprocessor.energies.left_in_counts:
+            if self._energy_unit == "keV" and processor.left_in_counts:
                 in_counts.append(number)
             if frame is not None and np.isnan(frame).any():
                 frameless.append(number)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 
 from psatool.core.arrays import Array
+from psatool.core.located import Located
 from psatool.core.options import Options
 from psatool.core.recording import MEAN_ROWS
 from psatool.core.threads import Workers
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.memory import TraceArray
-from psatool.io.sink import ResultBlock
 from psatool.io.source import Pending, TraceSource, with_first_events
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
@@ -21,7 +21,7 @@ def align_to_references(
     references: TraceFile | TraceArray | None,
     options: Options,
     workers: Workers,
-) -> tuple[Iterator[ResultBlock], Array | None]:
+) -> tuple[Iterator[Located], Array | None]:
     """Measure and remove each event's shift. The results have the column `waveforms`.
 
     `references` holds one pulse for all events, or one for each. Without it the events' mean pulse
@@ -41,7 +41,7 @@ def align_to_references(
             with about(references.path) if isinstance(references, TraceFile) else nullcontext():
                 check_references(events, references.rows, common)
 
-    def align(pending: Pending) -> ResultBlock:
+    def align(pending: Pending) -> Located:
         first_row, waveforms, columns, *_ = pending()
         pulses, stop = common, first_row + len(waveforms)
         if references and each_has_one:
@@ -49,9 +49,9 @@ def align_to_references(
                 require_references_for(stop)
             pulses = references.read(slice(first_row, stop))
         events, moved = corrector(waveforms, pulses)
-        return ResultBlock(first_row, columns, events | {"waveforms": moved}, {})
+        return Located(events | columns | {"waveforms": moved}, {})
 
-    def results() -> Iterator[ResultBlock]:
+    def results() -> Iterator[Located]:
         events = 0
         for block in workers.map(align, blocks):
             events += len(block.events["status"])

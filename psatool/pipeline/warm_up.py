@@ -14,8 +14,9 @@ from psatool.core.recording import Recording
 from psatool.core.threads import Progress, no_progress
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
-from psatool.decomposition.pile_up import UsualEvent, refit
+from psatool.decomposition.pile_up import refit
 from psatool.decomposition.residuals import residuals_of
+from psatool.decomposition.usual import UNMEASURED
 from psatool.detector.layout import DETECTOR
 from psatool.kernels.events.energies import cubic_terms
 from psatool.kernels.preprocess.extremes import extremes_of
@@ -24,7 +25,8 @@ from psatool.kernels.streams import greta, mode3, scan, timeline
 from psatool.kernels.streams.builder import carry_packets, new_builder
 from psatool.kernels.streams.notes import notes_on
 from psatool.postprocess.doppler import first_probability
-from psatool.postprocess.energy import Readings, corrected_readings, ideal_scale
+from psatool.postprocess.energy import DigitiserEnergies, ideal_scale, measure_energies
+from psatool.quality.state import CrystalState
 from psatool.simulation.description import load_crystal
 from psatool.simulation.poisson import solve_fields
 from psatool.simulation.simulator import Simulator
@@ -63,12 +65,13 @@ def warm_up(progress: Progress = no_progress) -> Path:
     progress("Compiling the fit", 1, 5)
     locator = Locator(basis, recording, Options())
     residuals_of(locator.basis, fit_events(locator, events))
-    located, scale = locator(events), ideal_scale(basis.channels)
-    corrected_readings(located, Readings(None, None), scale, DETECTOR.core)
+    state = CrystalState.given(basis, recording, Options())
+    located = state.decomposer(events).located
+    energies = state.energies._replace(learnt=ideal_scale(basis.channels))
+    measure_energies(located, DigitiserEnergies(), energies, trusts_fit=True)
     first_probability(located.events["n_hits"], located.hits, np.zeros(3))
     cubic_terms(np.zeros((1, 3)))
-    usual = UsualEvent(0.0, _PERIOD_NS, 1.0, 0.0, 1.0, piles_up=True)
-    refit(locator, events, located, usual, False)
+    refit(locator, events, locator(events), UNMEASURED._replace(noise=1.0, piles_up=True), False)
     progress("Compiling the grid methods", 2, 5)
     faster = replace(recording, sample_period_ns=_PERIOD_NS / 2)
     Locator(basis, faster, Options("taylor2"))(events)

@@ -1,29 +1,23 @@
-"""The steps between the fit and the output. A new column is computed by a new step here."""
-
-from collections.abc import Sequence
+"""The steps between the hits in keV and the output. A new column is computed by a new step here."""
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table
+from psatool.core.columns import SUB_TICK_NS
 from psatool.core.emitter import Emitter
-from psatool.decomposition.locator import Located
+from psatool.core.located import Located
 from psatool.postprocess.doppler import doppler_energy, first_probability, in_crystal_frame
-from psatool.postprocess.energy import Energies, Readings
 
-_TICK_NS = 10.0
+_TICK_NS = 10
 
 
 class Postprocessor:
-    """Turns one crystal's hits into results. Give it the chunks in the run's order.
+    """Turns one crystal's hits into results.
 
     Parameters
     ----------
     numbers
         The run's number for each channel of the basis.
-    core
-        The core's channel in the basis.
-    energies
-        Converts the energies to keV.
     frame
         The (3, 4) matrix from the crystal's frame to the laboratory's, if it is known.
     emitter
@@ -33,32 +27,20 @@ class Postprocessor:
     """
 
     def __init__(
-        self,
-        numbers: Array,
-        core: int,
-        energies: Energies,
-        frame: Array | None,
-        emitter: Emitter,
-        onset_ns: float = 0.0,
+        self, numbers: Array, frame: Array | None, emitter: Emitter, onset_ns: float
     ) -> None:
-        self._onset_ns = onset_ns
-        self._numbers, self._core, self._frame = numbers.astype(np.int16), core, frame
-        self.energies, self._beta = energies, emitter.beta
+        self._numbers, self._frame, self._onset_ns = numbers.astype(np.int16), frame, onset_ns
+        self._beta = emitter.beta
         self._beam = in_crystal_frame(emitter, frame) if emitter.source_mm else None
 
-    def __call__(
-        self,
-        located: Located,
-        columns: Table,
-        trusts_fit: bool,
-        nominal_scale: float | None,
-        rescaled: Sequence[Array] = (),
-    ) -> Located:
-        """`columns` are the input's. See `Energies` for the other three."""
-        readings = Readings.of(columns, self._numbers, self._core)
-        events, hits = self.energies(located, readings, trusts_fit, nominal_scale, rescaled)
+    def __call__(self, located: Located, columns: Table, origin_ns: int) -> Located:
+        """Add the input's `columns`, and all that follows from them and from the hits. Times count
+        from `origin_ns` on the input's clock."""
+        events, hits = located.events | columns, located.hits.copy()
         if (ticks := columns.get("first_sample_timestamp", columns.get("timestamp"))) is not None:
-            events["time_ns"] = ticks * _TICK_NS + (events["shift_ns"] + self._onset_ns)
+            start_ns = (ticks - origin_ns // _TICK_NS) * float(_TICK_NS)
+            start_ns += columns.get(SUB_TICK_NS, 0)
+            events["time_ns"] = start_ns + (events["shift_ns"] + self._onset_ns)
         hits["segment"] = self._numbers[hits["segment"]]
         if self._frame is not None:
             hits |= laboratory_positions(hits, self._frame)
@@ -70,7 +52,7 @@ class Postprocessor:
 
 
 def laboratory_positions(hits: Table, frame: Array) -> Table:
-    """The columns `lab_x_mm`, `lab_y_mm` and `lab_z_mm`."""
+    """The columns `lab_x_mm`, `lab_y_mm` and `lab_z_mm`. `frame` is (3, 4), or (3, 4, hits)."""
     x, y, z = (hits[f"{axis}_mm"] for axis in "xyz")
     return {
         f"lab_{axis}_mm": a * x + b * y + c * z + offset

@@ -12,7 +12,14 @@ from psatool.decomposition.locator import Locator
 from psatool.detector.layout import DETECTOR
 from psatool.electronics.estimators import BySegment, delays, log_gains, silent_channels
 from psatool.electronics.statistics import CLEAR_CHARGE, ChannelStatistics
-from psatool.quality.corrections import Correction, Downweight, LeaveOut, Realign, Rescale
+from psatool.quality.corrections import (
+    Correction,
+    Downweight,
+    LeaveOut,
+    OtherPeriod,
+    Realign,
+    Rescale,
+)
 from psatool.quality.spans import SHORTEST_PART, Masks, best_span, parts_of
 
 Candidates = Iterator[list[Correction]]
@@ -27,6 +34,7 @@ _UPRIGHT_WEIGHT = 4  # inverted events that one upright event outweighs
 _INVERTED_RATIOS = (-3, -0.3)  # segment over core: -1, give or take a wrong gain
 _FEW_HITS = 4  # with fewer in a segment, one inverted event makes it a candidate
 _MOST_TRIED_SINGLY = 4  # inverted channels; more would use up the trials
+_LOUD_WEIGHT = 60  # quiet events that a loud one outweighs; a live channel is loud in one of 30
 _MUTE = 0.004  # of events: a channel that is loud in fewer shows nothing
 
 _LEAST_GAIN, _LEAST_CORE_GAIN = 0.03, 0.02  # in log gain; less hardly moves a hit
@@ -36,6 +44,26 @@ _SEGMENT_SIGMAS, _LAG_SIGMAS = 5.0, 4.5  # for one segment of 36 in 15 parts to 
 _GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core or a board, and for a drift, to stand out
 _HEALTHY_SIGMAS, _HEALTHY_SHARE = 2.0, 0.3  # this share of segments so near 0 puts the centre there
 _FEWEST_ON_BOARD, _BOARD_AGREEMENT = 4, 0.85  # hit segments, and the share that must lag alike
+
+_USUAL_PERIODS_NS = (
+    1.0,
+    2.0,
+    2.5,
+    4.0,
+    5.0,
+    6.25,
+    8.0,
+    10.0,
+    12.5,
+    16.0,
+    20.0,
+    25.0,
+    32.0,
+    40.0,
+    50.0,
+    100.0,
+)
+_PERIOD_FACTORS = (1.05, 4.1)  # the least and the most by which those tried differ from the stated
 
 _SURPLUS, _SURPLUS_SIGMAS = 0.15, 12.0  # of the core's charge, plus noise: beyond any usual gain
 _SURPLUS_MATCH = 0.25  # of the surplus: how closely one channel's charge must equal it
@@ -67,6 +95,50 @@ def inverted_core(statistics: ChannelStatistics, locator: Locator) -> Masks:
     if core < 0 or total < _FEWEST_INVERTED or segments < _INVERTED_SEGMENTS:
         return {}
     return {Rescale("inverted", (core,), -1.0): span}
+
+
+def dead_so_far(statistics: ChannelStatistics, locator: Locator, known: list[Correction]) -> Masks:
+    """Find the channels that are silent in all the events, and follow the `known` dead ones until
+    they show signals again. Neither gets a trial, as no fit is needed to tell."""
+    count, found, loud = len(statistics.main), Masks(), statistics.loud
+    for correction in known:
+        silence = np.r_[0, np.cumsum(np.where(loud[:, correction.channels[0]], -_LOUD_WEIGHT, 1))]
+        has_ended = silence.max() - silence[-1] > 2 * _LOUD_WEIGHT
+        if not has_ended or silence.max() > 2 * _LOUD_WEIGHT:
+            found[correction] = np.arange(count) < (silence.argmax() if has_ended else count)
+    for channel, rows in silent_channels(statistics, locator.detector).items():
+        if rows == slice(0, count):
+            found[LeaveOut("dead", (channel,))] = np.ones(count, bool)
+    return found
+
+
+def plainly_working(
+    left_out: list[Correction], statistics: ChannelStatistics, chi2: Array
+) -> Array:
+    """Tell in which events one of these channels works: a dead one if it shows any signal, and
+    another if it holds a strong charge that fits better than most. `chi2` is by event."""
+    channels = [correction.channels[0] for correction in left_out]
+    if left_out[0].kind == "dead":
+        return np.asarray(statistics.loud[:, channels].any(axis=1))
+    is_hit = statistics.single & np.isin(statistics.main, channels)
+    return is_hit & (chi2 < np.median(np.nan_to_num(chi2[statistics.single], nan=np.inf)))
+
+
+def possibly_ended(corrections: list[Correction]) -> Candidates:
+    """Propose to end corrections: all of a kind, as they may have begun together, and then each."""
+    for kind in dict.fromkeys(correction.kind for correction in corrections):
+        yield (group := [correction for correction in corrections if correction.kind == kind])
+        if len(group) <= _MOST_TRIED_SINGLY:
+            yield from ([correction] for correction in group)
+
+
+def other_periods(stated_ns: float) -> list[Correction]:
+    """List the common sample periods that differ from the stated one, by up to a factor of four."""
+    return [
+        OtherPeriod("sample-period", (), period)
+        for period in _USUAL_PERIODS_NS
+        if _PERIOD_FACTORS[0] < max(period / stated_ns, stated_ns / period) < _PERIOD_FACTORS[1]
+    ]
 
 
 def dead(statistics: ChannelStatistics, locator: Locator) -> Candidates:

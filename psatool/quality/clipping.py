@@ -25,7 +25,7 @@ _THRESHOLD_PERCENTILE = 3  # of the heights that were kept: the threshold, safe 
 class Censored(Correction):
     """A correction whose samples are filled in from the fit, and not by `apply`."""
 
-    restores = False
+    restores, changes_samples = False, False
 
     def missing(self, traces: Array) -> Array:
         """Return a mask of the samples that were not recorded, shaped like `traces`."""
@@ -64,7 +64,7 @@ class Suppressed(Censored):
     """Fills in channels below the threshold `value`, and tells the fit the `noise`, in counts."""
 
     noise: float = 0.0
-    step, changes_setup = Step.FILL_SUPPRESSED, True
+    step = Step.FILL_SUPPRESSED
     text = Text(
         "channels that stay below about {value:.3g} counts are stored as constants",
         "the fit has filled them in, or else given the event status 13",

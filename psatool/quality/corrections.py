@@ -1,5 +1,6 @@
 """The corrections of faults. Each changes float32 traces, or the way in which they are fitted."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from typing import ClassVar, NamedTuple
@@ -60,7 +61,7 @@ class Correction:
     step: ClassVar[Step]
     text: ClassVar[Text]  # with the fields {channels} and {value}
     restores: ClassVar[bool] = True  # whether the results can be trusted again
-    changes_setup: ClassVar[bool] = False  # whether it has an `adjust`
+    changes_samples: ClassVar[bool] = True  # whether it has an `apply` that writes
 
     def apply(self, traces: Array) -> Array | None:
         """Correct (events, channels, samples) in place.
@@ -76,6 +77,11 @@ class Correction:
     def describe(self, channels: str, period_ns: float) -> Text:
         """Word the finding. `channels` names them as the run does, as in "channels 3-5"."""
         return Text(*(part.format(channels=channels, value=self.value) for part in self.text))
+
+
+def in_order(corrections: Iterable[Correction]) -> tuple[Correction, ...]:
+    """Sort corrections into the order in which they are applied."""
+    return tuple(sorted(corrections, key=lambda correction: correction.step))
 
 
 @dataclass(frozen=True)
@@ -130,7 +136,7 @@ class Downweight(Correction):
     """Tells the fit that channels have `value` times the `usual` noise, which is in counts."""
 
     usual: float = 1.0
-    step, changes_setup = Step.DOWNWEIGHT, True
+    step, changes_samples = Step.DOWNWEIGHT, False
     text = Text(
         "{channels} noisy, at {value:.0f} times the usual", "weighted down", "check the cable"
     )
@@ -154,10 +160,7 @@ _WHY_LEFT_OUT = {  # the problem and the advice, by kind
 class LeaveOut(Correction):
     """Fits the events without these channels."""
 
-    step, changes_setup = Step.LEAVE_OUT, True
-
-    def apply(self, traces: Array) -> None:
-        traces[:, self.channels] = 0
+    step, changes_samples = Step.LEAVE_OUT, False
 
     def adjust(self, setup: Setup) -> Setup:
         recording, response = setup
@@ -172,13 +175,16 @@ class LeaveOut(Correction):
 class Discard(LeaveOut):
     """Leaves out a channel of NaN, before its values can spread through other corrections."""
 
-    step = Step.DISCARD
+    step, changes_samples = Step.DISCARD, True
+
+    def apply(self, traces: Array) -> None:
+        traces[:, self.channels] = 0
 
 
 class EstimateBaselines(Correction):
     """Measures the baselines in each event, although the file says that they are zero."""
 
-    step, changes_setup = Step.BASELINES, True
+    step, changes_samples = Step.BASELINES, False
     text = Text(
         "the baselines are not zero, though the attribute baseline_subtracted says so",
         "were measured instead",
@@ -192,7 +198,7 @@ class EstimateBaselines(Correction):
 class OtherPeriod(Correction):
     """Fits with a sample period of `value` ns, which the pulses suggest but cannot prove."""
 
-    step, changes_setup, restores = Step.PERIOD, True, False
+    step, changes_samples, restores = Step.PERIOD, False, False
 
     def adjust(self, setup: Setup) -> Setup:
         return replace(setup[0], sample_period_ns=self.value), setup[1]

@@ -1,25 +1,33 @@
-"""Find the corrections that one chunk needs. A candidate is kept only where it improves the fit."""
+"""Find the faults of some events. A candidate is kept only where it improves the fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
-from psatool.decomposition.locator import Locator
+from psatool.core.findings import Finding
+from psatool.core.options import CorrectionMode
+from psatool.electronics.estimators import core_relative_to_segments
 from psatool.quality import candidates
 from psatool.quality.clipping import Censored
-from psatool.quality.correcting import Corrections, alike, decompose, for_inspection
-from psatool.quality.corrections import Correction, Downweight, LeaveOut, OtherPeriod, Step
-from psatool.quality.order import reorderings
+from psatool.quality.corrections import Correction, Downweight, LeaveOut, Step
+from psatool.quality.decomposer import corrected
+from psatool.quality.front_end import with_measured_front_end
+from psatool.quality.order import miswiring, reorderings, turned_sectors
 from psatool.quality.outliers import disagreeing
-from psatool.quality.samples import corrections_of_samples
-from psatool.quality.spans import Masks, best_span, spread
+from psatool.quality.profile import ENOUGH_EVENTS
+from psatool.quality.samples import corrections_of_samples, require_time_axis
+from psatool.quality.spans import Masks, best_span, spans_of, spread
+from psatool.quality.state import CrystalEvents, CrystalState
 
 POOR_CHI2 = 1.25  # a median above which the fit does not describe the events
-_FOUND_BY_TRIAL = (Step.REORDER, Step.RESCALE, Step.REALIGN, Step.LEAVE_OUT)
-_MOST_TRIALS = 30  # each fits the whole chunk again
+# These do harm once their fault has ended, so a trial ends them. A dead channel ends when it shows
+# signals. Every other correction is dropped when events are examined, and must be found again.
+_ENDED_BY_TRIAL = (Step.REORDER, Step.RESCALE, Step.REALIGN, Step.PERIOD)
+_MOST_TRIALS = 30  # each fits all the events again
 
 # An event's cost is its log χ², and evidence is a fall in that cost.
 _GOOD_CHI2 = 0.8  # a lower χ² is luck, and counts as this
@@ -29,137 +37,179 @@ _LEAST_EVIDENCE, _EVIDENCE_SIGMAS = 5.0, 5.0  # in all, and over the scatter of 
 # A wrong basis, or slow charge in a corner, lets a few events fit better with a changed gain or
 # delay. Healthy runs reach a third of this evidence; a fault's grows with each event it spoils.
 _LEAST_EVIDENCE_OF_KIND = {"gain-drift": 12.0, "lag": 12.0}
-_LOUD_PENALTY = 20.0  # for calling a channel dead in an event where it shows a signal
+_WORKING_PENALTY = 20.0  # for leaving a channel out of an event in which it plainly works
 _LOST_TO_NOISE = 0.02  # of events; if more are lost, a noisy channel may be better left out
 
-_USUAL_PERIODS_NS = np.array([1, 2, 2.5, 4, 5, 6.25, 8, 10, 12.5, 16, 20, 25, 32, 40, 50, 100])
-_PERIOD_RATIOS = (0.05, 4.1)  # those tried differ from the stated by over 5%, and up to a factor 4
-_PERIOD_EVENTS = 100  # enough, as a wrong period spoils every event
-_PERIOD_SHARE, _PERIOD_EVIDENCE = 0.45, 0.15  # of the mean cost: the most left, the least removed
+_SCREENED_EVENTS = 40  # enough for a fault that spoils every event
+_SCREEN_SHARE, _SCREEN_EVIDENCE = 0.45, 0.15  # of the mean cost: the most left, the least removed
+_UNCALIBRATED = Finding(
+    "uncalibrated",
+    "{channels} dead when the read-out was fitted, but working now, and used with typical values",
+    advice="run psatool calibrate on this run",
+)
 
 
 class Diagnosis:
-    """The examination of one chunk of (events, channels, samples), with the fit of `probe`.
+    """The search for faults in `events`, which follow those that `state` was measured on.
 
-    `masks` start as the corrections that were in force; after `run` they are the needed ones.
-    `traces`, `locator` and `statistics` then describe the corrected chunk.
+    Afterwards, `spans` gives the faults, and `chi2` is each event's with them corrected. `state`
+    has the front end that was measured on all the events, with the decomposer `surveyed`.
     """
 
-    def __init__(self, probe: Corrections, waveforms: Array, masks: Masks) -> None:
-        self._probe, self._waveforms, self._inherited = probe, waveforms, list(masks)
-        self.masks = corrections_of_samples(waveforms, probe.locators.recording, masks)
-        self.censored = any(isinstance(correction, Censored) for correction in self.masks)
-        self._tried: set[frozenset[Correction]] = set()
-        self._trials, self._worst_chi2, self._chi2 = 0, _WORST_CHI2, np.zeros(len(waveforms))
+    def __init__(self, events: CrystalEvents, state: CrystalState) -> None:
+        self._events, self.state, decomposer = events, state, state.decomposer
+        self._everywhere = np.ones(len(events), bool)
+        looks = decomposer.options.corrections != CorrectionMode.OFF
+        require_time_axis(events.waveforms, decomposer.basis.channels)
+        kept = [
+            fault
+            for fault in state.faults
+            if fault.step in _ENDED_BY_TRIAL or fault.kind == "dead" or len(events) < ENOUGH_EVENTS
+        ]
+        dead = [fault for fault in kept if fault.kind == "dead" and looks]
+        self._masks: Masks = {fault: self._everywhere for fault in kept if fault not in dead}
+        if looks:
+            self._masks = corrections_of_samples(
+                events.waveforms, decomposer.recording, self._masks
+            )
+        self._censored = any(isinstance(correction, Censored) for correction in self._masks)
         self._measure()
+        self._set_core_range()
+        if looks and (silent := candidates.dead_so_far(self._statistics, self._locator, dead)):
+            self._masks |= silent
+            self._measure()
+        rows, faults = self._longest_span()
+        self.state = replace(self.state, decomposer=self.state.decomposer.corrected_by(faults))
+        self.state = with_measured_front_end(self.state, events.waveforms[rows])
+        self.surveyed, self.chi2 = self.state.decomposer, np.full(len(events), np.nan)
+        if looks:
+            self._try_candidates(kept)
+            self._report_what_is_left()
+
+    def spans(self) -> list[tuple[slice, tuple[Correction, ...]]]:
+        """Return the consecutive spans of the events, each with its faults."""
+        return spans_of(self._masks, len(self._events))
+
+    def _longest_span(self) -> tuple[slice, tuple[Correction, ...]]:
+        return max(self.spans(), key=lambda span: span[0].stop - span[0].start)
 
     def _measure(self) -> None:
         """Correct the traces, and measure them with the locator that most of them need."""
-        self.traces = for_inspection(self._waveforms, self.masks)
-        _, corrections = max(alike(self.masks, len(self.traces)), key=lambda group: len(group[0]))
-        locators, samples = self._probe.locators, self.traces.shape[2]
-        self.locator: Locator = locators.locator(self._probe.options, corrections, samples)
-        self.statistics = self.locator.statistics(self.traces)
-        self._measured = self.masks.copy()
+        waveforms = self._events.waveforms
+        parts = [corrected(waveforms[rows], faults)[0] for rows, faults in self.spans()]
+        probe = self.state.decomposer.probe.corrected_by(self._longest_span()[1])
+        traces = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self._traces, self._locator = probe.inspected(waveforms, traces)
+        self._statistics = self._locator.statistics(self._traces)
 
-    def run(self, chi2: Array | None, usual_core: float | None) -> float:
-        """Try candidates until none helps, and return the run's `candidates.usual_core_gain`.
+    def _set_core_range(self) -> None:
+        """Take the core's sign and gain range from the first events that show them. They are the
+        reference from then on, and any later change is a fault with its own correction."""
+        decomposer, core = self.state.decomposer, self._locator.detector.core
+        if self.state.core_gain is not None or not (
+            found := core_relative_to_segments(self._statistics, core)
+        ):
+            return
+        if found != 1 and not self.state.calibrated:
+            gain = decomposer.readout.response.gain.copy()
+            gain[core] *= abs(found)
+            response = decomposer.readout.response._replace(gain=gain)
+            readout = decomposer.readout._replace(response=response, polarity=np.sign(found))
+            energies = self.state.energies
+            energies = energies._replace(nominal=energies.nominal and energies.nominal * abs(found))
+            decomposer = decomposer.changed(readout=readout)
+            self.state = replace(self.state, decomposer=decomposer, energies=energies)
+            self._measure()
+        self.state = replace(self.state, core_gain=candidates.usual_core_gain(self._statistics))
 
-        `chi2` are the events' with the inherited corrections, if known. `usual_core` is what the
-        previous chunk's diagnosis returned, or None for the first.
-        """
-        if not self.censored:
-            self.masks |= candidates.noisy_channels(self.statistics, self.locator)
-        for correction, span in candidates.inverted_core(self.statistics, self.locator).items():
-            self.masks = self._toggled([correction], span)
-        unchanged = list(self.masks) == self._inherited and self._everywhere(self._inherited)
-        self._chi2 = chi2 if chi2 is not None and unchanged else self._fit(self.masks)
-        if (known := self._chi2[np.isfinite(self._chi2)]).size:
-            self._worst_chi2 = max(_WORST_CHI2, _WORST_OVER_MEDIAN * float(np.median(known)))
-        if usual_core is None and np.median(np.nan_to_num(self._chi2, nan=_WORST_CHI2)) > POOR_CHI2:
-            self._try_periods()
+    def _try_candidates(self, inherited: list[Correction]) -> None:
+        """Try candidates until none helps."""
+        measured = self._masks.copy()
+        if not self._censored:
+            self._masks |= candidates.noisy_channels(self._statistics, self._locator)
+        for correction, span in candidates.inverted_core(self._statistics, self._locator).items():
+            self._masks = self._toggled([correction], span)
+        self.chi2, self._worst_chi2 = self._fit(self._masks), _WORST_CHI2
+        self._tried: list[frozenset[Correction]] = []
+        self._trials = 0
+        if len(known := np.flatnonzero(np.isfinite(self.chi2))):
+            median = float(np.median(self.chi2[known]))
+            self._worst_chi2 = max(_WORST_CHI2, _WORST_OVER_MEDIAN * median)
+            if median > POOR_CHI2:
+                self._screen(known[spread(len(known), _SCREENED_EVENTS)])
+        if self._masks.keys() != measured.keys():
             self._measure()
-        while True:
-            core = candidates.usual_core_gain(self.statistics) if usual_core is None else usual_core
-            if not any(map(self._trial, self._candidates(core))):
-                break
+        while any(map(self._trial, self._candidates(inherited))):
             self._measure()
-        if any(self._measured.get(c) is not mask for c, mask in self.masks.items()):
-            self._measure()
-        return core
 
     def _fit(self, masks: Masks, rows: Array | slice = slice(None)) -> Array:
-        """Return the events' χ². Censored samples stay unfilled, which is quicker."""
+        """Return the χ² of the events `rows`. Censored samples stay unfilled, which is quicker."""
         masks = {c: mask[rows] for c, mask in masks.items() if not isinstance(c, Censored)}
-        return decompose(self._probe.apply(self._waveforms[rows], masks)).located.events["chi2"]
+        events, chi2 = self._events[rows], []
+        for span, faults in spans_of(masks, len(events)):
+            probe = self.surveyed.probe.corrected_by(faults)
+            # Only the fit that the results may need takes the place of the one that is kept.
+            part = events[span]
+            first = part.first_fit(probe) if probe is self.surveyed else probe(part.waveforms)
+            chi2.append(first.located.events["chi2"])
+        return np.concatenate(chi2)
 
     def _cost(self, chi2: Array) -> Array:
         return np.log(np.nan_to_num(chi2, nan=self._worst_chi2).clip(_GOOD_CHI2, self._worst_chi2))
 
     def _toggled(self, corrections: list[Correction], rows: Array) -> Masks:
-        masks = self.masks | {c: self.masks.get(c, False) ^ rows for c in corrections}
+        masks = self._masks | {c: self._masks.get(c, False) ^ rows for c in corrections}
         return {correction: mask for correction, mask in masks.items() if mask.any()}
-
-    def _everywhere(self, corrections: list[Correction]) -> bool:
-        return all(self.masks[correction].all() for correction in corrections)
 
     def _trial(self, corrections: list[Correction]) -> bool:
         """Switch these corrections on, or off, in the span where that helps. Tell if one does."""
         if frozenset(corrections) in self._tried or self._trials >= _MOST_TRIALS:
             return False
-        self._tried.add(frozenset(corrections))
+        self._tried.append(frozenset(corrections))
         self._trials += 1
-        chi2 = self._fit(self._toggled(corrections, np.ones(len(self._chi2), bool)))
-        gains = self._cost(self._chi2) - self._cost(chi2)
+        chi2 = self._fit(self._toggled(corrections, self._everywhere))
+        gains = self._cost(self.chi2) - self._cost(chi2)
         evidence = gains - _PENALTY
-        if corrections[0].kind == "dead" and corrections[0] not in self.masks:
-            channels = [correction.channels[0] for correction in corrections]
-            evidence[self.statistics.loud[:, channels].any(axis=1)] = -_LOUD_PENALTY
+        if isinstance(corrections[0], LeaveOut):
+            works = candidates.plainly_working(corrections, self._statistics, self.chi2)
+            evidence[works] = -_WORKING_PENALTY
         span, total = best_span(evidence)
         chance = np.sqrt(2 * (gains[span].clip(max=0) ** 2).sum())
         least = _LEAST_EVIDENCE_OF_KIND.get(corrections[0].kind, _LEAST_EVIDENCE)
         if total < max(least, _EVIDENCE_SIGMAS * chance):
             return False
-        self.masks, self._chi2 = self._toggled(corrections, span), np.where(span, chi2, self._chi2)
+        self._masks, self.chi2 = self._toggled(corrections, span), np.where(span, chi2, self.chi2)
         if not span.all():  # they may be needed in another span too
-            self._tried.discard(frozenset(corrections))
+            self._tried.pop()
         return True
 
-    def _candidates(self, usual_core: float) -> Iterator[list[Correction]]:
-        statistics, locator = self.statistics, self.locator
-        noisy = [c.channels for c in self.masks if isinstance(c, Downweight)]
-        loses_events = np.isnan(self._chi2).mean() > _LOST_TO_NOISE
+    def _candidates(self, inherited: list[Correction]) -> Iterator[list[Correction]]:
+        statistics, locator = self._statistics, self._locator
+        noisy = [c.channels for c in self._masks if isinstance(c, Downweight)]
+        loses_events = np.isnan(self.chi2).mean() > _LOST_TO_NOISE
+        lasting = [c for c in inherited if c.step in _ENDED_BY_TRIAL and np.all(self._masks.get(c))]
         proposed = chain[list[Correction]](
-            self._possibly_ended(),
+            candidates.possibly_ended(lasting),
             reorderings(statistics, locator.basis.layout, locator.detector.gain != 0),
             candidates.dead(statistics, locator),
             candidates.inverted(statistics),
-            candidates.gains(statistics, locator, usual_core),
+            candidates.gains(statistics, locator, self.state.core_gain or 0.0),
             candidates.lags(statistics, locator),
             candidates.surplus(statistics, locator),
             ([LeaveOut("noisy", channels)] for channels in noisy if loses_events),
         )
-        if self.censored:  # missing samples break the sum rule, and leave channels silent
+        if self._censored:  # missing samples break the sum rule, and leave channels silent
             return (found for found in proposed if found[0].kind in ("inverted", "swapped"))
-        return chain(proposed, disagreeing(locator, self.traces, self._chi2))
+        return chain(proposed, disagreeing(locator, self._traces, self.chi2))
 
-    def _possibly_ended(self) -> Iterator[list[Correction]]:
-        """Yield the inherited corrections by kind, as those that began together may end so."""
-        inherited = [c for c in self._inherited if c in self.masks and c.step in _FOUND_BY_TRIAL]
-        for kind in dict.fromkeys(correction.kind for correction in inherited):
-            if self._everywhere(group := [c for c in inherited if c.kind == kind]):
-                yield group
-
-    def _try_periods(self) -> None:
-        """Adopt another sample period if it removes most of the misfit."""
-        rows, everywhere = spread(len(self._chi2), _PERIOD_EVENTS), np.ones(len(self._chi2), bool)
-        ratios = _USUAL_PERIODS_NS / self._probe.locators.recording.sample_period_ns
-        nearest, farthest = _PERIOD_RATIOS
-        tried = (np.abs(ratios - 1) > nearest) & (np.abs(np.log(ratios)) < np.log(farthest))
-        now = float(np.mean(self._cost(self._chi2[rows]).clip(min=0)))
-        best, least = Masks(), min(_PERIOD_SHARE * now, now - _PERIOD_EVIDENCE)
-        for period in _USUAL_PERIODS_NS[tried].tolist():
-            masks = self.masks | {OtherPeriod("sample-period", (), period): everywhere}
+    def _screen(self, rows: Array) -> None:
+        """Try other sample periods and other numberings of the sectors on a few events `rows`, and
+        adopt the best if it removes most of the misfit."""
+        now = float(np.mean(self._cost(self.chi2[rows]).clip(min=0)))
+        best, least = Masks(), min(_SCREEN_SHARE * now, now - _SCREEN_EVIDENCE)
+        periods = candidates.other_periods(self.surveyed.recording.sample_period_ns)
+        for correction in (*periods, *turned_sectors(self._locator.basis.layout)):
+            masks = self._toggled([correction], self._everywhere)
             try:
                 cost = float(np.mean(self._cost(self._fit(masks, rows)).clip(min=0)))
             except PsaError:  # this period would leave too few samples
@@ -167,4 +217,13 @@ class Diagnosis:
             if cost < least:
                 best, least = masks, cost
         if best:
-            self.masks, self._chi2 = best, self._fit(best)
+            self._masks, self.chi2 = best, self._fit(best)
+
+    def _report_what_is_left(self) -> None:
+        """Note a wrong order of channels that is left, and channels that lack their calibration."""
+        is_judged = not (self._censored or any(c.kind == "noisy" for c in self._masks))
+        order = miswiring(self._statistics, self._locator.basis.layout) if is_judged else None
+        ended = [c.channels[0] for c in self.state.known_dead if c not in self.spans()[-1][1]]
+        uncalibrated = replace(_UNCALIBRATED, channels=tuple(ended)) if ended else None
+        self.state = self.state.with_finding("channel-order", order)
+        self.state = self.state.with_finding(_UNCALIBRATED.kind, uncalibrated)

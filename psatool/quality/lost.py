@@ -1,18 +1,16 @@
 """Report a run that loses many of its events, with the likely cause."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from psatool.core.findings import Finding
 from psatool.core.status import Status
 
 # Shares of a run's events.
-_MOST_LOST = 0.15  # for no reported reason; a healthy run loses a few percent
-_MOST_LOST_IN_ALL = 0.5  # whatever the reason: the run is then of little use
-_USUAL_PILE_UP = 0.25  # at 50 kHz; this much is the beam's doing, and is not counted as lost
-_MOST_SATURATED = 0.1  # cosmic rays and the highest lines make less
+_MOST_LOST = 0.05  # a healthy run loses under 1%, apart from pile-up
+_USUAL_PILE_UP = 0.08  # that cannot be separated at 200 kHz; this much is the beam's doing
+_MOST_LOST_IN_ALL = 0.5  # even for a reason that is reported: the run is then of little use
 _FEWEST_EVENTS = 10  # lost or saturated; fewer may be chance in a short run
-_REPORTED_ELSEWHERE = (Status.NO_BASIS, Status.DAMAGED)
 _ADVICE = {
     Status.NOT_FINITE: "check what wrote the file",
     Status.FLAT: "check that the dataset holds traces, and that the core is connected",
@@ -30,15 +28,20 @@ _ADVICE = {
 }
 
 
-def lost_run(counts: Mapping[Any, int], unread: int = 0) -> list[Finding]:
+def lost_run(
+    counts: Mapping[Any, int], unread: int = 0, reported: Iterable[Finding] = ()
+) -> list[Finding]:
     """Return the findings `clipped` and `lost-run`, if due. `counts` are of events, by status, and
-    `unread` more were lost in the reader."""
+    `unread` more were lost in the reader. A fault that is `reported` as uncorrected accounts for
+    the events that it has damaged."""
     counts = {code: count for code, count in counts.items() if code != Status.DUPLICATE}
     total, found = sum(counts.values()) + unread, []
     lost = {Status(code): int(count) for code, count in counts.items() if code and count}
-    explained = sum(lost.get(status, 0) for status in _REPORTED_ELSEWHERE)
+    explained = lost.get(Status.NO_BASIS, 0)
     explained += min(lost.get(Status.PILE_UP, 0), int(_USUAL_PILE_UP * total))
-    if (saturated := lost.get(Status.SATURATED, 0)) > max(_MOST_SATURATED * total, _FEWEST_EVENTS):
+    if any(not finding.mended for finding in reported):
+        explained += lost.get(Status.DAMAGED, 0)
+    if (saturated := lost.get(Status.SATURATED, 0)) > max(_MOST_LOST * total, _FEWEST_EVENTS):
         problem = f"{saturated / total:.0%} of the pulses are clipped"
         advice = _ADVICE[Status.SATURATED]
         found.append(Finding("clipped", problem, facts={"count": saturated}, advice=advice))

@@ -139,8 +139,8 @@ def reorderings(statistics: ChannelStatistics, layout: Layout, live: Array) -> C
     def score(order: Array, rows: slice) -> float:
         net, power, scatter = (values[:, order] for values in statistics[:3])
         main = (np.abs(net) * (stated != core)).argmax(axis=1)
-        single = np.ones(len(main), bool)  # the misplaced core makes every event look double
-        moved = statistics._replace(net=net, power=power, scatter=scatter, main=main, single=single)
+        alone = np.ones(len(main), bool)  # the misplaced core makes every event look double
+        moved = statistics._replace(net=net, power=power, scatter=scatter, main=main, alone=alone)
         return float((_pattern(moved, core, rows) * usual).sum())
 
     for rows in parts_of(len(statistics.main))[:_PARTS]:
@@ -155,10 +155,22 @@ def reorderings(statistics: ChannelStatistics, layout: Layout, live: Array) -> C
             yield corrections
 
 
+def turned_sectors(layout: Layout) -> Iterator[Correction]:
+    """Yield the orders that number the sectors from another one, or the other way round. They keep
+    every segment's neighbours, so only the fit can tell them from the stated order."""
+    if not layout.channel_order:
+        return
+    channels = DETECTOR.renumbering(layout.channel_order, ChannelOrder.BY_LAYER)[:-1].reshape(6, 6)
+    for sectors in (channels, channels[:, ::-1]):
+        for turn in range(sectors is channels, 6):
+            sources = np.roll(sectors, turn, axis=1).ravel().tolist()
+            yield Reorder("channel-order", tuple(channels.ravel().tolist()), 0, tuple(sources))
+
+
 def miswiring(statistics: ChannelStatistics, layout: Layout) -> Finding | None:
     """Report a wrong order that is left. Its fact `share` is of the events that show it."""
     if (core := _misplaced_core(statistics, layout.core, slice(None))) is not None:
-        problem = f"channel {core} looks like the core, and in the basis is not"
+        problem = "{channels} looks like the core, and in the basis is not"
         return Finding("channel-order", problem, (core,), advice=ORDER_ADVICE)
     far = _neighbour_ranks(statistics, layout, slice(None)) >= _SURROUNDING
     if far.sum() < max(_SHARE_TO_REPORT * len(far), _FEWEST_TO_REPORT):

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.decomposition.locator import Located, Locator
+from psatool.core.located import Located
+from psatool.decomposition.locator import Locator
 from psatool.quality.outliers import channel_residuals
 
 _FIRST_SAMPLES = 8  # of a trace, which precede the pulse

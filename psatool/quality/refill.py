@@ -73,6 +73,7 @@ def refilled(
     plain = basis_for(
         basis, locator.recording, locator.readout._replace(response=silent, baseline_samples=np.inf)
     )
+    traces, stored = traces.astype(np.float32), stored.astype(np.float32)
     missing = [correction.missing(stored) & ~response.dead[:, None] for correction in censored]
     pairs, predicted = list(zip(censored, missing, strict=True)), traces
     clipped = [mask for correction, mask in pairs if isinstance(correction, Clipped)]

@@ -1,10 +1,12 @@
 """Choose events of a chunk: the span that a fault covers, parts to compare, and samples."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.recording import equal_blocks
-from psatool.quality.corrections import Correction
+from psatool.quality.corrections import Correction, in_order
 
 Masks = dict[Correction, Array]
 """Maps each correction to a mask of the chunk's events to which it applies."""
@@ -31,6 +33,15 @@ def best_span(evidence: Array) -> tuple[Array, float]:
         stop = len(evidence)
     rows = np.arange(len(evidence))
     return (rows >= first) & (rows < stop), total
+
+
+def spans_of(masks: Masks, events: int) -> list[tuple[slice, tuple[Correction, ...]]]:
+    """Cut events wherever a mask begins or ends. Returns each span, with its corrections."""
+    cuts = {row for mask in masks.values() for row in (np.flatnonzero(np.diff(mask)) + 1).tolist()}
+    return [
+        (slice(start, stop), in_order(c for c, mask in masks.items() if mask[start]))
+        for start, stop in pairwise([0, *sorted(cuts), events])
+    ]
 
 
 def parts_of(events: int) -> list[slice]:

@@ -1,16 +1,16 @@
 """A crystal's TOML description, and its validation. docs/simulator.md explains the keys."""
 
-import difflib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
 from psatool.core.recording import MAX_CHANNELS
 from psatool.io.files.toml import read_toml
+from psatool.io.files.validation import Section, first_problem
 from psatool.io.hdf5.reading import about
 
 SHIPPED = Path(__file__).parent / "shipped"
@@ -33,23 +33,7 @@ def _require(condition: Any, problem: str) -> None:
         raise ValueError(problem)
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, values: Any) -> Any:
-        for key in values if isinstance(values, dict) else ():
-            if key not in cls.model_fields:
-                close = difflib.get_close_matches(key.lower(), cls.model_fields, 1)
-                hint = (
-                    f"did you mean {close[0]}?" if close else f"use {', '.join(cls.model_fields)}"
-                )
-                raise ValueError(f"unknown key {key!r}; {hint}")
-        return values
-
-
-class Geometry(_Section):
+class Geometry(Section):
     radius_mm: Length
     length_mm: Length
     bore_radius_mm: Length
@@ -111,7 +95,7 @@ def _cross(a: Array, b: Array) -> Array:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-class Segmentation(_Section):
+class Segmentation(Section):
     layers_mm: Annotated[list[Length], Field(min_length=1)]
     numbering: Literal["by-layer", "by-sector"]
     sectors: Annotated[int, Field(strict=True, ge=1)] | None = (
@@ -120,7 +104,7 @@ class Segmentation(_Section):
     sector_turn_deg: Annotated[Number, Field(ge=-30, le=30)] = 0.0
 
 
-class Electrostatics(_Section):
+class Electrostatics(Section):
     type: Literal["n", "p"] = "n"
     bias_v: Annotated[Positive, Field(le=1e5)]
     impurity_per_cm3: NotNegative
@@ -143,7 +127,7 @@ class Electrostatics(_Section):
         )
 
 
-class SpeedTable(_Section):
+class SpeedTable(Section):
     field_v_per_cm: Annotated[list[Positive], Field(min_length=1)]
     electrons_100: Speeds
     electrons_111: Speeds
@@ -159,7 +143,7 @@ class SpeedTable(_Section):
         return self
 
 
-class Mobility(_Section):
+class Mobility(Section):
     mu0: Positive
     beta: Annotated[Number, Field(ge=0.1, le=10)]
     e0: Positive
@@ -177,14 +161,14 @@ class Mobility(_Section):
         return self
 
 
-class Mobilities(_Section):
+class Mobilities(Section):
     electrons_100: Mobility
     electrons_111: Mobility
     holes_100: Mobility
     holes_111: Mobility
 
 
-class Factors(_Section):
+class Factors(Section):
     """Factors on the drift speeds, and on the field (`*_field`), which imitate temperature.
 
     The last six are the `factors` of `kernels.simulation.velocity.off_axis`.
@@ -204,7 +188,7 @@ class Factors(_Section):
     holes_110_transverse: Annotated[Number, Field(ge=-0.3, le=0.3)] = 0.0
 
 
-class Drift(_Section):
+class Drift(Section):
     lattice_angle_deg: Number
     lattice_tilt_deg: tuple[Tilt, Tilt] = (0.0, 0.0)
     electrons_trapped_per_m: Trapping = 0.0
@@ -221,11 +205,11 @@ class Drift(_Section):
         return self
 
 
-class Preamplifier(_Section):
+class Preamplifier(Section):
     rise_ns: Annotated[NotNegative, Field(le=1000)]
 
 
-class Crystal(_Section):
+class Crystal(Section):
     geometry: Geometry
     segmentation: Segmentation
     field: Electrostatics
@@ -269,15 +253,7 @@ def parse_crystal(values: dict[str, Any]) -> Crystal:
     try:
         return Crystal.model_validate(values)
     except ValidationError as errors:
-        error = errors.errors()[0]
-        place = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in error["loc"])[1:]
-        if error["type"] == "missing":
-            raise PsaError(f"{place} is missing; add it") from None
-        if error["type"] == "value_error":
-            problem = error["msg"].removeprefix("Value error, ")
-            raise PsaError(f"{place}: {problem}" if place else problem) from None
-        problem = error["msg"].replace("Input", "it", 1)
-        raise PsaError(f"{place} is {error['input']!r}; {problem}") from None
+        raise PsaError(first_problem(errors)[0]) from None
 
 
 def crystal_path(name: str) -> Path:

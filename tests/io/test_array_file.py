@@ -22,16 +22,16 @@ MAP = lab.detmap()
     [
         (
             '[default]\ndetmap = "map"\n\n[crystal.29]\ndetmp = "map"',
-            "line 5: unknown key 'detmp'; did",
+            "line 5: crystal.29: unknown key 'detmp'; did",
         ),
         (
             '[crystal.2]\ndetmap = "map"\n[crystal.29]\n# 2\ndetmap = "no"',
             "line 5: .*no: cannot read",
         ),
-        ("[crystal.29]\n[crystal.q4]", "line 2: 'q4' is no crystal's id"),
+        ("[crystal.29]\n[crystal.q4]", "line 2: crystal: 'q4' is no crystal's id"),
         ("[crystal.29]\n[crystal.029]", "crystal 29 came before"),
         ('\ndetmap = "map"', "line 2: detmap stands outside a table"),
-        ("[default]\nbasis = 3", "line 2: basis is 3"),
+        ("[default]\nbasis = 3", "line 2: default.basis is 3"),
         ('[default]\nbasis = "map"', "line 2: .*not an HDF5 file"),
         ('[default]\ntr_gain = "map"', "line 2: .*map: line 1: it has 6 values"),
         ("[default]\nbasis = ", "not valid TOML"),

@@ -7,13 +7,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.columns import EPOCH
 from psatool.core.findings import Finding
+from psatool.core.located import Located, joined
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import ChannelOrder
 from psatool.io.agata.root import uproot
 from psatool.io.sink import Run
-from psatool.io.source import EPOCH
-from psatool.io.time_order import ResultChunk, joined
 from psatool.io.tracking import TrackingSink, event_energies
 
 COINCIDENCE_TICKS = 100  # 1 µs: a longer gap between events starts a new entry
@@ -34,7 +34,7 @@ _NO_FRAMES = Finding(
 )
 
 
-def _entry_starts(chunk: ResultChunk) -> Array:
+def _entry_starts(chunk: Located) -> Array:
     """The first row of each coincidence, by the input's entry ids or else by gaps in time."""
     if "entry_id" in chunk.events:
         new = np.diff(chunk.events["entry_id"]) != 0
@@ -45,11 +45,11 @@ def _entry_starts(chunk: ResultChunk) -> Array:
     return np.flatnonzero(since % _MOST_CORES == 0)
 
 
-def _entries(chunk: ResultChunk, starts: Array) -> dict[str, Any]:
+def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
     """Arrange a chunk as the tree's branches, with an entry beginning at each row of `starts`."""
     import awkward
 
-    (events, hits), event_of_hit = chunk, chunk.event_of_hit
+    (events, hits), event_of_hit = chunk, chunk.hits["event"]
     energy, shift = event_energies(chunk), np.nan_to_num(events["shift_ns"]) / 10
     values = {
         "hitE": hits["energy"],
@@ -86,9 +86,9 @@ def _entries(chunk: ResultChunk, starts: Array) -> dict[str, Any]:
     return entries
 
 
-def _coincidences(chunks: Iterator[ResultChunk]) -> Iterator[tuple[ResultChunk, Array]]:
+def _coincidences(chunks: Iterator[Located]) -> Iterator[tuple[Located, Array]]:
     """Regroup chunks so that none ends inside a coincidence. Yields each with its entry starts."""
-    waiting: list[ResultChunk] = []
+    waiting: list[Located] = []
     for chunk in chunks:
         waiting.append(chunk)
         if sum(held.size for held in waiting) >= _BASKET_ROWS:
@@ -110,7 +110,7 @@ class AgataSink(TrackingSink):
         uproot()  # fail before the run if it is not installed
         super().check(path, inputs, overwrite, replace)
 
-    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         def record(branches: dict[str, str]) -> str:
             fields = (f"{name}: {np.dtype(kind).name}" for name, kind in branches.items())
             return f"var * {{{', '.join(fields)}}}"

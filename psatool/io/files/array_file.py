@@ -1,16 +1,15 @@
 """The array file: a TOML file that names the basis, calibration and wiring of each crystal."""
 
-import difflib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psatool.core.emitter import Emitter, checked_value
+from psatool.core.emitter import Emitter
 from psatool.core.errors import FileError, PsaError
 from psatool.io.files.frames import read_frames
 from psatool.io.files.text import read_text
@@ -135,61 +134,30 @@ def _line_of(text: str, table: str, key: str) -> int:
     return -best[1]
 
 
-def _require_known(key: str, known: tuple[str, ...]) -> None:
-    if key not in known:
-        close = difflib.get_close_matches(key.lower(), known, 1)
-        hint = f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
-        raise PsaError(f"unknown key {key!r}; {hint}")
-
-
-def _require_table(values: Any, form: str) -> None:
-    if not isinstance(values, dict):
-        raise PsaError(f"this is not a table; write {form}, and the keys below it")
-
-
-def _file(array: ArrayFile, key: str, value: Any, check: bool) -> Path:
-    assert array.path
-    if not isinstance(value, str) or not value or "\0" in value:
-        raise PsaError(f"{key} is {value!r}; give a file's path in quotes")
-    path = array.path.parent / os.path.expanduser(value)
-    if check:
-        array.content(key, path)
-    return path
-
-
-def _entry(array: ArrayFile, table: str, values: Any, check: bool) -> Entry:
-    with array.about(table):
-        _require_table(values, "[default]" if table == "default" else "[crystal.ID]")
-    files = {}
-    for key, value in values.items():
-        with array.about(table, key):
-            if key in ("frames", *Emitter._fields):
-                raise PsaError(f"{key} is for the whole array; put it before the first table")
-            _require_known(key, Entry._fields)
-            files[key] = _file(array, key, value, check)
-    return Entry(**files)
-
-
 def read_array_file(path: Path, check_files: bool = True) -> ArrayFile:
     """Read an array file. With `check_files`, also read and check every file that it names."""
-    array, values = ArrayFile(Entry(), path), read_toml(path)
-    for key, value in values.items():
-        with array.about("", key):
-            if key in Entry._fields:
-                raise PsaError(f"{key} stands outside a table; put it under [default]")
-            _require_known(key, ("frames", "default", "crystal", *Emitter._fields))
-            if key == "frames":
-                array.frames = _file(array, key, value, check_files)
-            elif key in Emitter._fields:
-                array.emitter = array.emitter._replace(**{key: checked_value(key, value)})
-            elif key == "crystal":
-                _require_table(value, "[crystal.ID]")
-    array.default = _entry(array, "default", values.get("default", {}), check_files)
-    for name, table in values.get("crystal", {}).items():
-        with array.about(name):
-            if not re.fullmatch("[0-9]{1,9}", name):
-                raise PsaError(f"{name!r} is no crystal's id; write such as [crystal.29]")
-            if int(name) in array.crystals:
-                raise PsaError(f"crystal {int(name)} came before; list each once")
-        array.crystals[int(name)] = _entry(array, name, table, check_files)
+    from psatool.io.files.array_schema import ArrayTable  # pydantic is slow to import
+    from psatool.io.files.validation import ValidationError, first_problem
+
+    array = ArrayFile(Entry(), path)
+    try:
+        tables = ArrayTable.model_validate(read_toml(path))
+    except ValidationError as errors:
+        problem, keys = first_problem(errors)
+        with array.about(*["", *keys][-2:]):
+            raise PsaError(problem) from None
+
+    def file(table: str, key: str, name: str | None) -> Path | None:
+        named = path.parent / os.path.expanduser(name) if name else None
+        with array.about(table, key):
+            array.content(key, named if check_files else None)
+        return named
+
+    def entry(table: str, names: Iterable[tuple[str, str | None]]) -> Entry:
+        return Entry(**{key: file(table, key, name) for key, name in names})
+
+    array.frames = file("", "frames", tables.frames)
+    array.emitter = Emitter(tables.source_mm, tables.beta, tables.beam_direction)
+    array.default = entry("default", tables.default)
+    array.crystals = {int(name): entry(name, table) for name, table in tables.crystal.items()}
     return array

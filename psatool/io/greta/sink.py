@@ -6,10 +6,10 @@ from typing import BinaryIO
 import numpy as np
 
 from psatool.core.arrays import Array, groups
+from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.sink import Run
-from psatool.io.time_order import ResultChunk
 from psatool.io.tracking import TrackingSink, event_energies
 
 _ROUTING = [
@@ -47,12 +47,12 @@ _VALUES = ("x_mm", "y_mm", "z_mm", "energy")
 _WORD = 8  # bytes; a message's head and each of its hits are a whole number of these words
 
 
-def _messages(chunk: ResultChunk, period_ns: float, sent: dict[int, int]) -> Array:
+def _messages(chunk: Located, period_ns: float, sent: dict[int, int]) -> Array:
     """Encode each event as a hit message, and return them all as 8-byte words.
 
     `sent` counts each crystal's messages so far, for the sequence numbers, and is updated.
     """
-    (events, hits), event_of_hit = chunk, chunk.event_of_hit
+    (events, hits), event_of_hit = chunk, chunk.hits["event"]
     heads, points = np.zeros(chunk.size, _MESSAGE), np.zeros(len(event_of_hit), _HIT)
     heads["version"], heads["type"], heads["payload_version"], heads["fits"] = 2, 2, 1, 1
     heads["routed_id"] = heads["crystal_id"] = events["crystal_id"].astype(np.uint8)
@@ -92,7 +92,7 @@ class GretaSink(TrackingSink):
     extra_event_columns = ("first_sample_timestamp", "pile_up_flags")
     extra_hit_columns = tuple(f"sigma_{name}" for name in _VALUES)
 
-    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         period_ns, sent = run.source.recording.sample_period_ns, dict[int, int]()
         for chunk in chunks:
             file.write(_messages(chunk, period_ns, sent).data)

@@ -9,8 +9,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.arrays import Array
 from psatool.core.errors import FileError, PsaError
+from psatool.core.located import Located, joined
 from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
@@ -18,7 +19,6 @@ from psatool.io.files.compressed import ByteStream
 from psatool.io.files.sidecar import matches_sidecar, read_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
 from psatool.io.sink import Run
-from psatool.io.time_order import ResultChunk
 from psatool.io.tracking import TrackingSink, event_energies
 
 _SLOTS = 16
@@ -65,10 +65,10 @@ _CODE_OF_STATUS[list(_STATUS_OF_CODE.values())] = list(_STATUS_OF_CODE)
 _CODE_OF_STATUS[[Status.NO_SOLUTION, Status.PILE_UP]] = _BAD_CHI2
 
 
-def _records(chunk: ResultChunk, period_ns: float) -> Array:
+def _records(chunk: Located, period_ns: float) -> Array:
     """Encode each event as a mode 2 record with 16 slots for hits."""
     (events, hits), records = chunk, np.zeros(chunk.size, _RECORD)
-    heads, slots, row = records["head"], records["hits"], chunk.event_of_hit
+    heads, slots, row = records["head"], records["hits"], chunk.hits["event"]
     heads["type"], heads["magic"] = _MODE2, _MAGIC
     heads["length"] = _RECORD.itemsize - _HEADER_BYTES
     heads["header_timestamp"] = heads["timestamp"] = events["timestamp"]
@@ -99,7 +99,7 @@ class Mode2Sink(TrackingSink):
     def numbered(self, ids: Array, family: str | None) -> Array:
         return agata_in_mode2(ids) if family == Family.AGATA else super().numbered(ids, family)
 
-    def store(self, file: BinaryIO, run: Run, chunks: Iterator[ResultChunk]) -> None:
+    def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         for chunk in chunks:
             records, done = _records(chunk, run.source.recording.sample_period_ns), 0
             others = chunk.events.get("content", np.zeros(0))
@@ -171,7 +171,7 @@ def is_mode2(path: Path) -> bool:
     return False
 
 
-def read_mode2(path: Path) -> tuple[Table, Table]:
+def read_mode2(path: Path) -> Located:
     """Read the events and hits of a mode 2 file, whether psatool or a laboratory wrote it.
 
     The file may be compressed, and records of other types are passed over. The columns are named as
@@ -180,13 +180,10 @@ def read_mode2(path: Path) -> tuple[Table, Table]:
 
     Raises `FileError` if the file is not mode 2, is cut off, or is corrupt.
     """
-    events, hits = (
-        concatenate_tables(list(tables)) for tables in zip(*mode2_blocks(path), strict=True)
-    )
-    return events, hits | {"event": _rows_and_slots(events["n_hits"])[0]}
+    return joined(list(mode2_blocks(path)))
 
 
-def mode2_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
+def mode2_blocks(path: Path) -> Iterator[Located]:
     """Read as `read_mode2` does, a block at a time. `hits["event"]` is a row of that block."""
     facts = read_sidecar(path)[0] if matches_sidecar(path) else {}
     period_ns, rows = facts.get("sample_period_ns", _LABORATORY_PERIOD_NS), 0
@@ -203,7 +200,7 @@ def mode2_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
         slots = _items_at(block, offsets[row] + _HEAD.itemsize + slot * _HIT.itemsize, _HIT)
         hits = {"event": row, "segment": slots["segment"]}
         hits |= {f"{axis}_mm": slots["position"][:, k] for k, axis in enumerate("xyz")}
-        yield events, hits | {"energy": slots["energy"]}
+        yield Located(events, hits | {"energy": slots["energy"]})
         rows += len(heads)
     if not rows and facts.get("events") != 0:
         raise FileError(path, _NOT_MODE2)

@@ -10,11 +10,11 @@ from psatool.core.arrays import Table
 from psatool.core.columns import Column
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.io.hdf5.reading import open_hdf5, reading, require_stored
 from psatool.io.hdf5.tables import TableWriter, read_column
-from psatool.io.hdf5.traces import converted_columns, write_findings
+from psatool.io.hdf5.traces import write_findings, written_columns
 from psatool.io.hdf5.writing import create_hdf5
-from psatool.io.sink import ResultBlock
 from psatool.io.source import TraceSource
 
 _LABEL = Column("", "a label of the library's row")
@@ -36,7 +36,7 @@ def write_matches(
     path: Path,
     record: dict[str, Any],
     source: TraceSource,
-    blocks: Iterable[ResultBlock],
+    blocks: Iterable[Located],
     findings: list[Finding],
     labels: Table,
 ) -> None:
@@ -45,7 +45,7 @@ def write_matches(
         described = dict.fromkeys(labels, _LABEL)
         events, library = (TableWriter(output, n, "", described) for n in ("events", "library"))
         for block in blocks:
-            events.append(converted_columns(source, block.columns, False) | block.events)
+            events.append(written_columns(source, block.events))
         events.close(source)
         library.append(labels)
         library.close()

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import BY_CHANNEL
+from psatool.core.columns import BY_CHANNEL, FROM_INPUT, SUB_TICK_NS
 from psatool.core.errors import FileError, PsaError
 from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.core.threads import ordered_map
@@ -30,10 +30,6 @@ from psatool.io.hdf5.rows import RowReader
 from psatool.io.source import InputLayout, Pending, TraceBlock, TraceSource
 
 _TABLES_LISTED = 12
-_READ_COLUMNS = (
-    *("timestamp", "crystal_id", "core_energy", "entry_id"),
-    *("pile_up_flags", "first_sample_timestamp"),
-)
 _ORDERS = {order.value: order.value for order in ChannelOrder} | {
     "6 x layer + sector": "by-layer",
     "6 x sector + slice": "by-sector",
@@ -76,6 +72,17 @@ def _find_traces(file: h5py.File, name: str | None) -> str:
 
 def _unpacked(values: Array, packing: tuple[float, float], dtype: type) -> Array:
     return values if packing == (1, 0) else values * dtype(packing[0]) + dtype(packing[1])
+
+
+def _in_ticks(times: Array, unit_ns: float) -> tuple[Array, Array]:
+    """Convert times to whole ticks of 10 ns, and the nanoseconds that are left over."""
+    if times.dtype.kind == "f":
+        exact = np.nan_to_num(times.astype(float) * (unit_ns / 10))
+        return np.round(exact).astype(np.int64), 10 * (exact - np.round(exact))
+    if unit_ns < 10:
+        ticks, left = np.divmod(times.astype(np.int64), round(10 / unit_ns))
+        return ticks, left * unit_ns
+    return times.astype(np.int64) * round(unit_ns / 10), np.zeros(len(times))
 
 
 class TraceFile(TraceSource):
@@ -172,7 +179,7 @@ class TraceFile(TraceSource):
         shapes = (self.rows,), (self.rows, 1), (1, self.rows)
         self._columns = {
             name: column
-            for name in _READ_COLUMNS
+            for name in FROM_INPUT
             if isinstance(column := (siblings | self.carried).get(name), h5py.Dataset)
             and column.shape in shapes
             and column.dtype.kind in "iuf"
@@ -238,10 +245,13 @@ class TraceFile(TraceSource):
             return _unpacked(values, packing_of(column), np.float64)
 
     def _columns_at(self, rows: slice) -> Table:
-        readers = {"timestamp": self.timestamps, "crystal_id": self.crystal_ids}
-        return {
-            name: readers.get(name, partial(self._column, name))(rows) for name in self._columns
-        }
+        columns = {name: self._column(name, rows) for name in self._columns}
+        if "crystal_id" in columns:
+            columns["crystal_id"] = self.crystal_ids(rows)
+        if "timestamp" in columns:
+            unit_ns = lh5.ns_per_unit(self._columns["timestamp"]) or 10
+            columns["timestamp"], columns[SUB_TICK_NS] = _in_ticks(columns["timestamp"], unit_ns)
+        return columns
 
     def crystal_ids(self, rows: slice) -> Array:
         ids = self._column("crystal_id", rows)
@@ -266,16 +276,6 @@ class TraceFile(TraceSource):
         parts = blocks(self.rows, self.block_rows())
         list(ordered_map(lambda rows: self.read(rows, values[rows]), parts, threads))
         return _unpacked(values, self._packing, np.float32)
-
-    def timestamps(self, rows: slice) -> Array:
-        """The timestamps in ticks of 10 ns if they have a unit of time, and else as stored."""
-        values = self._column("timestamp", rows)
-        unit_ns = lh5.ns_per_unit(self._columns["timestamp"]) or 10
-        if values.dtype.kind == "f":
-            return np.round(np.nan_to_num(values.astype(float) * (unit_ns / 10))).astype(np.int64)
-        if unit_ns < 10:
-            return values.astype(np.int64) // round(10 / unit_ns)
-        return values.astype(np.int64) * round(unit_ns / 10)
 
     def read_column(self, name: str) -> Array | None:
         """A numeric dataset on the root, whole."""

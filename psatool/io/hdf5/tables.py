@@ -8,8 +8,9 @@ import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, Table, concatenate_tables
-from psatool.core.columns import BY_CHANNEL, COLUMNS, ENERGY_UNIT, Column
+from psatool.core.columns import BY_CHANNEL, COLUMNS, ENERGY_UNIT, Column, origin_column
 from psatool.core.errors import FileError, PsaError
+from psatool.core.located import Located
 from psatool.io.hdf5.reading import (
     attribute,
     member,
@@ -96,6 +97,8 @@ class TableWriter:
             if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
                 names.append(target)
             places[name] = self._group[target].name
+        if source and "time_ns" in self._columns:
+            self._columns["time_ns"].attrs["origin_ns"] = source.origin_ns or 0
         self._group.attrs["datatype"] = f"table{{{','.join(names)}}}"
         return places
 
@@ -186,15 +189,17 @@ def read_tables(path: Path) -> tuple[Table, Table | None]:
         remedy = "give the output of locate or correct, and the events after --truth"
         require_kind(file, "results", remedy, "located", "corrected")
         events = _read(_columns(file, "events", ["status", "shift_ns"]))
+        if "time_ns" in events:
+            events |= origin_column(attribute(file["events/time_ns"], "origin_ns"), events)
         return events, _read(_columns(file, "hits", _HIT_COLUMNS)) if "hits" in file else None
 
 
-def located_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
+def located_blocks(path: Path) -> Iterator[Located]:
     """Read the output of `locate` a block at a time. `hits["event"]` is a row of that block."""
     with open_hdf5(path) as file, reading(path):
         remedy = "give the output of locate, or a mode 2 file; that of correct needs --truth"
         require_kind(file, "hits", remedy, "located")
-        events = _columns(file, "events", ["status", "shift_ns"], [*set(COLUMNS) - set(BY_CHANNEL)])
+        events = _columns(file, "events", ["status", "n_hits"], [*set(COLUMNS) - set(BY_CHANNEL)])
         hits, first_hit = _columns(file, "hits", _HIT_COLUMNS), 0
         for first in range(0, max(len(events["status"]), 1), _FLUSH_ROWS):
             block = _read(events, slice(first, first + _FLUSH_ROWS))
@@ -204,7 +209,7 @@ def located_blocks(path: Path) -> Iterator[tuple[Table, Table]]:
             event = found["event"].astype(np.int64) - first
             if (np.diff(np.r_[0, event, rows]) < 0).any():
                 raise PsaError("/hits is not in the order of its events; see docs/formats.md")
-            yield block, found | {"event": event}
+            yield Located(block, found | {"event": event})
 
 
 def read_true_pile_up(path: Path) -> Array | None:

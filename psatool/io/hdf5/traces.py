@@ -9,14 +9,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import BY_CHANNEL
+from psatool.core.columns import BY_CHANNEL, FROM_INPUT, UNWRITTEN
 from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.core.recording import Recording
 from psatool.core.status import SHIFT_COLUMNS
 from psatool.io.hdf5.records import flatten, write_arrays
 from psatool.io.hdf5.tables import TableWriter
 from psatool.io.hdf5.writing import Output, create_hdf5
-from psatool.io.source import EPOCH, IS_REPEAT, TraceSource
+from psatool.io.source import TraceSource
 
 _TICKS_APART = 10_000  # of simulated events: 100 µs, so that none seem to coincide
 
@@ -28,10 +29,12 @@ def write_findings(output: Output, findings: list[Finding], source: TraceSource)
         output.file.attrs["crystal_numbering"] = str(source.family)
 
 
-def converted_columns(source: TraceSource, columns: Table, with_traces: bool = True) -> Table:
-    """The input's columns that are written block by block, and not copied whole at the end."""
-    others = *source.carried, EPOCH, IS_REPEAT, *(() if with_traces else BY_CHANNEL)
-    return {name: values for name, values in columns.items() if name not in others}
+def written_columns(source: TraceSource, events: Table, with_traces: bool = False) -> Table:
+    """Select the columns that are written block by block. Those that the input has as datasets are
+    copied whole at the end, and those by channel are of use only `with_traces`."""
+    copied = source.carried.keys() & set(FROM_INPUT)
+    others = *copied, *UNWRITTEN, *(() if with_traces else BY_CHANNEL)
+    return {name: values for name, values in events.items() if name not in others}
 
 
 class WaveformWriter:
@@ -80,28 +83,32 @@ def write_traces(
     path: Path,
     record: dict[str, Any],
     source: TraceSource,
-    blocks: Iterable[tuple[int, Table, Table, Table]],
+    blocks: Iterable[Located],
     findings: list[Finding],
     mean: Array | None = None,
 ) -> None:
-    """Write `ResultBlock`s whose events have the column `waveforms`, and any `mean` pulse."""
+    """Write results whose events have the column `waveforms`, and any `mean` pulse."""
     converts, waveforms = record["command"] == "convert", None
     with create_hdf5(path, "events" if converts else "corrected", record) as output:
         events, shape = TableWriter(output, "events"), (source.rows, *source.event_shape)
-        for first, columns, found, _ in blocks:
+        rows = 0
+        for found, _ in blocks:
             traces = found["waveforms"]
             waveforms = waveforms or WaveformWriter(output, source.recording, shape, traces.dtype)
             waveforms.append(traces)
             if converts:
-                table = {"event": first + np.arange(len(traces))}
+                table = {"event": rows + np.arange(len(traces))}
             else:
                 table = {name: found[name] for name in SHIFT_COLUMNS}
-            events.append(table | converted_columns(source, columns))
+            given = {name: found[name] for name in found if name in FROM_INPUT + BY_CHANNEL}
+            given = written_columns(source, given, with_traces=True)
+            events.append(table | given)
+            rows += len(traces)
         if mean is not None:
             output.file["reference"] = mean.reshape(1, *source.event_shape)
             output.file["reference"].attrs.update(output.file["waveforms"].attrs)
         write_findings(output, findings, source)
-        places = {name: f"events/{name}" for name in converted_columns(source, columns)}
+        places = {name: f"events/{name}" for name in given}
         for name, place in (places | events.close(source)).items():
             if name not in output.file:  # on the root too, for whatever reads this file next
                 output.file[name] = output.file[place]

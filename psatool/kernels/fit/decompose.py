@@ -47,10 +47,6 @@ from psatool.kernels.search.project import (
 from psatool.kernels.search.window import Block, clamp_start
 
 _LEAST_NOISE = 0.002  # share of the charge: no basis is more accurate, however small the noise
-# An event whose residual exceeds this share of its squared norm s.s is a POOR_FIT.
-_WORST_RESIDUAL = 0.04  # one segment: a true hit right at the border can leave this much
-_WORST_RESIDUAL_OF_SEVERAL = 0.012  # several segments: usually they were hit at different times
-_NOISE_MARGIN = 2.0  # factor on the noise's part of that residual, since the noise is estimated
 _LARGEST_LEAD = 100.0  # -2 ln p: reported if the runner-up is farther behind, or there is none
 _FIRST_TOLERANCE = 65.0  # χ²: loose, since the linearisation point is still only a seed
 _LAST_TOLERANCE = 1.9  # χ²: the last step is taken unchecked afterwards, so this can exceed 1
@@ -159,9 +155,7 @@ def _fit(
         residual = norm - point.explained + (best.chi2 - point.chi2) / event.weight
         freedom = max(samples - 4 * best.hits - 1, 1)
         put(out.chi2, i, (0.0 if residual < 0 else residual) / (variance * freedom))
-        worst = _WORST_RESIDUAL if event.count == 1 else _WORST_RESIDUAL_OF_SEVERAL
-        if residual - samples * variance * _NOISE_MARGIN > worst * norm:
-            put(block.pulses.status, i, Status.POOR_FIT.value)
+        put(out.freedom, i, freedom)
 
         scale = max(event.noise, _finish(model, event, best, work))
         runner_up, covariance = trials.runner_up, scratch.covariance
@@ -169,7 +163,7 @@ def _fit(
         delta = min(max(point.shift + best.shift, -event.bound), event.bound)
         put(out.shift, i, start - delta)
         put(out.shift_sigma, i, sigma)
-        if not sigma >= 0 and item(block.pulses.status, i) == Status.GOOD.value:
+        if not sigma >= 0:
             put(block.pulses.status, i, Status.NO_SOLUTION.value)
         put(out.lead, i, min(event.lead, _LARGEST_LEAD))
         put(out.n_hits, i, best.hits)

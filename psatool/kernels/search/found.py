@@ -16,6 +16,7 @@ class Found(NamedTuple):
     shift: Array  # in samples, from the trace's first sample to the window's
     shift_sigma: Array
     chi2: Array  # per degree of freedom
+    freedom: Array  # the degrees of freedom of the fit's χ²; NaN for the grid methods
     lead: Array  # margin of the best solution over the runner-up, in -2 ln p
     n_hits: Array
     first_hit: Array  # its first row in `hits`
@@ -25,5 +26,5 @@ class Found(NamedTuple):
 def nothing_found(rows: int, most_hits: int) -> Found:
     """Allocate results of NaN and no hits. The rows of `hits` are uninitialised."""
     hits = np.empty((most_hits, SEGMENT + 1), np.float32)
-    missing, counts = np.full((4, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
+    missing, counts = np.full((5, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
     return Found._make([*missing, *counts, hits])

@@ -1,0 +1,68 @@
+"""What a run's ordinary events are like, as the test of "good" and the pile-up fit must know it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, median_and_sigma
+
+FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
+# A χ² is high if it exceeds the median by so many times the lower quartile's distance from that.
+_HIGH = 2.0
+_TRIGGER_SIGMAS, _TRIGGER_NS = 4.0, 10.0  # added: a move of the trigger that is a change of the run
+_NOISE_STEP = 1.15  # likewise, a factor on the noise
+
+
+class UsualEvent(NamedTuple):
+    """A typical event without pile-up. Its χ² is `noise_chi2` + `misfit` x its `signal_chi2`."""
+
+    shift_ns: float  # the trigger's time
+    jitter_ns: float  # the σ of that time
+    noise: float  # the rms of a sample as the fit sees it, in counts
+    noise_chi2: float  # the χ² of noise alone, which exceeds 1 if the noise is correlated
+    misfit: float  # the share of a signal's power that the basis's error leaves unexplained
+    high_chi2: float  # above which an event is fitted for a second pulse, if the run piles up
+    level: float  # the pulse's final level over the fitted energy
+    level_sigma: float  # the relative σ of that ratio
+    piles_up: bool = False  # whether second pulses are common
+
+
+# Assumed until a run has enough events: a misfit like that of a crystal's nominal geometry.
+UNMEASURED = UsualEvent(0.0, 0.0, 0.0, 1.0, 3e-4, 1.0, 1.0, 0.01)
+
+
+def usual_event(events: Table) -> UsualEvent | None:
+    """Measure it on the `events` of a first fit. Returns None if too few of them are good, or for
+    a grid method.
+
+    Lower quartiles stand for the noise and the misfit, so that a third of the events may be odd.
+    """
+    good = np.flatnonzero(events["status"] == 0)
+    if len(good) < FEWEST_EVENTS or "level_ratio" not in events:
+        return None
+    chi2, signal = events["chi2"][good], events["signal_chi2"][good]
+    quartile, median = np.quantile(chi2, [0.25, 0.5]).tolist()
+    is_strong: Array = signal >= np.median(signal)
+    misfit = np.quantile((chi2[is_strong] - 1) / signal[is_strong], 0.25)
+    level, level_sigma = median_and_sigma(events["level_ratio"][good[is_strong]])
+    return UsualEvent(
+        *median_and_sigma(events["shift_ns"][good]),
+        noise=float(np.median(events["noise"][good])),
+        noise_chi2=max(quartile, 1),
+        misfit=max(float(misfit), 0),
+        high_chi2=max(median + _HIGH * (median - quartile), 1),
+        level=level,
+        level_sigma=level_sigma / level if level > 0 else np.inf,
+    )
+
+
+def differences(old: UsualEvent, new: UsualEvent) -> dict[str, str]:
+    """Describe how a run has changed between two usual events, by the name of each quantity."""
+    found, moved_ns = {}, new.shift_ns - old.shift_ns
+    if abs(moved_ns) > _TRIGGER_SIGMAS * max(old.jitter_ns, new.jitter_ns) + _TRIGGER_NS:
+        found["trigger"] = f"the pulses' usual time in the trace changed by {moved_ns:+.0f} ns"
+    if max(old.noise / new.noise, new.noise / old.noise) > _NOISE_STEP:
+        found["noise"] = f"the noise changed by {new.noise / old.noise - 1:+.0%}"
+    if old.piles_up != new.piles_up:
+        found["pile-up"] = f"second pulses became {'common' if new.piles_up else 'rare'}"
+    return found

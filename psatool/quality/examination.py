@@ -1,0 +1,116 @@
+"""Measure a crystal's state on some of its events. Every field is measured each time.
+
+An estimator keeps the value that it had only if the events agree with that, or cannot tell.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, median_and_sigma, take
+from psatool.core.options import CorrectionMode, LocateMethod
+from psatool.decomposition.mismatch import mismatch_finding, remeasured_mismatch
+from psatool.decomposition.usual import differences, usual_event
+from psatool.quality.clipping import Censored
+from psatool.quality.corrections import Correction, Rescale
+from psatool.quality.diagnosis import POOR_CHI2, Diagnosis
+from psatool.quality.energy_scale import measured_conversion
+from psatool.quality.front_end import with_measured_front_end
+from psatool.quality.profile import change_point, monitored
+from psatool.quality.state import CrystalEvents, CrystalState, with_second_pulses
+
+_POOR_MISMATCH = 0.012  # a `Mismatch.size` above which the fit would add false hits
+_CHANCE_CHI2 = 4.0  # by which one event in a hundred exceeds `POOR_CHI2` with the right basis
+_COMMON, _RARE = 0.01, 0.003  # shares of events with two pulses, at which pile-up begins and ends
+_FEWEST_PILED_UP = 3  # events, for it to begin
+_SHORTEST_SPAN = 40  # events between two changes of faults; fewer keep their neighbour's state
+_RATIO_STEP, _CHI2_STEP = 0.005, 1.3  # a share and a factor by which two parts' events may differ
+
+
+def examine(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalState]:
+    """Find where the run changes within `events`, and return each part's state by its first row.
+    `state` is that of the events before them."""
+    diagnosis = Diagnosis(events, state)
+    state, spans, states = diagnosis.state, diagnosis.spans(), {}
+    if len(spans) > 1 and not state.usual:  # so that a short first span has a state to keep
+        rows, faults = max(spans, key=lambda span: span[0].stop - span[0].start)
+        state = _measured(events[rows], state.with_faults(faults), diagnosis.chi2[rows])
+    for rows, faults in spans:
+        span, chi2, state = events[rows], diagnosis.chi2[rows], state.with_faults(faults)
+        columns = monitored(span, span.first_fit(state.decomposer))
+        for part in _steady_parts(columns, slice(0, len(span))):
+            if (steady := span[part]) is not events or state.decomposer is not diagnosis.surveyed:
+                state = with_measured_front_end(state, steady.waveforms)
+            if steady is events or len(steady) >= _SHORTEST_SPAN:
+                state = _measured(steady, state, chi2[part])
+            states[int(steady.rows[0])] = state
+    return states
+
+
+def _steady_parts(columns: Table, rows: slice) -> Iterator[slice]:
+    """Cut `rows` of the monitored `columns` wherever the state differs on the two sides."""
+    cut = rows.start + change_point(take(columns, rows))
+    sides = slice(rows.start, cut), slice(cut, rows.stop)
+    if cut > rows.start and _differ(*(take(columns, side) for side in sides)):
+        for side in sides:
+            yield from _steady_parts(columns, side)
+    else:
+        yield rows
+
+
+def _differ(earlier: Table, later: Table) -> bool:
+    """Whether two parts' monitored columns call for different states."""
+    (ratio, sigma), (other, _) = (median_and_sigma(t["energy_ratio"]) for t in (earlier, later))
+    if abs(other - ratio) > _RATIO_STEP * ratio + sigma:
+        return True
+    if not ((old := usual_event(earlier)) and (new := usual_event(later))):
+        return False
+    smaller, larger = sorted([old.noise_chi2, new.noise_chi2])
+    return bool(differences(old, new)) or larger > _CHI2_STEP * smaller
+
+
+def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> CrystalState:
+    """Measure the basis's error, the usual event and the energy scale. `chi2` is each event's,
+    with all faults corrected."""
+    if state.decomposer.options.corrections != CorrectionMode.OFF:
+        state = _with_mismatch(events, state, chi2)
+    first = events.first_fit(state.decomposer)
+    if usual := usual_event(first.located.events):
+        usual = usual._replace(piles_up=bool(state.usual and state.usual.piles_up))
+    located = with_second_pulses(first, usual := usual or state.usual)
+    if usual:
+        common = _RARE * len(events) if usual.piles_up else _COMMON * len(events)
+        found = np.count_nonzero(np.isfinite(located.events["pile_up_ns"]))
+        usual = usual._replace(piles_up=bool(found >= max(common, _FEWEST_PILED_UP)))
+    core_gain = _gain_fault(state.decomposer.corrections, state.energies.core)
+    measured = measured_conversion(
+        located, events.digitiser, state.energies, state.trusts_fit, core_gain
+    )
+    if measured:
+        state = replace(state, energies=measured[0]).with_finding("energy-scale", measured[1])
+    return replace(state, usual=usual)
+
+
+def _with_mismatch(events: CrystalEvents, state: CrystalState, chi2: Array) -> CrystalState:
+    """Measure how far the run is from its basis, and whether the fit must be conservative."""
+    decomposer, mismatch = state.decomposer, state.mismatch
+    is_fit = decomposer.options.method == LocateMethod.FIT
+    if not any(isinstance(fault, Censored) for fault in state.faults):
+        traces, locator = decomposer.probe.corrected_by(state.faults).inspected(events.waveforms)
+        mismatch = remeasured_mismatch(locator, traces, mismatch)
+        if not is_fit:
+            locator.basis.forget("packed")
+    known = chi2[np.isfinite(chi2)]
+    is_high = len(known) > 0 and np.median(known) > POOR_CHI2 + _CHANCE_CHI2 / len(known)
+    is_poor = bool(is_high or (mismatch and mismatch.size > _POOR_MISMATCH))
+    decomposer = decomposer.changed(conservative=is_fit and is_poor)
+    finding = mismatch_finding(mismatch, has_sigma=is_fit) if mismatch else None
+    state = replace(state, decomposer=decomposer, mismatch=mismatch)
+    return state.with_finding("basis-mismatch", finding)
+
+
+def _gain_fault(corrections: tuple[Correction, ...], channel: int) -> float:
+    """Return the factor that these corrections take out of a channel's trace."""
+    rescaled = (c for c in corrections if isinstance(c, Rescale) and channel in c.channels)
+    return float(np.prod([correction.value for correction in rescaled]))

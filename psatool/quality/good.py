@@ -1,0 +1,97 @@
+"""The test of "good": every reason why an event that has been fitted gets a status after all.
+
+An event is good if its residual agrees with the run's noise plus the basis's error at its energy,
+and if the measures of its energy agree. `make soak` shows what the limits lose and let pass.
+"""
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table
+from psatool.core.findings import Finding
+from psatool.core.located import Located
+from psatool.core.status import Status
+from psatool.decomposition.locator import Locator
+from psatool.decomposition.usual import UNMEASURED, UsualEvent
+
+# The misfit is the share of a signal's power that the fit leaves unexplained.
+_NOISE_MARGIN = 2.0  # factor on the noise's χ², since each event's noise is itself an estimate
+_BORDER_MISFIT = 0.0028  # left by one hit in 500 with the right basis, at a segment's border
+_MISFIT_MARGIN = 16.0  # factor on the run's usual misfit, which one event in 500 exceeds
+_WORST_MISFIT = 0.04  # however badly the basis matches
+
+_SIGMAS = 5.0  # by which two measures of the energy may differ, besides the shares below
+_LEVEL_NOISE = 0.6  # the σ of a difference of two levels, over that of a sample
+_LATE_CHARGE = 0.005  # of the energy, that may arrive after the fit's window
+_EARLY_CHARGE = 0.03  # of the energy, that the fit may expect and the trace's end not yet show
+_STEP_SIGMAS, _STEP_SHARE = 15.0, 0.01  # added: the largest step by which a pulse may turn flat
+_STEP_MISFIT = 0.05  # times that step squared: more shows that the basis has no such step either
+
+# A hit cannot be trusted if this share of its image charges' power is on channels that are left
+# out: the first if its own segment is left out too, the second if it is not.
+_MOST_LEFT_OUT = (0.15, 0.6)
+_LARGE_HIT = 0.2  # of the event's energy; a smaller hit does not spoil the others
+_MOST_MISWIRED = 0.2  # of events; if more are affected, those that fit well do so by chance
+_WORST_CHI2_MISWIRED = 3.0  # if fewer are affected, events above this χ² are flagged
+
+
+def fits_poorly(events: Table, usual: UsualEvent | None) -> Array:
+    """Tell which events leave more residual than the run's noise and its basis's error explain."""
+    usual = usual or UNMEASURED
+    misfit = min(_BORDER_MISFIT + _MISFIT_MARGIN * usual.misfit, _WORST_MISFIT)
+    # The errors of a second pulse's fit stay in the residual too.
+    power = 1 + np.nan_to_num(events["pile_up_energy"] / events["total_energy"].clip(min=1e-9)) ** 2
+    limit = _NOISE_MARGIN * usual.noise_chi2 + misfit * power * events["signal_chi2"]
+    return events["chi2"] > limit
+
+
+def _status_of_pulse_end(first: Table, usual: UsualEvent, unit: float) -> Array:
+    """Judge how the pulses of a `first` fit end. `unit` is its energy for one count."""
+    noise = first["noise"] * unit / first["total_energy"].clip(min=1e-30)
+    level_noise = _LEVEL_NOISE * noise * usual.noise_chi2**0.5
+    scatter = _SIGMAS * np.hypot(usual.level_sigma, level_noise)
+    surplus, step = first["level_ratio"] / usual.level - 1, first["last_step"]
+    is_limited = step > _STEP_SIGMAS * noise + _STEP_SHARE
+    is_limited &= first["chi2"] - usual.noise_chi2 > _STEP_MISFIT * step**2 * first["signal_chi2"]
+    statuses = {
+        Status.SATURATED: is_limited,
+        Status.EDGE_OUTSIDE: first["final_rise"] > _SIGMAS * _LEVEL_NOISE * noise + _LATE_CHARGE,
+        Status.POOR_FIT: (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE),
+    }
+    return np.select(list(statuses.values()), list(statuses))
+
+
+def _is_among_dead_channels(located: Located, locator: Locator) -> Array:
+    """Tell which events have a large hit whose image charges were mostly left out."""
+    (events, hits), dead = located, locator.readout.response.dead
+    if dead.sum() < 2:
+        return np.zeros(located.size, bool)
+    power = locator.basis.layout.image_power.astype(float)
+    is_blind = power @ dead > np.where(dead, *_MOST_LEFT_OUT) * power.sum(axis=1)
+    is_large = hits["energy"] > _LARGE_HIT * events["total_energy"][hits["event"]]
+    return np.bincount(hits["event"], is_large & is_blind[hits["segment"]], located.size) > 0
+
+
+def statuses(
+    located: Located,
+    first: Table,
+    locator: Locator,
+    usual: UsualEvent | None,
+    miswiring: Finding | None,
+    is_contradicted: Array,
+) -> Array:
+    """Return the status that each of the `located` events deserves, with 0 for a good one.
+
+    `first` are the same events as their first fit gave them. `miswiring` reports a wrong order of
+    channels that could not be corrected. `is_contradicted` tells which events' traces disagree
+    with the digitiser's energy for no known reason.
+    """
+    events = located.events
+    is_damaged = first["unreliable"] | _is_among_dead_channels(located, locator)
+    if miswiring:
+        is_everywhere = miswiring.facts.get("share", 1) > _MOST_MISWIRED
+        is_damaged |= events["chi2"] >= (0 if is_everywhere else _WORST_CHI2_MISWIRED)
+    status = np.where(is_contradicted | fits_poorly(events, usual), Status.POOR_FIT, 0)
+    if "level_ratio" in first:  # the grid methods fit no energy
+        of_end = _status_of_pulse_end(first, usual or UNMEASURED, locator.energy_unit)
+        status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
+    return np.where(is_damaged, Status.DAMAGED, status)

@@ -7,9 +7,8 @@ import threading
 import time
 from collections import Counter
 
+from psatool.core import located
 from psatool.core.options import Options
-from psatool.decomposition import locator
-from psatool.io import time_order
 from psatool.io.files.compressed import ByteStream
 from psatool.io.packets import PacketStream
 from psatool.kernels.fit import decompose
@@ -27,13 +26,9 @@ _UNLOCKED = [
     (notes, "_take_notes"),
     (PacketStream, "_block"),
     (chunks, "_samples"),
-    (Monitor, "survey_once"),
-    (Monitor, "_examine"),  # at the start of each crystal's run
-    *(
-        (module, name)
-        for module in (locator, time_order)
-        for name in ("take", "concatenate_tables")
-    ),
+    (Monitor, "_examined"),  # at the start of each crystal's run
+    (located, "take"),
+    (located, "concatenate_tables"),
 ]
 
 

@@ -11,6 +11,7 @@ from psatool.core.recording import MAX_CHANNELS
 MIN_WINDOW = 24
 _END = 3  # samples averaged for the net charge
 _ROWS_AT_ONCE = 4096
+_BEGUN = 0.003  # of their height: the mean of the pulses has risen so far when they begin
 _PROBE_ROWS = 4000
 
 
@@ -51,7 +52,7 @@ def analyse_signals(
     probe = waveforms[:: max(1, len(rows) // _PROBE_ROWS)].astype(np.float64)
     lead, rise, settled = _timing(probe)
     baseline = np.zeros(waveforms.shape[:2], np.float32)
-    if not baseline_subtracted:
+    if lead and not baseline_subtracted:
         baseline[:] = waveforms[:, :, : max(1, lead - 1)].mean(axis=2)
     net = waveforms[:, :, -_END:].mean(axis=2, dtype=np.float32) - baseline
     empty = np.flatnonzero(np.abs(net).max(axis=1) == 0)
@@ -126,7 +127,10 @@ def _timing(probe: Array) -> tuple[int, int, int]:
         raise PsaError(f"the signals have no net charge, as charge pulses do; {OTHER_DETECTORS}")
     progress = np.einsum("nc,nct->nt", weights[scale > 0], steps[scale > 0])
     progress /= scale[scale > 0, None]
-    lead = int(np.argmax(progress.mean(axis=0) > 0.003))
+    lead = int(np.argmax(progress.mean(axis=0) > _BEGUN))
+    # Signals without a baseline have already begun in their first sample, by a little.
+    first = np.mean((weights * probe[:, :, 0]).sum(axis=1)[scale > 0] / scale[scale > 0])
+    lead -= bool(lead == 1 and _BEGUN < first < progress.mean(axis=0)[1])
     done = np.argmax(progress > 0.9, axis=1)
     settled = int(np.argmax(progress > 0.99, axis=1).max())
     return lead, max(int(np.median(done)) - lead, 2), settled

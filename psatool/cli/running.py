@@ -43,8 +43,12 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
     if to.out_dir:
         _sum_up(outcomes, "file", quiet)
     has_failed = totals[State.FAILED] > 0
-    for outcome in outcomes if to.strict else ():
-        if kinds := dict.fromkeys(found.kind for found in outcome.findings if not found.mended):
+    for outcome in outcomes:
+        kinds = dict.fromkeys(found.kind for found in outcome.findings if not found.mended)
+        if outcome.has_no_result:
+            complain(f"{outcome.input}: no event is good; {outcome.output} has their statuses")
+            has_failed = True
+        if kinds and to.strict:
             complain(f"{outcome.input}: --strict: not corrected: {', '.join(kinds)}")
             has_failed = True
     if has_failed:

@@ -74,6 +74,6 @@ def median_and_sigma(values: Array) -> tuple[float, float]:
     return float(median), float(high - low) / 1.35
 
 
-def positions(hits: Table) -> Array:
-    """The (hits, 3) positions of a table of hits, in mm."""
-    return np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
+def positions(hits: Table, prefix: str = "") -> Array:
+    """The columns `x_mm`, `y_mm` and `z_mm` of a table, after any `prefix`, as (rows, 3)."""
+    return np.column_stack([hits[f"{prefix}{axis}_mm"] for axis in "xyz"])

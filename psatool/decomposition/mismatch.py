@@ -27,7 +27,7 @@ _EVENTS = 400  # the most energetic of a chunk: about ten in each segment
 _FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0  # of neighbours, and in σ, for the sign test of products
 # A run that is too short for pairs is judged by its whole residuals.
 _FEWEST_EVENTS = 5  # for a median
-_NOISE_CHI2 = 2.0  # that correlated noise may reach
+_NOISE_CHI2 = 1.5  # that correlated noise may reach
 _GROSS = 0.1  # a size that correlated noise and unresolved hits do not reach
 
 

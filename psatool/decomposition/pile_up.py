@@ -27,7 +27,9 @@ _REFITTED = np.isin(  # by status: whether a second pulse, or clipping, may have
 _NOISE_SIGMAS, _BASIS_ERROR, _RUN_ERROR = 4.5, 0.009, 4.0
 _WORTH_A_SCAN, _WORST_SINGLE = 0.3, 3.0  # times that limit, for the misfit of one pulse
 _SATURATED_SLACK = 10.0  # on the latter, for a saturated event in a run with little pile-up
-_LEAST_GAIN = 40.0  # in χ², that two pulses must have over one
+# Two pulses must beat one by this χ², plus what they could absorb of the basis's error: this share
+# of the squared charge, and `_RUN_ERROR` times the run's usual share.
+_LEAST_GAIN, _ABSORBED = 40.0, 0.001
 _ROUNDS, _NEAR_ROUNDS = 3, 2  # of full fits
 _SETTLED = 0.3  # times the limit: no further round is needed
 # Pulses that are nearer than the first are one. Up to the second, their hits cannot be told apart.
@@ -84,8 +86,9 @@ class _Refit:
         self._single = self._fit_one_pulse()
         samples = (self._traces.stop - self._traces.first[:, None]).clip(min=0).sum(axis=1)
         charge = self._single.pulses.charges.sum(axis=(1, 2)) / white
-        error = _BASIS_ERROR + _RUN_ERROR * usual.misfit * layout.signal_power
-        self._limit = _NOISE_SIGMAS * np.sqrt(2 * samples) + error * charge**2 + 1
+        error = _RUN_ERROR * usual.misfit * layout.signal_power
+        self._limit = _NOISE_SIGMAS * np.sqrt(2 * samples) + (_BASIS_ERROR + error) * charge**2 + 1
+        self._least_gain = _LEAST_GAIN + (_ABSORBED + error) * charge**2
 
     def _fit_one_pulse(self) -> PulseFit:
         """One pulse: the first fit's, where that used no sample that must be left out."""
@@ -115,8 +118,8 @@ class _Refit:
             fit.fit(events)
             fit.update(events)
             gain = self._single.pulses.misfit - fit.pulses.misfit
-            events = events[gain[events] > _LEAST_GAIN / 4]
-        return self._gain(fit, np.where(are_apart, _LENIENCY, 1))[0] > _LEAST_GAIN
+            events = events[gain[events] > self._least_gain[events] / 4]
+        return self._gain(fit, np.where(are_apart, _LENIENCY, 1))[0] > self._least_gain
 
     def _fit_far_pulses(self, events: Array) -> PulseFit:
         """Scan for the second pulse's time, and fit both until the trace is explained."""
@@ -146,7 +149,7 @@ class _Refit:
         misfit[self._is_saturated] /= 1 if self._usual.piles_up else _SATURATED_SLACK
         far = self._fit_far_pulses(np.flatnonzero(open_ & (misfit > _WORTH_A_SCAN)))
         gain, apart = self._gain(far)
-        has_two, is_single = gain > _LEAST_GAIN, self._usable & (misfit < _WORST_SINGLE)
+        has_two, is_single = gain > self._least_gain, self._usable & (misfit < _WORST_SINGLE)
         own = np.abs(far.pulses.times - self._start).argmin(axis=1)
         separated = has_two & (apart > _SEPARABLE_NS) & (far.pulses.misfit < self._limit)
         separated &= self._is_on_time(far.pulses.times).sum(axis=1) == 1
@@ -156,10 +159,9 @@ class _Refit:
         is_single &= ~has_two & (~self._is_cut | self._is_on_time(self._single.pulses.times[:, 0]))
         is_single &= self._is_cut | (self._status != Status.EDGE_OUTSIDE)
 
-        # An event that stays unexplained keeps its first result, unless that was marked good.
-        is_good = self._status == Status.GOOD
-        refitted, lost = is_single & ~self._is_kept, (is_good | has_two) & ~is_single & ~separated
-        lost &= self._usable | self._is_cut
+        # Without a sign of a second pulse, an event that is not explained keeps its first result.
+        refitted = is_single & ~self._is_kept
+        lost = (has_two | (self._is_cut & (self._status == Status.GOOD))) & ~is_single & ~separated
         kept = np.flatnonzero(~(refitted | separated))
         unexplained = self._first.select(kept).with_status(Status.PILE_UP * lost[kept])
         unexplained.events["status"][lost[kept]] = Status.PILE_UP
@@ -181,7 +183,7 @@ class _Refit:
             ),
         ):
             events[name][:] = np.where(
-                gain > _LEAST_GAIN, of_fit, np.where(self._usable, of_cut, np.nan)
+                gain > self._least_gain, of_fit, np.where(self._usable, of_cut, np.nan)
             )
         return Located(events, hits)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, median_and_sigma
+from psatool.core.arrays import Table, median_and_sigma
 
 FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
 # A χ² is high if it exceeds the median by so many times the lower quartile's distance from that.
@@ -24,11 +24,12 @@ class UsualEvent(NamedTuple):
     high_chi2: float  # above which an event is fitted for a second pulse, if the run piles up
     level: float  # the pulse's final level over the fitted energy
     level_sigma: float  # the relative σ of that ratio
+    last_step: float  # by which most pulses turn flat, in σ of a sample
     piles_up: bool = False  # whether second pulses are common
 
 
 # Assumed until a run has enough events: a misfit like that of a crystal's nominal geometry.
-UNMEASURED = UsualEvent(0.0, 0.0, 0.0, 1.0, 3e-4, 1.0, 1.0, 0.01)
+UNMEASURED = UsualEvent(0.0, 0.0, 0.0, 1.0, 3e-4, 1.0, 1.0, 0.01, 20.0)
 
 
 def usual_event(events: Table) -> UsualEvent | None:
@@ -42,9 +43,10 @@ def usual_event(events: Table) -> UsualEvent | None:
         return None
     chi2, signal = events["chi2"][good], events["signal_chi2"][good]
     quartile, median = np.quantile(chi2, [0.25, 0.5]).tolist()
-    is_strong: Array = signal >= np.median(signal)
-    misfit = np.quantile((chi2[is_strong] - 1) / signal[is_strong], 0.25)
-    level, level_sigma = median_and_sigma(events["level_ratio"][good[is_strong]])
+    strong = good[signal >= np.median(signal)]
+    misfit = np.quantile((events["chi2"][strong] - 1) / events["signal_chi2"][strong], 0.25)
+    level, level_sigma = median_and_sigma(events["level_ratio"][strong])
+    steps = events["last_step"][strong] / events["relative_noise"][strong]
     return UsualEvent(
         *median_and_sigma(events["shift_ns"][good]),
         noise=float(np.median(events["noise"][good])),
@@ -53,6 +55,7 @@ def usual_event(events: Table) -> UsualEvent | None:
         high_chi2=max(median + _HIGH * (median - quartile), 1),
         level=level,
         level_sigma=level_sigma / level if level > 0 else np.inf,
+        last_step=float(np.quantile(steps, 0.7)),
     )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from psatool.basis.model import Layout
 from psatool.core.arrays import Array
 from psatool.core.status import Status
-from psatool.kernels.preprocess.pulses import Pulses
+from psatool.kernels.preprocess.pulses import Detector, Pulses
 
 _FEWEST_EVENTS = 4  # for a median that one bad event cannot move
 _RISEN, _SETTLING_NS = 0.9, 250.0  # this long after this share of a pulse, its rise has ended
@@ -17,13 +17,15 @@ _STEPS = 2  # in each factor of two; crystals whose rounded decays agree can sha
 
 
 def tail_decay(
-    waveforms: Array, layout: Layout, pulses: Pulses, gain: Array
+    waveforms: Array, layout: Layout, pulses: Pulses, detector: Detector
 ) -> tuple[float, float]:
     """Measure the preamplifiers' decay rate on the hit segments' tails, once they have settled.
 
     Returns the rate and its uncertainty, per µs. That is infinite if the traces end too soon.
     """
-    good = np.flatnonzero(pulses.status == Status.GOOD)
+    good = np.flatnonzero(
+        (pulses.status == Status.GOOD) & (detector.gain[pulses.segments[:, 0]] != 0)
+    )
     period, segment, t = (
         layout.sample_period_ns,
         pulses.segments[good, 0],
@@ -34,7 +36,7 @@ def tail_decay(
         for values in (pulses.baseline, pulses.slope)
     )
     signals = waveforms[good, segment] - (baseline + slope * t)
-    signals *= (pulses.scale[good, 0] / pulses.charges[good, 0] / gain[segment])[:, None]
+    signals *= (pulses.scale[good, 0] / pulses.charges[good, 0] * detector.gain[segment])[:, None]
     first = np.argmax(signals > _RISEN, axis=1) + round(_SETTLING_NS / period)
     first = np.maximum(first, pulses.t0[good] + layout.lead + 1.5 * layout.rise)[:, None]
     used = (t >= first) & (t < first + 2 * layout.window)

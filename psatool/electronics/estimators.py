@@ -15,14 +15,12 @@ from psatool.kernels.preprocess.pulses import Detector
 _SURE_POWER = 8.0  # an expected signal that would show in one event; none counts for more
 _LEAST_POWER = 2.5  # expected in all, added in quadrature, if missing charge confirms the silence
 _NO_POWER = 0.05  # an expected signal so small that the event measures the channel's noise
-_CONSTANT = 1e-6  # a power that only rounding makes
 _CROSSTALK = 0.03  # of the expected power: what a dead channel may still pick up
 _IMAGE_POWER = 3e-3  # of the charge squared: a typical image charge, which bounds that pick-up
 _POWER_SIGMAS = 3.0  # by which the measured power may exceed noise and crosstalk by chance
 _NOISE_CORRELATION = 3.0  # samples that count as one when a variance is measured
 _GLITCHES = 0.004  # of events, in which a dead channel may be loud all the same
 _MISSING = 0.05  # of the charge on one side of the sum rule: less on the other side is none
-_NOISE_FREE = 1e-3  # noise over charge, below which a live channel may be constant
 _FEWEST_NEIGHBOURS = 3  # hit segments; even a corner segment has so many
 _FEWEST_MISSING, _FEWEST_QUIET, _FEWEST_RATIOS = 2, 20, 4  # events, so that no single one decides
 
@@ -43,8 +41,8 @@ def silent_channels(statistics: ChannelStatistics, detector: Detector) -> dict[i
 
     The basis's mean image charges say what a channel should show. A run that lights one point or
     one segment, or a crystal unlike its basis, may show less. A silence therefore counts only if
-    the trace is constant, if whole pulses are missing from the sum rule, or if it lasts through
-    hits in several neighbouring segments.
+    whole pulses are missing from the sum rule, or if it lasts through hits in several neighbouring
+    segments.
     """
     count, floors, charge = len(statistics.main), statistics.floors, np.abs(statistics.charge)
     if not floors.all():
@@ -55,7 +53,6 @@ def silent_channels(statistics: ChannelStatistics, detector: Detector) -> dict[i
     active = statistics._replace(power=statistics.power - crosstalk * floors).loud
     weights = np.minimum(expected, _SURE_POWER)
     exposure = np.cumsum(weights**2, axis=0)
-    has_noise = statistics.noise > _NOISE_FREE * np.median(charge)
     # The longest of many chance silences grows as the logarithm of their number.
     least_alone = _SURE_POWER * np.sqrt(2 * np.log(count + 1))
     chance = _POWER_SIGMAS * np.sqrt(2 * _NOISE_CORRELATION / detector.window)
@@ -69,9 +66,6 @@ def silent_channels(statistics: ChannelStatistics, detector: Detector) -> dict[i
             longest = int(np.diff(exposure[ends, channel]).argmax())
             rows = slice(int(ends[longest]) + 1, int(ends[longest + 1]))
         throughout = rows == slice(0, count)
-        if throughout and has_noise and power[:, channel].max() < _CONSTANT:
-            found[channel] = rows
-            continue
         weight, measured = weights[rows, channel], power[rows, channel]
         neighbours = np.unique(statistics.main[rows][weight >= _SURE_POWER])
         missing = _misses_charge(statistics, rows, channel, detector.core)

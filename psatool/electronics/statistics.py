@@ -20,6 +20,8 @@ STRONG_CHARGE = 40.0  # σ of a sample: a net charge that is known to about 1%
 _SMALLEST_CHARGE = 0.02  # of the largest; less may be crosstalk, or the end of an image charge
 _OTHER_CHARGES = 0.1  # of the largest: the most that the other segments of a single hit may hold
 _LOUD = 3.0  # times the power of noise, which noise alone does not reach in a window
+_CONSTANT = 1e-6  # times the power of noise: a power that only rounding makes
+_NOISE_FREE = 1.5e-4  # noise over charge, below which a live channel may be constant
 _LEAST_NOISE = 1e-4  # of a typical charge, so that noise-free traces have finite thresholds
 _DEAD_SHARE = 1e-5  # power for a unit charge on dead channels, above which the sum rule fails
 _LARGEST_POWER = 1e30  # counts²; an event beyond it would overflow float32
@@ -58,6 +60,12 @@ class ChannelStatistics(NamedTuple):
         return max(float(np.median(power)), self.noise**2) * noisier
 
     @property
+    def constant(self) -> Array:
+        """Whether a trace is constant although the others have noise, (events, channels)."""
+        has_noise = self.noise > _NOISE_FREE * np.median(np.abs(self.charge))
+        return (self.power < _CONSTANT * self.noise**2) & has_noise
+
+    @property
     def loud(self) -> Array:
         """Whether a channel shows more than noise, (events, channels)."""
         return self.power > _LOUD * self.floors
@@ -88,7 +96,12 @@ def _levels(traces: Array, layout: Layout, detector: Detector) -> Array:
     """Return each window's sum, power, net charge, and variance at its end and at its start."""
     windows = _windows(traces.astype(np.float32), layout, detector)
     if not detector.zero_baseline:
-        windows -= _moments(windows[:, :, : _LEVEL - 2])[0][:, :, None]
+        levels = _moments(windows[:, :, : _LEVEL - 2])[0]
+        windows -= levels[:, :, None]
+        if (decay := detector.tail_decay[: levels.shape[1]]).any():
+            varies = np.einsum("nct,nct->nc", windows, windows) > 0  # or it is switched off
+            slopes = decay * (detector.rest[: levels.shape[1]] - levels) * varies
+            windows -= slopes[:, :, None] * np.arange(-2.5, windows.shape[2] - 3, dtype=np.float32)
     is_segment = np.arange(traces.shape[1]) != layout.core
     windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype("f4")
     windows[~(np.einsum("nct,nct->n", windows, windows) < _LARGEST_POWER)] = 0

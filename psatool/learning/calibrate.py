@@ -61,8 +61,8 @@ def baseline_samples(locator: Locator, waveforms: Array) -> float:
 
 def decay_of(locator: Locator, waveforms: Array) -> tuple[float, float]:
     """Return the decay rate that the events' tails show, and its uncertainty, per µs."""
-    traces, gain = locator.resample(waveforms), locator.readout.response.gain
-    return tail_decay(traces, locator.basis.layout, locator.preprocess(waveforms)[1], gain)
+    traces, pulses = locator.resample(waveforms), locator.preprocess(waveforms)[1]
+    return tail_decay(traces, locator.basis.layout, pulses, locator.detector)
 
 
 def _locate(locator: Locator, waveforms: Array, count: int) -> Fitted:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
+from psatool.core.status import Status
 from psatool.core.threads import Progress, no_progress
 from psatool.io.files.atomic import write_error
 from psatool.io.files.claim import CLUSTER_RUN, claim
@@ -42,6 +43,10 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     needs_attention: bool = False  # report the reason even with --quiet
+    has_no_result: bool = False  # the output holds no good event
+
+    def __post_init__(self) -> None:
+        self.has_no_result = self.events is not None and not self.events.get(Status.GOOD.label)
 
     def as_json(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
@@ -204,7 +209,9 @@ def _bring_up_to_date(
     reason = "--overwrite" if task.overwrite else why_out_of_date(existing, record)
     if not reason:
         findings = list(map(Finding.from_json, existing.findings))
-        return Outcome(task.name, State.SKIPPED, str(output), "up to date", findings=findings)
+        outcome = Outcome(task.name, State.SKIPPED, str(output), "up to date", findings=findings)
+        outcome.has_no_result = (existing.accounts or {}).get("events", {}).get("located") == 0
+        return outcome
     if task.dry_run:
         return Outcome(task.name, State.PLANNED, str(output), reason)
     task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)

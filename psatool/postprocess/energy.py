@@ -161,15 +161,22 @@ def in_kev(
         new["segment_sum_energy"] = np.where(is_known & has_hits, measured.segments, np.nan)
     if measured.core is not None and conversion.scatter < WORST_SCATTER:
         within = _WITHIN + _WITHIN_SIGMAS * conversion.scatter
-        kev = _from_best_core(measured.core / conversion.gain, total, given.spare_cores, within)
+        own = measured.core / conversion.gain
+        kev = _from_best_core(own, total, given.spare_cores, within)
         agrees = agree(kev, total, within)
         in_range = (kev > 0) & ~(kev > _CREDIBLE * total + _CREDIBLE_KEV)
-        in_range &= agrees | (np.asarray(given.core) < conversion.ceiling)
+        in_range &= (kev != own) | (np.asarray(given.core) < conversion.ceiling)
         # The digitiser's sum also holds what the trace's end has cut off a second pulse.
         holds_both = has_hits & in_range & (kev - total > other / 2)
         other[holds_both] = (kev - total)[holds_both]
         is_piled_up = holds_both | (np.isfinite(other) & ~agrees)
         is_piled_up |= False if given.flagged is None else given.flagged
+        if given.segments is not None:  # a pulse beyond the trace shows in a segment without a hit
+            rows = np.flatnonzero(kev - total > _WITHIN_KEV)
+            is_piled_up[rows] |= (
+                _elsewhere(located.select(rows), given.segments[rows], conversion.core)
+                > _WITHIN_KEV
+            )
         stands = in_range & ~(is_piled_up & has_hits)
         is_contradicted = stands & has_hits & ~agrees
         total = np.where(stands, kev, total)
@@ -178,6 +185,13 @@ def in_kev(
     scaled = {name: hits[name] * factor for name in ("energy", "sigma_energy")}
     new["energy_source"] = stands.view(np.uint8)
     return Located(events | new, hits | scaled), is_contradicted
+
+
+def _elsewhere(located: Located, segments: Array, core: int) -> Array:
+    """Return the digitiser's largest energy in any segment in which an event has no hit."""
+    others = np.where(np.arange(segments.shape[1]) == core, 0, segments)
+    others[located.hits["event"], located.hits["segment"]] = 0
+    return np.nan_to_num(others).max(axis=1)
 
 
 def _from_best_core(core_kev: Array, total: Array, spare: Array | None, within: float) -> Array:

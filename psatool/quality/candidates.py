@@ -3,7 +3,8 @@
 A candidate is a list of corrections that are tried together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import repeat
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from psatool.quality.corrections import (
     Correction,
     Downweight,
     LeaveOut,
-    OtherPeriod,
     Realign,
     Rescale,
 )
@@ -35,35 +35,15 @@ _INVERTED_RATIOS = (-3, -0.3)  # segment over core: -1, give or take a wrong gai
 _FEW_HITS = 4  # with fewer in a segment, one inverted event makes it a candidate
 _MOST_TRIED_SINGLY = 4  # inverted channels; more would use up the trials
 _LOUD_WEIGHT = 60  # quiet events that a loud one outweighs; a live channel is loud in one of 30
+_FEWEST_CONSTANT = 10  # events in a row whose constant trace shows a channel that is switched off
 _MUTE = 0.004  # of events: a channel that is loud in fewer shows nothing
 
 _LEAST_GAIN, _LEAST_CORE_GAIN = 0.03, 0.02  # in log gain; less hardly moves a hit
 _LEAST_LAG, _LEAST_CORE_LAG = 0.45, 0.7  # samples; the core's slower preamplifier looks like a lag
-_WHOLE_LAG = 0.3  # samples: a lag this close to a whole number is a slip of the clock
-_SEGMENT_SIGMAS, _LAG_SIGMAS = 5.0, 4.5  # for one segment of 36 in 15 parts to stand out
+_SEGMENT_SIGMAS, _LAG_SIGMAS = 6.0, 4.5  # for one segment of 36 in 15 parts to stand out
 _GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core or a board, and for a drift, to stand out
 _HEALTHY_SIGMAS, _HEALTHY_SHARE = 2.0, 0.3  # this share of segments so near 0 puts the centre there
 _FEWEST_ON_BOARD, _BOARD_AGREEMENT = 4, 0.85  # hit segments, and the share that must lag alike
-
-_USUAL_PERIODS_NS = (
-    1.0,
-    2.0,
-    2.5,
-    4.0,
-    5.0,
-    6.25,
-    8.0,
-    10.0,
-    12.5,
-    16.0,
-    20.0,
-    25.0,
-    32.0,
-    40.0,
-    50.0,
-    100.0,
-)
-_PERIOD_FACTORS = (1.05, 4.1)  # the least and the most by which those tried differ from the stated
 
 _SURPLUS, _SURPLUS_SIGMAS = 0.15, 12.0  # of the core's charge, plus noise: beyond any usual gain
 _SURPLUS_MATCH = 0.25  # of the surplus: how closely one channel's charge must equal it
@@ -98,8 +78,8 @@ def inverted_core(statistics: ChannelStatistics, locator: Locator) -> Masks:
 
 
 def dead_so_far(statistics: ChannelStatistics, locator: Locator, known: list[Correction]) -> Masks:
-    """Find the channels that are silent in all the events, and follow the `known` dead ones until
-    they show signals again. Neither gets a trial, as no fit is needed to tell."""
+    """Find the channels that are silent in all the events or constant in some, and follow the
+    `known` dead ones until they show signals again. None gets a trial, as no fit is needed to tell."""
     count, found, loud = len(statistics.main), Masks(), statistics.loud
     for correction in known:
         silence = np.r_[0, np.cumsum(np.where(loud[:, correction.channels[0]], -_LOUD_WEIGHT, 1))]
@@ -109,19 +89,23 @@ def dead_so_far(statistics: ChannelStatistics, locator: Locator, known: list[Cor
     for channel, rows in silent_channels(statistics, locator.detector).items():
         if rows == slice(0, count):
             found[LeaveOut("dead", (channel,))] = np.ones(count, bool)
+    constant = statistics.constant & (locator.detector.gain != 0)
+    for channel in np.flatnonzero(constant.sum(axis=0) >= _FEWEST_CONSTANT).tolist():
+        span, total = best_span(np.where(constant[:, channel], 1, -_LOUD_WEIGHT))
+        if total >= _FEWEST_CONSTANT:
+            found[LeaveOut("dead", (channel,))] = span
     return found
 
 
 def plainly_working(
-    left_out: list[Correction], statistics: ChannelStatistics, chi2: Array
+    left_out: list[Correction], statistics: ChannelStatistics, core: int, fits: Array
 ) -> Array:
     """Tell in which events one of these channels works: a dead one if it shows any signal, and
-    another if it holds a strong charge that fits better than most. `chi2` is by event."""
+    another if it holds a strong charge in an event that `fits` well."""
     channels = [correction.channels[0] for correction in left_out]
     if left_out[0].kind == "dead":
         return np.asarray(statistics.loud[:, channels].any(axis=1))
-    is_hit = statistics.single & np.isin(statistics.main, channels)
-    return is_hit & (chi2 < np.median(np.nan_to_num(chi2[statistics.single], nan=np.inf)))
+    return statistics.single & fits & (np.isin(statistics.main, channels) | (core in channels))
 
 
 def possibly_ended(corrections: list[Correction]) -> Candidates:
@@ -130,15 +114,6 @@ def possibly_ended(corrections: list[Correction]) -> Candidates:
         yield (group := [correction for correction in corrections if correction.kind == kind])
         if len(group) <= _MOST_TRIED_SINGLY:
             yield from ([correction] for correction in group)
-
-
-def other_periods(stated_ns: float) -> list[Correction]:
-    """List the common sample periods that differ from the stated one, by up to a factor of four."""
-    return [
-        OtherPeriod("sample-period", (), period)
-        for period in _USUAL_PERIODS_NS
-        if _PERIOD_FACTORS[0] < max(period / stated_ns, stated_ns / period) < _PERIOD_FACTORS[1]
-    ]
 
 
 def dead(statistics: ChannelStatistics, locator: Locator) -> Candidates:
@@ -176,7 +151,8 @@ def _centre(values: Array, spread: float, least: float) -> float:
 
 def _comparable(estimates: list[BySegment]) -> list[BySegment]:
     """Keep the estimates that have enough segments to tell which one stands out."""
-    return [estimate for estimate in estimates if np.isfinite(estimate.spread)]
+    least = estimates[0].spread  # of all the events; a part's may be smaller by chance
+    return [e._replace(spread=max(e.spread, least)) for e in estimates if np.isfinite(e.spread)]
 
 
 def usual_core_gain(statistics: ChannelStatistics) -> float:
@@ -210,16 +186,17 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
     """Propose to move the core, a digitiser board's segments, or single segments in time."""
     core, per_board = locator.detector.core, DETECTOR.segments_per_board
 
-    def realign(channel: int, lag: float) -> Correction:
-        lag *= locator.basis.layout.sample_period_ns / locator.recording.sample_period_ns
-        is_whole = abs(lag - round(lag)) < _WHOLE_LAG and round(lag)
-        return Realign("lag", (channel,), float(round(lag) if is_whole else round(lag, 1)))
+    def realigned(channels: Iterable[int], lags: Iterable[float]) -> list[Correction]:
+        """Whole samples only: interpolation would smooth the noise, and so always lower χ²."""
+        ratio = locator.basis.layout.sample_period_ns / locator.recording.sample_period_ns
+        whole = {channel: round(lag * ratio) for channel, lag in zip(channels, lags, strict=False)}
+        return [Realign("lag", (channel,), lag) for channel, lag in whole.items() if lag]
 
     parts = _comparable([delays(statistics, rows) for rows in parts_of(len(statistics.main))])
     for segments, values, errors, spread in parts:
         centre = _centre(values, spread, _LEAST_LAG)
         if abs(centre) > max(_LEAST_CORE_LAG, _GROUP_SIGMAS * spread):
-            yield [realign(core, -centre)]
+            yield realigned([core], [-centre])
         late = values - centre
         for board in np.unique(segments // per_board).tolist():
             members = segments // per_board == board
@@ -229,11 +206,11 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
             is_large = abs(lag) > max(_LEAST_LAG, _GROUP_SIGMAS * spread)
             if members.sum() >= _FEWEST_ON_BOARD and agree and is_large:
                 channels = range(locator.basis.channels)[per_board * board :][:per_board]
-                yield [realign(channel, lag) for channel in channels if channel != core]
+                yield realigned((k for k in channels if k != core), repeat(lag))
         true_spread = np.sqrt(max(spread**2 - np.median(errors) ** 2 / 2, 0))
         limits = np.maximum(max(_LEAST_LAG, _SEGMENT_SIGMAS * true_spread), _LAG_SIGMAS * errors)
         if (off := np.abs(late) > limits).any():
-            yield list(map(realign, segments[off].tolist(), late[off].tolist()))
+            yield realigned(segments[off].tolist(), late[off].tolist())
 
 
 def surplus(statistics: ChannelStatistics, locator: Locator) -> Candidates:

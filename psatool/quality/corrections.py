@@ -9,7 +9,6 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
-from psatool.core.filters import advance
 from psatool.core.recording import Recording
 
 Setup = tuple[Recording, Response]
@@ -118,13 +117,13 @@ class Rescale(Correction):
 
 
 class Realign(Correction):
-    """Moves channels earlier by `value` samples."""
+    """Moves channels earlier by `value` whole samples."""
 
     step = Step.REALIGN
 
     def apply(self, traces: Array) -> None:
-        matrix = advance(traces.shape[2], self.value).T.astype(np.float32)
-        traces[:, self.channels] = traces[:, self.channels] @ matrix
+        times = np.arange(traces.shape[2]) + int(self.value)
+        traces[:, self.channels] = traces[:, self.channels].take(times, axis=2, mode="clip")
 
     def describe(self, channels: str, period_ns: float) -> Text:
         how = f"{abs(self.value) * period_ns:.0f} ns {'late' if self.value > 0 else 'early'}"

@@ -16,7 +16,7 @@ from psatool.decomposition.locator import Locator
 from psatool.electronics.tails import Tails, crystal_baseline
 from psatool.kernels.preprocess.settling import Settling, settling_of
 from psatool.quality.clipping import Censored
-from psatool.quality.corrections import Correction, LeaveOut, in_order
+from psatool.quality.corrections import Correction, Downweight, LeaveOut, in_order
 from psatool.quality.refill import refilled
 from psatool.quality.samples import Unpad, common_extent
 from psatool.quality.spans import Masks
@@ -46,9 +46,10 @@ class FirstFit(NamedTuple):
 
 MEASURES = (
     "noise",  # the rms of a sample, in counts
+    "relative_noise",  # the same, over the net charge
     "imbalance",  # the segments' charge less the core's, in σ
     "baseline",  # of the core, in counts
-    "left_out",  # the largest step on a channel that is left out, in counts
+    "left_out",  # the largest step on a channel that is left out or weighted down, in counts
     "second_edge",  # whether the trace may hold a second pulse
     "unreliable",  # whether too many samples had to be filled in
     "level_ratio",  # the pulse's final level over the fitted energy
@@ -135,12 +136,15 @@ class Decomposer:
             group = group._replace(traces=filled)
         traces, pulses = locator.preprocess(group.traces)
         located = locator.search(traces, pulses, self.conservative)
-        events, dead = located.events, locator.readout.response.dead
+        events = located.events
         events["shift_ns"] += group.padding_ns
-        events["noise"] = pulses.noise * pulses.energy
+        events["noise"], events["relative_noise"] = pulses.noise * pulses.energy, pulses.noise
         events["imbalance"] = np.abs(np.einsum("nk->n", pulses.charges) - 1) / (pulses.noise + 1e-9)
         events["baseline"] = crystal_baseline(pulses.baseline, locator.detector) + 0 * pulses.noise
-        steps = recorded[:, dead, -1].astype(np.float32) - recorded[:, dead, 0]
+        out = [
+            k for c in self.corrections if isinstance(c, LeaveOut | Downweight) for k in c.channels
+        ]
+        steps = recorded[:, out, -1].astype(np.float32) - recorded[:, out, 0]
         events["left_out"] = np.nan_to_num(np.abs(steps), nan=-1).max(axis=1, initial=-1)
         events |= {"second_edge": pulses.second_edge, "unreliable": unreliable}
         if self.options.method == LocateMethod.FIT:

@@ -1,33 +1,34 @@
 """Find the faults of some events. A candidate is kept only where it improves the fit."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from psatool.core.arrays import Array
-from psatool.core.errors import PsaError
+from psatool.core.arrays import Array, Table, concatenate_tables
 from psatool.core.findings import Finding
 from psatool.core.options import CorrectionMode
+from psatool.decomposition.usual import usual_event
 from psatool.electronics.estimators import core_relative_to_segments
 from psatool.quality import candidates
-from psatool.quality.clipping import Censored
+from psatool.quality.clipping import Censored, Suppressed
 from psatool.quality.corrections import Correction, Downweight, LeaveOut, Step
 from psatool.quality.decomposer import corrected
 from psatool.quality.front_end import with_measured_front_end
-from psatool.quality.order import miswiring, reorderings, turned_sectors
+from psatool.quality.good import fits_poorly
+from psatool.quality.order import miswiring, reorderings
 from psatool.quality.outliers import disagreeing
-from psatool.quality.profile import ENOUGH_EVENTS
 from psatool.quality.samples import corrections_of_samples, require_time_axis
-from psatool.quality.spans import Masks, best_span, spans_of, spread
+from psatool.quality.spans import Masks, best_span, spans_of
 from psatool.quality.state import CrystalEvents, CrystalState
 
-POOR_CHI2 = 1.25  # a median above which the fit does not describe the events
 # These do harm once their fault has ended, so a trial ends them. A dead channel ends when it shows
 # signals. Every other correction is dropped when events are examined, and must be found again.
 _ENDED_BY_TRIAL = (Step.REORDER, Step.RESCALE, Step.REALIGN, Step.PERIOD)
-_MOST_TRIALS = 30  # each fits all the events again
+_FEWEST_TO_FIND = 150  # events, in which a fault that lasts is sure to be found again
+_MOST_TRIALS, _MOST_SPANS = 30, 3  # candidates, each of which costs a fit; and spans for each
 
 # An event's cost is its log χ², and evidence is a fall in that cost.
 _GOOD_CHI2 = 0.8  # a lower χ² is luck, and counts as this
@@ -36,12 +37,10 @@ _PENALTY = 0.002  # for each corrected event, so that a correction that changes 
 _LEAST_EVIDENCE, _EVIDENCE_SIGMAS = 5.0, 5.0  # in all, and over the scatter of the events' changes
 # A wrong basis, or slow charge in a corner, lets a few events fit better with a changed gain or
 # delay. Healthy runs reach a third of this evidence; a fault's grows with each event it spoils.
-_LEAST_EVIDENCE_OF_KIND = {"gain-drift": 12.0, "lag": 12.0}
+_LEAST_EVIDENCE_OF_KIND = {"gain-drift": 12.0, "lag": 12.0, "disagrees": 20.0}
 _WORKING_PENALTY = 20.0  # for leaving a channel out of an event in which it plainly works
 _LOST_TO_NOISE = 0.02  # of events; if more are lost, a noisy channel may be better left out
 
-_SCREENED_EVENTS = 40  # enough for a fault that spoils every event
-_SCREEN_SHARE, _SCREEN_EVIDENCE = 0.45, 0.15  # of the mean cost: the most left, the least removed
 _UNCALIBRATED = Finding(
     "uncalibrated",
     "{channels} dead when the read-out was fitted, but working now, and used with typical values",
@@ -64,7 +63,9 @@ class Diagnosis:
         kept = [
             fault
             for fault in state.faults
-            if fault.step in _ENDED_BY_TRIAL or fault.kind == "dead" or len(events) < ENOUGH_EVENTS
+            if fault.step in _ENDED_BY_TRIAL
+            or fault.kind == "dead"
+            or len(events) < _FEWEST_TO_FIND
         ]
         dead = [fault for fault in kept if fault.kind == "dead" and looks]
         self._masks: Masks = {fault: self._everywhere for fault in kept if fault not in dead}
@@ -73,18 +74,26 @@ class Diagnosis:
                 events.waveforms, decomposer.recording, self._masks
             )
         self._censored = any(isinstance(correction, Censored) for correction in self._masks)
-        self._measure()
+        self._survey()
+        surveyed = self.state.decomposer
         self._set_core_range()
-        if looks and (silent := candidates.dead_so_far(self._statistics, self._locator, dead)):
-            self._masks |= silent
-            self._measure()
-        rows, faults = self._longest_span()
-        self.state = replace(self.state, decomposer=self.state.decomposer.corrected_by(faults))
-        self.state = with_measured_front_end(self.state, events.waveforms[rows])
+        if any(isinstance(correction, Suppressed) for correction in self._masks):
+            self._masks |= dict.fromkeys(dead, self._everywhere)  # silence then tells nothing
+        elif looks:
+            self._masks |= candidates.dead_so_far(self._statistics, self._locator, dead)
+        if self.state.decomposer is not surveyed or self._longest_span()[1] != surveyed.corrections:
+            self._survey()
         self.surveyed, self.chi2 = self.state.decomposer, np.full(len(events), np.nan)
         if looks:
             self._try_candidates(kept)
             self._report_what_is_left()
+
+    def _survey(self) -> None:
+        """Measure the front end where the faults are steady, and then the channels."""
+        rows, faults = self._longest_span()
+        self.state = replace(self.state, decomposer=self.state.decomposer.corrected_by(faults))
+        self.state = with_measured_front_end(self.state, self._events.waveforms[rows])
+        self._measure()
 
     def spans(self) -> list[tuple[slice, tuple[Correction, ...]]]:
         """Return the consecutive spans of the events, each with its faults."""
@@ -129,30 +138,27 @@ class Diagnosis:
             self._masks |= candidates.noisy_channels(self._statistics, self._locator)
         for correction, span in candidates.inverted_core(self._statistics, self._locator).items():
             self._masks = self._toggled([correction], span)
-        self.chi2, self._worst_chi2 = self._fit(self._masks), _WORST_CHI2
-        self._tried: list[frozenset[Correction]] = []
-        self._trials = 0
-        if len(known := np.flatnonzero(np.isfinite(self.chi2))):
-            median = float(np.median(self.chi2[known]))
-            self._worst_chi2 = max(_WORST_CHI2, _WORST_OVER_MEDIAN * median)
-            if median > POOR_CHI2:
-                self._screen(known[spread(len(known), _SCREENED_EVENTS)])
+        events = self._fit(self._masks)
+        self.chi2, self._worst_chi2 = events["chi2"], _WORST_CHI2
+        self._fits = np.isfinite(self.chi2) & ~fits_poorly(events, usual_event(events))
+        self._trials = Counter[frozenset[Correction]]()  # the spans that each candidate has used up
+        if len(known := self.chi2[np.isfinite(self.chi2)]):
+            self._worst_chi2 = max(_WORST_CHI2, _WORST_OVER_MEDIAN * float(np.median(known)))
         if self._masks.keys() != measured.keys():
             self._measure()
         while any(map(self._trial, self._candidates(inherited))):
             self._measure()
 
-    def _fit(self, masks: Masks, rows: Array | slice = slice(None)) -> Array:
-        """Return the χ² of the events `rows`. Censored samples stay unfilled, which is quicker."""
-        masks = {c: mask[rows] for c, mask in masks.items() if not isinstance(c, Censored)}
-        events, chi2 = self._events[rows], []
-        for span, faults in spans_of(masks, len(events)):
-            probe = self.surveyed.probe.corrected_by(faults)
-            # Only the fit that the results may need takes the place of the one that is kept.
-            part = events[span]
-            first = part.first_fit(probe) if probe is self.surveyed else probe(part.waveforms)
-            chi2.append(first.located.events["chi2"])
-        return np.concatenate(chi2)
+    def _fit(self, masks: Masks) -> Table:
+        """Return the events' columns. Censored samples stay unfilled, which is quicker."""
+        masks = {c: mask for c, mask in masks.items() if not isinstance(c, Censored)}
+        tables = []
+        for rows, faults in spans_of(masks, len(self._events)):
+            probe, span = self.surveyed.probe.corrected_by(faults), self._events[rows]
+            # The events keep one fit, which must be the one that their results may need.
+            first = span.first_fit(probe) if probe is self.surveyed else probe(span.waveforms)
+            tables.append(first.located.events)
+        return concatenate_tables(tables)
 
     def _cost(self, chi2: Array) -> Array:
         return np.log(np.nan_to_num(chi2, nan=self._worst_chi2).clip(_GOOD_CHI2, self._worst_chi2))
@@ -163,25 +169,31 @@ class Diagnosis:
 
     def _trial(self, corrections: list[Correction]) -> bool:
         """Switch these corrections on, or off, in the span where that helps. Tell if one does."""
-        if frozenset(corrections) in self._tried or self._trials >= _MOST_TRIALS:
+        key = frozenset(corrections)
+        if (
+            not key
+            or self._trials[key] >= _MOST_SPANS
+            or self._trials.total() >= _MOST_TRIALS * _MOST_SPANS
+        ):
             return False
-        self._tried.append(frozenset(corrections))
-        self._trials += 1
-        chi2 = self._fit(self._toggled(corrections, self._everywhere))
+        chi2 = self._fit(self._toggled(corrections, self._everywhere))["chi2"]
         gains = self._cost(self.chi2) - self._cost(chi2)
         evidence = gains - _PENALTY
         if isinstance(corrections[0], LeaveOut):
-            works = candidates.plainly_working(corrections, self._statistics, self.chi2)
+            core = self._locator.detector.core
+            works = candidates.plainly_working(corrections, self._statistics, core, self._fits)
             evidence[works] = -_WORKING_PENALTY
         span, total = best_span(evidence)
         chance = np.sqrt(2 * (gains[span].clip(max=0) ** 2).sum())
         least = _LEAST_EVIDENCE_OF_KIND.get(corrections[0].kind, _LEAST_EVIDENCE)
-        if total < max(least, _EVIDENCE_SIGMAS * chance):
-            return False
-        self._masks, self.chi2 = self._toggled(corrections, span), np.where(span, chi2, self.chi2)
-        if not span.all():  # they may be needed in another span too
-            self._tried.pop()
-        return True
+        helps = total >= max(least, _EVIDENCE_SIGMAS * chance)
+        self._trials[key] += 1 if helps and not span.all() else _MOST_SPANS
+        if helps:
+            self._masks, self.chi2 = (
+                self._toggled(corrections, span),
+                np.where(span, chi2, self.chi2),
+            )
+        return bool(helps)
 
     def _candidates(self, inherited: list[Correction]) -> Iterator[list[Correction]]:
         statistics, locator = self._statistics, self._locator
@@ -201,23 +213,6 @@ class Diagnosis:
         if self._censored:  # missing samples break the sum rule, and leave channels silent
             return (found for found in proposed if found[0].kind in ("inverted", "swapped"))
         return chain(proposed, disagreeing(locator, self._traces, self.chi2))
-
-    def _screen(self, rows: Array) -> None:
-        """Try other sample periods and other numberings of the sectors on a few events `rows`, and
-        adopt the best if it removes most of the misfit."""
-        now = float(np.mean(self._cost(self.chi2[rows]).clip(min=0)))
-        best, least = Masks(), min(_SCREEN_SHARE * now, now - _SCREEN_EVIDENCE)
-        periods = candidates.other_periods(self.surveyed.recording.sample_period_ns)
-        for correction in (*periods, *turned_sectors(self._locator.basis.layout)):
-            masks = self._toggled([correction], self._everywhere)
-            try:
-                cost = float(np.mean(self._cost(self._fit(masks, rows)).clip(min=0)))
-            except PsaError:  # this period would leave too few samples
-                continue
-            if cost < least:
-                best, least = masks, cost
-        if best:
-            self._masks, self.chi2 = best, self._fit(best)
 
     def _report_what_is_left(self) -> None:
         """Note a wrong order of channels that is left, and channels that lack their calibration."""

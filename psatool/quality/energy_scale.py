@@ -10,13 +10,13 @@ from psatool.postprocess.energy import (
     WORST_SCATTER,
     DigitiserEnergies,
     EnergyConversion,
-    agree,
     measure_energies,
 )
 
 # The least differences between the two scales that are reported: during a run, since the energies
 # were learnt, and from `kev_per_count`, which the core's own gain may miss by a few percent.
 _DRIFT, _OFF_LEARNT, _OFF_STATED = 0.007, 0.015, 0.07
+_CUT_OFF = 0.01  # the share that equal largest values must lack, to show the end of the range
 _DRIFT_SIGMAS = 8.0  # times the scatter over √events; two medians of a skewed ratio are compared
 
 
@@ -41,21 +41,19 @@ def measured_conversion(
     net = located.events["total_energy"][usable]
 
     # A digitiser gives its largest value for every pulse beyond its range.
-    is_top, ceiling = (
-        values == values.max(),
-        known.ceiling if known.ceiling >= values.max() else np.inf,
-    )
+    is_top, ratios = values == values.max(), kev / traces
+    ceiling = known.ceiling if known.ceiling > values.max() else np.inf
     if 1 < is_top.sum() < len(values):
-        expected = traces[is_top] * np.median((kev / traces)[~is_top])
-        ceiling = np.inf if agree(kev[is_top], expected).mean() > 0.5 else float(values.max())
+        below = np.quantile(ratios[is_top], 0.25) / np.median(ratios[~is_top])
+        ceiling = float(values.max()) if below < 1 - _CUT_OFF else np.inf
     in_range = values < ceiling
-    is_strong = in_range & (traces >= np.median(traces[in_range]))
-    ratio, sigma = median_and_sigma((kev / traces)[is_strong])
+    is_strong = in_range & (kev >= np.median(kev[in_range]))
+    ratio, sigma = median_and_sigma(ratios[is_strong])
     to_net, net_sigma = median_and_sigma((kev / net)[is_strong])
 
     # A fault of the core's preamplifier changes the digitiser's energies as it does the trace.
     change = to_net / (known.first_ratio or known.stated or to_net)
-    gain = change if core_gain > 0 and abs(change - core_gain) < abs(change - 1) else 1.0
+    gain = change if abs(change - core_gain) < abs(1 - core_gain) / 3 and core_gain > 0 else 1.0
     is_measured = len(values) >= FEWEST_EVENTS
     scatter = sigma / ratio if is_measured else 0.0
     first = known.first_ratio or (

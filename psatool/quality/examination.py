@@ -14,23 +14,39 @@ from psatool.decomposition.mismatch import mismatch_finding, remeasured_mismatch
 from psatool.decomposition.usual import differences, usual_event
 from psatool.quality.clipping import Censored
 from psatool.quality.corrections import Correction, Rescale
-from psatool.quality.diagnosis import POOR_CHI2, Diagnosis
+from psatool.quality.diagnosis import Diagnosis
 from psatool.quality.energy_scale import measured_conversion
 from psatool.quality.front_end import with_measured_front_end
+from psatool.quality.good import is_unfinished
 from psatool.quality.profile import change_point, monitored
+from psatool.quality.screening import cause_of_mismatch
 from psatool.quality.state import CrystalEvents, CrystalState, with_second_pulses
 
 _POOR_MISMATCH = 0.012  # a `Mismatch.size` above which the fit would add false hits
-_CHANCE_CHI2 = 4.0  # by which one event in a hundred exceeds `POOR_CHI2` with the right basis
-_COMMON, _RARE = 0.01, 0.003  # shares of events with two pulses, at which pile-up begins and ends
-_FEWEST_PILED_UP = 3  # events, for it to begin
+_POOR_CHI2 = 1.25  # a median above which the fit does not describe the events
+_CHANCE_CHI2 = 4.0  # by which one event in a hundred exceeds `_POOR_CHI2` with the right basis
+# Pile-up begins at this share of the events, and ends below half of it, given so many to count.
+_COMMON, _FEWEST_PILED_UP = 0.01, 3
 _SHORTEST_SPAN = 40  # events between two changes of faults; fewer keep their neighbour's state
+_SCREENED_EVENTS = 1000  # among which the causes of a new mismatch are looked for
 _RATIO_STEP, _CHI2_STEP = 0.005, 1.3  # a share and a factor by which two parts' events may differ
 
 
 def examine(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalState]:
     """Find where the run changes within `events`, and return each part's state by its first row.
     `state` is that of the events before them."""
+    states = _states(events, state)
+    longest = int(np.diff(events.rows.searchsorted(list(states)), append=len(events)).argmax())
+    row, usual = list(states.items())[longest]
+    if usual.mismatch and not state.mismatch:
+        lasting = [fault for fault in usual.faults if not isinstance(fault, Censored)]
+        probe = usual.decomposer.probe.corrected_by(lasting)
+        if cause := cause_of_mismatch(probe, events.from_row(row).waveforms[:_SCREENED_EVENTS]):
+            return _states(events, state.with_faults((*state.faults, cause)))
+    return states
+
+
+def _states(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalState]:
     diagnosis = Diagnosis(events, state)
     state, spans, states = diagnosis.state, diagnosis.spans(), {}
     if len(spans) > 1 and not state.usual:  # so that a short first span has a state to keep
@@ -40,9 +56,9 @@ def examine(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalStat
         span, chi2, state = events[rows], diagnosis.chi2[rows], state.with_faults(faults)
         columns = monitored(span, span.first_fit(state.decomposer))
         for part in _steady_parts(columns, slice(0, len(span))):
-            if (steady := span[part]) is not events or state.decomposer is not diagnosis.surveyed:
-                state = with_measured_front_end(state, steady.waveforms)
-            if steady is events or len(steady) >= _SHORTEST_SPAN:
+            if (steady := span[part]) is events or len(steady) >= _SHORTEST_SPAN:
+                if steady is not events or state.decomposer is not diagnosis.surveyed:
+                    state = with_measured_front_end(state, steady.waveforms)
                 state = _measured(steady, state, chi2[part])
             states[int(steady.rows[0])] = state
     return states
@@ -80,9 +96,11 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
         usual = usual._replace(piles_up=bool(state.usual and state.usual.piles_up))
     located = with_second_pulses(first, usual := usual or state.usual)
     if usual:
-        common = _RARE * len(events) if usual.piles_up else _COMMON * len(events)
         found = np.count_nonzero(np.isfinite(located.events["pile_up_ns"]))
-        usual = usual._replace(piles_up=bool(found >= max(common, _FEWEST_PILED_UP)))
+        if found >= max(_COMMON * len(events), _FEWEST_PILED_UP):
+            usual = usual._replace(piles_up=True)
+        elif found + _FEWEST_PILED_UP < _COMMON * len(events) / 2:
+            usual = usual._replace(piles_up=False)
     core_gain = _gain_fault(state.decomposer.corrections, state.energies.core)
     measured = measured_conversion(
         located, events.digitiser, state.energies, state.trusts_fit, core_gain
@@ -97,12 +115,15 @@ def _with_mismatch(events: CrystalEvents, state: CrystalState, chi2: Array) -> C
     decomposer, mismatch = state.decomposer, state.mismatch
     is_fit = decomposer.options.method == LocateMethod.FIT
     if not any(isinstance(fault, Censored) for fault in state.faults):
-        traces, locator = decomposer.probe.corrected_by(state.faults).inspected(events.waveforms)
+        finished = events[
+            np.flatnonzero(~is_unfinished(events.first_fit(decomposer).located.events))
+        ]
+        traces, locator = decomposer.probe.corrected_by(state.faults).inspected(finished.waveforms)
         mismatch = remeasured_mismatch(locator, traces, mismatch)
         if not is_fit:
             locator.basis.forget("packed")
     known = chi2[np.isfinite(chi2)]
-    is_high = len(known) > 0 and np.median(known) > POOR_CHI2 + _CHANCE_CHI2 / len(known)
+    is_high = len(known) > 0 and np.median(known) > _POOR_CHI2 + _CHANCE_CHI2 / len(known)
     is_poor = bool(is_high or (mismatch and mismatch.size > _POOR_MISMATCH))
     decomposer = decomposer.changed(conservative=is_fit and is_poor)
     finding = mismatch_finding(mismatch, has_sigma=is_fit) if mismatch else None

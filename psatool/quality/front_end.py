@@ -42,7 +42,9 @@ def with_measured_front_end(state: CrystalState, waveforms: Array) -> CrystalSta
 
     if not state.calibrated:
         known = float(response.decay_per_us[0])
-        rate = rounded_decay(*tail_decay(resampled, layout, pulses, response.gain), known, layout)
+        rate = rounded_decay(
+            *tail_decay(resampled, layout, pulses, locator.detector), known, layout
+        )
         if rate != known:
             response = response._replace(decay_per_us=np.full_like(response.gain, rate))
     elif state.calibrated.response.noise.any():

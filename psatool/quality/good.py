@@ -21,10 +21,13 @@ _WORST_MISFIT = 0.04  # however badly the basis matches
 
 _SIGMAS = 5.0  # by which two measures of the energy may differ, besides the shares below
 _LEVEL_NOISE = 0.6  # the σ of a difference of two levels, over that of a sample
-_LATE_CHARGE = 0.005  # of the energy, that may arrive after the fit's window
+_LATE_CHARGE = 0.007  # of the energy, that may arrive after the fit's window
 _EARLY_CHARGE = 0.03  # of the energy, that the fit may expect and the trace's end not yet show
-_STEP_SIGMAS, _STEP_SHARE = 15.0, 0.01  # added: the largest step by which a pulse may turn flat
-_STEP_MISFIT = 0.05  # times that step squared: more shows that the basis has no such step either
+_RISE_SIGMAS, _RISE_SHARE = 2.0, 0.003  # added: the most that a finished pulse seems to rise
+# A preamplifier at its limit turns flat by a step of over so many times the usual, plus this share.
+_STEP_MARGIN, _STEP_SHARE = 2.5, 0.01
+_LEAST_STEP = 6.0  # σ: the usual step of a preamplifier that settles exponentially
+_STEP_MISFIT = 0.02  # times that step squared: more shows that the basis has no such step either
 
 # A hit cannot be trusted if this share of its image charges' power is on channels that are left
 # out: the first if its own segment is left out too, the second if it is not.
@@ -44,17 +47,23 @@ def fits_poorly(events: Table, usual: UsualEvent | None) -> Array:
     return events["chi2"] > limit
 
 
-def _status_of_pulse_end(first: Table, usual: UsualEvent, unit: float) -> Array:
-    """Judge how the pulses of a `first` fit end. `unit` is its energy for one count."""
-    noise = first["noise"] * unit / first["total_energy"].clip(min=1e-30)
+def is_unfinished(first: Table) -> Array:
+    """Tell which pulses of a `first` fit are still rising where their traces end."""
+    limit = _RISE_SIGMAS * first["relative_noise"] + _RISE_SHARE
+    return first.get("final_rise", 0) > limit
+
+
+def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
+    """Judge how the pulses of a `first` fit end."""
+    noise = first["relative_noise"]
     level_noise = _LEVEL_NOISE * noise * usual.noise_chi2**0.5
     scatter = _SIGMAS * np.hypot(usual.level_sigma, level_noise)
     surplus, step = first["level_ratio"] / usual.level - 1, first["last_step"]
-    is_limited = step > _STEP_SIGMAS * noise + _STEP_SHARE
+    is_limited = step > _STEP_MARGIN * max(usual.last_step, _LEAST_STEP) * noise + _STEP_SHARE
     is_limited &= first["chi2"] - usual.noise_chi2 > _STEP_MISFIT * step**2 * first["signal_chi2"]
     statuses = {
         Status.SATURATED: is_limited,
-        Status.EDGE_OUTSIDE: first["final_rise"] > _SIGMAS * _LEVEL_NOISE * noise + _LATE_CHARGE,
+        Status.EDGE_OUTSIDE: is_unfinished(first),
         Status.POOR_FIT: (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE),
     }
     return np.select(list(statuses.values()), list(statuses))
@@ -92,6 +101,6 @@ def statuses(
         is_damaged |= events["chi2"] >= (0 if is_everywhere else _WORST_CHI2_MISWIRED)
     status = np.where(is_contradicted | fits_poorly(events, usual), Status.POOR_FIT, 0)
     if "level_ratio" in first:  # the grid methods fit no energy
-        of_end = _status_of_pulse_end(first, usual or UNMEASURED, locator.energy_unit)
+        of_end = _status_of_pulse_end(first, usual or UNMEASURED)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
     return np.where(is_damaged, Status.DAMAGED, status)

@@ -155,18 +155,6 @@ def reorderings(statistics: ChannelStatistics, layout: Layout, live: Array) -> C
             yield corrections
 
 
-def turned_sectors(layout: Layout) -> Iterator[Correction]:
-    """Yield the orders that number the sectors from another one, or the other way round. They keep
-    every segment's neighbours, so only the fit can tell them from the stated order."""
-    if not layout.channel_order:
-        return
-    channels = DETECTOR.renumbering(layout.channel_order, ChannelOrder.BY_LAYER)[:-1].reshape(6, 6)
-    for sectors in (channels, channels[:, ::-1]):
-        for turn in range(sectors is channels, 6):
-            sources = np.roll(sectors, turn, axis=1).ravel().tolist()
-            yield Reorder("channel-order", tuple(channels.ravel().tolist()), 0, tuple(sources))
-
-
 def miswiring(statistics: ChannelStatistics, layout: Layout) -> Finding | None:
     """Report a wrong order that is left. Its fact `share` is of the events that show it."""
     if (core := _misplaced_core(statistics, layout.core, slice(None))) is not None:

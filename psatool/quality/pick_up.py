@@ -25,9 +25,8 @@ _MOST_MODES = 3  # independent sources; more would absorb the image charges
 _QUIET_POWER = 1.3  # times the noise's variance: what a channel without a signal may show
 _BEFORE_PULSE = 0.04  # the least share of a mode's variance that must show at both ends of a trace
 _AFFECTED = 0.25  # of the strongest channel's amplitude: a channel that picks the source up
-_NEVER_QUIET = 0.02  # of events; a channel that is quiet in fewer, as the core, cannot be measured
+_SELDOM_QUIET = 0.3  # of the usual share of events: a channel so seldom quiet cannot be measured
 _EVERYWHERE, _FEWEST_AFFECTED = 0.9, 4  # channels: the share that means all; the count worth a mode
-_UNEQUAL = 0.4  # the range of a mode's amplitudes over the largest, beyond which they differ
 _REWEIGHTINGS = 3  # of the robust fit of the sources, after which it hardly changes
 
 _TONE_EVENTS, _TONE_SAMPLES = 60, 512  # the most that go into a spectrum
@@ -83,18 +82,15 @@ class FitTone(Censored):
     step, restores = Step.FIT_TONE, True
 
     def missing(self, traces: Array) -> Array:
-        channels = np.isin(np.arange(traces.shape[1]), self.channels) | (not self.channels)
-        return np.broadcast_to(channels[:, None], traces.shape)
+        return np.ones(traces.shape, bool)
 
     def fill(self, traces: Array, missing: Array, predicted: Array) -> Array:
         waves = _waves(traces.shape[2], np.array([self.value]))[0]
-        return traces - missing * ((traces - predicted) @ waves @ waves.T)
+        return traces - (traces - predicted) @ waves @ waves.T
 
     def describe(self, channels: str, period_ns: float) -> Text:
-        where, mhz = channels if self.channels else "every channel", 1000 * self.value / period_ns
-        return Text(
-            f"pick-up of {mhz:.2g} MHz on {where}", "it was subtracted", "check the grounding"
-        )
+        problem = f"pick-up of {1000 * self.value / period_ns:.2g} MHz on every channel"
+        return Text(problem, "it was subtracted", "check the grounding")
 
 
 def _waves(samples: int, frequencies: Array) -> Array:
@@ -139,18 +135,10 @@ def _lasts(traces: Array, tone: Array) -> bool:
 
 def find_pick_up(traces: Array) -> Iterator[Correction]:
     """Yield the corrections for any pick-up in (events, channels, samples)."""
-    shared, tone = list(_find_shared(traces)), _tone(traces)
+    shared = list(_find_shared(traces))
     yield from shared
-    if tone and not shared:
+    if not shared and (tone := _tone(traces)):
         yield FitTone("pick-up", (), tone)
-    elif (
-        tone
-        and not shared[0].channels
-        and np.ptp(shared[0].modes) > _UNEQUAL * np.max(np.abs(shared[0].modes))
-    ):
-        # The channels see it unequally, and the core is never quiet enough to show how it does.
-        core = int(np.median(extremes_of(traces).height, axis=0).argmax())
-        yield FitTone("pick-up", (core,), tone)
 
 
 def _samples_before_pulse(traces: Array, heights: Array) -> int:
@@ -171,9 +159,11 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     tails = traces[:, :, -_TAIL:] - traces[:, :, -_TAIL:].mean(axis=2, keepdims=True)
     limit = _PULSE_HEIGHT * np.sort(heights, axis=1)[:, -channels // 5, None]
     quiet = (heights <= limit) & (heights < 0.5 * heights.max(axis=1, keepdims=True))
-    tails = (tails * quiet[:, :, None]).swapaxes(0, 1).reshape(channels, -1)
+    quiet_tails = (tails * quiet[:, :, None]).swapaxes(0, 1).reshape(channels, -1)
     pairs = _TAIL * (quiet.T.astype(np.float32) @ quiet)
-    covariance = (tails @ tails.T).astype(float) / np.maximum(pairs, _TAIL * _FEWEST_PAIRS)
+    covariance = (quiet_tails @ quiet_tails.T).astype(float) / np.maximum(
+        pairs, _TAIL * _FEWEST_PAIRS
+    )
     sizes = np.sqrt(np.diag(covariance))
     noise = float(np.median(np.linalg.eigvalsh(covariance)))
     # A channel that is merely noisy shares nothing, and must not make a mode of its own.
@@ -191,10 +181,17 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     if np.minimum(*powers).mean() < max(_QUIET_POWER * noise, _BEFORE_PULSE * variances[0]):
         return
     strength = np.linalg.norm(modes, axis=1)
-    unknown = quiet.mean(axis=0) < _NEVER_QUIET
+    unknown = quiet.mean(axis=0) < _SELDOM_QUIET * np.median(quiet.mean(axis=0))
     affected = (strength > _AFFECTED * strength.max()) | unknown
     everywhere = affected.mean() > _EVERYWHERE
-    modes[unknown] = np.median(modes[~unknown], axis=0) * everywhere  # the core is never quiet
+    # The core is never quiet, but where its pulses have settled it follows the sources too.
+    modes[unknown] = 0
+    weights = quiet[:, None] * modes.T
+    sources = weights @ tails / (weights * modes.T).sum(axis=2, keepdims=True).clip(min=1e-9)
+    slopes = tails[:, unknown] @ sources.swapaxes(1, 2) / ((sources**2).sum(axis=2) + 1e-9)[:, None]
+    modes[unknown] = np.median(
+        slopes[np.argsort(sources[:, 0].var(axis=1))[-len(traces) // 8 :]], axis=0
+    )
     named = () if everywhere else tuple(np.flatnonzero(affected & ~unknown).tolist())
     if everywhere or len(named) >= _FEWEST_AFFECTED:
         on_zero = bool(np.median(np.abs(np.median(traces[:, :, 0], axis=0))) < noise**0.5)

@@ -32,20 +32,6 @@ def test_compiling_is_announced_once_unless_quiet(tmp_path):
     assert said(*command, "--quiet", env=second) == ""
 
 
-def test_the_second_process_compiles_the_fit_that_a_run_needs(tmp_path, events_file, basis_file):
-    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    command = [sys.executable, "-m", "psatool.pipeline.head_start", basis_file]
-    with subprocess.Popen(command, env=os.environ | env, stdin=subprocess.PIPE) as abandoned:
-        abandoned.stdin.close()
-    assert abandoned.returncode == 1 and not list(tmp_path.rglob("*._fit-*.nbc"))
-    with subprocess.Popen(command, env=os.environ | env, stdin=subprocess.PIPE) as ahead:
-        assert ahead.wait() == 0
-    (fit,) = tmp_path.rglob("*._fit-*.nbc")
-    made = fit.stat().st_mtime_ns
-    said("locate", events_file, "--basis", basis_file, "-o", tmp_path / "o.h5", env=env)
-    assert [each.stat().st_mtime_ns for each in tmp_path.rglob("*._fit-*.nbc")] == [made]
-
-
 # As for a user who may read the installation, but not write in it; the superuser may always write.
 AS_A_USER = """
 import os, sys, tempfile

@@ -9,8 +9,9 @@ from scipy.signal import lfilter
 import psatool
 from psatool import Options, Status
 from psatool.core.recording import Recording
-from psatool.decomposition.locator import Locator
 from psatool.kernels.preprocess.resample import Resampler
+from psatool.quality.monitor import Monitor
+from psatool.quality.state import CrystalEvents, CrystalState
 from psatool.timing.corrector import Corrector
 
 POINTS = toy.anywhere(400)
@@ -21,7 +22,9 @@ def raw(**timing):
 
 
 def surveyed(basis, waveforms):
-    return Locator(basis, Recording(13, waveforms.shape[2], 10.0), Options(), waveforms).readout
+    monitor = Monitor(CrystalState.given(basis, Recording(13, waveforms.shape[2], 10.0), Options()))
+    monitor.process(CrystalEvents(np.arange(len(waveforms)), waveforms))
+    return monitor.state.decomposer.locator().readout
 
 
 @pytest.fixture(scope="module")

@@ -11,9 +11,9 @@ from psatool import measure_resolution
 from psatool.core.arrays import concatenate_tables
 from psatool.core.emitter import Emitter
 from psatool.core.germanium import LINES
+from psatool.core.located import Located
 from psatool.io.gretina.mode2 import _records
 from psatool.io.hdf5 import tables
-from psatool.io.time_order import ResultChunk
 from psatool.postprocess.spectrum import Spectrum
 
 BEAM = Emitter((0.0, 0.0, -185.0), 0.35, (1.0, 0.0, 0.0))
@@ -81,7 +81,7 @@ def test_a_laboratory_s_mode_2_is_measured_crystal_by_crystal_in_its_frames(tmp_
             (events | {"crystal_id": np.full(8000, crystal), "timestamp": np.arange(8000)}, hits)
         )
         lines += [f"1 {crystal - 4}", *(" ".join(map(str, row)) for row in matrix)]
-    chunk = ResultChunk(*(concatenate_tables(list(part)) for part in zip(*parts, strict=True)))
+    chunk = Located(*(concatenate_tables(list(part)) for part in zip(*parts, strict=True)))
     (tmp_path / "Global.dat").write_bytes(_records(chunk, 10.0).tobytes())
     (tmp_path / "crmat.dat").write_text("\n".join(lines))
     (tmp_path / "array.toml").write_text('frames = "crmat.dat"\nbeta = 0.35\n')

@@ -6,13 +6,14 @@ import pytest
 import uproot
 
 from psatool import PsaError
+from psatool.core.located import Located, joined
 from psatool.io import time_order
 from psatool.io.files.array_file import read_array_file
 from psatool.io.files.frames import read_frames
 from psatool.io.gretina.channel_files import read_detmap
 from psatool.io.signals import read_signals
 from psatool.io.source import InputLayout
-from psatool.io.time_order import ResultChunk, in_time_order, joined
+from psatool.io.time_order import in_time_order
 
 MAP = lab.detmap()
 
@@ -97,9 +98,9 @@ def test_results_come_in_time_order_whatever_the_disorder(
         rng.integers(0, 4, 3000),
     )
     ticks[-5] -= straggler
-    whole = ResultChunk(
+    whole = Located(
         {"epoch": 0 * ticks, "timestamp": ticks, "n_hits": counts},
-        {"of": np.repeat(np.arange(3000), counts)},
+        dict.fromkeys(("of", "event"), np.repeat(np.arange(3000), counts)),
     )
     given = map(whole.select, np.array_split(np.arange(3000), 43))
     parts = list(in_time_order(given, tmp_path))

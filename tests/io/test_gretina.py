@@ -152,7 +152,7 @@ def test_timestamps_become_ticks(tmp_path, values, units, ticks):
     with h5py.File(path, "r+") as file:
         file["timestamp"].attrs["units"] = units
     with TraceFile(path, InputLayout()) as source:
-        assert source.timestamps(slice(0, 2)).tolist() == ticks
+        assert next(source.columns())["timestamp"].tolist() == ticks
 
 
 def three_hits():

@@ -15,10 +15,11 @@ import toy
 from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, table, wait_for
 
 from psatool import Options, Status, locate_run, open_run, read_results
+from psatool.core.columns import IS_REPEAT
 from psatool.io.files.pipes import next_part
 from psatool.io.formats import open_source
 from psatool.io.raw_input import BUFFER_BYTES
-from psatool.io.source import IS_REPEAT, InputLayout
+from psatool.io.source import InputLayout
 from psatool.io.timeline import followed
 from psatool.kernels.streams import timeline
 from psatool.pipeline.batch import plan
@@ -124,8 +125,9 @@ def test_a_live_run_leaves_as_it_comes_and_is_whole_when_interrupted(folder, cou
 
 
 def test_faults_are_found_even_in_the_short_chunks_of_a_slow_run(greta, greta_basis):
-    from psatool.core.recording import Recording
     from psatool.quality.correcting import decompose
+
+    from psatool.core.recording import Recording
     from psatool.quality.monitor import Monitor
 
     waveforms = simulated(greta, events=400, energies_kev=(1000,))[0]

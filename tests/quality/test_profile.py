@@ -3,9 +3,11 @@ import pytest
 
 from psatool.quality.profile import Profile
 
+NAMES = ("noise", "imbalance", "shift_ns", "baseline", "left_out", "energy_ratio")
+
 
 def chunk(rng, events, lost=0.01, chi2=1.0):
-    values = {name: rng.gamma(20, 0.05, events).astype("f4") for name in ("noise", "imbalance")}
+    values = {name: rng.gamma(20, 0.05, events).astype("f4") for name in NAMES}
     status = (rng.random(events) < lost).astype("u1")
     return values | {"status": status, "chi2": chi2 * rng.gamma(20, 0.05, events).astype("f4")}
 

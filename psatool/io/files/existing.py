@@ -24,6 +24,7 @@ class Existing(NamedTuple):
     whole: bool
     foreign: bool  # not shown to be psatool's, so only --overwrite may replace it
     findings: Sequence[dict[str, Any]] = ()
+    accounts: dict[str, Any] | None = None
 
 
 def inspect_output(path: Path) -> Existing:
@@ -32,7 +33,8 @@ def inspect_output(path: Path) -> Existing:
         return Existing(False, {}, False, False)
     if matches_sidecar(path):
         content, unchanged = read_sidecar(path)
-        return Existing(True, content["provenance"], unchanged, False, content.get("findings", ()))
+        reports = content.get("findings", ()), content.get("accounts")
+        return Existing(True, content["provenance"], unchanged, False, *reports)
     record: dict[str, Any] = {}
     try:
         with open_hdf5(path) as file, reading(path):
@@ -40,7 +42,8 @@ def inspect_output(path: Path) -> Existing:
                 record = provenance_of(file)
                 _read_last_rows(file)
             findings = json.loads(attribute(file, "findings") or "[]") if record else ()
-        return Existing(True, record, True, not record, findings)
+            accounts = json.loads(attribute(file, "accounts") or "{}") if record else None
+        return Existing(True, record, True, not record, findings, accounts)
     except (BusyError, NewerFormatError):
         raise
     except PsaError:

@@ -27,9 +27,9 @@ _REFITTED = np.isin(  # by status: whether a second pulse, or clipping, may have
 _NOISE_SIGMAS, _BASIS_ERROR, _RUN_ERROR = 4.5, 0.009, 4.0
 _WORTH_A_SCAN, _WORST_SINGLE = 0.3, 3.0  # times that limit, for the misfit of one pulse
 _SATURATED_SLACK = 10.0  # on the latter, for a saturated event in a run with little pile-up
-# Two pulses must beat one by this χ², plus what they could absorb of the basis's error: this share
-# of the squared charge, and `_RUN_ERROR` times the run's usual share.
-_LEAST_GAIN, _ABSORBED = 40.0, 0.001
+# Two pulses must beat one by this χ², plus this share of the run's part of that limit, which they
+# could absorb.
+_LEAST_GAIN, _ABSORBED = 40.0, 0.75
 _ROUNDS, _NEAR_ROUNDS = 3, 2  # of full fits
 _SETTLED = 0.3  # times the limit: no further round is needed
 # Pulses that are nearer than the first are one. Up to the second, their hits cannot be told apart.
@@ -88,7 +88,7 @@ class _Refit:
         charge = self._single.pulses.charges.sum(axis=(1, 2)) / white
         error = _RUN_ERROR * usual.misfit * layout.signal_power
         self._limit = _NOISE_SIGMAS * np.sqrt(2 * samples) + (_BASIS_ERROR + error) * charge**2 + 1
-        self._least_gain = _LEAST_GAIN + (_ABSORBED + error) * charge**2
+        self._least_gain = _LEAST_GAIN + _ABSORBED * error * charge**2
 
     def _fit_one_pulse(self) -> PulseFit:
         """One pulse: the first fit's, where that used no sample that must be left out."""

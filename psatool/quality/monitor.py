@@ -8,7 +8,9 @@ from psatool.quality.profile import ENOUGH_EVENTS, Profile, monitored
 from psatool.quality.state import ChunkResult, CrystalEvents, CrystalState, fit
 
 _FEWEST_EVENTS = 20  # for an examination in mid-run, which fewer could mislead
-_PROBATION = 20_000  # events, after which a channel that disagreed with the others is tried again
+# Chunks after which the events are examined anyway, as a fault of a dark corner may hide from the
+# profile; and if a channel that disagreed with the others is left out, and so shows nothing.
+_ROUTINE_CHUNKS, _PROBATION_CHUNKS = 200, 10
 
 
 class Monitor:
@@ -51,9 +53,9 @@ class Monitor:
             return True
         is_idle = any(not changed.any() for changed in result.first.changed.values())
         is_on_probation = any(fault.kind == "disagrees" for fault in self.state.faults)
-        return (is_idle and len(result.events) >= ENOUGH_EVENTS) or (
-            is_on_probation and self._profile.followed > _PROBATION
-        )
+        chunks = self._profile.followed / max(len(result.events), ENOUGH_EVENTS)
+        is_due = chunks > (_PROBATION_CHUNKS if is_on_probation else _ROUTINE_CHUNKS)
+        return is_due or (is_idle and len(result.events) >= ENOUGH_EVENTS)
 
     def _examined(self, chunk: CrystalEvents) -> list[tuple[CrystalEvents, CrystalState]]:
         """Examine the chunk with any events that wait, and return its parts, each with its state.

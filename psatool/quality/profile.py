@@ -8,16 +8,17 @@ from psatool.quality.state import CrystalEvents
 
 ENOUGH_EVENTS = 300  # for an examination to be trusted, and for a profile
 # The quantiles, by column, at which events are counted. A fault of one segment shows in the tail.
+# A quantile of 1 stands for twice the largest value.
 _QUANTILES = {
     "chi2": (0.5, 0.9, 0.993),
     "noise": (0.05, 0.95),
-    "imbalance": (0.5, 0.993),
+    "imbalance": (0.5, 0.993, 1),
     "shift_ns": (0.05, 0.95),
     "baseline": (0.01, 0.99),
-    "left_out": (0.5, 0.993),
+    "left_out": (0.5, 1),
     "energy_ratio": (0.05, 0.95),
 }
-_RAREST = 0.004  # the least rate that is assumed, as a chunk cannot measure a lower one
+_RAREST = 0.001  # the least rate that is assumed, as a chunk cannot measure a lower one
 _SIGNIFICANCE = 5.5  # σ, so that a steady run is seldom examined
 _USUAL_MARGIN = 1.2  # times the largest excess within the examined events themselves
 _MARKED = [name for name, shares in _QUANTILES.items() for _ in shares]
@@ -37,9 +38,10 @@ def _marks(events: Table) -> Array:
     """Return the `_QUANTILES` of the good events, as a column."""
     good = events["status"] == 0
     values = np.sort([np.nan_to_num(events[name][good], nan=-1) for name in _MARKED], axis=1)
-    places = np.concatenate(list(_QUANTILES.values())) * (good.sum() - 1)
-    marks = values[np.arange(len(values)), places.astype(int)] if good.any() else 0 * places
-    return marks.astype(np.float32)[:, None]
+    shares = np.concatenate(list(_QUANTILES.values()))
+    places = (shares * (good.sum() - 1)).astype(int)
+    marks = values[np.arange(len(values)), places] if good.any() else 0 * shares
+    return np.where(shares < 1, marks, 2 * np.abs(marks)).astype(np.float32)[:, None]
 
 
 def _passed(events: Table, marks: Array) -> Array:

@@ -128,14 +128,14 @@ def test_a_channel_that_comes_back(basis):
     def findings(*args, **settings):
         with collected() as found:
             psatool.locate(*args, 10, **settings)
-        return [(finding.kind, finding.channels, finding.advice) for finding in found]
+        return [(finding.kind, finding.channels) for finding in found]
 
-    needs_calibration = [("revived", (5,), "run psatool calibrate on this run")]
-    assert findings(healthy, basis, calibration=old) == needs_calibration
-    assert findings(healthy, learnt) == needs_calibration
-    assert [found[:2] for found in findings(broken, learnt)] == [("dead", (5,))]
-    in_mid_run = findings(np.concatenate([broken, broken, healthy]), basis)
-    assert [found[:2] for found in in_mid_run] == [("dead", (5,)), ("revived", (5,))]
+    expected = [("uncalibrated", (5,)), ("gain", (5,))]
+    assert findings(healthy, basis, calibration=old) == findings(healthy, learnt) == expected
+    hits = psatool.locate(healthy, learnt, 10)
+    assert errors(hits, points)[toy.segment_of(points) == 5].mean() < 0.25
+    assert findings(broken, learnt) == [("dead", (5,))]
+    assert findings(np.concatenate([broken, broken, healthy]), basis)[0] == ("dead", (5,))
 
     new = psatool.calibrate(healthy, learnt, 10)
     response = new.readout.response

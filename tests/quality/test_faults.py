@@ -294,7 +294,9 @@ def test_check_strict_and_the_output(tmp_path, clean, greta_basis_file):
     assert (tmp_path / "p/check.png").exists() and (tmp_path / "q/check.png").exists()
 
     for verb in ("locate", "correct"):
-        assert "50 flat" in command(verb, "flat.h5", "--out-dir", verb, "-q").stderr
+        assert "50 flat" in command(verb, "flat.h5", "--out-dir", verb, "-q", status=1).stderr
+        skipped = command(verb, "flat.h5", "--out-dir", verb, "-q", status=1)
+        assert "no event is good" in skipped.stderr
         assert (
             "lost-run" in command(verb, "flat.h5", "--out-dir", verb, "--strict", status=1).stderr
         )

@@ -1,6 +1,6 @@
 import pytest
 
-from psatool import Status
+from psatool import Finding, Status
 from psatool.quality.lost import lost_run
 
 
@@ -9,9 +9,11 @@ from psatool.quality.lost import lost_run
     [
         ({Status.POOR_FIT: 50}, []),
         ({Status.POOR_FIT: 100, Status.EDGE_OUTSIDE: 100}, ["lost-run"]),
-        ({Status.PILE_UP: 250, Status.POOR_FIT: 50}, []),
-        ({Status.PILE_UP: 460}, ["lost-run"]),
-        ({Status.DAMAGED: 300, Status.NO_BASIS: 100}, []),
+        ({Status.POOR_FIT: 60}, ["lost-run"]),
+        ({Status.PILE_UP: 80, Status.POOR_FIT: 40}, []),
+        ({Status.PILE_UP: 140}, ["lost-run"]),
+        ({Status.DAMAGED: 140}, ["lost-run"]),
+        ({Status.NO_BASIS: 400}, []),
         ({Status.DAMAGED: 600}, ["lost-run"]),
         ({Status.SATURATED: 300}, ["clipped"]),
     ],
@@ -24,3 +26,11 @@ def test_which_losses_of_a_thousand_events_are_reported(lost, kinds):
 
 def test_a_few_events_of_a_short_run_are_no_finding():
     assert lost_run({Status.GOOD: 8, Status.POOR_FIT: 4}) == []
+
+
+@pytest.mark.parametrize(("mended", "kinds"), [(True, ["lost-run"]), (False, [])])
+def test_only_a_fault_that_strict_notices_accounts_for_its_losses(mended, kinds):
+    found = lost_run(
+        {Status.GOOD: 800, Status.DAMAGED: 200}, 0, [Finding("dead", "", mended=mended)]
+    )
+    assert [finding.kind for finding in found] == kinds

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PSATOOL := $(BIN)/psatool
 
-.PHONY: demo install bytecode test quick test-bounds lint bench sample-data clean
+.PHONY: demo install bytecode test quick test-bounds lint soak bench sample-data clean
 .DELETE_ON_ERROR:
 
 # The demo is an ordinary pipeline to copy: each file is remade only when its inputs change.
@@ -55,6 +55,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy psatool
 	$(BIN)/lint-imports
+
+# For example: make soak SOAK="--first 300 --runs 50"
+soak: install
+	$(BIN)/python benchmarks/soak.py $(SOAK)
 
 # For example: make bench BENCH="--signals signals.h5 --compton co60.h5 --single single.h5"
 bench: $(VENV)/.has-bench

@@ -9,7 +9,9 @@ import numpy as np
 from forked import run_forked
 from numba.core.caching import NullCache
 
+from psatool import locate
 from psatool.core.arrays import concatenate_tables
+from psatool.core.findings import collected
 from psatool.core.germanium import usual_fwhm_kev
 from psatool.kernels.runtime.jit import kernel
 from psatool.simulation.description import load_crystal
@@ -39,6 +41,13 @@ def refusal(*args, **options):
     lines = psatool(*args, status=1, **options).stderr.splitlines()
     assert len(lines) == 1, lines
     return lines[0]
+
+
+def located_with_findings(*args, **settings):
+    """The results of `psatool.locate`, and its findings by kind."""
+    with collected() as findings:
+        located = locate(*args, **settings)
+    return located, {finding.kind: finding for finding in findings}
 
 
 def table(path, name):

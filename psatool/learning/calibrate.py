@@ -26,6 +26,7 @@ from psatool.learning.noise import with_noise
 from psatool.learning.predictors import FromBasis
 from psatool.learning.priors import Priors
 from psatool.learning.selection import most_telling
+from psatool.learning.shrinkage import overdispersion
 from psatool.learning.step import improve
 
 MAX_ROUNDS = 10  # about five suffice
@@ -35,6 +36,8 @@ FEWEST_EVENTS = 6  # with fewer, the hits' positions would take up whatever the 
 FEW_TRACES = 100
 _FEW_SIGMA_MM = 0.6  # the error that is left, as simulated crystals unlike their basis show it
 _FEW_OVERDISPERSION = 3.0  # their error is the basis's, which is alike from trace to trace
+_ONE_SEGMENT = 0.9  # of those traces, that hit one segment; fewer show an ordinary source run
+_MANY_EVENTS = 1000  # which need no test of how far they may be trusted
 MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
 _FEWEST_ROUNDS = 3  # the noise is first measured in round 1, and weights the steps from round 2
 _CONVERGED_PERCENT, _CONVERGED_SIGMAS = 90, 0.5  # so many parameters have moved by less than this
@@ -99,6 +102,9 @@ def refine_readout(
         progress("Fitting the read-out", rounds, most_rounds)
         old, rounds = readout.response, rounds + 1
         linearised = Linearised(basis, readout, FromBasis(basis))
+        if rounds == 1 and len(events.row) < _MANY_EVENTS:
+            factor = overdispersion(linearised, events, old, priors, threads)
+            priors = priors._replace(overdispersion=max(factor, priors.overdispersion))
         equations = linearised.equations(events, threads)
         step = improve(linearised.unknowns, equations, old, priors)
         new = step.response if is_few else with_noise(step.response, basis.layout, equations.events)
@@ -157,6 +163,7 @@ def fit_readout(
     waveforms, surveyed = np.concatenate(list(run)), run.locator
     findings = run.findings()
     is_few = len(waveforms) <= FEW_TRACES
+    is_few = is_few and len(_best_events(surveyed, waveforms)) >= _ONE_SEGMENT * len(waveforms)
     options = Options(max_hits_per_segment=1) if is_few else Options()
     start = Locator(basis, recording, options, _starting_readout(surveyed, waveforms))
     waveforms = waveforms[_best_events(start, waveforms)]

@@ -36,6 +36,7 @@ _SETTLED = 0.3  # times the limit: no further round is needed
 _DISTINCT_NS, _SEPARABLE_NS = 15.0, 80.0
 _LENIENCY = 0.5  # on the least gain and the least time, for segments that lie apart
 _TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far from the usual time an own pulse may be
+_RISEN = 1.5  # times the basis's usual rise: by then the slowest pulses have risen too
 _NEIGHBOUR = 0.02  # of the strongest image charge's power, that an adjacent segment has
 
 
@@ -191,5 +192,13 @@ class _Refit:
 def refit(
     locator: Locator, waveforms: Array, first: Located, usual: UsualEvent, conservative: bool
 ) -> Located:
-    """Fit suspected events again: their `waveforms`, and the results of the `first` fit."""
+    """Fit suspected events again: their `waveforms`, and the results of the `first` fit.
+
+    If the traces end while a usual pulse may still rise, the rest of its rise would pass for a
+    second pulse, so the first fit stands.
+    """
+    layout = locator.basis.layout
+    start = usual.shift_ns / layout.sample_period_ns + layout.first_sample
+    if start + layout.lead + _RISEN * layout.rise > locator.resampled.samples:
+        return first
     return _Refit(locator, waveforms, first, usual, conservative).located()

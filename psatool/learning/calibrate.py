@@ -42,6 +42,7 @@ MOST_EVENTS_PER_SEGMENT = 150  # the most energetic are used
 _FEWEST_ROUNDS = 3  # the noise is first measured in round 1, and weights the steps from round 2
 _CONVERGED_PERCENT, _CONVERGED_SIGMAS = 90, 0.5  # so many parameters have moved by less than this
 _CLEAR_SIGMAS = 5.0  # by which a segment's gain or delay must stand out to be used as a start
+_FEWEST_HITS = 5  # in that segment, for a median that an odd event cannot move
 
 
 class FittedReadout(NamedTuple):
@@ -123,15 +124,17 @@ def refine_readout(
 
 
 def _starting_readout(surveyed: Locator, waveforms: Array) -> Readout:
-    """Add the estimated gains and delays to the survey's read-out, where they stand out.
+    """Add the estimated gains and delays to the read-out of `surveyed`, where they stand out.
 
     The means over the live channels stay, as the fit cannot tell them from energy and time.
     """
     statistics, response = surveyed.statistics(waveforms), surveyed.readout.response
     log_gain, delay = np.zeros((2, len(response.gain)))
+    hits = np.bincount(statistics.main[statistics.single], minlength=len(response.gain))
     for changes, found in ((log_gain, log_gains(statistics)), (delay, delays(statistics))):
         offsets = found.values + found.of_core
         clear = np.abs(offsets) > _CLEAR_SIGMAS * np.maximum(found.errors, found.spread)
+        clear &= hits[found.segments] >= _FEWEST_HITS
         changes[found.segments[clear]] = offsets[clear]
     live, gain = ~response.dead, response.gain * np.exp(log_gain)
     gain *= response.gain[live].mean() / gain[live].mean()

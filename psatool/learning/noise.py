@@ -9,6 +9,7 @@ from psatool.decomposition.fitted import Fitted
 from psatool.electronics.response import NOISE_LAGS
 
 _SIGNIFICANCE = 5.0  # σ, among some 700 pairs of channels
+_CHANCE = 1.0  # the variance of a log rms that is measured on differences, times the samples
 
 
 def with_noise(response: Response, layout: Layout, residuals: Fitted) -> Response:
@@ -32,8 +33,12 @@ def with_noise(response: Response, layout: Layout, residuals: Fitted) -> Respons
     # The core always holds a pulse, whose misfit shows least between adjacent samples.
     noise = np.sqrt(np.minimum(variogram[-1], variogram[0] / max(shape[0], 0.02)))
     correlation = 1 - shape if np.median(noise) > floor else np.zeros(NOISE_LAGS)
+    # The channels keep only so much of their differences as exceeds the estimates' own scatter.
+    logs = np.log(np.maximum(noise, floor))
+    typical, chance = np.median(logs[idle]), _CHANCE / (quiet.sum(axis=0) * counts.shape[2])
+    kept = 1 - (chance / (np.mean((logs - typical)[~response.dead] ** 2) + 1e-30)).clip(max=1)
     return response._replace(
-        noise=np.maximum(noise, floor),
+        noise=np.exp(typical + kept * (logs - typical)),
         noise_correlation=correlation,
         shared_noise=_shared(np.diff(counts, axis=2), quiet & ~response.dead),
     )

@@ -4,6 +4,7 @@ A candidate is a list of corrections that are tried together.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import repeat
 
 import numpy as np
@@ -180,6 +181,19 @@ def gains(statistics: ChannelStatistics, locator: Locator, usual_core: float) ->
             factors = np.exp(values - centre).round(3)[off].tolist()
             pairs = zip(segments[off].tolist(), factors, strict=True)
             yield [Rescale("gain-drift", (segment,), factor) for segment, factor in pairs]
+
+
+def refined_gain(
+    drift: Correction, span: Array, statistics: ChannelStatistics, core: int, usual_core: float
+) -> Correction:
+    """Measure a gain again on just the events `span`, in whose `statistics` it is corrected. It was
+    proposed from a part of the chunk that may have held healthy events too."""
+    found = log_gains(statistics._replace(alone=statistics.alone & span))
+    if drift.channels == (core,):
+        left = found.of_core - usual_core if np.isfinite(found.spread) else 0.0
+    else:
+        left = (found.values + found.of_core)[found.segments == drift.channels[0]].sum()
+    return replace(drift, value=round(drift.value * float(np.exp(left)), 3))
 
 
 def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:

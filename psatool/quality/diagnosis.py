@@ -148,6 +148,11 @@ class Diagnosis:
             self._measure()
         while any(map(self._trial, self._candidates(inherited))):
             self._measure()
+        for drift in [c for c in self._masks if c.kind == "gain-drift" and c not in inherited]:
+            span, core = self._masks.pop(drift), self._locator.detector.core
+            usual_core = self.state.core_gain or 0.0
+            better = candidates.refined_gain(drift, span, self._statistics, core, usual_core)
+            self._masks[better] = self._masks.get(better, False) | span
 
     def _fit(self, masks: Masks) -> Table:
         """Return the events' columns. Censored samples stay unfilled, which is quicker."""

@@ -209,7 +209,7 @@ def draw(seed: int, simulator: Simulator) -> Run:
 
 
 def _add_pulser(rng: np.random.Generator, run: Run, response: Response, start_ns: Array) -> None:
-    """Replace a few events by steps on the core, on the core and one segment, or on all channels."""
+    """Replace a few events by steps on the core, on it and one segment, or on all channels."""
     counts, rows = (
         run.waveforms,
         np.flatnonzero(rng.random(len(run.kev)) < rng.uniform(0.005, 0.05)),
@@ -226,7 +226,7 @@ def _add_pulser(rng: np.random.Generator, run: Run, response: Response, start_ns
 
 
 def _add_limit(rng: np.random.Generator, run: Run, rms: float) -> None:
-    """Cut off the highest pulses, in the digitiser or else before its noise, in the preamplifier."""
+    """Cut off the highest pulses, in the digitiser or, before its noise, in the preamplifier."""
     counts, is_digitiser = run.waveforms, rng.random() < 0.5
     heights = counts.max(axis=(1, 2))
     limit = max(1.1 * np.percentile(heights, 85), rng.uniform(0.6, 0.95) * heights.max())

@@ -23,6 +23,7 @@ from psatool.io.source import TraceSource
 from psatool.pipeline.analysis import Analysis, References
 from psatool.pipeline.configuration import array_for, basis_at
 from psatool.pipeline.learning_input import LearningInput
+from psatool.pipeline.libraries import unused_with_library
 from psatool.timing.corrector import Corrected
 
 
@@ -60,8 +61,10 @@ def analysed(
         events, hits = joined(list(analysis))
     events = {k: v for k, v in events.items() if k not in (*UNWRITTEN, "raw_core_energies")}
     events |= origin_column(source.origin_ns, events)
-    unused = options.unused(has_basis=not references).values()
-    return Located(events, hits), [*unused, *analysis.findings]
+    unused = options.unused(has_basis=not references)
+    named = unused_with_library(options) if analysis.library else {}  # among the findings
+    findings = [finding for name, finding in unused.items() if name not in named]
+    return Located(events, hits), findings + analysis.findings
 
 
 def locate(

@@ -46,7 +46,7 @@ def run_job(job: Job, inputs: list[Path], to: Destination, quiet: bool) -> None:
     for outcome in outcomes:
         kinds = dict.fromkeys(found.kind for found in outcome.findings if not found.mended)
         if outcome.has_no_result:
-            complain(f"{outcome.input}: no event is good; {outcome.output} has their statuses")
+            complain(f"{outcome.input}: no event is good; the statuses are in {outcome.output}")
             has_failed = True
         if kinds and to.strict:
             complain(f"{outcome.input}: --strict: not corrected: {', '.join(kinds)}")

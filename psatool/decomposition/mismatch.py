@@ -28,7 +28,7 @@ _FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0  # of neighbours, and in σ, for the sign
 # A run that is too short for pairs is judged by its whole residuals.
 _FEWEST_EVENTS = 5  # for a median
 _NOISE_CHI2 = 1.5  # that correlated noise may reach
-_GROSS = 0.1  # a size that correlated noise and unresolved hits do not reach
+_GROSS = 0.07  # a size that correlated noise and unresolved hits do not reach
 
 
 class Mismatch(NamedTuple):

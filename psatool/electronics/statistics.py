@@ -56,7 +56,7 @@ class ChannelStatistics(NamedTuple):
     def floors(self) -> Array:
         """The `power` that noise alone gives each channel, (channels,)."""
         power, scatter = (np.median(x[:_NOISE_EVENTS], axis=0) for x in (self.power, self.scatter))
-        noisier = np.maximum(scatter / max(np.median(scatter), self.noise**2 / 2), 1)
+        noisier = np.maximum(scatter / max(np.median(scatter), self.noise**2 / 2, 1e-30), 1)
         return max(float(np.median(power)), self.noise**2) * noisier
 
     @property

@@ -80,7 +80,7 @@ def inverted_core(statistics: ChannelStatistics, locator: Locator) -> Masks:
 
 def dead_so_far(statistics: ChannelStatistics, locator: Locator, known: list[Correction]) -> Masks:
     """Find the channels that are silent in all the events or constant in some, and follow the
-    `known` dead ones until they show signals again. None gets a trial, as no fit is needed to tell."""
+    `known` dead ones until they show signals again. No trial fit is needed to tell."""
     count, found, loud = len(statistics.main), Masks(), statistics.loud
     for correction in known:
         silence = np.r_[0, np.cumsum(np.where(loud[:, correction.channels[0]], -_LOUD_WEIGHT, 1))]
@@ -152,7 +152,8 @@ def _centre(values: Array, spread: float, least: float) -> float:
 
 def _comparable(estimates: list[BySegment]) -> list[BySegment]:
     """Keep the estimates that have enough segments to tell which one stands out."""
-    least = estimates[0].spread  # of all the events; a part's may be smaller by chance
+    # A part's spread may be small by chance, and the whole's large if a fault covers half of it.
+    least = min(estimates[0].spread, float(np.median([e.spread for e in estimates])))
     return [e._replace(spread=max(e.spread, least)) for e in estimates if np.isfinite(e.spread)]
 
 

@@ -188,10 +188,10 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     modes[unknown] = 0
     weights = quiet[:, None] * modes.T
     sources = weights @ tails / (weights * modes.T).sum(axis=2, keepdims=True).clip(min=1e-9)
-    slopes = tails[:, unknown] @ sources.swapaxes(1, 2) / ((sources**2).sum(axis=2) + 1e-9)[:, None]
-    modes[unknown] = np.median(
-        slopes[np.argsort(sources[:, 0].var(axis=1))[-len(traces) // 8 :]], axis=0
-    )
+    # The sources' own noise is taken out of their power, as it would lower the core's share.
+    power = ((sources**2).sum(axis=2) - _TAIL * noise).clip(min=_TAIL * noise)
+    shares = tails[:, unknown] @ sources.swapaxes(1, 2) / power[:, None]
+    modes[unknown] = np.median(shares[power[:, 0] >= np.quantile(power[:, 0], 0.95) / 4], axis=0)
     named = () if everywhere else tuple(np.flatnonzero(affected & ~unknown).tolist())
     if everywhere or len(named) >= _FEWEST_AFFECTED:
         on_zero = bool(np.median(np.abs(np.median(traces[:, :, 0], axis=0))) < noise**0.5)

@@ -18,7 +18,7 @@ _PERIODS_NS = np.array([1, 2, 2.5, 4, 5, 6.25, 8, 10, 12.5, 16, 20, 25, 32, 40, 
 _PERIOD_FACTORS = (1.05, 4.1)  # the least and the most by which those tried differ from the stated
 # A slow crystal fits a longer period a little better, so a period must remove most of the misfit.
 _PERIOD_SHARE, _PERIOD_EVIDENCE = 0.45, 0.15  # of the mean log χ²: the most left, the least removed
-# With a basis that does not match, turned sectors fit better in up to 62% of a healthy run's events.
+# With a mismatched basis, turned sectors fit better in up to 62% of a healthy run's events.
 _TURN_SHARE, _TURN_SIGMAS = 0.85, 5.0  # of the events, that must fit better; and their mean gain
 _FEWEST_SEGMENTS = 10  # that are hit, since a few points may happen to resemble others
 

@@ -174,10 +174,11 @@ def test_a_read_only_install_without_a_home(tmp_path):
 @pytest.mark.parametrize("rows", [0, 1])
 def test_no_rows_and_one_row(tmp_path, waveforms, basis_file, clean, rows):
     events = toy.write(tmp_path / "e.h5", waveforms[:rows], timestamp=np.arange(rows))
-    psatool("locate", events, "--basis", basis_file, "-o", tmp_path / "hits.h5")
+    status = 0 if rows else 1  # no event is good
+    psatool("locate", events, "--basis", basis_file, "-o", tmp_path / "hits.h5", status=status)
     np.testing.assert_array_equal(table(tmp_path / "hits.h5", "hits")["x_mm"], clean["x_mm"][:rows])
     for against in (["--basis", basis_file], ["--reference", "mean"]):
-        psatool("correct", events, *against, "-o", tmp_path / "c.h5", "--overwrite")
+        psatool("correct", events, *against, "-o", tmp_path / "c.h5", "--overwrite", status=status)
         assert list(table(tmp_path / "c.h5", "events")["status"]) == [0] * rows
 
 
@@ -247,7 +248,7 @@ def test_memory_in_use_does_not_grow_with_the_file(tmp_path, big_file, waveforms
         "from psatool.io.hdf5 import tables as t\n"
         "from psatool.quality.monitor import Monitor as M\n"
         "r._MOST_BLOCK_ROWS = t._CHUNK_ROWS = t._FLUSH_ROWS = 50\n"
-        "M.survey_once = lambda *a, survey=M.survey_once: survey(*a) or tracemalloc.start()\n"
+        "M.process = lambda m, *a, f=M.process: (m._profile and tracemalloc.start(), f(m, *a))[1]\n"
         "atexit.register(lambda: print(tracemalloc.get_traced_memory()[1]))\n"
         "runpy.run_module('psatool', run_name='__main__')"
     )

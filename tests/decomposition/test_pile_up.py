@@ -6,7 +6,15 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import assert_same_tables, errors, psatool, simulated, table, xyz
+from helpers import (
+    assert_same_tables,
+    errors,
+    located_with_findings,
+    psatool,
+    simulated,
+    table,
+    xyz,
+)
 
 from psatool import Status, check, locate, locate_run, read_results
 from psatool import calibrate as calibrate_traces
@@ -67,6 +75,7 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector(run, greta_basis):
         gc.enable()
 
 
+@pytest.mark.filterwarnings("ignore:too few events for some values")
 def test_calibrate_is_not_misled(run, greta_basis):
     response = calibrate_traces(
         table(run / "run.h5", "/")["waveforms"], greta_basis, 10
@@ -113,7 +122,9 @@ def test_one_saturated_channel_is_left_out(greta, greta_basis, clipped):
     tops = waveforms[:, :, :8].mean(axis=(0, 2)).round()[:, None] + 5000
     channels = {"core": slice(36, 37), "segment": slice(36), "both": slice(37)}[clipped]
     waveforms[:, channels] = np.minimum(waveforms[:, channels], tops[channels])
-    found, high = locate(waveforms, greta_basis, 10), truth["energy"] > 5000
+    found, findings = located_with_findings(waveforms, greta_basis, 10)
+    high = truth["energy"] > 5000
+    assert list(findings) == ["clipped"] * (clipped == "both")
     if clipped == "both":
         assert (found.events["status"][high] == Status.SATURATED).mean() > 0.9
         return

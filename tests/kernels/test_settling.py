@@ -41,11 +41,10 @@ def test_it_agrees_with_the_twin(basis, samples, dtype):
 
 
 def test_it_finds_late_charge_and_a_cut_top(basis):
-    clean, noise = (
-        toy.pulses(toy.anywhere(40), 100.0, 130),
-        toy.events(toy.anywhere(40), 0, 0, 1, samples=130),
-    )
-    late = 5000 * clean * np.where(np.arange(130) > 85, 1.03, 1)
-    np.testing.assert_allclose(measured(basis, late + noise)[1].final_level, 1.03, atol=0.002)
+    points, times = toy.anywhere(40), np.arange(130)
+    clean, noise = toy.pulses(points, 100.0, 130), toy.events(points, 0, 0, 1, samples=130)
+    late = 5000 * clean * (1 + 0.03 * ((times - 55) / 25).clip(0, 1))
+    pulses, found = measured(basis, late + noise)
+    np.testing.assert_allclose(found.final_level * pulses.energy, 5150, rtol=0.003)
     whole, cut = (measured(basis, np.minimum(5000 * clean, top) + noise)[1] for top in (9000, 4000))
     assert np.median(cut.last_step) > 0.08 > 5 * np.median(whole.last_step)

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import toy
-from helpers import errors, refusal, simulated, xyz
+from helpers import errors, located_with_findings, refusal, simulated, xyz
 from helpers import psatool as run
 
 import psatool
@@ -241,3 +241,19 @@ def test_the_commands(tmp_path, basis_file, greta_basis, faulty):
         run("simulate", "--crystal", "greta-a", "-n", 3, "-o", out, "--overwrite", *choice)
         with h5py.File(out) as file:
             assert file["waveforms"].dtype == np.uint16 and file["response/dead"][14]
+
+
+@pytest.mark.filterwarnings("ignore:too few events for some values")
+@pytest.mark.parametrize("count", [20, 101, 300])
+def test_a_few_ordinary_events_do_not_make_positions_worse(greta, greta_basis, count):
+    lines = {"energies_kev": (1173, 1332), "lines_kev": (1173, 1332)}
+    waveforms, truth = simulated(greta, events=1500, seed=count, **lines)
+    calibration = psatool.calibrate(waveforms[:count], greta_basis, 10, baseline_subtracted=True)
+    errors_mm = []
+    for given in (None, calibration):
+        located, findings = located_with_findings(
+            waveforms, greta_basis, 10, calibration=given, baseline_subtracted=True
+        )
+        errors_mm.append(psatool.score(*located, truth)["all"]["transport_mm"])
+        assert not findings
+    assert errors_mm[1] < 1.03 * errors_mm[0]

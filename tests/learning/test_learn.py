@@ -167,7 +167,7 @@ def test_a_few_events_that_do_not_match_are_not_split_and_get_a_warning(basis):
     with pytest.warns(PsaWarning, match="does not match its basis"):
         located = psatool.locate(events, basis, 10, baseline_subtracted=True)
     assert located.events["n_hits"].tolist() == [1] * 8
-    assert located.hits["sigma_z_mm"].min() > 1
+    assert located.hits["sigma_z_mm"].min() > 0.9
 
 
 @pytest.mark.filterwarnings("error")

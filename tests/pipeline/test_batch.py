@@ -142,7 +142,7 @@ def test_odd_columns_are_carried(folder):
         vectors = file.create_dataset("vectors", (3,), h5py.vlen_dtype("i4"))
         for row in range(3):
             vectors[row] = [row, 7]
-    run(folder, "c.h5")
+    run(folder, "c.h5", status=1)  # the traces are flat
     carried = table(folder / "out/c.h5", "events")
     assert carried["vectors"][2].tolist() == [2, 7] and carried["hits"].tolist() == [4, 5, 6]
 

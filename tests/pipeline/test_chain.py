@@ -125,20 +125,17 @@ def test_a_live_run_leaves_as_it_comes_and_is_whole_when_interrupted(folder, cou
 
 
 def test_faults_are_found_even_in_the_short_chunks_of_a_slow_run(greta, greta_basis):
-    from psatool.quality.correcting import decompose
-
     from psatool.core.recording import Recording
     from psatool.quality.monitor import Monitor
+    from psatool.quality.state import CrystalEvents, CrystalState
 
     waveforms = simulated(greta, events=400, energies_kev=(1000,))[0]
     waveforms[:, 8] *= -1
-    monitor = Monitor(
-        greta_basis, Recording(37, waveforms.shape[2], 10, True), Options(), None, None
-    )
+    recording = Recording(37, waveforms.shape[2], 10, True)
+    monitor = Monitor(CrystalState.given(greta_basis, recording, Options()))
     for rows in np.arange(400).reshape(-1, 5):
-        monitor.survey_once(waveforms[rows])
-        monitor.check(waveforms[rows], rows, decompose(monitor.corrections.apply(waveforms[rows])))
-    assert [(f.channels, f.mended) for f in monitor.findings(np.arange(37))] == [((8,), True)]
+        monitor.process(CrystalEvents(rows, waveforms[rows]))
+    assert [(f.channels, f.mended) for f in monitor.log.findings(np.arange(37))] == [((8,), True)]
 
 
 @pytest.mark.parametrize(

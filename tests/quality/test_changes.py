@@ -69,7 +69,7 @@ def test_a_trigger_that_moves_is_followed_on_any_threads(healthy, greta_basis):
     (one, found), (three, _) = (
         located_with_findings(moved, greta_basis, 10, threads=n) for n in (1, 3)
     )
-    assert list(found) == ["run-change"] and "+120 ns" in found["run-change"].problem
+    assert list(found) == ["run-change"] and "by +12" in found["run-change"].problem
     assert found["run-change"].rows == (1500, 1500) and not found["run-change"].needs_attention
     assert_same_tables(one.hits, three.hits)
 

@@ -206,7 +206,8 @@ def test_the_three_modes_of_corrections(clean, greta_basis):
         located(damaged, greta_basis, options=Options(corrections=mode))
         for mode in ("auto", "report", "off")
     )
-    assert set(corrected) == set(reported) == {"swapped", "dead"} and set(nothing) <= {"lost-run"}
+    assert set(nothing) == {"lost-run"} and reported.pop("lost-run")
+    assert set(corrected) == set(reported) == {"swapped", "dead"}
     assert all(finding.mended for finding in corrected.values())
     assert corrected["swapped"].problem == "channels 8, 14 swapped, and put back"
     for kind, finding in reported.items():

@@ -18,8 +18,7 @@ from psatool.core.threads import Progress, Workers, no_progress
 from psatool.detector.layout import ChannelOrder
 from psatool.electronics.readout import Calibration
 from psatool.io.files.array_file import ArrayFile
-from psatool.io.memory import TraceArray
-from psatool.io.source import TraceSource
+from psatool.io.source import TraceArray, TraceSource
 from psatool.pipeline.analysis import Analysis, References
 from psatool.pipeline.configuration import array_for, basis_at
 from psatool.pipeline.learning_input import LearningInput

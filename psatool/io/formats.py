@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from psatool.core.errors import PsaError
+from psatool.core.errors import FileError, PsaError
 from psatool.io.agata.sink import AgataSink
 from psatool.io.agata.source import AgataTree
+from psatool.io.files.compressed import ByteStream
 from psatool.io.files.pipes import is_pipe
+from psatool.io.files.read_ahead import BUFFER_BYTES, Next, ReadAhead
 from psatool.io.greta.sink import GretaSink
 from psatool.io.greta.source import GretaStream
 from psatool.io.gretina.mode2 import Mode2Sink
@@ -17,7 +19,6 @@ from psatool.io.hdf5.reading import about, reading, require_readable
 from psatool.io.hdf5.sink import Hdf5Sink
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.packets import PacketStream
-from psatool.io.raw_input import RawInput
 from psatool.io.selection import JoinedFiles
 from psatool.io.sink import ResultSink
 from psatool.io.source import Detmaps, InputLayout, TraceSource
@@ -29,41 +30,54 @@ STREAMS: list[type[PacketStream]] = [GretaStream, Mode3Stream]
 SINKS: list[type[ResultSink]] = [Hdf5Sink, Mode2Sink, GretaSink, AgataSink]
 _SIGNATURES = {b"\x89HDF": "HDF5", b"root": "ROOT"}
 _MODE2_RECORD = re.compile(rb"\x01\0\0\0.{12}\x78\x56\xcd\xab", re.DOTALL)
+_MOST_HEAD_BYTES = 512 << 20  # of other detectors' records, before the first trace
+
+
+class Mode2Error(FileError):
+    """The file holds mode 2's hits, and no traces."""
 
 
 def _stream_format(head: bytes) -> type[PacketStream] | None:
     return next((kind for kind in STREAMS if any(n for _, n in kind.trace_lengths(head))), None)
 
 
-def _is_known(head: bytes) -> bool:
-    return bool(head[:4] in _SIGNATURES or _stream_format(head) or _MODE2_RECORD.search(head))
-
-
-def _begins_with_record(first: bytes) -> bool:
-    """Whether a run starts as GRETINA's or GRETA's do, though with another detector's record."""
-    return first[1:4] == b"\0\0\0" or first[:2] == b"\x02\0"
+def _read_head(pieces: ReadAhead) -> bytes:
+    """Look ahead for the first bytes that show a run's format. Returns the last that were read."""
+    head, first, read = b"", b"", 0
+    while True:
+        piece = pieces.peek()
+        head = head[-BUFFER_BYTES // 4 :] + piece.data.tobytes()
+        first = head[:4] if len(first) < 4 else first
+        read += len(piece.data)
+        # Read beyond one buffer only if the run starts as GRETINA's or GRETA's do.
+        begins_with_record = first[1:] == b"\0\0\0" or first[:2] == b"\x02\0"
+        most = _MOST_HEAD_BYTES if begins_with_record else BUFFER_BYTES
+        is_last = piece.next == Next.END or read >= most
+        if is_last or first in _SIGNATURES or _stream_format(head) or _MODE2_RECORD.search(head):
+            return head
 
 
 def _open_stream(parts: Sequence[Path], layout: InputLayout, detmaps: Detmaps) -> PacketStream:
     with ExitStack() as on_failure, reading(parts[0]):
-        raw = on_failure.enter_context(closing(RawInput(parts, layout.follow_seconds)))
-        raw.read_head(_is_known, _begins_with_record)
-        if name := _SIGNATURES.get(raw.head[:4]):
+        stream = ByteStream(*parts, follow_seconds=layout.follow_seconds)
+        pieces = on_failure.enter_context(closing(ReadAhead(stream)))
+        head = _read_head(pieces)
+        if name := _SIGNATURES.get(head[:4]):
             raise PsaError(f"it is {name}, which needs a real file, uncompressed; give its path")
-        if kind := _stream_format(raw.head):
-            source = kind(raw, layout, detmaps)
+        if kind := _stream_format(head):
+            source = kind(pieces, head, layout, detmaps)
             on_failure.pop_all()
             return source
-        if not raw.head and raw.problem:
-            raise PsaError(f"its compression is {raw.problem}; copy it again")
-        if not raw.head:
+        if not head and (stream.damage or stream.cut):
+            problem = f"corrupt ({stream.damage})" if stream.damage else "cut off"
+            raise PsaError(f"its compression is {problem}; copy it again")
+        if not head:
             raise PsaError(
-                "no data came" if raw.is_live else "the file is empty; copy or make it again"
+                "no data came" if stream.is_live else "the file is empty; copy or make it again"
             )
-        if _MODE2_RECORD.search(raw.head):
-            raise PsaError(
-                "it is mode 2, which holds hits and no traces; give the raw file, GlobalRaw.dat"
-            )
+        if _MODE2_RECORD.search(head):
+            problem = "it is mode 2, which holds hits and no traces"
+            raise Mode2Error(parts[0], f"{problem}; give the raw file, GlobalRaw.dat")
         others = "".join(f", nor {kind.title}" for kind in (*FILES[1:], *STREAMS))
         raise PsaError(f"not an HDF5 file{others}; convert it to the layout in docs/formats.md")
 

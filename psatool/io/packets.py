@@ -15,9 +15,9 @@ from psatool.core.findings import Finding
 from psatool.core.recording import Recording
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.damage import damage_findings, length_findings
-from psatool.io.files.read_ahead import Next, Piece
+from psatool.io.files.compressed import ByteStream
+from psatool.io.files.read_ahead import Next, Piece, ReadAhead
 from psatool.io.hdf5.reading import reading
-from psatool.io.raw_input import RawInput
 from psatool.io.source import Detmaps, InputLayout, Pending, TraceBlock, TraceSource
 from psatool.io.timeline import Repeats
 from psatool.kernels.streams import scan
@@ -60,19 +60,22 @@ class PacketStream(TraceSource):
 
     has_crystals = drops_repeats = True
 
-    def __init__(self, raw: RawInput, layout: InputLayout, detmaps: Detmaps) -> None:
-        super().__init__(raw.path)
-        self._raw, self.detmap, self.is_live = raw, detmaps, raw.is_live
+    def __init__(
+        self, pieces: ReadAhead, head: bytes, layout: InputLayout, detmaps: Detmaps
+    ) -> None:
+        """`pieces` is the whole run, and `head` some of its first bytes, which hold traces."""
+        super().__init__(pieces.stream.paths[0])
+        self._opened.callback(pieces.close)
+        self._unread: ReadAhead | None = pieces
+        self._parts, self.is_live = pieces.stream.paths, pieces.stream.is_live
+        self.detmap = detmaps
         if layout.dataset:
             raise PsaError(f"{self.title} has no datasets; leave out --dataset")
         self._usual = np.zeros(scan.MOST_CRYSTALS, np.int64)
-        for crystal, samples in usual_lengths(self.trace_lengths(raw.head)).items():
+        for crystal, samples in usual_lengths(self.trace_lengths(head)).items():
             self._usual[crystal] = samples
         shape = DETECTOR.channels, int(self._usual.max()), layout.sample_period_ns or _PERIOD_NS
         self.recording = Recording(*shape, channel_order=ChannelOrder.BY_LAYER)
-
-    def close(self) -> None:
-        self._raw.close()
 
     def samples_of(self, crystal: int | None) -> int:
         usual = self._usual[crystal] if crystal in range(len(self._usual)) else 0
@@ -93,9 +96,12 @@ class PacketStream(TraceSource):
 
     @abstractmethod
     def scan(
-        self, data: Array, notes: Any, at: int, follows: int, state: Any, tally: Array, out: Index
+        self, data: Array, notes: Any, at: int, after: int, state: Any, tally: Array, out: Index, /
     ) -> int:
-        """List in `out` the events of `data[at:]`. Returns where it stopped."""
+        """List in `out` the events of `data[at:]`. Returns where it stopped.
+
+        `after` is the `Next` that follows this buffer.
+        """
 
     def carry_over(self, data: Array, state: Any) -> Array:
         """The bytes of unfinished events, which the next buffer starts with."""
@@ -128,15 +134,18 @@ class PacketStream(TraceSource):
 
     def _indexed(self, crystal: int | None = None) -> Iterator[tuple[Array, Index]]:
         """Yield each buffer, with the events that end in it: only those of `crystal`, if given."""
+        if self.is_live and not self._unread:
+            raise FileError(self.path, "this work reads the run twice, so it needs a real file")
+        pieces = self._unread or ReadAhead(ByteStream(*self._parts))
+        self._unread = None
+        pieces.inspect = self.notes_on
         lengths = Lengths(self._usual, *np.zeros((2, scan.MOST_CRYSTALS), np.int64))
-        state, tally, repeats = (
-            self.new_state(lengths),
-            np.zeros(scan.TALLY_SIZE, np.int64),
-            Repeats(),
-        )
+        state = self.new_state(lengths)
+        tally = np.zeros(scan.TALLY_SIZE, np.int64)
+        repeats = Repeats()
         carried = rest = np.zeros(0, np.uint8)
         events, accounts, has_ended = 0, self.accounts, False
-        with reading(self.path), closing(self._raw.pieces(self.notes_on)) as pieces:
+        with reading(self.path), closing(pieces):
             try:
                 for piece in pieces:
                     data = _after(np.concatenate([carried, rest]), piece)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,110 +11,83 @@ from psatool.core.errors import FileError
 from psatool.core.findings import spans
 from psatool.io.source import Pending, TraceBlock, TraceSource
 
+# What a source that is made of others takes over from them.
+_DESCRIPTION = "title", "recording", "family", "has_crystals", "has_energies", "has_channel_axis"
 
-class _Selection(TraceSource):
-    """Some events of another source, numbered as if they were alone in their file."""
+
+class Selection(TraceSource):
+    """The first `most` events of one `crystal`, numbered as if they were alone in their file.
+
+    None stands for all events, or for all crystals. What follows the last event is not read, apart
+    from the rest of its block.
+    """
 
     is_selection = True
 
-    def __init__(self, source: TraceSource) -> None:
+    def __init__(self, source: TraceSource, crystal: int | None, most: int | None) -> None:
         super().__init__(source.path)
-        self._source = source
-        for name in (
-            *("title", "recording", "family", "has_energies", "is_live", "drops_repeats"),
-            *("carried", "findings", "notes", "accounts", "other_records"),
-        ):
+        self._source = self._opened.enter_context(source)
+        self._crystal, self._most = crystal, most
+        shared = "is_live", "drops_repeats", "findings", "notes", "accounts", "other_records"
+        for name in _DESCRIPTION + shared:
             setattr(self, name, getattr(source, name))
-
-    def close(self) -> None:
-        self._source.close()
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self._source.event_shape
+        if crystal is None:
+            self.crystal_id = source.crystal_id
+            self.rows = source.rows and min(source.rows, most or source.rows)
+        else:
+            self.crystal_id = crystal
+            self.has_crystals = False
+        for name, node in source.carried.items():
+            if hasattr(node, "shape"):
+                self.carried[name] = node
+            else:
+                self.notes.append(f"rows cannot be taken from the column {name}; it is not copied")
 
     def samples_of(self, crystal: int | None) -> int:
         return self._source.samples_of(crystal)
 
-    def _read(self, blocks: Iterator[Pending]) -> Iterator[TraceBlock]:
+    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        return self._source.carried_values(keys, self._crystal)
+
+    def _of_crystal(self, block: TraceBlock) -> TraceBlock:
+        ids = block.columns["crystal_id"]
+        self._source.crystals_met.update(np.unique(ids).tolist())
+        wanted = np.flatnonzero(ids == self._crystal)
+        self.accounts.skipped["of other crystals"] += len(ids) - len(wanted)
+        if len(wanted) == len(ids):  # as in a stream, which has already left the others out
+            return block
+        columns = take(block.columns, wanted)
+        return block._replace(waveforms=block.waveforms[wanted], columns=columns)
+
+    def _up_to(self, most: int, block: TraceBlock) -> TraceBlock:
+        wanted = min(len(block.waveforms), most - block.first_row)
+        self.accounts.skipped["after --max-events"] += len(block.waveforms) - wanted
+        self.share_read = max(self.share_read, (block.first_row + wanted) / most)
+        if (records := block.other_records) is not None:
+            records = take(records, records["events_before"] < wanted + (self.share_read < 1))
+        cut = block.cut(slice(0, wanted))
+        return cut._replace(has_paused=block.has_paused, other_records=records)
+
+    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
+        source, first = self._source, 0
+        blocks = source.blocks(
+            rows if self._crystal is None else source.block_rows(), self._crystal
+        )
         for pending in blocks:
-            self.share_read, self.has_paused = self._source.share_read, self._source.has_paused
-            yield pending()
-
-
-class OneCrystal(_Selection):
-    """One crystal's events."""
-
-    def __init__(self, source: TraceSource, crystal: int) -> None:
-        super().__init__(source)
-        self.crystal_id = crystal
-
-    def carried_rows(self, rows: slice) -> Array | slice:
-        return self._source.crystal_ids(rows) == self.crystal_id
-
-    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
-        first, source, present = 0, self._source, set[int]()
-        for block in self._read(source.blocks(source.block_rows(), self.crystal_id)):
-            present.update(np.unique(ids := block.columns["crystal_id"]).tolist())
-            wanted = np.flatnonzero(ids == self.crystal_id)
-            self.accounts.skipped["of other crystals"] += len(ids) - len(wanted)
-            # A stream has already left the other crystals out, so its traces need no copy.
-            kept = slice(None) if len(wanted) == len(ids) else wanted
-            chosen = block.waveforms[kept], take(block.columns, kept)
-            yield TraceBlock(first, *chosen, *block[3:]).pending
-            first += len(wanted)
-        if not first:
-            others = spans(present | source.crystals_met) or "none"
-            problem = f"there is no event of crystal {self.crystal_id}; its crystals are {others}"
-            raise FileError(self.path, problem)
-
-
-class FirstEvents(_Selection):
-    """The first `most` events. What follows them is not read, apart from the rest of a block."""
-
-    def __init__(self, source: TraceSource, most: int) -> None:
-        super().__init__(source)
-        self._most, self.rows = most, source.rows and min(source.rows, most)
-        self.has_crystals, self.crystal_id = source.has_crystals, source.crystal_id
-        self.carried = {k: node for k, node in self.carried.items() if hasattr(node, "shape")}
-
-    def carried_rows(self, rows: slice) -> Array | slice:
-        return self._source.carried_rows(rows)
-
-    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
-        blocks = self._source.blocks(rows, crystal)
-        for block in self._read(blocks):
-            wanted = min(len(block.waveforms), self._most - block.first_row)
-            self.accounts.skipped["after --max-events"] += len(block.waveforms) - wanted
-            self.share_read = max(self.share_read, (block.first_row + wanted) / self._most)
-            if (records := block.other_records) is not None:
-                records = take(records, records["events_before"] < wanted + (self.share_read < 1))
-            cut = block.cut(slice(0, wanted))
-            yield cut._replace(has_paused=block.has_paused, other_records=records).pending
-            if block.first_row + wanted == self._most:
+            self.share_read, self.has_paused = source.share_read, source.has_paused
+            block = pending()._replace(first_row=first)
+            if self._crystal is not None:
+                block = self._of_crystal(block)
+            if self._most:
+                block = self._up_to(self._most, block)
+            yield block.pending
+            first += len(block.waveforms)
+            if self._most and first == self._most:
                 return blocks.close()  # type: ignore[attr-defined, no-any-return]
-
-
-def _within(rows: slice, first: int) -> slice:
-    """Convert rows of a run to rows of the file that begins with the run's row `first`."""
-    return slice(max(rows.start - first, 0), max(rows.stop - first, 0))
-
-
-class _JoinedColumn:
-    """A column of several HDF5 files, which can be copied as if it were one dataset."""
-
-    def __init__(self, parts: list[Any]) -> None:
-        self._parts, self._starts = parts, np.cumsum([0, *map(len, parts)])
-        self.dtype, self.ndim, self.attrs = parts[0].dtype, parts[0].ndim, parts[0].attrs
-        self.shape, self.name = (int(self._starts[-1]), *parts[0].shape[1:]), parts[0].name
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice) -> Array:
-        pieces = zip(self._parts, self._starts, strict=False)
-        values = [part[_within(rows, first)] for part, first in pieces]
-        return np.concatenate(values, dtype=self.dtype)
+        if self._crystal is not None and not first:
+            others = spans(source.crystals_met) or "none"
+            problem = f"there is no event of crystal {self._crystal}; its crystals are {others}"
+            raise FileError(self.path, problem)
 
 
 class JoinedFiles(TraceSource):
@@ -137,33 +109,20 @@ class JoinedFiles(TraceSource):
                     f"it differs from {first.path} in format, trace length, period, unit, type of "
                     "sample or columns; give the parts of one run",
                 )
-        self._parts, self._opened, self.title = parts, opened.pop_all(), first.title
-        self.recording, self.family = first.recording, first.family
-        self.has_crystals, self.has_energies = first.has_crystals, first.has_energies
+        self._parts, self._opened = parts, opened.pop_all()
+        for name in _DESCRIPTION:
+            setattr(self, name, getattr(first, name))
         self.rows = sum(part.rows or 0 for part in parts)
         for name in sorted({name for part in parts for name in part.carried}):
             nodes = [part.carried.get(name) for part in parts]
             forms = {(n.dtype, n.shape[1:]) if hasattr(n, "shape") else None for n in nodes}  # type: ignore[union-attr]
             if len(forms) == 1 and None not in forms:
-                self.carried[name] = _JoinedColumn(nodes)
+                self.carried[name] = nodes[0]
             else:
                 self.notes.append(f"the column {name} cannot be joined, and is not copied")
 
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self._parts[0].event_shape
-
-    def crystal_ids(self, rows: slice) -> Array:
-        starts = np.cumsum([0, *(part.rows or 0 for part in self._parts)]).tolist()
-        return np.concatenate(
-            [
-                part.crystal_ids(_within(rows, first))
-                for part, first in zip(self._parts, starts, strict=False)
-            ]
-        )
-
-    def close(self) -> None:
-        self._opened.close()
+    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        return (values for part in self._parts for values in part.carried_values(keys, crystal))
 
     def listed_crystals(self) -> list[int] | None:
         lists = [part.listed_crystals() for part in self._parts]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,7 @@ import numpy as np
 
 from psatool.core.arrays import Array, Table, take
 from psatool.core.findings import Finding
-from psatool.core.recording import Recording
+from psatool.core.recording import Recording, blocks
 from psatool.io.accounts import Accounts
 from psatool.io.gretina.channel_files import Detmap
 
@@ -70,6 +71,7 @@ class TraceSource(ABC):
     title: str  # of the format
     recording: Recording
     rows: int | None = None
+    has_channel_axis = True  # as it is stored; a single channel's traces may be (rows, samples)
     has_crystals = False  # whether its events must be sorted by their column `crystal_id`
     crystal_id: int | None = None  # of all the events, if they need no sorting and it is known
     has_energies = False  # whether its blocks have `core_energy`
@@ -83,17 +85,13 @@ class TraceSource(ABC):
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._opened = ExitStack()  # what `close` closes
         self.findings: list[Finding] = []  # complete once the last block has been read
         self.notes: list[str] = []  # advice that does not bear on the results
         self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
         self.crystals_met: set[int] = set()  # in a stream so far, the unwanted ones too
         self.accounts = Accounts()
         self.other_records: deque[Table] = deque()  # that wait for a sink to take them
-
-    @classmethod
-    def recognises(cls, path: Path) -> bool:
-        """Whether the file is in this format, judged by its content and never by its name."""
-        return False
 
     @abstractmethod
     def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
@@ -103,19 +101,14 @@ class TraceSource(ABC):
         time by leaving out the others.
         """
 
-    def close(self) -> None:  # noqa: B027  a source need not keep anything open
-        pass
+    def close(self) -> None:
+        self._opened.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *failure: object) -> None:
         self.close()
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        """The shape of one event as it is stored, which for one channel may lack that axis."""
-        return self.recording.channels, self.recording.samples
 
     def samples_of(self, crystal: int | None) -> int:
         """One crystal's trace length. In blocks, shorter traces go on level to the run's length."""
@@ -129,13 +122,12 @@ class TraceSource(ABC):
         """The run's crystal ids, if the format can tell them without reading the traces."""
         return None
 
-    def crystal_ids(self, rows: slice) -> Array:
-        """The crystals of these rows, in a format that has `carried` columns."""
-        raise NotImplementedError
+    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        """Read a `carried` column in parts, with only the rows of `crystal` if that is given.
 
-    def carried_rows(self, rows: slice) -> Array | slice:
-        """Which of these rows of the `carried` columns belong to this source's events."""
-        return slice(None)
+        `keys` are the column's name and, if it is an HDF5 group, the names of members within it.
+        """
+        raise NotImplementedError
 
     def progress(self, done: int) -> tuple[int, int | None]:
         """The events done, and the events in all, which for a stream is an estimate."""
@@ -155,6 +147,25 @@ class TraceSource(ABC):
                 ticks += [int(np.min(times)), int(np.max(times))]
                 ticks = [min(ticks), max(ticks)]
         return Census(dict(sorted(counts.items())), (ticks[0], ticks[1]) if ticks else None)
+
+
+class TraceArray(TraceSource):
+    """One crystal's `waveforms`, (rows, channels, samples)."""
+
+    title = "a NumPy array"
+    rows: int
+
+    def __init__(self, waveforms: Array, recording: Recording) -> None:
+        super().__init__(Path("waveforms"))
+        self._waveforms, self.recording, self.rows = waveforms, recording, len(waveforms)
+
+    def read(self, rows: slice) -> Array:
+        return self._waveforms[rows]
+
+    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
+        for part in blocks(self.rows, rows):
+            self.share_read = part.stop / max(self.rows, 1)
+            yield TraceBlock(part.start, self.read(part), {}).pending
 
 
 def with_first_events(

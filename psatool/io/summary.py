@@ -16,8 +16,8 @@ from psatool.io.agata.root import is_root, reading_root, uproot
 from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.pipes import is_pipe
 from psatool.io.files.sidecar import matches_sidecar, read_sidecar
-from psatool.io.formats import open_source
-from psatool.io.gretina.mode2 import is_mode2, mode2_blocks
+from psatool.io.formats import Mode2Error, open_source
+from psatool.io.gretina.mode2 import mode2_blocks
 from psatool.io.hdf5.reading import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
 from psatool.io.signals import dat_points
 from psatool.io.source import TraceSource
@@ -49,12 +49,6 @@ def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
         }
 
 
-def _holds_traces(path: Path) -> bool:
-    with suppress(PsaError), open_source(path):
-        return True
-    return False
-
-
 def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
     if is_pipe(path):
         return _summarise_stream(path, array)
@@ -72,10 +66,10 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
             if "tree" in root and "spulse" in root["tree"]:
                 return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):
-        if is_mode2(path) and not _holds_traces(path):  # a raw stream may have such records too
-            count = sum(len(events["status"]) for events, _ in mode2_blocks(path))
-            return {"kind": "mode 2", "events": count}
-        return _summarise_stream(path, array)
+        try:
+            return _summarise_stream(path, array)
+        except Mode2Error:
+            return {"kind": "mode 2", "events": sum(block.size for block in mode2_blocks(path))}
     with open_hdf5(path) as file, reading(path):
         kind, record = kind_of(file), provenance_of(file)
         hidden = {"psatool_kind", "provenance"} if record else set()

@@ -11,8 +11,7 @@ from psatool.core.status import Status
 from psatool.core.threads import Workers
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.hdf5.source import TraceFile
-from psatool.io.memory import TraceArray
-from psatool.io.source import TraceSource
+from psatool.io.source import TraceArray, TraceSource
 from psatool.io.summary import count_statuses
 from psatool.pipeline.configuration import library_of
 from psatool.pipeline.libraries import match_to_library, unused_with_library

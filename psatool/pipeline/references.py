@@ -10,8 +10,7 @@ from psatool.core.recording import MEAN_ROWS
 from psatool.core.threads import Workers
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
-from psatool.io.memory import TraceArray
-from psatool.io.source import Pending, TraceSource, with_first_events
+from psatool.io.source import Pending, TraceArray, TraceSource, with_first_events
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
 

@@ -9,7 +9,7 @@ from psatool.core.findings import Finding, spans
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.formats import open_source
 from psatool.io.hdf5.reading import require_readable
-from psatool.io.selection import FirstEvents, OneCrystal
+from psatool.io.selection import Selection
 from psatool.io.source import InputLayout, TraceSource
 
 
@@ -34,10 +34,9 @@ def open_events(
                 )
                 advice = "leave out --crystal-id unless the file's own id is wrong"
                 source.findings.append(Finding("crystal-id", message, advice=advice))
-        elif crystal is not None:
-            source = OneCrystal(source, crystal)
-        if layout.max_events:
-            source = FirstEvents(source, layout.max_events)
+            crystal = None  # there is nothing to select
+        if crystal is not None or layout.max_events:
+            source = Selection(source, crystal, layout.max_events)
         on_failure.pop_all()
     return source
 

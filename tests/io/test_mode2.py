@@ -12,7 +12,8 @@ from helpers import table
 
 from psatool import Options, PsaError
 from psatool.io.gretina import mode2
-from psatool.io.gretina.mode2 import is_mode2, read_mode2
+from psatool.io.gretina.mode2 import read_mode2
+from psatool.io.summary import summarise
 from psatool.pipeline.jobs import Job
 
 
@@ -38,7 +39,7 @@ def test_a_laboratorys_file(tmp_path, monkeypatch, pack, block_bytes):
         data += record(row, count, count if row % 2 else 16) + lab.record(5, record(0, 1) + b"x")
     (path := tmp_path / "Global.dat").write_bytes(pack(data))
     events, hits = read_mode2(path)
-    assert is_mode2(path)
+    assert summarise(path) == {"kind": "mode 2", "events": 60}
     row, slot = np.repeat(rows, counts), np.concatenate([np.arange(count) for count in counts])
     np.testing.assert_equal(
         events,
@@ -67,7 +68,7 @@ def test_psatools_file_holds_what_its_hdf5_does(tmp_path, basis_file, period_ns)
     for name in ("hdf5", "mode2"):
         Job("locate", Options(), basis=basis_file, format=name).run(run, tmp_path / name)
     events, hits = read_mode2(tmp_path / "mode2")
-    assert len(hits["event"]) >= 30 and not is_mode2(tmp_path / "hdf5")
+    assert len(hits["event"]) >= 30 and summarise(tmp_path / "hdf5")["kind"] == "located"
     for name in ("status", "n_hits", "shift_ns", "chi2"):
         np.testing.assert_allclose(events[name], table(tmp_path / "hdf5", "events")[name], 1e-6)
     for name, column in hits.items():
@@ -101,4 +102,5 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, data, message, recognised)
     (tmp_path / "bad.dat").write_bytes(data)
     with pytest.raises(PsaError, match=f"bad.dat: .*{message}"):
         read_mode2(tmp_path / "bad.dat")
-    assert is_mode2(tmp_path / "bad.dat") == recognised
+    with pytest.raises(PsaError, match=message if recognised else None):
+        summarise(tmp_path / "bad.dat")

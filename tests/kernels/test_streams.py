@@ -13,7 +13,7 @@ from helpers import compiled
 from psatool import PsaError
 from psatool.core.arrays import concatenate_tables
 from psatool.detector.layout import DETECTOR
-from psatool.io import raw_input
+from psatool.io.files import read_ahead
 from psatool.io.files.compressed import ByteStream
 from psatool.io.files.read_ahead import Next, ReadAhead
 from psatool.io.formats import open_source
@@ -89,9 +89,10 @@ def test_a_stream_gives_what_was_written(read, make, samples, pack):
     assert findings == {} and set(table.get("core_energy", [500])) == {500}
 
 
-def test_a_slow_pipe_is_handed_on_in_pieces_and_whole():
+def test_a_slow_pipe_is_handed_on_in_pieces_and_whole(monkeypatch):
+    monkeypatch.setattr(read_ahead, "BUFFER_BYTES", 1000)
     data, (out, into) = np.random.default_rng(0).bytes(2500), os.pipe()
-    pieces = ReadAhead(ByteStream(Path(f"/dev/fd/{out}")), 1000, 7)
+    pieces = ReadAhead(ByteStream(Path(f"/dev/fd/{out}")))
     os.write(into, data[:1500])
     first, second = pieces.peek(), pieces.peek()
     assert (len(first.data), len(second.data), second.next) == (1000, 500, Next.PAUSE)
@@ -104,8 +105,8 @@ def test_a_slow_pipe_is_handed_on_in_pieces_and_whole():
 def test_events_are_built_from_packets_in_any_records_and_across_buffers(
     read, tmp_path, monkeypatch, room
 ):
-    monkeypatch.setattr(raw_input, "_ROOM", room)
-    monkeypatch.setattr(raw_input, "BUFFER_BYTES", 400_000)
+    monkeypatch.setattr(read_ahead, "_ROOM", room)
+    monkeypatch.setattr(read_ahead, "BUFFER_BYTES", 400_000)
     wiring = [lab.WIRING[k] for k in np.random.default_rng(0).permutation(36)] + [(6, 9)]
     (tmp_path / "map").write_text(lab.detmap(wiring))
     own = lab.mode3_records(traces(), CRYSTALS, TICKS, -77_000, wiring)[:, 16:].reshape(-1, 40, 132)

@@ -17,8 +17,8 @@ from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, ta
 from psatool import Options, Status, locate_run, open_run, read_results
 from psatool.core.columns import IS_REPEAT
 from psatool.io.files.pipes import next_part
+from psatool.io.files.read_ahead import BUFFER_BYTES
 from psatool.io.formats import open_source
-from psatool.io.raw_input import BUFFER_BYTES
 from psatool.io.source import InputLayout
 from psatool.io.timeline import followed
 from psatool.kernels.streams import timeline

@@ -29,6 +29,7 @@ class AgataTree(TraceSource):
         super().__init__(path)
         needed = ["SegTraces", "CoreTraces", "CrystalId", "CrystalTS"]
         self._tree = open_tree(path, layout.dataset or "TreeMaster", needed, "traces")
+        self._opened.callback(self._tree.file.close)
         self.has_energies = "CoreE" in self._tree
         self.rows = int(self._tree.num_entries)
         segments, cores = (self._read(name, slice(0, 1)).shape[1] for name in needed[:2])
@@ -48,9 +49,6 @@ class AgataTree(TraceSource):
     @classmethod
     def recognises(cls, path: Path) -> bool:
         return is_root(path)
-
-    def close(self) -> None:
-        self._tree.file.close()
 
     def _read(self, name: str, rows: slice) -> Array:
         return read_branch(self.path, self._tree, name, rows)

@@ -12,6 +12,8 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.io.files.compressed import ByteStream
 
+BUFFER_BYTES = 16 << 20
+_ROOM = 2 << 20  # bytes before a buffer, for what the last one left unfinished
 # An input is slow if the work has waited for it during over half of this time. The first pause
 # comes later, so that a short run through a pipe is cut into the same batches as from a file.
 PAUSE_SECONDS, _FIRST_PAUSE_SECONDS = 0.5, 1.0
@@ -38,13 +40,13 @@ class Piece(NamedTuple):
 
 
 class ReadAhead:
-    """The pieces of a `stream`: buffers of `size` bytes after `room` spare ones, or less.
+    """The pieces of a `stream`: buffers of BUFFER_BYTES or less, after some spare room.
 
     `inspect`, once it is set, is called on the reading thread with each full buffer's data.
     """
 
-    def __init__(self, stream: ByteStream, size: int, room: int) -> None:
-        self.stream, self._size, self._room = stream, size, room
+    def __init__(self, stream: ByteStream) -> None:
+        self.stream = stream
         self.inspect: Callable[[Array], Any] = lambda data: None
         self._ready: deque[Piece | BaseException] = deque()
         self._peeked: deque[Piece] = deque()
@@ -73,14 +75,14 @@ class ReadAhead:
                     self._changed.wait_for(lambda: not self._ready or self._is_closed)
 
     def _read_piece(self) -> Piece:
-        buffer, got = np.empty(self._room + self._size, np.uint8), 1
+        buffer, got = np.empty(_ROOM + BUFFER_BYTES, np.uint8), 1
         with self._changed:
-            self._buffer, self._taken, self._filled = buffer, self._room, self._room
+            self._buffer, self._taken, self._filled = buffer, _ROOM, _ROOM
         while got and self._filled < len(buffer) and not self._is_closed:
             got = self.stream.read_some(buffer[self._filled :].data)
             self._filled += got
         with self._changed:
-            first = 0 if self._taken == self._room else self._taken  # earlier bytes are in use
+            first = 0 if self._taken == _ROOM else self._taken  # earlier bytes are in use
             rest, start = buffer[first : self._filled], self._taken - first
             self._buffer = buffer[:0]
         follows = Next.MORE if got else Next.END

@@ -1,9 +1,7 @@
 """GRETINA's mode 2 records, which tracking programs read: a writer and a reader."""
 
 import struct
-from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -110,7 +108,7 @@ class Mode2Sink(TrackingSink):
             file.flush()
 
 
-def _record_blocks(path: Path) -> Generator[tuple[Array, Array, Array], None, None]:
+def _record_blocks(path: Path) -> Iterator[tuple[Array, Array, Array]]:
     """Yield blocks of the file's bytes, with the offsets and heads of their mode 2 records.
 
     Only the walk from one header to the next is a loop, since each length gives the next offset.
@@ -162,13 +160,6 @@ def _items_at(block: Array, offsets: Array, dtype: np.dtype) -> Array:
     """Copy an item of `dtype` from each of these byte offsets, which need not be aligned."""
     count = len(block) - dtype.itemsize + 1
     return np.ndarray(count, f"V{dtype.itemsize}", block.data, strides=(1,))[offsets].view(dtype)
-
-
-def is_mode2(path: Path) -> bool:
-    """Whether a file, plain or compressed, has a mode 2 record within its first 64 MiB."""
-    with suppress(PsaError), closing(_record_blocks(path)) as blocks:
-        return any(len(offsets) for _, offsets, _ in islice(blocks, _LONGEST_BYTES // _BLOCK_BYTES))
-    return False
 
 
 def read_mode2(path: Path) -> Located:

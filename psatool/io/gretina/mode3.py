@@ -14,7 +14,7 @@ from psatool.io.damage import by_crystal, count_facts, note_lost
 from psatool.io.packets import PacketStream
 from psatool.kernels.streams import mode3
 from psatool.kernels.streams.builder import Builder, carry_packets, new_builder
-from psatool.kernels.streams.notes import Notes, notes_on
+from psatool.kernels.streams.notes import notes_on
 from psatool.kernels.streams.scan import INPUTS, MOST_CRYSTALS, Index, Lengths
 
 _FIRST_PACKET = re.compile(rb"\x02\0\0\0.{12}\xaa{4}([\x18-\x37].)(..)", re.DOTALL)
@@ -23,6 +23,8 @@ _ENERGY_STEPS = 128  # of the stored energy, in the unit that a detmap's gain mu
 
 class Mode3Stream(PacketStream):
     title, family = "GRETINA mode 3", Family.GRETINA
+    notes_on = staticmethod(notes_on)
+    scan = staticmethod(mode3.scan_packets)
 
     @staticmethod
     def trace_lengths(head: bytes) -> Iterator[tuple[int, int]]:
@@ -42,21 +44,6 @@ class Mode3Stream(PacketStream):
 
     def new_state(self, lengths: Lengths) -> Builder:
         return new_builder(self._detmaps[0], lengths)
-
-    def notes_on(self, data: Array) -> Notes:
-        return notes_on(data)
-
-    def scan(
-        self,
-        data: Array,
-        notes: Notes,
-        at: int,
-        follows: int,
-        state: Builder,
-        tally: Array,
-        out: Index,
-    ) -> int:
-        return mode3.scan_packets(data, notes, at, follows, state, tally, out)
 
     def carry_over(self, data: Array, state: Builder) -> Array:
         carry_packets(data, state, out := np.empty(carry_packets(data, state, data[:0]), np.uint8))

@@ -149,11 +149,7 @@ class EncodedReader:
     def block_rows(self, wanted: int) -> int:
         return wanted
 
-    def read(self, rows: slice, out: Array | None = None) -> Array:
-        out = np.empty((rows.stop - rows.start, self.shape[1]), self.dtype) if out is None else out
-        if len(out):
-            with self._lock:
-                out[:] = self._lh5.read(
-                    self._name, self._file, start_row=rows.start, n_rows=len(out)
-                ).nda
-        return out
+    def read(self, rows: slice, out: Array) -> None:
+        with self._lock:
+            table = self._lh5.read(self._name, self._file, start_row=rows.start, n_rows=len(out))
+            out[:] = table.nda

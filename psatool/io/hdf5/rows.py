@@ -61,18 +61,12 @@ class RowReader:
         most = max(_LARGEST_BLOCK // max(self._row_bytes, 1), wanted)
         return min(max(wanted // self._chunk_rows, 1) * self._chunk_rows, most)
 
-    def read(self, rows: slice, out: Array | None = None) -> Array:
-        """Read these rows into `out`, or into a new array."""
-        offset = (self._offset or 0) + rows.start * self._row_bytes
-        if out is None:
-            out = np.empty((rows.stop - rows.start, *self.shape[1:]), self.dtype)
-        if not out.size:
-            return out
+    def read(self, rows: slice, out: Array) -> None:
+        """Read these rows into `out`."""
         if self._offset is not None:
-            self._read_contiguous(offset, out)
+            self._read_contiguous(self._offset + rows.start * self._row_bytes, out)
         elif not (self._direct_chunks and self._read_chunks(rows, out)):
             self._dataset.read_direct(out, np.s_[rows])
-        return out
 
     def _read_contiguous(self, offset: int, out: Array) -> None:
         view = out.reshape(-1).view(np.uint8).data

@@ -1,9 +1,13 @@
 """Traces in HDF5 and LH5: events, references, and the signals that a basis is built from."""
 
+import math
 import posixpath
 from collections.abc import Iterator
-from functools import partial
+from contextlib import ExitStack
+from functools import partial, reduce
+from operator import getitem
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -30,6 +34,7 @@ from psatool.io.hdf5.rows import RowReader
 from psatool.io.source import InputLayout, Pending, TraceBlock, TraceSource
 
 _TABLES_LISTED = 12
+_COPY_BYTES = 8 << 20  # of a carried column at once
 _ORDERS = {order.value: order.value for order in ChannelOrder} | {
     "6 x layer + sector": "by-layer",
     "6 x sector + slice": "by-sector",
@@ -97,13 +102,10 @@ class TraceFile(TraceSource):
 
     def __init__(self, path: Path, layout: InputLayout, like: InputLayout | None = None) -> None:
         super().__init__(path)
-        self._file = open_hdf5(path)
-        try:
-            with reading(path):
-                self._inspect(layout, like or InputLayout())
-        except PsaError:
-            self._file.close()
-            raise
+        with ExitStack() as on_failure, reading(path):
+            self._file = on_failure.enter_context(open_hdf5(path))
+            self._inspect(layout, like or InputLayout())
+            self._opened = on_failure.pop_all()
 
     def _inspect(self, layout: InputLayout, like: InputLayout) -> None:
         require_kind(
@@ -126,6 +128,7 @@ class TraceFile(TraceSource):
         )
         self.shape, self.dtype = self._reader.shape, self._reader.dtype
         self.rows, self._packing = self.shape[0], packing_of(node)
+        self.has_channel_axis = len(self.shape) == 3
         require_sane_size(self.shape)
         if isinstance(node, h5py.Dataset):
             require_stored(node)
@@ -160,7 +163,7 @@ class TraceFile(TraceSource):
             )
             raise PsaError(f"{missing}; give --sample-period-ns")
         self.recording = Recording(
-            self.shape[1] if len(self.shape) == 3 else 1,
+            self.shape[1] if self.has_channel_axis else 1,
             self.shape[-1],
             period,
             bool(setting("baseline_subtracted")),
@@ -208,13 +211,6 @@ class TraceFile(TraceSource):
     def recognises(cls, path: Path) -> bool:
         return h5py.is_hdf5(path)
 
-    def close(self) -> None:
-        self._file.close()
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.shape[1:]
-
     def block_rows(self, itemsize: int = 0) -> int:
         return self._reader.block_rows(super().block_rows(max(itemsize, self.dtype.itemsize)))
 
@@ -229,7 +225,7 @@ class TraceFile(TraceSource):
 
     def listed_crystals(self) -> list[int]:
         parts = blocks(self.rows, 1 << 20) if "crystal_id" in self._columns else []
-        return sorted({c for rows in parts for c in np.unique(self.crystal_ids(rows)).tolist()})
+        return sorted({c for rows in parts for c in np.unique(self._crystal_ids(rows)).tolist()})
 
     def _block(self, rows: slice) -> TraceBlock:
         return TraceBlock(rows.start, self.read(rows), self._columns_at(rows))
@@ -247,13 +243,13 @@ class TraceFile(TraceSource):
     def _columns_at(self, rows: slice) -> Table:
         columns = {name: self._column(name, rows) for name in self._columns}
         if "crystal_id" in columns:
-            columns["crystal_id"] = self.crystal_ids(rows)
+            columns["crystal_id"] = self._crystal_ids(rows)
         if "timestamp" in columns:
             unit_ns = lh5.ns_per_unit(self._columns["timestamp"]) or 10
             columns["timestamp"], columns[SUB_TICK_NS] = _in_ticks(columns["timestamp"], unit_ns)
         return columns
 
-    def crystal_ids(self, rows: slice) -> Array:
+    def _crystal_ids(self, rows: slice) -> Array:
         ids = self._column("crystal_id", rows)
         if (
             ids.dtype.kind == "f"
@@ -263,10 +259,21 @@ class TraceFile(TraceSource):
             raise FileError(self.path, f"{problem}; store whole numbers")
         return ids.astype(np.int64)
 
+    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        column: Any = reduce(getitem, keys, self.carried)
+        row_bytes = column.dtype.itemsize * math.prod(column.shape[1:])
+        for rows in blocks(len(column), max(_COPY_BYTES // max(row_bytes, 1), 1)):
+            with reading(self.path):
+                values = column[rows]
+            yield values if crystal is None else values[self._crystal_ids(rows) == crystal]
+
     def read(self, rows: slice, out: Array | None = None) -> Array:
         """The traces of these rows, (rows, channels, samples); as stored, if they go into `out`."""
-        with reading(self.path):
-            values = self._reader.read(rows, out)
+        shape = rows.stop - rows.start, *self.shape[1:]
+        values = np.empty(shape, self.dtype) if out is None else out
+        if values.size:
+            with reading(self.path):
+                self._reader.read(rows, values)
         if self._packing != (1, 0) and out is None:
             values = _unpacked(values, self._packing, np.float32)
         return values if values.ndim == 3 else values[:, None, :]

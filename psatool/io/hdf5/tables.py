@@ -3,13 +3,14 @@
 from bisect import bisect_left
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, Table, concatenate_tables
 from psatool.core.columns import BY_CHANNEL, COLUMNS, ENERGY_UNIT, Column, origin_column
-from psatool.core.errors import FileError, PsaError
+from psatool.core.errors import PsaError
 from psatool.core.located import Located
 from psatool.io.hdf5.reading import (
     attribute,
@@ -20,11 +21,11 @@ from psatool.io.hdf5.reading import (
     require_kind,
     require_stored,
 )
+from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.writing import Output
 from psatool.io.source import TraceSource
 
 _CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
-_COPY_BYTES = 8 << 20
 _HIT_COLUMNS = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
 
 
@@ -94,7 +95,9 @@ class TableWriter:
             target = name
             while target in self._group or (target != name and target in carried):
                 target = f"input_{target}"
-            if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
+            self._copy(source, (name,), node, self._group, target)
+            # LH5 readers understand only such columns.
+            if "datatype" in self._group[target].attrs and not set(target) & set(",{} "):
                 names.append(target)
             places[name] = self._group[target].name
         if source and "time_ns" in self._columns:
@@ -103,31 +106,23 @@ class TableWriter:
         return places
 
     def _copy(
-        self, source: TraceSource, node: h5py.HLObject, parent: h5py.Group, name: str
-    ) -> bool:
-        """Copy a column of the input. Returns whether LH5 readers understand the copy."""
+        self, source: TraceSource, keys: tuple[str, ...], node: Any, parent: h5py.Group, name: str
+    ) -> None:
+        """Copy `node`, the input's column with these `keys`, to `parent[name]`."""
         if isinstance(node, h5py.Group):
-            if source.is_selection:
-                problem = f"the rows of one crystal cannot be taken from {node.name}"
-                raise FileError(source.path, f"{problem}; leave out --crystal-id")
             copy = parent.create_group(name)
             for child in node:
-                self._copy(source, node[child], copy, child)
+                self._copy(source, (*keys, child), node[child], copy, child)
         elif not node.shape:
             copy = parent.create_dataset(name, data=node[()])
         else:
-            rows, done = self._rows if source.is_selection else len(node), 0
-            copy = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype)
-            row_bytes = node.dtype.itemsize * int(np.prod(node.shape[1:]))
-            step = max(_COPY_BYTES // max(row_bytes, 1), 1)
-            for start in range(0, len(node), step):
-                part = slice(start, min(start + step, len(node)))
-                with reading(source.path):
-                    values = node[part][source.carried_rows(part)][: rows - done]
+            rows = len(node) if isinstance(source, TraceFile) else self._rows
+            copy, done = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype), 0
+            for values in source.carried_values(keys):
                 # Unlike assignment, this does not mistake equally long vectors for a matrix.
-                if len(values):
-                    copy.write_direct(values, dest_sel=np.s_[done : done + len(values)])
-                done += len(values)
+                if count := min(len(values), rows - done):
+                    copy.write_direct(values[:count], dest_sel=np.s_[done : done + count])
+                done += count
                 if done == rows:
                     break
                 self._output.disk.check()
@@ -136,15 +131,10 @@ class TableWriter:
                 copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
         for key in node.attrs:
             value = attribute(node, key)
-            if isinstance(value, str | int | float):  # an array-valued attribute breaks LH5
-                copy.attrs[key] = _storable(value)
-        return "datatype" in copy.attrs
-
-
-def _storable(value: str | float) -> str | float:
-    if isinstance(value, str):
-        return value.encode(errors="replace").decode().replace("\0", "")
-    return value
+            if isinstance(value, str):
+                copy.attrs[key] = value.encode(errors="replace").decode().replace("\0", "")
+            elif isinstance(value, int | float):  # an array-valued attribute breaks LH5
+                copy.attrs[key] = value
 
 
 def _columns(

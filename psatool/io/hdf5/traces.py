@@ -89,8 +89,10 @@ def write_traces(
 ) -> None:
     """Write results whose events have the column `waveforms`, and any `mean` pulse."""
     converts, waveforms = record["command"] == "convert", None
+    channels, samples = source.recording.channels, source.recording.samples
+    shape = (source.rows, channels, samples) if source.has_channel_axis else (source.rows, samples)
     with create_hdf5(path, "events" if converts else "corrected", record) as output:
-        events, shape = TableWriter(output, "events"), (source.rows, *source.event_shape)
+        events = TableWriter(output, "events")
         rows = 0
         for found, _ in blocks:
             traces = found["waveforms"]
@@ -105,7 +107,7 @@ def write_traces(
             events.append(table | given)
             rows += len(traces)
         if mean is not None:
-            output.file["reference"] = mean.reshape(1, *source.event_shape)
+            output.file["reference"] = mean.reshape(1, *shape[1:])
             output.file["reference"].attrs.update(output.file["waveforms"].attrs)
         write_findings(output, findings, source)
         places = {name: f"events/{name}" for name in given}

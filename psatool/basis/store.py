@@ -47,9 +47,8 @@ def save_basis(
     record = record or provenance("save_basis", {}, {})
     if isinstance(basis, Library):
         return _save_library(basis, Path(path), record)
-    arrays = flatten(layout=basis.layout, **{part: basis.part(part) for part in PARTS})
-    arrays |= flatten(learnt=basis.learnt) if basis.learnt else {}
-    arrays |= flatten(energies=basis.energies) if basis.energies else {}
+    parts = {part: basis.part(part) for part in PARTS}
+    arrays = flatten(layout=basis.layout, **parts, learnt=basis.learnt, energies=basis.energies)
     attributes: dict[str, Any] = {"sample_period_ns": basis.layout.sample_period_ns}
     if "findings" in record:
         attributes["findings"] = json.dumps(record["findings"])

@@ -34,7 +34,7 @@ def load_config(context: typer.Context, path: Path | None) -> Path | None:
     """Make the file's values the command's defaults. Its own table beats the top level."""
     if path is None:
         return None
-    from psatool.io.files.toml import read_toml
+    from psatool.io.files.text import read_toml
 
     values, options = read_toml(path), {name: _options_of(context, name) for name in _COMMANDS}
     sections = {name: values.pop(name) for name in _COMMANDS if isinstance(values.get(name), dict)}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
-from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.gretina.mode2 import mode2_blocks
 from psatool.io.hdf5.reading import attribute, open_hdf5, provenance_of, reading, require_readable
 from psatool.io.hdf5.source import TraceFile
@@ -30,7 +30,7 @@ class ResultsFile(NamedTuple):
 def open_results(path: Path) -> ResultsFile:
     require_readable(path)
     if not TraceFile.recognises(path):
-        facts = read_sidecar(path)[0] if matches_sidecar(path) else {}
+        facts = matching_sidecar(path)
         in_counts = any(f.get("kind") == "energy-unit" for f in facts.get("findings", []))
         return ResultsFile(path, True, facts.get("provenance", {}), not in_counts, Family.GRETINA)
     with open_hdf5(path) as file, reading(path):

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 
 from psatool.core.arrays import Array
@@ -12,9 +13,9 @@ from psatool.core.errors import OTHER_DETECTORS, PsaError
 from psatool.core.recording import blocks, require_sane_basis
 from psatool.detector.layout import DETECTOR
 from psatool.io.agata.root import is_root, open_tree, read_branch
-from psatool.io.hdf5.matches import labels_among
-from psatool.io.hdf5.reading import about, reading, require_readable
+from psatool.io.hdf5.reading import about, reading, require_readable, require_stored
 from psatool.io.hdf5.source import TraceFile
+from psatool.io.hdf5.tables import read_column
 from psatool.io.source import InputLayout
 from psatool.kernels.preprocess.resample import Resampler
 
@@ -128,8 +129,15 @@ def read_labelled(
     """Read pulses of any detector and their labels, as the arguments of `build_library`."""
     with TraceFile(path, layout) as file, reading(path):
         require_sane_basis(file.shape, file.dtype.itemsize)
+        for name in names:
+            if not isinstance(file.carried.get(name), h5py.Dataset):
+                others = ", ".join(file.carried) or "none"
+                raise PsaError(
+                    f"there is no dataset {name} with a value for each pulse; it has: {others}"
+                )
+            require_stored(file.carried[name])
         return {
-            "labels": labels_among(file.carried, names),
+            "labels": {name: read_column(file.carried[name]) for name in names},
             "waveforms": file.read_all(threads),
             "sample_period_ns": file.recording.sample_period_ns,
             "baseline_subtracted": file.recording.baseline_subtracted,

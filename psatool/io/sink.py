@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from psatool.core.arrays import Table
 from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.io.files.atomic import check_destination
@@ -23,6 +24,7 @@ class Run(NamedTuple):
     channel_order: str | None = None  # of `hits["segment"]`, if known
     family: str | None = None  # of the crystal ids, if known
     sidecar: Path | None = None  # a place for the provenance and the findings, as a pipe has none
+    labels: Table | None = None  # of the library's rows, if the events were matched to a library
 
 
 class ResultSink(ABC):
@@ -42,4 +44,4 @@ class ResultSink(ABC):
         """
         check_destination(path, inputs, overwrite or replace)
         if self.has_sidecar:
-            check_destination(sidecar(path), inputs, overwrite or bool(read_sidecar(path)[0]))
+            check_destination(sidecar(path), inputs, overwrite or bool(read_sidecar(path)))

@@ -12,10 +12,10 @@ import numpy as np
 from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
 from psatool.core.status import Status
-from psatool.io.agata.root import is_root, reading_root, uproot
+from psatool.io.agata.root import is_root, uproot
 from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.pipes import is_pipe
-from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.formats import Mode2Error, open_source
 from psatool.io.gretina.mode2 import mode2_blocks
 from psatool.io.hdf5.reading import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
@@ -52,17 +52,16 @@ def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
 def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
     if is_pipe(path):
         return _summarise_stream(path, array)
-    points, (beside, _) = dat_points(path), read_sidecar(path)
-    if points is not None:
+    if (points := dat_points(path)) is not None:
         return {"kind": "GRETINA basis", "points": points}
-    if matches_sidecar(path):
+    if beside := matching_sidecar(path):
         return {
             "kind": beside.get("kind", "mode 2"),
             "events": beside.get("events"),
             "provenance": beside.get("provenance"),
         }
     if is_root(path):
-        with reading_root(path), uproot().open({path: None}) as root:
+        with reading(path), uproot().open({path: None}) as root:
             if "tree" in root and "spulse" in root["tree"]:
                 return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):

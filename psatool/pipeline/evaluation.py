@@ -25,9 +25,14 @@ from psatool.evaluate.scores import has_deposits, score
 from psatool.io.files.array_file import read_array_file
 from psatool.io.files.pictures import prepare_directory, save_figure
 from psatool.io.hdf5.links import identity
-from psatool.io.hdf5.matches import read_library_labels, read_true_labels
 from psatool.io.hdf5.reading import about
-from psatool.io.hdf5.tables import read_tables, read_true_pile_up, read_truth
+from psatool.io.hdf5.tables import (
+    read_library_labels,
+    read_tables,
+    read_true_labels,
+    read_true_pile_up,
+    read_truth,
+)
 from psatool.io.hdf5.writing import provenance
 from psatool.io.results import ResultsFile, open_results
 from psatool.io.source import InputLayout

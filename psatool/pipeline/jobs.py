@@ -23,12 +23,11 @@ from psatool.io.files.array_file import ArrayFile
 from psatool.io.files.pipes import following
 from psatool.io.formats import sink_for
 from psatool.io.hdf5.links import identity
-from psatool.io.hdf5.matches import write_matches
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.traces import write_traces
 from psatool.io.hdf5.writing import provenance
-from psatool.io.sink import ResultSink
+from psatool.io.sink import ResultSink, Run
 from psatool.io.source import InputLayout, TraceSource
 from psatool.io.timeline import followed
 from psatool.pipeline.analysis import Analysis
@@ -173,7 +172,8 @@ class Job:
             threads = self.threads or default_threads()
             source.notes += advice_on_batch_size(source.recording, sizes, self.gather_mb, threads)
         elif analysis.library and self.format == Format.HDF5:
-            write_matches(output, record, source, blocks, findings, analysis.library.labels)
+            run = Run(source, record, findings, labels=analysis.library.labels)
+            self.sink.write(output, run, blocks)
         else:
             problem = "needs hits, which a labelled library does not give"
             raise PsaError(f"--format {self.format} {problem}")

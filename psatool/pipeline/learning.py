@@ -18,7 +18,7 @@ from psatool.electronics.store import save_calibration
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.pictures import prepare_directory, save_figure
-from psatool.io.files.toml import write_toml
+from psatool.io.files.text import write_toml
 from psatool.io.hdf5.links import identity
 from psatool.io.hdf5.reading import about, read_provenance
 from psatool.io.hdf5.writing import provenance

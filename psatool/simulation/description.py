@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError, model_validator
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
 from psatool.core.recording import MAX_CHANNELS
-from psatool.io.files.toml import read_toml
+from psatool.io.files.text import read_toml
 from psatool.io.files.validation import Section, first_problem
 from psatool.io.hdf5.reading import about
 

@@ -70,8 +70,8 @@ def test_an_older_version_is_migrated(tmp_path, monkeypatch):
     old = schemas.Schema("fields", 1, {"a/cm": "f8 n"})
     monkeypatch.setitem(schemas.SCHEMAS, "fields", old)
     save_arrays(tmp_path / "f.h5", "fields", {"a/cm": [1, 2]}, {})
-    step = schemas.Migration(("a/mm",), lambda arrays: arrays | {"a/mm": 10 * arrays["a/cm"]})
-    new = schemas.Schema("fields", 2, {"a/cm": "f8 n", "a/mm": "f4 n"}, {1: step})
+    steps = {1: lambda arrays: arrays | {"a/mm": 10 * arrays["a/cm"]}}
+    new = schemas.Schema("fields", 2, {"a/cm": "f8 n", "a/mm": "f4 n"}, steps)
     monkeypatch.setitem(schemas.SCHEMAS, "fields", new)
     assert StoredArrays(tmp_path / "f.h5", "fields").read("a")["a/mm"].tolist() == [10, 20]
     save_arrays(tmp_path / "f.h5", "fields", {"a/cm": [1], "a/mm": [10]}, {})

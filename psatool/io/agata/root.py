@@ -1,15 +1,13 @@
 """Open and read ROOT files with uproot."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.errors import PsaError, install_command
-from psatool.io.hdf5.reading import about
+from psatool.core.errors import PsaError
+from psatool.io.hdf5.reading import import_extra, reading
 
 MARK = b"root\0"
 
@@ -21,25 +19,7 @@ def is_root(path: Path) -> bool:
 
 def uproot() -> Any:
     """Import uproot, or say how to install it."""
-    try:
-        import uproot
-    except ImportError:
-        remedy = install_command("root")
-        raise PsaError(f"ROOT files need uproot; install it with: {remedy}") from None
-    return uproot
-
-
-@contextmanager
-def reading_root(path: Path) -> Iterator[None]:
-    """Report any exception as damage to the file. Wrap only uproot's calls: it raises all kinds."""
-    with about(path):
-        try:
-            yield
-        except (PsaError, MemoryError):
-            raise
-        except Exception as error:
-            reason = str(error).strip().partition("\n")[0]
-            raise PsaError(f"damaged or incomplete ({reason}); copy or make it again") from error
+    return import_extra("uproot", "root", "ROOT files need uproot")
 
 
 def open_tree(path: Path, name: str, branches: list[str], content: str) -> Any:
@@ -47,7 +27,7 @@ def open_tree(path: Path, name: str, branches: list[str], content: str) -> Any:
 
     `content` says in an error message what the file should have held.
     """
-    with reading_root(path):
+    with reading(path):
         file = uproot().open(
             {path: None}, array_cache=None, handler=uproot().MultithreadedFileSource
         )
@@ -61,8 +41,11 @@ def open_tree(path: Path, name: str, branches: list[str], content: str) -> Any:
 
 def read_branch(path: Path, tree: Any, name: str, rows: slice) -> Array:
     """Read some entries of a branch as an array (entries, values), in native byte order."""
-    with reading_root(path):
+    with reading(path):
         values = tree[name].array(entry_start=rows.start, entry_stop=rows.stop, library="np")
-        values = np.stack(values) if values.dtype == object and len(values) else values
+        if values.dtype == object and len(values):
+            if len({np.shape(entry) for entry in values}) > 1:
+                raise PsaError(f"the entries of {name} differ in length; store equally long ones")
+            values = np.stack(values)
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
         return flat.astype(values.dtype.newbyteorder("="), copy=False)

@@ -12,8 +12,7 @@ import numpy as np
 from psatool.core.emitter import Emitter
 from psatool.core.errors import FileError, PsaError
 from psatool.io.files.frames import read_frames
-from psatool.io.files.text import read_text
-from psatool.io.files.toml import read_toml, write_toml
+from psatool.io.files.text import read_text, read_toml, write_toml
 from psatool.io.gretina.channel_files import Detmap, read_crosstalk, read_detmap, read_trace_gains
 from psatool.io.hdf5.records import stored_identity
 

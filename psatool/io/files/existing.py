@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import h5py
 
 from psatool.core.errors import BusyError, NewerFormatError, PsaError
-from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.files.sidecar import matching_sidecar, size_and_time
 from psatool.io.hdf5.reading import attribute, kind_of, member, open_hdf5, provenance_of, reading
 
 _HEAD_BYTES = 8192  # of an HDF5 result, which hold its provenance
@@ -31,8 +31,8 @@ def inspect_output(path: Path) -> Existing:
     """Examine what may be an earlier result of `locate` or `correct`, in any format."""
     if not os.path.exists(path):
         return Existing(False, {}, False, False)
-    if matches_sidecar(path):
-        content, unchanged = read_sidecar(path)
+    if content := matching_sidecar(path):
+        unchanged = content["describes"] == size_and_time(path)
         reports = content.get("findings", ()), content.get("accounts")
         return Existing(True, content["provenance"], unchanged, False, *reports)
     record: dict[str, Any] = {}

@@ -6,7 +6,7 @@ from another program's file that has since taken the same name.
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ def sidecar(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
-def _size_and_time(path: Path) -> list[int]:
+def size_and_time(path: Path) -> list[int]:
     return [path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
 
 
@@ -39,36 +39,29 @@ def described_path(path: Path, record: dict[str, Any]) -> Iterator[tuple[Path, d
     facts: dict[str, Any] = {}
     with atomic_path(path) as temporary:
         yield temporary, facts
-        facts |= {"describes": _size_and_time(temporary), "first_bytes": _head(temporary)}
+        facts |= {"describes": size_and_time(temporary), "first_bytes": _head(temporary)}
         save_json(facts, sidecar(path), record, "sidecar")
 
 
-def read_sidecar(path: Path) -> tuple[dict[str, Any], bool]:
-    """Read the sidecar of `path`, and tell whether the file is unchanged since it was written.
-
-    The content is empty if there is no sidecar of psatool's.
-    """
-    try:
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """Read the sidecar of `path`. The content is empty if there is no sidecar of psatool's."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
         content = json.loads(sidecar(path).read_bytes())
-        unchanged = content["describes"] == _size_and_time(path)
-        if unchanged and "first_bytes" in content:  # older sidecars lack them
-            unchanged = content["first_bytes"] == _head(path)
-        return content | {"provenance": dict(content["provenance"])}, unchanged
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}, False
+        if "describes" in content:
+            return content | {"provenance": dict(content["provenance"])}
+    return {}
 
 
-def matches_sidecar(path: Path) -> bool:
-    """Whether a file is the output that its sidecar describes, even if copied or cut short.
+def matching_sidecar(path: Path) -> dict[str, Any]:
+    """Read a file's sidecar, if it describes this file, even one that was copied or cut short.
 
     A file that has grown does not match, since what was added is someone else's.
     """
-    content, unchanged = read_sidecar(path)
-    try:
-        return unchanged or (
-            path.is_file()
-            and path.stat().st_size <= content["describes"][0]
-            and content["first_bytes"].startswith(_head(path))
-        )
-    except (OSError, LookupError, TypeError, AttributeError):
-        return False
+    content = read_sidecar(path)
+    matches = False
+    with suppress(OSError, LookupError, TypeError, AttributeError):
+        if "first_bytes" not in content:  # older sidecars lack them
+            matches = content["describes"] == size_and_time(path)
+        elif path.is_file() and path.stat().st_size <= content["describes"][0]:
+            matches = content["first_bytes"].startswith(_head(path))
+    return content if matches else {}

@@ -1,14 +1,16 @@
-"""Read the small text files that people edit, with errors that name the line."""
+"""The small text files that people edit, TOML too. Errors in reading name the line."""
 
 import math
 import re
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import webencodings
 
 from psatool.core.errors import FileError
+from psatool.io.files.atomic import atomic_path
 
 _LARGEST_BYTES = 1 << 20
 
@@ -77,3 +79,21 @@ def lines_of(path: Path) -> Iterator[Line]:
     for number, text in enumerate(read_text(path).split("\n"), 1):
         if words := re.split("[#;]", text, maxsplit=1)[0].split():
             yield Line(path, number, words)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise FileError(path, f"not valid TOML: {error}; correct it, and save as UTF-8") from error
+    if "\ufffd" in repr(values):
+        raise FileError(path, "a key or value is not in UTF-8; save the file as UTF-8")
+    return values
+
+
+def write_toml(path: Path, values: dict[str, Any], heading: str) -> None:
+    """Write `values` as TOML, below the comment `heading`."""
+    import tomli_w
+
+    with atomic_path(path) as temporary:
+        temporary.write_text(f"# {heading}\n\n{tomli_w.dumps(values)}", "utf-8")

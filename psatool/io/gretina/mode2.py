@@ -14,7 +14,7 @@ from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
 from psatool.io.files.compressed import ByteStream
-from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
 from psatool.io.sink import Run
 from psatool.io.tracking import TrackingSink, event_energies
@@ -176,7 +176,7 @@ def read_mode2(path: Path) -> Located:
 
 def mode2_blocks(path: Path) -> Iterator[Located]:
     """Read as `read_mode2` does, a block at a time. `hits["event"]` is a row of that block."""
-    facts = read_sidecar(path)[0] if matches_sidecar(path) else {}
+    facts = matching_sidecar(path)
     period_ns, rows = facts.get("sample_period_ns", _LABORATORY_PERIOD_NS), 0
     for block, offsets, heads in _record_blocks(path):
         status = np.full(len(heads), Status.NO_SOLUTION, np.uint8)

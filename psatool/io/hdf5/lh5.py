@@ -2,16 +2,16 @@
 
 import posixpath
 import threading
-from importlib import import_module
+from pathlib import PurePosixPath
 from typing import Any
 
 import h5py
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.errors import PsaError, install_command
+from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
-from psatool.io.hdf5.reading import attribute, numbers, packing_of
+from psatool.io.hdf5.reading import attribute, import_extra, numbers, packing_of
 from psatool.kernels.runtime.places import guarded_cache
 
 NS_PER_UNIT = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "µs": 1e3, "μs": 1e3, "ms": 1e6, "s": 1e9}
@@ -25,17 +25,22 @@ def is_waveform_table(node: Any) -> bool:
     return isinstance(node, h5py.Group) and "values" in node and "dt" in node
 
 
+def is_view(node: Any) -> bool:
+    """Whether a node is an LH5 view, which selects some rows of another table."""
+    return isinstance(node, h5py.Group) and str(attribute(node, "datatype")).startswith("view{")
+
+
 def waveform_tables(file: h5py.File, path: str = "/") -> list[str]:
-    """List the waveform tables at or below `path`, following links. Each is listed once."""
+    """List the waveform tables and views at or below `path`, following links, each once."""
     found, seen = [], set()
 
     def visit(name: str) -> None:
         node = file.get(name)
         if isinstance(node, h5py.Group) and node not in seen and name.count("/") < _DEEPEST:
             seen.add(node)
-            if is_waveform_table(node):
+            if is_waveform_table(node) or is_view(node):
                 found.append(name)
-            elif not is_view(node):
+            else:
                 for child in node:
                     visit(posixpath.join(name, child))
 
@@ -43,29 +48,14 @@ def waveform_tables(file: h5py.File, path: str = "/") -> list[str]:
     return found
 
 
-def is_view(node: Any) -> bool:
-    """Whether a node is an LH5 view, which selects some rows of another table."""
-    return isinstance(node, h5py.Group) and str(attribute(node, "datatype")).startswith("view{")
-
-
 def refuse_views(file: h5py.File, path: str) -> None:
-    """Refuse an LH5 view at, above or just below `path`, since its selection would be ignored."""
-    parts, node = path.strip("/").split("/"), file.get(path)
-    places = ["/" + "/".join(parts[: k + 1]) for k in range(len(parts))]
-    if isinstance(node, h5py.Group):
-        places += [posixpath.join(path, child) for child in ("values", "waveform") if child in node]
-    for place in places:
+    """Refuse an LH5 view at or above `path`, since its selection would be ignored."""
+    for place in map(str, (path, *PurePosixPath(path).parents)):
         if is_view(file.get(place)):
             raise PsaError(
                 f"{place} is an LH5 view of some rows of a table, which psatool does not read; "
-                "write it as a table, or name the whole table with --dataset"
+                "write it as a table, or name a whole one with --dataset"
             )
-
-
-def views_in(file: h5py.File) -> list[str]:
-    found: list[str] = []
-    file.visititems(lambda name, node: found.append(name) if is_view(node) else None)
-    return found
 
 
 def ns_per_unit(column: h5py.Dataset) -> float | None:
@@ -104,14 +94,6 @@ def sibling_columns(table: h5py.Group, parent: h5py.Group) -> dict[str, h5py.HLO
     return {name: node for name, node in columns.items() if not is_waveform_table(node)}
 
 
-def import_extra(module: str, need: str) -> Any:
-    """Import an optional package. If it is missing, say why it is needed and how to install it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        raise PsaError(f"{need}; install the reader with: {install_command('lh5')}") from None
-
-
 def require_filters(node: h5py.HLObject) -> None:
     """Load the filters that decompress `node`, or HDF5 would fail with a misleading message."""
     if isinstance(node, h5py.Group):
@@ -124,7 +106,7 @@ def require_filters(node: h5py.HLObject) -> None:
         if not h5py.h5z.filter_avail(code):
             title = "Zstandard" if code == 32015 else name.decode(errors="replace").split(";")[0]
             need = f"{node.name} is compressed with the {title} filter ({code})"
-            import_extra("hdf5plugin", need)
+            import_extra("hdf5plugin", "lh5", need)
             if not h5py.h5z.filter_avail(code):
                 raise PsaError(f"{need}, which hdf5plugin lacks; repack the file with gzip")
 
@@ -138,9 +120,9 @@ class EncodedReader:
             raise PsaError(f"{values.name} holds traces of varying length; store equally long ones")
         need = f"{values.name} is encoded with the codec {codec}"
         with guarded_cache():
-            self._lh5 = import_extra("lh5", need)
+            self._lh5 = import_extra("lh5", "lh5", need)
             for module in ("radware", "varlen"):  # they compile on import
-                import_extra(f"lh5.compression.{module}", need)
+                import_extra(f"lh5.compression.{module}", "lh5", need)
         self._name, self._file, self._lock = values.name, values.file, threading.Lock()
         rows = numbers(values, "encoded_data/cumulative_length").size
         self.shape: tuple[int, ...] = (rows, int(np.max(numbers(values, "decoded_size")[()])))

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
 from traceback import walk_tb
@@ -14,12 +15,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from psatool.core.errors import BusyError, FileError, NewerFormatError, PsaError
+from psatool.core.errors import BusyError, FileError, NewerFormatError, PsaError, install_command
 from psatool.io.files.pipes import is_pipe
 from psatool.io.hdf5.schemas import SCHEMAS
 
 MOST_COMPRESSION = 2000  # gzip cannot reach this, even on zeros
-_READERS = ("h5py", "lh5", "lgdo")  # the packages whose failures mean a bad file
+_READERS = ("h5py", "lh5", "lgdo", "uproot")  # the packages whose failures mean a bad file
 
 
 @contextmanager
@@ -42,19 +43,28 @@ def _raised_by_a_reader(error: Exception) -> bool:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Name the file as `about` does, and report HDF5's various exceptions as damage to it.
+    """Name the file as `about` does, and report the readers' various exceptions as damage to it.
 
     An exception from psatool's code is a bug, and passes unchanged.
     """
     with about(path):
         try:
             yield
-        except PsaError:
+        except (PsaError, MemoryError):
             raise
-        except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
+        except Exception as error:
             if not isinstance(error, OSError) and not _raised_by_a_reader(error):
                 raise
-            raise PsaError(f"damaged or incomplete ({error}); copy or make it again") from error
+            reason = str(error).strip().partition("\n")[0]
+            raise PsaError(f"damaged or incomplete ({reason}); copy or make it again") from error
+
+
+def import_extra(module: str, extra: str, need: str) -> Any:
+    """Import a module of an optional `extra`. If it is missing, give the `need` and the remedy."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise PsaError(f"{need}; install the reader with: {install_command(extra)}") from None
 
 
 def member(group: h5py.Group, name: str, kind: type = h5py.Dataset) -> Any:

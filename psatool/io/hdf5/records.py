@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -34,17 +33,15 @@ _MAKERS = {
 }
 
 
-def _leaves(path: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if hasattr(value, "_fields"):
-        for field, child in zip(value._fields, value, strict=True):
-            yield from _leaves(f"{path}/{field}", child)
-    else:
-        yield path, value
-
-
 def flatten(**records: Any) -> Arrays:
-    """Collect the arrays of nested named tuples, keyed by their paths of field names."""
-    return {path: leaf for name, top in records.items() for path, leaf in _leaves(name, top)}
+    """Collect the arrays of nested named tuples by their paths of field names, without any None."""
+    arrays: Arrays = {}
+    for name, value in records.items():
+        if hasattr(value, "_fields"):
+            arrays |= {f"{name}/{path}": leaf for path, leaf in flatten(**value._asdict()).items()}
+        elif value is not None:
+            arrays[name] = value
+    return arrays
 
 
 def assemble(kind: Any, arrays: Arrays, path: str = "") -> Any:
@@ -133,17 +130,16 @@ class StoredArrays:
 
     def read(self, group: str = "", **sizes: int) -> Arrays:
         """Read all arrays, or one top-level group's. `sizes` are required lengths of axes."""
-        later = tuple(path for migration in self._migrations for path in migration.adds)
         with reading(self.path):
             every = self._schema.forms(self._file.__contains__)
             forms = {path: form for path, form in every.items() if group in ("", group_of(path))}
             arrays = {
-                path: _read_array(numbers(self._file, path))
-                for path in forms
-                if not path.startswith(later)
+                path: _read_array(numbers(self._file, path)) for path in forms if path in self._file
             }
             for migration in self._migrations:
-                arrays = migration.convert(arrays)
+                arrays = migration(arrays)
+            if missing := forms.keys() - arrays.keys():
+                raise PsaError(f"damaged or incomplete (no /{min(missing)}); copy or make it again")
             return {p: _conform(p, np.asarray(arrays[p]), f, sizes) for p, f in forms.items()}
 
 

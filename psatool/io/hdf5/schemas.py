@@ -11,13 +11,8 @@ import numpy as np
 
 Arrays = dict[str, Any]
 """By their paths in the file."""
-
-
-class Migration(NamedTuple):
-    """From one version to the next."""
-
-    adds: tuple[str, ...]  # the paths, or their first parts, that the older version lacks
-    convert: Callable[[Arrays], Arrays]  # of the arrays that were asked for and exist
+Migration = Callable[[Arrays], Arrays]
+"""Converts one version to the next. It gets those of the wanted arrays that the file has."""
 
 
 class Schema(NamedTuple):
@@ -107,28 +102,17 @@ _RESPONSE = {
 }
 
 
-_NEW_IN_RESPONSE = ("step_shape", "shared_noise")
-
-
-def _generalising(readout: str, *others: str, adds: tuple[str, ...] = ()) -> Migration:
-    """Return the migration of a file whose group `readout` describes one-pole preamplifiers, with
-    no noise shared between channels. It adds the arrays of the general response, as zeros.
-
-    `others` are further groups that hold a response, and `adds` further arrays that the file lacks.
-    """
-    responses = (f"{readout}/response", *others)
-
-    def convert(arrays: Arrays) -> Arrays:
-        for group in (group for group in responses if f"{group}/gain" in arrays):
+def _general_response(arrays: Arrays) -> Arrays:
+    """Migrate a file that describes one-pole preamplifiers, with no noise shared between channels.
+    It gets the further arrays of the general response, as zeros."""
+    for group in ("readout/response", "learnt/readout/response", "sigma"):
+        if f"{group}/gain" in arrays:
             channels = len(arrays[f"{group}/gain"])
             arrays[f"{group}/step_shape"] = np.zeros((channels, _SHAPE_LAGS))
             arrays[f"{group}/shared_noise"] = np.zeros((channels, channels))
-        if "learnt/unknown_mm" in arrays:  # it stood for the whole of the mismatch that was left
-            arrays["learnt/mismatch_mm"] = np.median(arrays["learnt/unknown_mm"])
-        return arrays | {f"{readout}/position_sigma_mm": 0.0}
-
-    new = (f"{group}/{name}" for group in responses for name in _NEW_IN_RESPONSE)
-    return Migration((*new, f"{readout}/position_sigma_mm", *adds), convert)
+    if "learnt/unknown_mm" in arrays:  # it stood for the whole of the mismatch that was left
+        arrays["learnt/mismatch_mm"] = np.median(arrays["learnt/unknown_mm"])
+    return arrays | {"readout/position_sigma_mm": 0.0, "learnt/readout/position_sigma_mm": 0.0}
 
 
 _READOUT = {
@@ -176,18 +160,11 @@ SCHEMAS = {
         "a basis",
         3,
         _BASIS | _under("learnt", _LEARNT) | _ENERGIES,
-        {
-            1: Migration((), dict),  # 2 may hold a read-out, which older readers would ignore
-            2: _generalising("learnt/readout", adds=("learnt/mismatch_mm",)),
-        },
+        {1: dict, 2: _general_response},  # 2 may hold a read-out, which older readers would ignore
         ("learnt", "energies"),
     ),
     "calibration": Schema(
-        "a calibration",
-        2,
-        _CALIBRATION | _ENERGIES,
-        {1: _generalising("readout", "sigma")},
-        ("energies",),
+        "a calibration", 2, _CALIBRATION | _ENERGIES, {1: _general_response}, ("energies",)
     ),
     "library": Schema(
         "a labelled library",

@@ -1,4 +1,4 @@
-"""psatool's own tables of events and hits."""
+"""psatool's own tables: `/events`, and `/hits` or a labelled library's `/library`."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,14 +16,19 @@ class Hdf5Sink(ResultSink):
     def write(self, path: Path, run: Run, blocks: Iterable[Located]) -> None:
         source = run.source
         with create_hdf5(path, "located", run.record) as output:
-            events, hits = (
-                TableWriter(output, name, run.energy_unit) for name in ("events", "hits")
+            labels = run.labels or {}
+            events, details = (
+                TableWriter(output, name, run.energy_unit, labels)
+                for name in ("events", "library" if labels else "hits")
             )
             rows = 0
             for block in blocks:
                 events.append(written_columns(source, block.events))
-                hits.append(block.hits | {"event": block.hits["event"] + rows})
+                if not labels:
+                    details.append(block.hits | {"event": block.hits["event"] + rows})
                 rows += block.size
+            if labels:
+                details.append(labels)
             events.close(source)
-            hits.close()
+            details.close()
             write_findings(output, run.findings, source)

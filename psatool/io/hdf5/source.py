@@ -57,11 +57,8 @@ def _find_traces(file: h5py.File, name: str | None) -> str:
     if isinstance(node, h5py.Dataset) or path.endswith("/values"):
         return path
     tables = lh5.waveform_tables(file, path)
-    if not name and (views := lh5.views_in(file)):
-        raise PsaError(
-            f"/{views[0]} is an LH5 view of some rows of a table, which psatool does not read; "
-            f"write it as a table, or name a whole one with --dataset: {', '.join(tables[:3])}"
-        )
+    for table in tables:
+        lh5.refuse_views(file, posixpath.join(table, "values"))
     if not tables:
         raise PsaError(
             "there is no /waveforms and no LH5 waveform table; name the traces with --dataset"

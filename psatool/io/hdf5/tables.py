@@ -1,7 +1,7 @@
 """Result tables: one dataset per column, readable as LH5."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,14 +33,10 @@ class TableWriter:
     """Appends blocks of columns to a group. `close` completes it."""
 
     def __init__(
-        self,
-        output: Output,
-        name: str,
-        energy_unit: str = "counts",
-        labels: dict[str, Column] | None = None,
+        self, output: Output, name: str, energy_unit: str = "counts", labels: Iterable[str] = ()
     ) -> None:
-        """`labels` describe any columns that are the user's, and not psatool's."""
-        self._known = COLUMNS | (labels or {})
+        """`labels` name any columns that are a library's, and not psatool's."""
+        self._known = COLUMNS | dict.fromkeys(labels, Column("", "a label of the library's row"))
         self._output, self._energy_unit = output, energy_unit
         self._group = output.file.create_group(name)
         self._columns: dict[str, h5py.Dataset] = {}
@@ -219,3 +215,24 @@ def read_truth(path: Path) -> tuple[Table, int | None]:
         waveforms = file.get("waveforms")
         rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) and waveforms.shape else None
         return _read(_columns(file, "truth", ["event"], optional)), rows
+
+
+def read_library_labels(path: Path) -> Table:
+    """The table `/library` of a result. It is empty unless the basis was a labelled library."""
+    with open_hdf5(path) as file, reading(path):
+        return {name: read_column(node) for name, node in file.get("library", {}).items()}
+
+
+def read_true_labels(path: Path, names: Sequence[str], events: int) -> Table:
+    """Read the events' true values of the labels `names`, from `/truth_events` or else from the
+    file's root. A label that is in neither place is left out."""
+    with open_hdf5(path) as file, reading(path):
+        nodes = {name: file.get(f"truth_events/{name}", file.get(name)) for name in names}
+        truth = {k: node for k, node in nodes.items() if isinstance(node, h5py.Dataset)}
+        if not truth:
+            raise PsaError(
+                "there is no /truth_events/row, and no label; give events with known answers"
+            )
+        if any(node.shape != (events,) for node in truth.values()):
+            raise PsaError(f"its truth is not of {events} events; give those that were matched")
+        return {name: read_column(node) for name, node in truth.items()}

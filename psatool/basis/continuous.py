@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.basis import index
-from psatool.basis.lattice import Patch, make_patch
+from psatool.basis.lattice import make_lattice
 from psatool.basis.packing import Lattice, StoredModel
 from psatool.basis.space import (
     compress_operators,
@@ -27,8 +27,7 @@ class SegmentModel(NamedTuple):
     channels: Array
     axes: Array
     errors: Array
-    directions: Array
-    patch: Patch
+    lattice: Lattice
     seeds: Array
     seed_positions: Array
     seed_reach: Array
@@ -39,7 +38,7 @@ def model_segment(
 ) -> SegmentModel:
     """Model one segment from its unit-charge `signals` (points, channels, samples).
 
-    The last `on_border` points serve only the spline: see `make_patch`.
+    The last `on_border` points serve only the spline: see `make_lattice`.
     """
     derivatives = accurate_derivatives(signals.shape[2])
     images = np.stack([derivatives[0] * _TYPICAL_SHIFT, derivatives[1] * _TYPICAL_SHIFT**2 / 2])
@@ -51,13 +50,14 @@ def model_segment(
     groups = index.split_into_groups(features, -(-len(points) // SEEDS))
     seeds = index.medoids(features, groups)
     reach = [_reach(points[g], points[s], derivative) for g, s in zip(groups, seeds, strict=True)]
-    patch, errors = make_patch(positions, every_point, positions[seeds], on_border)
-    variances, rotation = independent_errors(errors.covariance)
-    patch = patch._replace(coefficients=(patch.coefficients @ rotation).astype(np.float32))
-    return SegmentModel(
-        channels, axes @ rotation, variances, errors.directions @ rotation, patch,
-        points[seeds] @ rotation, positions[seeds], np.array(reach),
-    )  # fmt: skip
+    lattice, covariance = make_lattice(positions, every_point, positions[seeds], on_border)
+    variances, rotation = independent_errors(covariance)
+    lattice = lattice._replace(
+        coefficients=(lattice.coefficients @ rotation).astype(np.float32),
+        directions=lattice.directions @ rotation,
+    )
+    seeding = points[seeds] @ rotation, positions[seeds], np.array(reach)
+    return SegmentModel(channels, axes @ rotation, variances, lattice, *seeding)
 
 
 def _reach(members: Array, seed: Array, derivative: Array) -> float:
@@ -72,30 +72,22 @@ def join_segments(parts: list[SegmentModel | None], samples: int) -> StoredModel
     count, slots = len(parts), max(len(part.channels) for part in covered.values())
     channels = np.full((count, slots), -1)
     axes = np.zeros((count, slots, samples, COMPONENTS), "f4")
-    errors, sizes = np.zeros((count, COMPONENTS)), np.zeros(count, np.int64)
+    errors = np.zeros((count, COMPONENTS))
     origin, step, shape = np.zeros((count, 3)), np.ones(count), np.zeros((count, 3), np.int64)
     for segment, part in covered.items():
         channels[segment, : len(part.channels)] = part.channels
         axes[segment, : len(part.channels)] = part.axes
-        errors[segment], sizes[segment] = part.errors, len(part.patch.depth)
-        origin[segment], step[segment], shape[segment] = part.patch[:3]
-    patches, directions = zip(
-        *((part.patch, part.directions) for part in covered.values()), strict=True
-    )
-    first_region = np.cumsum([0, *map(len, directions)])[:-1]
-    lattice = Lattice(
-        origin,
-        step,
-        shape,
-        np.cumsum(sizes) - sizes,
-        aligned(np.concatenate([patch.coefficients for patch in patches])),
-        aligned(np.concatenate([patch.depth for patch in patches])),
-        aligned(np.concatenate([patch.roughness for patch in patches])),
-        np.concatenate([p.region + k for p, k in zip(patches, first_region, strict=True)]).astype(
-            "i4"
-        ),
-        aligned(np.concatenate(directions)),
-    )
+        errors[segment] = part.errors
+        origin[segment], step[segment], shape[segment] = part.lattice[:3]
+    lattices = [part.lattice for part in covered.values()]
+    first_region = np.cumsum([0, *(len(lattice.directions) for lattice in lattices[:-1])])
+    regions = [lattice.region + k for lattice, k in zip(lattices, first_region, strict=True)]
+    joined = {
+        name: aligned(np.concatenate([getattr(lattice, name) for lattice in lattices]))
+        for name in ("coefficients", "depth", "roughness", "directions")
+    }
+    first = np.cumsum(shape.prod(axis=1)) - shape.prod(axis=1)
+    lattice = Lattice(origin, step, shape, first, region=np.hstack(regions).astype("i4"), **joined)
 
     space = make_space(channels, axes, accurate_derivatives(samples))
     seeds = [part.seeds if part else np.zeros((0, COMPONENTS)) for part in parts]

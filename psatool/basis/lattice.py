@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from math import factorial, prod
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,6 +10,7 @@ from scipy import ndimage, sparse
 from scipy.linalg import solveh_banded
 from scipy.spatial import KDTree
 
+from psatool.basis.packing import Lattice
 from psatool.core.arrays import Array
 from psatool.kernels.fit.spline import ERROR_DIRECTIONS
 
@@ -28,30 +28,12 @@ _MOST_LEFT_OUT = 3000  # points of one segment: bounds the time of the error est
 _DEPTHS, _ERROR_RATIOS = (-0.5, 0, 0.5, 1, 1.5), (12, 7.5, 1.8, 0.75, 0.45)
 
 
-class Patch(NamedTuple):
-    """One segment's part of `packing.Lattice`."""
-
-    origin: Array
-    step: float
-    shape: Array
-    coefficients: Array
-    depth: Array
-    roughness: Array
-    region: Array
-
-
-class SplineErrors(NamedTuple):
-    """The spline's interpolation error, estimated by leaving points out."""
-
-    covariance: Array  # averaged over the segment
-    directions: Array  # see `packing.Lattice`
-
-
-def make_patch(
+def make_lattice(
     positions: Array, values: Array, centres: Array, on_border: int = 0
-) -> tuple[Patch, SplineErrors]:
+) -> tuple[Lattice, Array]:
     """Fit a spline to `values` (points, components) at `positions` (points, 3) in mm. The error's
-    main directions are kept for one region around each of `centres`.
+    main directions are kept for one region around each of `centres`. Returns this segment's
+    lattice, and the mean covariance of its interpolation error, estimated by leaving points out.
 
     The last `on_border` points lie just inside the segment's border, between the others' rows. They
     tell the spline what it would otherwise extrapolate, and where the segment ends.
@@ -90,10 +72,9 @@ def make_patch(
         variances.clip(min=0) * sizes.mean() / (variances.sum(axis=1, keepdims=True) + 1e-30)
     )
     directions = (axes * np.sqrt(variances)[:, None]).swapaxes(1, 2)[:, -ERROR_DIRECTIONS:]
-    patch = Patch(
-        origin, step, shape, coefficients, depth, roughness, KDTree(centres).query(nodes)[1]
-    )
-    return patch, SplineErrors(covariance, directions)
+    region = KDTree(centres).query(nodes)[1]
+    frame = origin, np.array(step), shape, np.array(0)
+    return Lattice(*frame, coefficients, depth, roughness, region, directions), covariance
 
 
 def _neighbourhood(tree: KDTree, places: Array, count: int, width: float) -> tuple[Array, Array]:

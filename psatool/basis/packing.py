@@ -23,7 +23,7 @@ _LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
 
 
 class Lattice(NamedTuple):
-    """The segments' lattices, one after another; z runs fastest."""
+    """The segments' lattices in turn; z runs fastest. A single one has no axis of segments."""
 
     origin: Array  # (segments, 3) mm
     step: Array  # (segments,) mm

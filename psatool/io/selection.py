@@ -70,9 +70,8 @@ class Selection(TraceSource):
 
     def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
         source, first = self._source, 0
-        blocks = source.blocks(
-            rows if self._crystal is None else source.block_rows(), self._crystal
-        )
+        size = rows if self._crystal is None else source.block_rows()
+        blocks = source.blocks(size, self._crystal)
         for pending in blocks:
             self.share_read, self.has_paused = source.share_read, source.has_paused
             block = pending()._replace(first_row=first)

@@ -145,8 +145,7 @@ class TraceSource(ABC):
             counts.update(dict(zip(ids.tolist(), numbers.tolist(), strict=True)))
             if len(times := columns.get("timestamp", np.zeros(0))):
                 ticks += [int(np.min(times)), int(np.max(times))]
-                ticks = [min(ticks), max(ticks)]
-        return Census(dict(sorted(counts.items())), (ticks[0], ticks[1]) if ticks else None)
+        return Census(dict(sorted(counts.items())), (min(ticks), max(ticks)) if ticks else None)
 
 
 class TraceArray(TraceSource):

@@ -46,10 +46,8 @@ class Repeats:
         if not self.count:
             return []
         problem = f"{counted(self.count, 'event')} came a second time, and {action}"
-        advice, facts = (
-            "check the acquisition, and how the files were joined",
-            {"count": self.count},
-        )
+        advice = "check the acquisition, and how the files were joined"
+        facts = {"count": self.count}
         return [Finding("duplicates", problem, mended=True, facts=facts, advice=advice)]
 
 

@@ -75,10 +75,8 @@ class TrackingSink(ResultSink):
             for block in blocks:
                 chunk = self._chunk(block, run)
                 crystals.update(np.unique(chunk.events["crystal_id"]).tolist())
-                rows, has_times = (
-                    rows + chunk.size,
-                    has_times or bool(chunk.events["timestamp"].any()),
-                )
+                rows += chunk.size
+                has_times |= bool(chunk.events["timestamp"].any())
                 yield (
                     _with_other_records(chunk, source) if source.accounts.passes_through else chunk
                 )

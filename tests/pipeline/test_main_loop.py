@@ -5,6 +5,7 @@ import gzip
 import json
 import threading
 import time
+from contextlib import closing
 
 import h5py
 import laboratory as lab
@@ -119,7 +120,7 @@ def test_parts_may_be_cut_anywhere_even_in_their_compression(tmp_path, pack):
     data = np.random.default_rng(0).bytes(1000)
     (tmp_path / "a").write_bytes(pack(data)[:333])
     (tmp_path / "b").write_bytes(pack(data)[333:])
-    with ByteStream(tmp_path / "a", tmp_path / "b") as stream:
+    with closing(ByteStream(tmp_path / "a", tmp_path / "b")) as stream:
         assert stream.fill(memoryview(out := bytearray(2000))) == 1000
     assert out[:1000] == data and stream.share_read == 1 and not (stream.cut or stream.damage)
 

@@ -7,6 +7,7 @@ and a signal must be able to remove the file without unwinding.
 
 import errno
 import fcntl
+import glob
 import hashlib
 import json
 import os
@@ -137,8 +138,10 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
             os.close(descriptor)
     _claimed.add(key)
     try:
-        if abandoned and os.fstat(descriptor).st_size:
-            _remove_leftovers(path)
+        if abandoned and os.fstat(descriptor).st_size:  # its writer was killed
+            pattern = glob.escape(hidden_beside(path, "").name) + "[!.]" * 8 + ".partial"
+            for leftover in path.parent.glob(pattern):
+                remove_scratch(leftover)
         signature = {"host": socket.gethostname(), "pid": os.getpid(), "source": source}
         signature["run"] = CLUSTER_RUN.get()
         os.ftruncate(descriptor, os.pwrite(descriptor, json.dumps(signature).encode(), 0))
@@ -147,13 +150,3 @@ def claim(path: Path, source: str | None = None) -> Iterator[None]:
         _claimed.discard(key)
         remove_scratch(lock)
         os.close(descriptor)
-
-
-def _remove_leftovers(path: Path) -> None:
-    """Delete the temporary files that a killed writer of `path` left."""
-    prefix = hidden_beside(path, "").name
-    for name in os.listdir(path.parent):
-        token, _, ending = name.removeprefix(prefix).partition(".")
-        if name.startswith(prefix) and len(token) == 8 and ending == "partial":
-            with suppress(OSError):
-                (path.parent / name).unlink()

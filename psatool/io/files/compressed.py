@@ -5,7 +5,7 @@ import os
 import time
 import zlib
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from psatool.io.files.pipes import is_pipe, next_part, open_descriptor, stop_following
 
@@ -35,12 +35,6 @@ class ByteStream:
         self._descriptor: int | None = None
         self._member: Any = None  # the decompressor of a member that has not ended
         self._waiting, self._is_plain = b"", True  # bytes that were read, and not yet used
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        self.close()
 
     def close(self) -> None:
         if self._descriptor is not None:

@@ -4,6 +4,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -63,7 +64,7 @@ class ReadAhead:
 
     def _read_all(self) -> None:
         piece: Piece | BaseException | None = None
-        with self.stream:
+        with closing(self.stream):
             while not self._is_closed and (piece is None or piece.next != Next.END):  # type: ignore[union-attr]
                 try:
                     piece = self._read_piece()

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO
 
@@ -116,7 +117,7 @@ def _record_blocks(path: Path) -> Iterator[tuple[Array, Array, Array]]:
     """
     require_readable(path)
     rest, position, unpack = np.empty(0, np.uint8), 0, _TYPE_AND_LENGTH.unpack_from
-    with reading(path), ByteStream(path) as stream:
+    with reading(path), closing(ByteStream(path)) as stream:
         while True:
             block = np.empty(len(rest) + _BLOCK_BYTES, np.uint8)
             block[: len(rest)] = rest

@@ -133,3 +133,11 @@ def test_jobs_that_start_together_leave_the_codecs_working(tmp_path):
         runs = [subprocess.Popen(command, env=env, stdout=subprocess.PIPE) for _ in range(jobs)]
         assert [int(run.communicate()[0]) for run in runs] == [traces()[0].sum()] * jobs
     assert list(tmp_path.glob("psatool-*/*/*varlen*")) and not list(tmp_path.glob("usual/*/*"))
+
+
+def test_the_first_events_keep_their_columns_and_a_ragged_one_is_named(tmp_path):
+    source, out = write(tmp_path / "in.lh5"), tmp_path / "out.h5"
+    said = psatool("correct", source, "--reference", "mean", "--max-events", 20, "-o", out).stderr
+    events = table(out, "events")
+    np.testing.assert_array_equal(events["t0"], 2.0 * np.arange(20))
+    assert "tracelist" in said and "tracelist" not in events

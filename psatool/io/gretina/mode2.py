@@ -1,9 +1,8 @@
 """GRETINA's mode 2 records, which tracking programs read: a writer and a reader."""
 
 import struct
-from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
-from itertools import islice
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,7 +15,7 @@ from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
 from psatool.io.files.compressed import ByteStream
-from psatool.io.files.sidecar import matches_sidecar, read_sidecar
+from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
 from psatool.io.sink import Run
 from psatool.io.tracking import TrackingSink, event_energies
@@ -110,7 +109,7 @@ class Mode2Sink(TrackingSink):
             file.flush()
 
 
-def _record_blocks(path: Path) -> Generator[tuple[Array, Array, Array], None, None]:
+def _record_blocks(path: Path) -> Iterator[tuple[Array, Array, Array]]:
     """Yield blocks of the file's bytes, with the offsets and heads of their mode 2 records.
 
     Only the walk from one header to the next is a loop, since each length gives the next offset.
@@ -118,7 +117,7 @@ def _record_blocks(path: Path) -> Generator[tuple[Array, Array, Array], None, No
     """
     require_readable(path)
     rest, position, unpack = np.empty(0, np.uint8), 0, _TYPE_AND_LENGTH.unpack_from
-    with reading(path), ByteStream(path) as stream:
+    with reading(path), closing(ByteStream(path)) as stream:
         while True:
             block = np.empty(len(rest) + _BLOCK_BYTES, np.uint8)
             block[: len(rest)] = rest
@@ -164,13 +163,6 @@ def _items_at(block: Array, offsets: Array, dtype: np.dtype) -> Array:
     return np.ndarray(count, f"V{dtype.itemsize}", block.data, strides=(1,))[offsets].view(dtype)
 
 
-def is_mode2(path: Path) -> bool:
-    """Whether a file, plain or compressed, has a mode 2 record within its first 64 MiB."""
-    with suppress(PsaError), closing(_record_blocks(path)) as blocks:
-        return any(len(offsets) for _, offsets, _ in islice(blocks, _LONGEST_BYTES // _BLOCK_BYTES))
-    return False
-
-
 def read_mode2(path: Path) -> Located:
     """Read the events and hits of a mode 2 file, whether psatool or a laboratory wrote it.
 
@@ -185,7 +177,7 @@ def read_mode2(path: Path) -> Located:
 
 def mode2_blocks(path: Path) -> Iterator[Located]:
     """Read as `read_mode2` does, a block at a time. `hits["event"]` is a row of that block."""
-    facts = read_sidecar(path)[0] if matches_sidecar(path) else {}
+    facts = matching_sidecar(path)
     period_ns, rows = facts.get("sample_period_ns", _LABORATORY_PERIOD_NS), 0
     for block, offsets, heads in _record_blocks(path):
         status = np.full(len(heads), Status.NO_SOLUTION, np.uint8)

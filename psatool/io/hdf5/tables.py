@@ -1,15 +1,16 @@
 """Result tables: one dataset per column, readable as LH5."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, Table, concatenate_tables
 from psatool.core.columns import BY_CHANNEL, COLUMNS, ENERGY_UNIT, Column, origin_column
-from psatool.core.errors import FileError, PsaError
+from psatool.core.errors import PsaError
 from psatool.core.located import Located
 from psatool.io.hdf5.reading import (
     attribute,
@@ -20,11 +21,11 @@ from psatool.io.hdf5.reading import (
     require_kind,
     require_stored,
 )
+from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.writing import Output
 from psatool.io.source import TraceSource
 
 _CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
-_COPY_BYTES = 8 << 20
 _HIT_COLUMNS = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
 
 
@@ -32,14 +33,10 @@ class TableWriter:
     """Appends blocks of columns to a group. `close` completes it."""
 
     def __init__(
-        self,
-        output: Output,
-        name: str,
-        energy_unit: str = "counts",
-        labels: dict[str, Column] | None = None,
+        self, output: Output, name: str, energy_unit: str = "counts", labels: Iterable[str] = ()
     ) -> None:
-        """`labels` describe any columns that are the user's, and not psatool's."""
-        self._known = COLUMNS | (labels or {})
+        """`labels` name any columns that are a library's, and not psatool's."""
+        self._known = COLUMNS | dict.fromkeys(labels, Column("", "a label of the library's row"))
         self._output, self._energy_unit = output, energy_unit
         self._group = output.file.create_group(name)
         self._columns: dict[str, h5py.Dataset] = {}
@@ -94,7 +91,9 @@ class TableWriter:
             target = name
             while target in self._group or (target != name and target in carried):
                 target = f"input_{target}"
-            if self._copy(source, node, self._group, target) and not set(target) & set(",{} "):
+            self._copy(source, (name,), node, self._group, target)
+            # LH5 readers understand only such columns.
+            if "datatype" in self._group[target].attrs and not set(target) & set(",{} "):
                 names.append(target)
             places[name] = self._group[target].name
         if source and "time_ns" in self._columns:
@@ -103,31 +102,23 @@ class TableWriter:
         return places
 
     def _copy(
-        self, source: TraceSource, node: h5py.HLObject, parent: h5py.Group, name: str
-    ) -> bool:
-        """Copy a column of the input. Returns whether LH5 readers understand the copy."""
+        self, source: TraceSource, keys: tuple[str, ...], node: Any, parent: h5py.Group, name: str
+    ) -> None:
+        """Copy `node`, the input's column with these `keys`, to `parent[name]`."""
         if isinstance(node, h5py.Group):
-            if source.is_selection:
-                problem = f"the rows of one crystal cannot be taken from {node.name}"
-                raise FileError(source.path, f"{problem}; leave out --crystal-id")
             copy = parent.create_group(name)
             for child in node:
-                self._copy(source, node[child], copy, child)
+                self._copy(source, (*keys, child), node[child], copy, child)
         elif not node.shape:
             copy = parent.create_dataset(name, data=node[()])
         else:
-            rows, done = self._rows if source.is_selection else len(node), 0
-            copy = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype)
-            row_bytes = node.dtype.itemsize * int(np.prod(node.shape[1:]))
-            step = max(_COPY_BYTES // max(row_bytes, 1), 1)
-            for start in range(0, len(node), step):
-                part = slice(start, min(start + step, len(node)))
-                with reading(source.path):
-                    values = node[part][source.carried_rows(part)][: rows - done]
+            rows = len(node) if isinstance(source, TraceFile) else self._rows
+            copy, done = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype), 0
+            for values in source.carried_values(keys):
                 # Unlike assignment, this does not mistake equally long vectors for a matrix.
-                if len(values):
-                    copy.write_direct(values, dest_sel=np.s_[done : done + len(values)])
-                done += len(values)
+                if count := min(len(values), rows - done):
+                    copy.write_direct(values[:count], dest_sel=np.s_[done : done + count])
+                done += count
                 if done == rows:
                     break
                 self._output.disk.check()
@@ -136,15 +127,10 @@ class TableWriter:
                 copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
         for key in node.attrs:
             value = attribute(node, key)
-            if isinstance(value, str | int | float):  # an array-valued attribute breaks LH5
-                copy.attrs[key] = _storable(value)
-        return "datatype" in copy.attrs
-
-
-def _storable(value: str | float) -> str | float:
-    if isinstance(value, str):
-        return value.encode(errors="replace").decode().replace("\0", "")
-    return value
+            if isinstance(value, str):
+                copy.attrs[key] = value.encode(errors="replace").decode().replace("\0", "")
+            elif isinstance(value, int | float):  # an array-valued attribute breaks LH5
+                copy.attrs[key] = value
 
 
 def _columns(
@@ -229,3 +215,24 @@ def read_truth(path: Path) -> tuple[Table, int | None]:
         waveforms = file.get("waveforms")
         rows = len(waveforms) if isinstance(waveforms, h5py.Dataset) and waveforms.shape else None
         return _read(_columns(file, "truth", ["event"], optional)), rows
+
+
+def read_library_labels(path: Path) -> Table:
+    """The table `/library` of a result. It is empty unless the basis was a labelled library."""
+    with open_hdf5(path) as file, reading(path):
+        return {name: read_column(node) for name, node in file.get("library", {}).items()}
+
+
+def read_true_labels(path: Path, names: Sequence[str], events: int) -> Table:
+    """Read the events' true values of the labels `names`, from `/truth_events` or else from the
+    file's root. A label that is in neither place is left out."""
+    with open_hdf5(path) as file, reading(path):
+        nodes = {name: file.get(f"truth_events/{name}", file.get(name)) for name in names}
+        truth = {k: node for k, node in nodes.items() if isinstance(node, h5py.Dataset)}
+        if not truth:
+            raise PsaError(
+                "there is no /truth_events/row, and no label; give events with known answers"
+            )
+        if any(node.shape != (events,) for node in truth.values()):
+            raise PsaError(f"its truth is not of {events} events; give those that were matched")
+        return {name: read_column(node) for name, node in truth.items()}

@@ -14,7 +14,6 @@ from psatool.learning.priors import Priors, prior_equations
 
 _FOLDS = 3  # each is predicted by a fit to the others
 _FACTORS = (1.0, 10.0, 100.0, 1e3, 1e6)  # tried as the overdispersion; the last holds the priors
-_NEARLY_BEST = 0.8  # of the best gain in χ²: a larger factor that gains so much is preferred
 
 
 def overdispersion(
@@ -38,5 +37,4 @@ def overdispersion(
                 factorised, scale * (pull + (sum(gradients) - gradient) / factor)
             )
             gains[k, fold] = 2 * step @ gradient - step @ normal @ step
-    total = gains.sum(axis=1)
-    return _FACTORS[np.flatnonzero(total >= _NEARLY_BEST * total.max())[-1]]
+    return _FACTORS[gains.sum(axis=1).argmax()]

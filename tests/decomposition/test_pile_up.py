@@ -18,6 +18,7 @@ from helpers import (
 
 from psatool import Status, check, locate, locate_run, read_results
 from psatool import calibrate as calibrate_traces
+from psatool.core.findings import collected
 from psatool.electronics.response import ideal_response
 
 pytestmark = pytest.mark.filterwarnings("error::psatool.core.findings.PsaWarning")
@@ -75,11 +76,11 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector(run, greta_basis):
         gc.enable()
 
 
-@pytest.mark.filterwarnings("ignore:too few events for some values")
 def test_calibrate_is_not_misled(run, greta_basis):
-    response = calibrate_traces(
-        table(run / "run.h5", "/")["waveforms"], greta_basis, 10
-    ).readout.response
+    waveforms = table(run / "run.h5", "/")["waveforms"]
+    with collected() as findings:
+        response = calibrate_traces(waveforms, greta_basis, 10).readout.response
+    assert {finding.kind for finding in findings} <= {"few-events"}
     assert np.median(np.abs(response.gain - 1)) < 0.003
     assert np.median(1 / response.decay_per_us) == pytest.approx(50, rel=0.2)
 

@@ -1,23 +1,21 @@
 """The command line. Each command imports its work when it runs, so `--help` stays instant."""
 
-from typing import Annotated
+import inspect
+from typing import Any
 
 import typer
 
-from psatool.cli import (
-    build_basis,
-    calibrate,
-    check,
-    compile,
-    convert,
-    correct,
-    evaluate,
-    info,
-    learn,
-    locate,
-    simulate,
-)
+from psatool.cli.analyse import CorrectCommand, LocateCommand
+from psatool.cli.build_basis import BuildBasisCommand
+from psatool.cli.check import CheckCommand
+from psatool.cli.common import Command
+from psatool.cli.compile import compile_kernels
+from psatool.cli.convert import ConvertCommand
+from psatool.cli.evaluate import EvaluateCommand
+from psatool.cli.info import info
+from psatool.cli.learn import CalibrateCommand, LearnCommand
 from psatool.cli.process import run
+from psatool.cli.simulate import SimulateCommand
 from psatool.core.version import __version__
 
 app = typer.Typer(
@@ -27,17 +25,36 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command("build-basis")(build_basis.build_basis)
-app.command()(locate.locate)
-app.command()(correct.correct)
-app.command()(check.check)
-app.command()(calibrate.calibrate)
-app.command()(learn.learn)
-app.command()(convert.convert)
-app.command()(evaluate.evaluate)
-app.command()(simulate.simulate)
-app.command()(info.info)
-app.command("compile")(compile.compile_kernels)
+_FIRST_IN_HELP = ("crystal", "basis", "array", "output", "out_dir")
+
+
+def _add(name: str, command: type[Command]) -> None:
+    """Give Typer, which reads a function's parameters, the options of a class and its parents."""
+
+    def start(context: typer.Context, **options: Any) -> None:
+        command(context, **options).run()
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    parameters = {"context": inspect.Parameter("context", keyword, annotation=typer.Context)}
+    declared = [item for part in command.__mro__ for item in inspect.get_annotations(part).items()]
+    for option, kind in sorted(declared, key=lambda item: item[0] not in _FIRST_IN_HELP):
+        default = getattr(command, option)
+        parameters[option] = inspect.Parameter(option, keyword, default=default, annotation=kind)
+    start.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    app.command(name, help=command.__doc__)(start)
+
+
+_add("build-basis", BuildBasisCommand)
+_add("locate", LocateCommand)
+_add("correct", CorrectCommand)
+_add("check", CheckCommand)
+_add("calibrate", CalibrateCommand)
+_add("learn", LearnCommand)
+_add("convert", ConvertCommand)
+_add("evaluate", EvaluateCommand)
+_add("simulate", SimulateCommand)
+app.command()(info)
+app.command("compile")(compile_kernels)
 
 
 def _print_version(asked: bool) -> None:
@@ -48,10 +65,9 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def psatool(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
-    ] = False,
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
+    ),
 ) -> None:
     """Find where and when gamma rays interacted in a segmented germanium detector."""
 

@@ -1,11 +1,13 @@
-from psatool.cli import common
+from psatool.cli.common import Command
+from psatool.cli.display import announce_compiling, log, progress_bars
 
 
-def compile_kernels(quiet: common.Quiet = False) -> None:
+def compile_kernels(quiet: bool = Command.quiet) -> None:
     """Compile every kernel now, as for a shared or read-only installation."""
-    from psatool.cli.display import progress_bars, say
     from psatool.pipeline.warm_up import warm_up
 
+    announce_compiling(quiet)
     with progress_bars(quiet) as progress:
         folder = warm_up(progress)
-    say(f"The kernels for this processor are in {folder}", quiet)
+    if not quiet:
+        log(f"The kernels for this processor are in {folder}")

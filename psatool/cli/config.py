@@ -7,7 +7,6 @@ from typing import Any
 import typer
 
 from psatool.core.errors import FileError
-from psatool.core.findings import Finding
 
 _COMMANDS = ("locate", "correct")
 _PATHS = {"array", "basis", "calibration", "reference", "out-dir", "output"}
@@ -67,34 +66,3 @@ def _as_typed(path: Path, name: str, value: Any) -> str:
     if name in _PATHS and (name, value) != ("reference", "mean"):
         return str(path.absolute().parent / Path(str(value)).expanduser())
     return str(value)
-
-
-def is_typed(context: typer.Context, name: str) -> bool:
-    """Whether an option was given on the command line."""
-    return getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
-
-
-def warn_unused(context: typer.Context, unused: dict[str, Finding]) -> None:
-    """Warn of typed options that have no effect. A `--config` file may serve several methods."""
-    from psatool.cli.display import show_findings
-
-    show_findings(finding for name, finding in unused.items() if is_typed(context, name))
-
-
-def unless_array_has(context: typer.Context, array: Path | None, **files: Any) -> tuple[Any, ...]:
-    """Drop those `files` that come from `--config` and would replace the array file's defaults."""
-    from psatool.io.files.array_file import read_array_file
-
-    untyped = {name for name, path in files.items() if path and not is_typed(context, name)}
-    defaults = read_array_file(array).default.given() if array and untyped else {}
-    return tuple(None if name in untyped & set(defaults) else files[name] for name in files)
-
-
-def either(context: typer.Context, **values: Any) -> tuple[Any, ...]:
-    """Require one of these options, and return the other as None. A typed one beats --config."""
-    given = {name for name, value in values.items() if value is not None}
-    typed = {name for name in given if is_typed(context, name)}
-    if len(typed or given) != 1:
-        flags = (f"--{name.replace('_', '-')}" for name in values)
-        raise typer.BadParameter(f"give either {' or '.join(flags)}")
-    return tuple(value if name in (typed or given) else None for name, value in values.items())

@@ -3,19 +3,27 @@
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-from psatool.cli.process import log, one_line
-from psatool.core.compiling import when_compiling
+from psatool.core import compiling
 from psatool.core.findings import Finding
 from psatool.core.threads import Progress, no_progress
 
 
-def say(message: str, quiet: bool) -> None:
-    if not quiet:
-        log(message)
+def one_line(text: object) -> str:
+    """Text that is safe on a terminal and in a log: control characters are spelt out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def log(text: object) -> None:
+    with suppress(OSError):  # a log that cannot be written must not stop the work
+        print(one_line(text), file=sys.stderr)
+
+
+def complain(text: object) -> None:
+    log(f"psatool: {text}")
 
 
 def show_findings(findings: Iterable[Finding], about: object = "psatool") -> None:
@@ -37,23 +45,15 @@ def _console(**settings: Any) -> Any:
     return Console(color_system=None if os.environ.get("NO_COLOR") else "auto", **settings)
 
 
-@cache
-def say_compiling() -> None:
-    log("psatool: compiling kernels for this processor, which is done once and may take a minute")
+def announce_compiling(quiet: bool) -> None:
+    """Unless `quiet`, print one line if any kernel has to be compiled from now on."""
+    message = "compiling kernels for this processor, which is done once and may take a minute"
+    compiling._listeners[:] = [] if quiet else [cache(lambda: complain(message))]
 
 
 @contextmanager
 def progress_bars(quiet: bool, log_stages: bool = False) -> Iterator[Progress]:
     """A `Progress` that draws on a terminal. Elsewhere it may log a line as each stage begins."""
-    with (
-        nullcontext() if quiet else when_compiling(say_compiling),
-        _bars(quiet, log_stages) as bars,
-    ):
-        yield bars
-
-
-@contextmanager
-def _bars(quiet: bool, log_stages: bool) -> Iterator[Progress]:
     if quiet or not sys.stderr.isatty():
         announce = cache(log)  # once for each stage
         yield (lambda stage, *_: announce(stage)) if log_stages and not quiet else no_progress

@@ -2,24 +2,22 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from typer import Argument
 
-from psatool.cli import common
-from psatool.cli.process import log, one_line
+from psatool.cli.common import ARRAY, JSON
+from psatool.cli.display import announce_compiling, log, one_line
 
 
 def info(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that psatool handles.")],
-    array: common.ArrayOption = None,
-    as_json: common.Json = False,
+    file: Annotated[Path, Argument(metavar="FILE", help="Any file that psatool handles.")],
+    array: Path | None = ARRAY,
+    as_json: bool = JSON,
 ) -> None:
     """Show what a file holds and what made it."""
-    from psatool.cli.display import say_compiling
-    from psatool.core.compiling import when_compiling
     from psatool.io.summary import summarise
 
-    with when_compiling(say_compiling):
-        summary = {"file": str(file), **summarise(file, array)}
+    announce_compiling(quiet=False)
+    summary = {"file": str(file), **summarise(file, array)}
     if as_json:
         print(json.dumps(summary, indent=2))
     else:

@@ -1,105 +1,104 @@
+"""`learn` and `calibrate`, which fit one crystal of a run, or each of them."""
+
+from abc import abstractmethod
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
+from typer import Option
 
-from psatool.cli import common
-from psatool.core.options import unused_option
+from psatool.cli.common import BASIS, CRYSTAL, GRID_STEP, BatchCommand
+from psatool.cli.display import complain, progress_bars, show_findings
+from psatool.core.findings import Finding
+from psatool.core.options import Isotope
 
 if TYPE_CHECKING:
-    from psatool.learning.learn import FitResult
-
-
-def learn(
-    context: typer.Context,
-    events: common.ManyEvents,
-    output: common.OneOutput = None,
-    out_dir: common.CrystalsDir = None,
-    crystal: Annotated[str | None, common.CRYSTAL] = None,
-    basis: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Start from this basis, and not from --crystal."),
-    ] = None,
-    source: common.SourceLines = None,
-    save_crystal: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE.toml", help="Also write the fitted crystal's description."),
-    ] = None,
-    plots: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="Draw hit maps and residuals, before and after, here."),
-    ] = None,
-    array: common.ArrayOption = None,
-    crystal_id: common.CrystalId = None,
-    grid_mm: common.GridStep = 2.0,
-    dataset: common.Dataset = None,
-    sample_period_ns: common.SamplePeriod = None,
-    max_events: common.MaxEvents = None,
-    scheduler: common.Scheduler = None,
-    threads: common.Threads = None,
-    quiet: common.Quiet = False,
-    overwrite: common.Overwrite = False,
-) -> None:
-    """Learn the real crystal and its read-out from an ordinary run, and write their basis."""
-    if (crystal and basis) or not (crystal or basis or array):
-        raise typer.BadParameter("give either --crystal or --basis, or an --array with bases")
-    to = common.Destination(output, out_dir, overwrite, False, False, scheduler).checked(context)
-    if out_dir and save_crystal:
-        raise typer.BadParameter("--save-crystal is for one crystal, with -o")
-    from psatool.cli.display import progress_bars, say, show_findings
-    from psatool.cli.process import complain
-    from psatool.cli.running import run_crystals
-    from psatool.io.source import InputLayout
     from psatool.pipeline.learning import LearningJob
 
-    layout = InputLayout(dataset, sample_period_ns, max_events)
-    job = LearningJob("learn", crystal, basis, layout, grid_mm, threads, array, crystal_id, source)
-    if not output:
-        return run_crystals(job, events, to, plots, quiet)
-    job = job.resolved(events)
-    job.check(events, [output, *filter(None, [save_crystal])], plots, overwrite)
-    with progress_bars(quiet, log_stages=True) as progress:
-        result = job.learn(events, output, save_crystal, plots, progress)
-    if basis and job.basis != basis:
-        result.findings.append(
-            unused_option("basis", f"here, since {array} has this crystal's own")
-        )
-    if not quiet:
-        _print_result(result)
-    show_findings(result.findings, events[0])
-    if save_crystal and not result.description:
-        complain(f"{save_crystal} was not written: no crystal's physics was fitted")
-    say(f"Wrote {output}", quiet)
 
-
-def _print_result(result: "FitResult") -> None:
-    import numpy as np
-
-    from psatool.cli.display import print_table
-    from psatool.cli.learning_report import print_crystal, print_energies, print_readout
-
-    print_readout(
-        result.stages[-1].locator.readout.response,
-        result.sigma,
-        result.hits,
-        result.basis.layout.sample_period_ns,
+class LearningCommand(BatchCommand):
+    out_dir: Path | None = Option(
+        None,
+        metavar="DIR",
+        help="Write a file for every crystal here, and an array file. Files that are up to date "
+        "are kept.",
     )
-    if fit := result.crystal:
-        print()
-        print_crystal(fit.start, fit.simulator.crystal, fit.parameters, fit.step.covariance)
-    print("\nFitted on {:,} events, and judged on {:,} others:\n".format(*result.events))
-    rows = (
-        [
-            stage.title,
-            f"{np.median(stage.chi2):.3f}",
-            f"{np.isinf(stage.chi2).mean():.1%}",
-            f"{stage.mismatch.size:.2%}",
-        ]
-        for stage in result.stages
+    source: Isotope | None = Option(
+        None, help="Also learn the energy scale and the trapping, from this source's lines."
     )
-    print_table(["", "median chi²", "lost", "mismatch"], rows)
-    assert result.basis.learnt
-    unknown = np.median(result.basis.learnt.unknown_mm)
-    print(f"\nThe basis's remaining error, {unknown:.2f} mm, is included in each hit's σ.")
-    if result.energies:
-        print_energies(result.energies)
+
+    def fit(self, plots: Path | None = None, save_crystal: Path | None = None) -> None:
+        self.choose_destination()
+        from psatool.cli.running import run_crystals
+        from psatool.pipeline.configuration import unused_options
+        from psatool.pipeline.learning import LearningJob
+
+        given = self.make(LearningJob)
+        if not self.output:
+            return run_crystals(self, given, plots)
+        job = given.resolved(self.events)
+        job.check(self.events, [self.output, *filter(None, [save_crystal])], plots, self.overwrite)
+        findings = self.fit_one_crystal(job, self.output)
+        findings += unused_options(given.read_array(), [job.crystal_id])
+        show_findings(findings, self.events[0])
+        self.say(f"Wrote {self.output}")
+
+    @abstractmethod
+    def fit_one_crystal(self, job: "LearningJob", output: Path) -> list[Finding]:
+        """Run the job, and print what it has found."""
+
+
+class CalibrateCommand(LearningCommand):
+    """Learn gains, delays, rise times, crosstalk and noise from an ordinary run."""
+
+    basis: Path | None = BASIS
+
+    def run(self) -> None:
+        self.require_basis(self.basis)
+        self.fit()
+
+    def fit_one_crystal(self, job: "LearningJob", output: Path) -> list[Finding]:
+        from psatool.cli.learning_report import print_calibration
+        from psatool.pipeline.configuration import basis_at
+
+        with progress_bars(self.quiet) as progress:
+            calibration, energies, findings = job.calibrate(self.events, output, progress)
+        if not self.quiet:
+            print_calibration(calibration, energies, basis_at(job.basis).layout.sample_period_ns)
+        return findings
+
+
+class LearnCommand(LearningCommand):
+    """Learn the real crystal and its read-out from an ordinary run, and write their basis."""
+
+    crystal: str | None = CRYSTAL
+    basis: Path | None = Option(
+        None, metavar="FILE", help="Start from this basis, and not from --crystal."
+    )
+    save_crystal: Path | None = Option(
+        None, metavar="FILE.toml", help="Also write the fitted crystal's description."
+    )
+    plots: Path | None = Option(
+        None, metavar="DIR", help="Draw hit maps and residuals, before and after, here."
+    )
+    grid_mm: float = GRID_STEP
+
+    def run(self) -> None:
+        if (self.crystal and self.basis) or not (self.crystal or self.basis or self.array):
+            raise typer.BadParameter("give either --crystal or --basis, or an --array with bases")
+        if self.out_dir and self.save_crystal:
+            raise typer.BadParameter("--save-crystal is for one crystal, with -o")
+        if self.scheduler and self.crystal and Path(self.crystal).exists():
+            self.crystal = str(Path(self.crystal).absolute())  # for the workers
+        self.fit(self.plots, self.save_crystal)
+
+    def fit_one_crystal(self, job: "LearningJob", output: Path) -> list[Finding]:
+        from psatool.cli.learning_report import print_learnt
+
+        with progress_bars(self.quiet, log_stages=True) as progress:
+            result = job.learn(self.events, output, self.save_crystal, self.plots, progress)
+        if not self.quiet:
+            print_learnt(result)
+        if self.save_crystal and not result.description:
+            complain(f"{self.save_crystal} was not written: no crystal's physics was fitted")
+        return result.findings

@@ -7,14 +7,52 @@ from psatool.cli.display import print_table
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
 from psatool.core.findings import counted
+from psatool.electronics.readout import Calibration
 from psatool.electronics.response import rise_and_overshoot
 from psatool.learning.energies import FittedEnergies
 from psatool.learning.findings import is_determined
+from psatool.learning.learn import FitResult
 from psatool.learning.parameters import MACHINED, Parameter, values_of
 from psatool.simulation.description import Crystal
 
 _CONFUSED = 0.85  # the correlation from which two parameters stand in for each other
 _UNSEEN = 0.5  # of the prior's width
+
+
+def print_calibration(
+    calibration: Calibration, energies: FittedEnergies | None, period_ns: float
+) -> None:
+    print_readout(calibration.readout.response, calibration.sigma, calibration.events, period_ns)
+    print(
+        f"Median chi² per degree of freedom: {calibration.chi2_before:.2f} before, "
+        f"{calibration.chi2_after:.2f} after"
+    )
+    if energies:
+        print_energies(energies)
+
+
+def print_learnt(result: FitResult) -> None:
+    response = result.stages[-1].locator.readout.response
+    print_readout(response, result.sigma, result.hits, result.basis.layout.sample_period_ns)
+    if fit := result.crystal:
+        print()
+        print_crystal(fit.start, fit.simulator.crystal, fit.parameters, fit.step.covariance)
+    print("\nFitted on {:,} events, and judged on {:,} others:\n".format(*result.events))
+    rows = (
+        [
+            stage.title,
+            f"{np.median(stage.chi2):.3f}",
+            f"{np.isinf(stage.chi2).mean():.1%}",
+            f"{stage.mismatch.size:.2%}",
+        ]
+        for stage in result.stages
+    )
+    print_table(["", "median chi²", "lost", "mismatch"], rows)
+    assert result.basis.learnt
+    unknown = np.median(result.basis.learnt.unknown_mm)
+    print(f"\nThe basis's remaining error, {unknown:.2f} mm, is included in each hit's σ.")
+    if result.energies:
+        print_energies(result.energies)
 
 
 def print_readout(found: Response, sigma: Response, events: Array, period_ns: float) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
+from psatool.cli.display import complain
 from psatool.core.errors import ClosedPipeError, PsaError
 from psatool.io.files.claim import discard_scratch
 from psatool.io.files.pipes import following, stop_following
@@ -16,23 +17,7 @@ from psatool.io.files.pipes import following, stop_following
 _SIGNALS = {signal.SIGINT, signal.SIGTERM}
 if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
     _SIGNALS.add(signal.SIGHUP)
-
-
 _STOPPED_BY: list[int] = []
-
-
-def one_line(text: object) -> str:
-    """Text that is safe on a terminal and in a log: control characters are spelt out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def log(text: object) -> None:
-    with suppress(OSError):  # a log that cannot be written must not stop the work
-        print(one_line(text), file=sys.stderr)
-
-
-def complain(text: object) -> None:
-    log(f"psatool: {text}")
 
 
 def _stop_on_signal() -> NoReturn:

@@ -1,11 +1,13 @@
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
 
 import typer
+from typer import Option
 
 from psatool.cli import common
-from psatool.core.errors import PsaError
+from psatool.cli.common import numbers, positive
+from psatool.cli.display import progress_bars
 from psatool.core.options import Electronics, Isotope
 
 
@@ -15,126 +17,71 @@ def _hit_range(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2] or match[1])
 
 
-def simulate(
-    crystal: Annotated[str, common.CRYSTAL],
-    events: Annotated[
-        int, typer.Option("--events", "-n", min=1, max=10**9, metavar="N", help="How many events.")
-    ],
-    output: common.Output,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Fixes every random choice.")] = 0,
-    isotope: Annotated[
-        Isotope | None,
-        typer.Option(
-            "--source", help="Simulate this source's gamma rays, with Compton scattering."
-        ),
-    ] = None,
-    line_kev: Annotated[
-        str | None,
-        typer.Option(metavar="X[,X...]", help="As --source, for gamma rays of these energies."),
-    ] = None,
-    source_mm: Annotated[
-        str | None,
-        typer.Option(metavar="X,Y,Z", help="Where the gamma rays come from. Default: 0,0,-200."),
-    ] = None,
-    beta: common.Beta = None,
-    beam_direction: common.BeamDirection = None,
-    energy_kev: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="X[,X...]",
-            help="The energy of each event; several are taken in turn. Default: 300.",
-        ),
-    ] = None,
-    hits: Annotated[str, typer.Option(metavar="N[-M]", help="Interactions per event.")] = "1",
-    at: Annotated[
-        str | None, typer.Option(metavar="X,Y,Z", help="Put each first hit here, in mm.")
-    ] = None,
-    on_grid: Annotated[bool, typer.Option("--on-grid", help="Put hits on grid points.")] = False,
-    grid_mm: common.GridStep = 2.0,
-    shift_ns: Annotated[
-        float | None, typer.Option(min=-1e6, max=1e6, metavar="X", help="The mean time shift.")
-    ] = None,
-    jitter_ns: Annotated[
-        float | None,
-        typer.Option(
-            callback=common.not_negative,
-            metavar="X",
-            help="Sigma of a Gaussian shift. Default: 10, or 0 with --shift-ns.",
-        ),
-    ] = None,
-    noise_kev: Annotated[
-        float,
-        typer.Option(callback=common.not_negative, metavar="X", help="The rms noise of a sample."),
-    ] = 3.0,
-    sample_period_ns: Annotated[
-        float, typer.Option(callback=common.positive, metavar="X", help="The time between samples.")
-    ] = 10.0,
-    samples: Annotated[
-        int | None,
-        typer.Option(
-            min=1, max=10_000, metavar="N", help="The length of a trace. Default: about 600 ns."
-        ),
-    ] = None,
-    kev_per_count: Annotated[
-        float | None,
-        typer.Option(
-            callback=common.positive, metavar="X", help="Digitise to 16-bit counts of this size."
-        ),
-    ] = None,
-    faults: Annotated[
-        bool,
-        typer.Option(
-            "--faults", help="Give the channels random gains, delays, rise times and crosstalk."
-        ),
-    ] = False,
-    electronics: Annotated[
-        Electronics | None,
-        typer.Option(
-            help="As --faults, with this preamplifier. The last two overshoot or ring, and have an "
-            "anti-alias filter and noise that a board shares."
-        ),
-    ] = None,
-    dead: Annotated[
-        list[int] | None, typer.Option(min=0, metavar="N", help="With --faults: a dead channel.")
-    ] = None,
-    calibration: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE", help="Give the channels the response in this file, from calibrate."
-        ),
-    ] = None,
-    rate_khz: Annotated[
-        float | None,
-        typer.Option(
-            metavar="X",
-            help="The counting rate, which adds pile-up and the tails of earlier pulses.",
-        ),
-    ] = None,
-    compress: Annotated[bool, typer.Option("--compress", help="Store with gzip.")] = False,
-    field_step_mm: common.FieldStep = 1.0,
-    threads: common.Threads = None,
-    quiet: common.Quiet = False,
-    overwrite: common.Overwrite = False,
-) -> None:
+class SimulateCommand(common.EmitterOptions, common.Command):
     """Make events with a known truth in a simulated crystal."""
-    energies = common.numbers(",".join(energy_kev), "--energy-kev") if energy_kev else None
-    point, hit_range = common.numbers(at, "--at") if at else None, _hit_range(hits)
-    lines = common.numbers(line_kev, "--line-kev") if line_kev else None
-    emitter = common.emitter(source_mm, beta, beam_direction)
-    from psatool.cli.display import progress_bars, say
-    from psatool.pipeline.simulation import SimulationJob
 
-    try:
-        job = SimulationJob(
-            *(crystal, events, seed, isotope, energies, hit_range, point, on_grid, grid_mm),
-            *(shift_ns, jitter_ns, noise_kev, sample_period_ns, samples, kev_per_count),
-            *(faults, dead, calibration, field_step_mm, electronics, lines),
-            rate_khz=rate_khz,
-            **emitter.given(),
-        )
-    except PsaError as error:
-        raise typer.BadParameter(str(error)) from None
-    job.check(output, overwrite, compress)
-    with progress_bars(quiet) as progress:
-        job.start(threads, progress).write(output, compress)
-    say(f"Wrote {output}: {events:,} events", quiet)
+    crystal: str = Option(metavar="NAME|FILE.toml", help=common.CRYSTALS)
+    events: int = Option(
+        ..., "--events", "-n", min=1, max=10**9, metavar="N", help="How many events."
+    )
+    output: Path = common.OUTPUT
+    seed: int = Option(0, min=0, metavar="N", help="Fixes every random choice.")
+    source: Isotope | None = Option(
+        None, help="Simulate this source's gamma rays, with Compton scattering."
+    )
+    line_kev: Sequence[float] | None = numbers(
+        "As --source, for gamma rays of these energies.", "X[,X...]"
+    )
+    source_mm: Sequence[float] | None = numbers(
+        "Where the gamma rays come from. Default: 0,0,-200."
+    )
+    energy_kev: list[str] | None = Option(
+        None,
+        metavar="X[,X...]",
+        help="The energy of each event; several are taken in turn. Default: 300.",
+    )
+    hits: str = Option("1", metavar="N[-M]", help="Interactions per event.")
+    at: Sequence[float] | None = numbers("Put each first hit here, in mm.")
+    on_grid: bool = Option(False, "--on-grid", help="Put hits on grid points.")
+    grid_mm: float = common.GRID_STEP
+    shift_ns: float | None = Option(
+        None, min=-1e6, max=1e6, metavar="X", help="The mean time shift."
+    )
+    jitter_ns: float | None = positive(
+        None, "Sigma of a Gaussian shift. Default: 10, or 0 with --shift-ns.", or_zero=True
+    )
+    noise_kev: float = positive(3.0, "The rms noise of a sample.", or_zero=True)
+    sample_period_ns: float = positive(10.0, "The time between samples.")
+    samples: int | None = Option(
+        None, min=1, max=10_000, metavar="N", help="The length of a trace. Default: about 600 ns."
+    )
+    kev_per_count: float | None = positive(None, "Digitise to 16-bit counts of this size.")
+    faults: bool = Option(
+        False, "--faults", help="Give the channels random gains, delays, rise times and crosstalk."
+    )
+    electronics: Electronics | None = Option(
+        None,
+        help="As --faults, with this preamplifier. The last two overshoot or ring, and have an "
+        "anti-alias filter and noise that a board shares.",
+    )
+    dead: list[int] | None = Option(None, min=0, metavar="N", help="With --faults: a dead channel.")
+    calibration: Path | None = Option(
+        None, metavar="FILE", help="Give the channels the response in this file, from calibrate."
+    )
+    rate_khz: float | None = Option(
+        None,
+        metavar="X",
+        help="The counting rate, which adds pile-up and the tails of earlier pulses.",
+    )
+    compress: bool = Option(False, "--compress", help="Store with gzip.")
+    field_step_mm: float = common.FIELD_STEP
+
+    def run(self) -> None:
+        from psatool.pipeline.simulation import SimulationJob
+
+        energies = common.parse_numbers(",".join(self.energy_kev)) if self.energy_kev else None
+        job = self.make(SimulationJob, energy_kev=energies, hits=_hit_range(self.hits))
+        job.check(self.output, self.overwrite, self.compress)
+        with progress_bars(self.quiet) as progress:
+            job.start(self.threads, progress).write(self.output, self.compress)
+        self.say(f"Wrote {self.output}: {self.events:,} events")

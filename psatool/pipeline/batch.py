@@ -3,13 +3,13 @@
 import hashlib
 import os
 import re
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
@@ -20,8 +20,6 @@ from psatool.io.files.claim import CLUSTER_RUN, claim
 from psatool.io.files.existing import Existing, inspect_output
 from psatool.io.hdf5.reading import require_readable
 from psatool.pipeline.jobs import Job
-
-AnyJob = TypeVar("AnyJob", bound=Any)
 
 
 class State(StrEnum):
@@ -57,35 +55,78 @@ class Outcome:
         return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
 
 
-class Task(NamedTuple):
-    """One input file, with the job that is to be run on it."""
+@dataclass(frozen=True)
+class Task(ABC):
+    """The work on one file or one crystal, which may be sent to a cluster's worker."""
 
-    job: Job
-    events: Path
-    plain: Path  # the output, named as the input is; used unless another job has that name
-    name_is_shared: bool  # another input of this command has the same `plain`
-    clashes: bool  # `plain` is itself an input
+    name: str
+    folder: Path  # of its output
     overwrite: bool
-    dry_run: bool
 
-    @property
-    def name(self) -> str:
-        return str(self.events)
+    @abstractmethod
+    def attempt(self, progress: Progress) -> Outcome:
+        """Lock the output, and bring it up to date."""
 
     def perform(self, progress: Progress = no_progress) -> Outcome:
-        return outcome_of(self.name, lambda: _attempt(self, progress))
+        """Attempt it, and turn any exception into an outcome, so that the other tasks go on."""
+        try:
+            return self.attempt(progress)
+        except BusyError as busy:
+            return Outcome(self.name, State.SKIPPED, reason=busy.problem, needs_attention=True)
+        except Exception as error:
+            if isinstance(error, FileError) and str(error.path) == self.name:
+                return self.failure(error.problem)
+            return self.failure(str(error) if isinstance(error, PsaError) else repr(error))
 
-    def portable(self) -> "Task":
-        """A copy that a cluster's worker can perform."""
-        job = with_absolute_paths(self.job)
-        return self._replace(job=job, events=self.events.absolute(), plain=self.plain.absolute())
+    def failure(self, reason: str) -> Outcome:
+        return Outcome(self.name, State.FAILED, reason=reason, needs_attention=True)
 
-    @property
-    def folder(self) -> Path:
-        return self.plain.parent
+    def busy_outcome(self, busy: BusyError, output: Path) -> Outcome:
+        """The outcome if another process is writing the task's output."""
+        # If this same command holds the lock, the scheduler has given up on the worker with it.
+        if busy.run is not None and busy.run == CLUSTER_RUN.get():
+            return self.failure("a worker froze while it held the output; stop it, and run again")
+        return Outcome(self.name, State.SKIPPED, str(output), "another run is making it")
 
 
-def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool) -> list[Task]:
+@dataclass(frozen=True)
+class FileTask(Task):
+    """One input file, with the job that is to be run on it."""
+
+    dry_run: bool
+    job: Job
+    events: Path
+    name_is_shared: bool  # another input of this command has the same `plain`
+    clashes: bool  # `plain` is itself an input
+    plain: Path  # the output, named as the input is; used unless another job has that name
+
+    def attempt(self, progress: Progress) -> Outcome:
+        require_readable(self.events)
+        if self.clashes:
+            raise FileError(self.plain, "the output is also an input; choose another --out-dir")
+        record = self.job.provenance_for(self.events)
+        source = " ".join(map(str, (*_Purpose.of(record), record["inputs"]["events"]["path"])))
+        taken: set[Path] = set()  # names that other jobs are writing now
+        while True:
+            output = _output_for(self, record, taken)
+            try:
+                with nullcontext() if self.dry_run else claim(output, source):
+                    # Another job may have finished a file of this name before the lock was taken.
+                    if _output_for(self, record, taken) == output:
+                        return _bring_up_to_date(self, record, output, progress)
+            except BusyError as busy:
+                if busy.path != output.resolve():
+                    raise
+                if busy.source in (source, None):
+                    return self.busy_outcome(busy, output)
+                taken.add(output)
+            except OSError as error:
+                raise write_error(output, error) from error
+
+
+def plan(
+    job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool
+) -> list[FileTask]:
     """Make one task for each distinct input. Two paths to the same file count once."""
     distinct = list({os.path.realpath(path): path for path in inputs}.values())
     stems = Counter(_stem(path).casefold() for path in distinct)
@@ -94,7 +135,10 @@ def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: b
     for path in distinct:
         plain = folder / f"{_stem(path)}{job.sink.suffix}"
         is_shared = stems[_stem(path).casefold()] > 1
-        tasks.append(Task(job, path, plain, is_shared, _inode(plain) in taken, overwrite, dry_run))
+        clashes = _inode(plain) in taken
+        tasks.append(
+            FileTask(str(path), folder, overwrite, dry_run, job, path, is_shared, clashes, plain)
+        )
     return tasks
 
 
@@ -159,7 +203,7 @@ def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
     return [plain.with_stem(f"{plain.stem}-{digest}") for digest in digests]
 
 
-def _output_for(task: Task, record: dict[str, Any], taken: set[Path]) -> Path:
+def _output_for(task: FileTask, record: dict[str, Any], taken: set[Path]) -> Path:
     """Choose a name that holds no other job's result, and is not among `taken`.
 
     A job keeps the name that it was once given, whatever other inputs later commands have.
@@ -197,7 +241,7 @@ def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
 
 
 def _bring_up_to_date(
-    task: Task, record: dict[str, Any], output: Path, progress: Progress
+    task: FileTask, record: dict[str, Any], output: Path, progress: Progress
 ) -> Outcome:
     """Run the job, unless `output` is already its result. The caller holds the lock."""
     existing = inspect_output(output)
@@ -217,58 +261,3 @@ def _bring_up_to_date(
     task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)
     report = task.job.run(task.events, output, progress)
     return Outcome(task.name, State.DONE, str(output), reason, *report)
-
-
-def _attempt(task: Task, progress: Progress) -> Outcome:
-    """Choose the task's output, lock it, and bring it up to date."""
-    require_readable(task.events)
-    if task.clashes:
-        raise FileError(task.plain, "the output is also an input; choose another --out-dir")
-    record = task.job.provenance_for(task.events)
-    source = " ".join(map(str, (*_Purpose.of(record), record["inputs"]["events"]["path"])))
-    taken: set[Path] = set()  # names that other jobs are writing now
-    while True:
-        output = _output_for(task, record, taken)
-        try:
-            with nullcontext() if task.dry_run else claim(output, source):
-                # Another job may have finished a file of this name before the lock was taken.
-                if _output_for(task, record, taken) == output:
-                    return _bring_up_to_date(task, record, output, progress)
-        except BusyError as busy:
-            if busy.path != output.resolve():
-                raise
-            if busy.source in (source, None):
-                return busy_outcome(busy, task.name, output)
-            taken.add(output)
-        except OSError as error:
-            raise write_error(output, error) from error
-
-
-def busy_outcome(busy: BusyError, name: str, output: Path) -> Outcome:
-    """The outcome of a task whose output another process is writing."""
-    # If this same command holds the lock, the scheduler has given up on the worker that took it.
-    if busy.run is not None and busy.run == CLUSTER_RUN.get():
-        return failure(name, "a worker froze while it held the output; stop it, and run again")
-    return Outcome(name, State.SKIPPED, str(output), "another run is making it")
-
-
-def outcome_of(name: str, work: Callable[[], Outcome]) -> Outcome:
-    """Call `work`, and turn any exception into an outcome, so that the other tasks go on."""
-    try:
-        return work()
-    except BusyError as busy:
-        return Outcome(name, State.SKIPPED, reason=busy.problem, needs_attention=True)
-    except Exception as error:
-        if isinstance(error, FileError) and str(error.path) == name:
-            return failure(name, error.problem)
-        return failure(name, str(error) if isinstance(error, PsaError) else repr(error))
-
-
-def failure(name: str, reason: str) -> Outcome:
-    return Outcome(name, State.FAILED, reason=reason, needs_attention=True)
-
-
-def with_absolute_paths(job: AnyJob) -> AnyJob:
-    """Adapt a job to a worker, which has another working directory and one task on each thread."""
-    paths = {name: value.absolute() for name, value in vars(job).items() if isinstance(value, Path)}
-    return replace(job, threads=job.threads or 1, **paths)

@@ -1,5 +1,6 @@
 """Spread tasks over a `dask.distributed` cluster whose workers see the same files."""
 
+import io
 import logging
 import pickle
 import secrets
@@ -9,32 +10,24 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from psatool.core.errors import PsaError, install_command
-from psatool.core.threads import Progress, no_progress
 from psatool.core.version import __version__
 from psatool.io.files.claim import CLUSTER_RUN
-from psatool.pipeline.batch import Outcome, failure
+from psatool.pipeline.batch import Outcome, Task
 
 CONNECT_TIMEOUT_S, _POLL_S = 20, 0.1
 
 
-class Portable(Protocol):
-    """A task that can be sent to a worker: one file's, or one crystal's."""
+class _PathPickler(pickle.Pickler):
+    """Makes every path absolute, since a worker has another working directory."""
 
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def folder(self) -> Path: ...
-
-    def perform(self, progress: Progress = no_progress) -> Outcome: ...
-
-    def portable(self) -> "Portable": ...
+    def reducer_override(self, value: Any) -> Any:
+        return (Path, (str(value.absolute()),)) if isinstance(value, Path) else NotImplemented
 
 
-def _on_worker(task: Portable, run: str) -> Outcome:
+def _on_worker(task: Task, run: str) -> Outcome:
     CLUSTER_RUN.set(run)
     return task.perform()
 
@@ -72,22 +65,22 @@ def _require_same_psatool(client: Any) -> None:
             raise PsaError(f"{who} {problem}; install the same version everywhere")
 
 
-def _outcome(task: Portable, future: Any) -> Outcome:
+def _outcome(task: Task, future: Any) -> Outcome:
     """Unpack a finished task's outcome, with its paths as the user gave them."""
     try:
         answer = future.result()
     except (CancelledError, OSError):
         raise
     except Exception as error:
-        return failure(task.name, f"the cluster could not run it ({error!r})")
+        return task.failure(f"the cluster could not run it ({error!r})")
     if isinstance(answer, str):
-        return failure(task.name, f"a worker {answer}; install the same version everywhere")
+        return task.failure(f"a worker {answer}; install the same version everywhere")
     outcome = pickle.loads(answer)
     output = outcome.output and str(task.folder / Path(outcome.output).name)
     return replace(outcome, input=task.name, output=output)
 
 
-def perform_on_cluster(tasks: Sequence[Portable], address: str) -> Iterator[Outcome]:
+def perform_on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Outcome]:
     """Run tasks on the Dask cluster at `address`, and yield their outcomes as they finish.
 
     The scheduler repeats the task of a worker that dies.
@@ -110,7 +103,8 @@ def perform_on_cluster(tasks: Sequence[Portable], address: str) -> Iterator[Outc
         _require_same_psatool(client)
         run, waiting = secrets.token_hex(8), {}
         for task in tasks:
-            call = pickle.dumps((_on_worker, task.portable(), run))
+            _PathPickler(pickled := io.BytesIO()).dump((_on_worker, task, run))
+            call = pickled.getvalue()
             waiting[client.submit(_version_checked_call(), __version__, call, pure=False)] = task
         while waiting:
             time.sleep(_POLL_S)

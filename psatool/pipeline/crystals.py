@@ -3,13 +3,13 @@
 import time
 from collections import Counter
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
-from psatool.core.threads import Progress, no_progress
+from psatool.core.threads import Progress
 from psatool.detector.crystal_ids import Family
 from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.atomic import check_destination
@@ -18,14 +18,7 @@ from psatool.io.files.existing import Existing
 from psatool.io.files.pictures import is_psatool_figure
 from psatool.io.files.text import read_text
 from psatool.io.hdf5.reading import read_provenance
-from psatool.pipeline.batch import (
-    Outcome,
-    State,
-    busy_outcome,
-    outcome_of,
-    why_out_of_date,
-    with_absolute_paths,
-)
+from psatool.pipeline.batch import Outcome, State, Task, why_out_of_date
 from psatool.pipeline.configuration import family_of, shape_findings
 from psatool.pipeline.learning import PLOTS, LearningJob
 from psatool.pipeline.runs import open_events
@@ -35,44 +28,26 @@ _PRODUCTS = {"learn": "basis", "calibrate": "calibration"}
 _LOCK_WAIT_S = 60  # for the array file, which another command holds for only milliseconds
 
 
-class CrystalTask(NamedTuple):
+@dataclass(frozen=True)
+class CrystalTask(Task):
     """One crystal's `learn` or `calibrate`, on the files that hold its events."""
 
     job: LearningJob
     events: list[Path]
-    folder: Path
     plots: Path | None
-    overwrite: bool
-
-    @property
-    def name(self) -> str:
-        return f"crystal {self.job.crystal_id}"
 
     @property
     def output(self) -> Path:
         return self.folder / f"{_PRODUCTS[self.job.command]}-{self.job.crystal_id}.h5"
 
-    def portable(self) -> "CrystalTask":
-        """A copy that a cluster's worker can perform."""
-        job, geometry = with_absolute_paths(self.job), self.job.crystal
-        if geometry and Path(geometry).exists():
-            job = replace(job, crystal=str(Path(geometry).absolute()))
-        events, plots = [path.absolute() for path in self.events], self.plots
-        return CrystalTask(
-            job, events, self.folder.absolute(), plots and plots.absolute(), self.overwrite
-        )
-
-    def perform(self, progress: Progress = no_progress) -> Outcome:
-        return outcome_of(self.name, lambda: self._claimed(progress))
-
-    def _claimed(self, progress: Progress) -> Outcome:
+    def attempt(self, progress: Progress) -> Outcome:
         try:
             with claim(self.output):
                 return self._update(lambda stage, *steps: progress(f"{self.name}: {stage}", *steps))
         except BusyError as busy:
             if busy.path != self.output.resolve():
                 raise
-            return busy_outcome(busy, self.name, self.output)
+            return self.busy_outcome(busy, self.output)
 
     def _update(self, progress: Progress) -> Outcome:
         """Fit the crystal, unless its output is up to date. The caller holds the lock."""
@@ -153,8 +128,8 @@ def plan_crystals(
         users.setdefault(job.crystal or array.entry(crystal).basis, []).append(crystal)
     users.pop(None, None)
     tasks = [
-        CrystalTask(replace(job, crystal_id=crystal), files[crystal], folder, plots, overwrite)
-        for crystal in sorted(files)
+        CrystalTask(f"crystal {id}", folder, overwrite, replace(job, crystal_id=id), paths, plots)
+        for id, paths in sorted(files.items())
     ]
     return tasks, [*findings, *shape_findings(users, family_of(source, array))]
 

@@ -50,8 +50,8 @@ class LearningJob:
     """`learn`, or `calibrate`, for one crystal."""
 
     command: str
-    crystal: str | None  # the nominal geometry, or an array whose crystal ids choose it
-    basis: Path | None
+    crystal: str | None = None  # the nominal geometry, or an array whose crystal ids choose it
+    basis: Path | None = None
     layout: InputLayout = field(default_factory=InputLayout)
     grid_mm: float = 2.0
     threads: int | None = None

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import subprocess
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -60,7 +61,7 @@ def test_deciding_reads_no_waveforms_and_heeds_the_version(folder, monkeypatch):
     os.utime(folder / "b.h5", ns=(before.st_atime_ns, before.st_mtime_ns))
     assert task.perform().status == "skipped"
     monkeypatch.setattr(output, "__version__", output.__version__ + ".1")
-    assert task._replace(dry_run=True).perform().reason == "changed: psatool's version"
+    assert replace(task, dry_run=True).perform().reason == "changed: psatool's version"
 
 
 def test_names_never_collide(folder):

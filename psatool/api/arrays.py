@@ -202,7 +202,8 @@ def calibrate(
     """
     _require_basis(basis)
     recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
-    run = LearningInput([as_source(waveforms, basis, sample_period_ns, **recorded)], None, source)
-    calibration, _, findings = run.calibrate(basis_at(basis), None, threads, progress)
+    traces = as_source(waveforms, basis, sample_period_ns, **recorded)
+    run = LearningInput([traces], None, source, threads, progress)
+    calibration, _, findings = run.calibrate(basis_at(basis), None)
     warn(findings)
     return calibration

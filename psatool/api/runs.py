@@ -254,8 +254,9 @@ def learn(
         given = array.entry(opened.crystal_id).basis
         if (crystal and basis) or not (crystal or given):
             raise PsaError("give either a crystal or a basis to start from")
-        events = LearningInput([opened], known_gains(array, opened.crystal_id), source)
-        result, _ = events.learn(starting_point(geometry, given), grid_mm, threads, progress)
+        gains = known_gains(array, opened.crystal_id)
+        events = LearningInput([opened], gains, source, threads, progress)
+        result, _ = events.learn(starting_point(geometry, given), grid_mm)
     warn([*unused_options(array, [opened.crystal_id]), *result.findings])
     return result.basis
 

@@ -27,7 +27,7 @@ class LearningCommand(BatchCommand):
         None, help="Also learn the energy scale and the trapping, from this source's lines."
     )
 
-    def fit(self, plots: Path | None = None, save_crystal: Path | None = None) -> None:
+    def run(self) -> None:
         self.choose_destination()
         from psatool.cli.running import run_crystals
         from psatool.pipeline.configuration import unused_options
@@ -35,9 +35,9 @@ class LearningCommand(BatchCommand):
 
         given = self.make(LearningJob)
         if not self.output:
-            return run_crystals(self, given, plots)
-        job = given.resolved(self.events)
-        job.check(self.events, [self.output, *filter(None, [save_crystal])], plots, self.overwrite)
+            return run_crystals(self, given)
+        job = given.resolved()
+        job.check(self.output)
         findings = self.fit_one_crystal(job, self.output)
         findings += unused_options(given.read_array(), [job.crystal_id])
         show_findings(findings, self.events[0])
@@ -55,14 +55,14 @@ class CalibrateCommand(LearningCommand):
 
     def run(self) -> None:
         self.require_basis(self.basis)
-        self.fit()
+        super().run()
 
     def fit_one_crystal(self, job: "LearningJob", output: Path) -> list[Finding]:
         from psatool.cli.learning_report import print_calibration
         from psatool.pipeline.configuration import basis_at
 
         with progress_bars(self.quiet) as progress:
-            calibration, energies, findings = job.calibrate(self.events, output, progress)
+            calibration, energies, findings = job.calibrate(output, progress)
         if not self.quiet:
             print_calibration(calibration, energies, basis_at(job.basis).layout.sample_period_ns)
         return findings
@@ -90,13 +90,13 @@ class LearnCommand(LearningCommand):
             raise typer.BadParameter("--save-crystal is for one crystal, with -o")
         if self.scheduler and self.crystal and Path(self.crystal).exists():
             self.crystal = str(Path(self.crystal).absolute())  # for the workers
-        self.fit(self.plots, self.save_crystal)
+        super().run()
 
     def fit_one_crystal(self, job: "LearningJob", output: Path) -> list[Finding]:
         from psatool.cli.learning_report import print_learnt
 
         with progress_bars(self.quiet, log_stages=True) as progress:
-            result = job.learn(self.events, output, self.save_crystal, self.plots, progress)
+            result = job.learn(output, progress)
         if not self.quiet:
             print_learnt(result)
         if self.save_crystal and not result.description:

@@ -58,16 +58,16 @@ def run_job(command: AnalysisCommand, job: Job) -> None:
         raise typer.Exit(1)
 
 
-def run_crystals(command: BatchCommand, job: "LearningJob", plots: Path | None) -> None:
+def run_crystals(command: BatchCommand, job: "LearningJob") -> None:
     """Run `learn` or `calibrate` for every crystal of the run, and write an array file."""
     from psatool.pipeline.crystals import plan_crystals, write_array
 
     folder = Path(str(command.out_dir))
-    tasks, findings = plan_crystals(job, command.events, folder, plots, command.overwrite)
+    tasks, findings = plan_crystals(job, folder)
     show_findings(findings, command.events[0])
     if not tasks:
         raise FileError(command.events[0], "it holds no whole event; give another run")
-    for directory in filter(None, (folder, plots)):
+    for directory in filter(None, (folder, job.plots)):
         make_directory(directory)
     outcomes = _perform(command, tasks, command.scheduler, "Crystals")
     command.say(f"Wrote {write_array(job, tasks, outcomes)}")

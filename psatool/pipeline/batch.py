@@ -61,7 +61,6 @@ class Task(ABC):
 
     name: str
     folder: Path  # of its output
-    overwrite: bool
 
     @abstractmethod
     def attempt(self, progress: Progress) -> Outcome:
@@ -93,6 +92,7 @@ class Task(ABC):
 class FileTask(Task):
     """One input file, with the job that is to be run on it."""
 
+    overwrite: bool
     dry_run: bool
     job: Job
     events: Path

@@ -15,7 +15,7 @@ from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.claim import claim
 from psatool.io.files.existing import Existing
-from psatool.io.files.pictures import is_psatool_figure
+from psatool.io.files.pictures import is_psatool_figure, prepare_directory
 from psatool.io.files.text import read_text
 from psatool.io.hdf5.reading import read_provenance
 from psatool.pipeline.batch import Outcome, State, Task, why_out_of_date
@@ -33,8 +33,6 @@ class CrystalTask(Task):
     """One crystal's `learn` or `calibrate`, on the files that hold its events."""
 
     job: LearningJob
-    events: list[Path]
-    plots: Path | None
 
     @property
     def output(self) -> Path:
@@ -51,30 +49,27 @@ class CrystalTask(Task):
 
     def _update(self, progress: Progress) -> Outcome:
         """Fit the crystal, unless its output is up to date. The caller holds the lock."""
-        job, output = self.job.resolved(self.events), self.output
+        job = self.job.resolved()
+        output = self.output
         made: dict[str, Any] = {}
         with suppress(PsaError):
             made = read_provenance(output)
         existing = Existing(output.exists(), made, bool(made), False)
-        reason = why_out_of_date(existing, job.provenance_for(self.events))
-        if not (reason or self.overwrite):
+        reason = why_out_of_date(existing, job.provenance_record())
+        if not (reason or job.overwrite):
             return Outcome(self.name, State.SKIPPED, str(output), "up to date")
-        plots = self.plots and self.plots / f"crystal-{job.crystal_id}"
-        may_replace = self.overwrite or made.get("command") == job.command
-        if job.command == "calibrate" and _updates_in_place(job, self.folder):
-            # The array file names this calibration, but calibrate does not read it.
-            check_destination(output, self.events, may_replace)
-        else:
-            job.check(self.events, [output], None, may_replace)
-        if plots:
-            figures = filter(Path.exists, (plots / name for name in PLOTS))
-            job.check(
-                self.events, [], plots, self.overwrite or all(map(is_psatool_figure, figures))
-            )
+        # The array file in the folder names the last calibration, which calibrate does not read.
+        is_in_place = job.command == "calibrate" and _updates_in_place(job, self.folder)
+        may_replace = job.overwrite or made.get("command") == job.command
+        check_destination(output, job.events if is_in_place else job.inputs, may_replace)
+        if job.plots:
+            figures = filter(Path.exists, (job.plots / name for name in PLOTS))
+            may_replace = job.overwrite or all(map(is_psatool_figure, figures))
+            prepare_directory(job.plots, PLOTS, job.inputs, may_replace)
         if job.command == "learn":
-            findings = job.learn(self.events, output, None, plots, progress).findings
+            findings = job.learn(output, progress).findings
         else:
-            findings = job.calibrate(self.events, output, progress)[-1]
+            findings = job.calibrate(output, progress)[-1]
         # Findings with facts concern the whole file, and were reported when the tasks were planned.
         findings = [finding for finding in findings if not finding.facts]
         return Outcome(self.name, State.DONE, str(output), reason, findings=findings)
@@ -90,31 +85,27 @@ def _is_psatools(array_file: Path) -> bool:
     return array_file.is_file() and read_text(array_file).startswith(f"# {_HEADING}")
 
 
-def _earlier_array(
-    job: LearningJob, events: list[Path], folder: Path, overwrite: bool
-) -> ArrayFile:
+def _earlier_array(job: LearningJob, folder: Path) -> ArrayFile:
     """Read what earlier commands listed in the folder's array file; refuse anyone else's file."""
     path = folder / ARRAY_NAME
     if folder.is_dir():
-        inputs = events if _updates_in_place(job, folder) else [*events, *job.read_array().files]
-        check_destination(path, inputs, overwrite or _is_psatools(path))
+        others = [] if _updates_in_place(job, folder) else job.read_array().files
+        check_destination(path, [*job.events, *others], job.overwrite or _is_psatools(path))
     try:
         if _is_psatools(path):
             return read_array_file(path, check_files=False)
     except PsaError:
-        if not overwrite:
+        if not job.overwrite:
             raise
     return ArrayFile(Entry())
 
 
-def plan_crystals(
-    job: LearningJob, events: list[Path], folder: Path, plots: Path | None, overwrite: bool
-) -> tuple[list[CrystalTask], list[Finding]]:
+def plan_crystals(job: LearningJob, folder: Path) -> tuple[list[CrystalTask], list[Finding]]:
     """Make a task for each crystal in the files, and list what is wrong with the files."""
     array, findings = job.read_array(), list[Finding]()
-    _earlier_array(job, events, folder, overwrite)  # fail now, and not after hours of work
+    _earlier_array(job, folder)  # fail now, and not after hours of work
     files: dict[int, list[Path]] = {}
-    for path in events:
+    for path in job.events:
         with open_events([path], job.layout, array, job.crystal_id) as source:
             only = source.crystal_id
             crystals = source.census().counts if source.has_crystals else Counter([only])
@@ -127,17 +118,18 @@ def plan_crystals(
     for crystal in files if job.crystal not in list(Family) else ():
         users.setdefault(job.crystal or array.entry(crystal).basis, []).append(crystal)
     users.pop(None, None)
-    tasks = [
-        CrystalTask(f"crystal {id}", folder, overwrite, replace(job, crystal_id=id), paths, plots)
-        for id, paths in sorted(files.items())
-    ]
+    tasks = []
+    for crystal, events in sorted(files.items()):
+        plots = job.plots and job.plots / f"crystal-{crystal}"
+        part = replace(job, events=events, crystal_id=crystal, plots=plots)
+        tasks.append(CrystalTask(f"crystal {crystal}", folder, part))
     return tasks, [*findings, *shape_findings(users, family_of(source, array))]
 
 
 def _merged_array(job: LearningJob, tasks: list[CrystalTask], outcomes: list[Outcome]) -> ArrayFile:
     """Combine the job's array file, the folder's earlier results, and the tasks' new ones."""
     given, folder = job.read_array(), tasks[0].folder
-    earlier = _earlier_array(job, [], folder, tasks[0].overwrite)
+    earlier = _earlier_array(job, folder)
     merged = ArrayFile(given.default._replace(calibration=None))
     merged.frames = given.frames or earlier.frames
     merged.emitter = earlier.emitter.replaced(given.emitter)

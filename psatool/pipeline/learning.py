@@ -50,6 +50,7 @@ class LearningJob:
     """`learn`, or `calibrate`, for one crystal."""
 
     command: str
+    events: list[Path]
     crystal: str | None = None  # the nominal geometry, or an array whose crystal ids choose it
     basis: Path | None = None
     layout: InputLayout = field(default_factory=InputLayout)
@@ -58,24 +59,37 @@ class LearningJob:
     array: Path | None = None
     crystal_id: int | None = None
     source: str | None = None  # whose lines give the energies
+    save_crystal: Path | None = None  # for the fitted description
+    plots: Path | None = None
+    overwrite: bool = False
 
     def read_array(self) -> ArrayFile:
         return array_for(self.array, self.basis, None)
 
-    def resolved(self, events: list[Path]) -> "LearningJob":
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that must not be written over."""
+        start = self.basis or crystal_path(str(self.crystal))
+        return [*self.events, start, *self.read_array().files]
+
+    def resolved(self) -> "LearningJob":
         """This job with the run's crystal id, and with that crystal's own geometry or basis."""
         array = self.read_array()
-        with open_crystal(events[:1], self.layout, array, self.crystal_id) as source:
+        with open_crystal(self.events[:1], self.layout, array, self.crystal_id) as source:
             crystal_id, geometry = source.crystal_id, nominal_geometry(self.crystal, source)
         basis = None if geometry else array.entry(crystal_id).basis
         if not (geometry or basis):
-            raise FileError(self.array or events[0], f"crystal {crystal_id} has no basis; add one")
+            raise FileError(
+                self.array or self.events[0], f"crystal {crystal_id} has no basis; add one"
+            )
         return replace(self, crystal=geometry, basis=basis, crystal_id=crystal_id)
 
-    def provenance_for(self, events: list[Path]) -> dict[str, Any]:
-        identities = [identity(path) for path in events]
+    def provenance_record(self) -> dict[str, Any]:
+        identities = [identity(path) for path in self.events]
         learns = self.command == "learn"
-        inputs: dict[str, Any] = {"events": identities if learns or events[1:] else identities[0]}
+        inputs: dict[str, Any] = {
+            "events": identities if learns or self.events[1:] else identities[0]
+        }
         options = self.layout.recorded() | ({"grid_mm": self.grid_mm} if learns else {})
         if self.basis:
             inputs["basis"] = basis_identity(self.basis)
@@ -91,59 +105,57 @@ class LearningJob:
             inputs["array"] = array_identity(ArrayFile(entry, self.array))
         return provenance(self.command, options, inputs)
 
-    def check(
-        self, events: list[Path], outputs: list[Path], plots: Path | None, overwrite: bool
-    ) -> None:
-        inputs = [*events, self.basis or crystal_path(str(self.crystal)), *self.read_array().files]
-        for output in outputs:
-            check_destination(output, inputs, overwrite)
-        if len({path.resolve() for path in outputs}) < len(outputs):
-            raise FileError(outputs[0], "two outputs have this name; choose another for one")
-        if plots:
-            prepare_directory(plots, PLOTS, inputs, overwrite)
+    def check(self, output: Path) -> None:
+        """Refuse, before any computing, whatever could not or must not be written."""
+        for path in filter(None, [output, self.save_crystal]):
+            check_destination(path, self.inputs, self.overwrite)
+        if self.save_crystal and self.save_crystal.resolve() == output.resolve():
+            raise FileError(output, "two outputs have this name; choose another for one")
+        if self.plots:
+            prepare_directory(self.plots, PLOTS, self.inputs, self.overwrite)
 
     @contextmanager
-    def _open(self, events: list[Path]) -> Iterator[LearningInput]:
+    def _open(self, progress: Progress) -> Iterator[LearningInput]:
         array = self.read_array()
-        with ExitStack() as stack, about(events[0]):
-            opened = (open_crystal([path], self.layout, array, self.crystal_id) for path in events)
-            sources = [stack.enter_context(source) for source in opened]
-            yield LearningInput(sources, known_gains(array, self.crystal_id), self.source)
+        with ExitStack() as stack, about(self.events[0]):
+            sources = [
+                stack.enter_context(open_crystal([path], self.layout, array, self.crystal_id))
+                for path in self.events
+            ]
+            gains = known_gains(array, self.crystal_id)
+            yield LearningInput(sources, gains, self.source, self.threads, progress)
 
     def calibrate(
-        self, events: list[Path], output: Path, progress: Progress
+        self, output: Path, progress: Progress
     ) -> tuple[Calibration, FittedEnergies | None, list[Finding]]:
-        record, basis = self.provenance_for(events), load_crystal_basis(str(self.basis))
-        with self._open(events) as run:
+        record = self.provenance_record()
+        basis = load_crystal_basis(str(self.basis))
+        with self._open(progress) as run:
             crystal = crystal_of(self.basis) if self.source and self.basis else None
-            calibration, energies, findings = run.calibrate(basis, crystal, self.threads, progress)
+            calibration, energies, findings = run.calibrate(basis, crystal)
         save_calibration(calibration, output, record)
         return calibration, energies, findings
 
-    def learn(
-        self,
-        events: list[Path],
-        output: Path,
-        description: Path | None,
-        plots: Path | None,
-        progress: Progress,
-    ) -> FitResult:
-        record, start = self.provenance_for(events), starting_point(self.crystal, self.basis)
-        with self._open(events) as run:
-            kept_rows = _PLOTTED_ROWS if plots else SURVEY_ROWS
-            result, first = run.learn(start, self.grid_mm, self.threads, progress, kept_rows)
+    def learn(self, output: Path, progress: Progress) -> FitResult:
+        record = self.provenance_record()
+        start = starting_point(self.crystal, self.basis)
+        with self._open(progress) as run:
+            kept_rows = _PLOTTED_ROWS if self.plots else SURVEY_ROWS
+            result, first = run.learn(start, self.grid_mm, kept_rows)
         fitted = result.description
         record |= {"fitted_crystal": fitted and fitted.model_dump(mode="json")}
         findings = [finding.as_json() for finding in result.findings]
         save_basis(result.basis, output, record | {"findings": findings})
-        if description and fitted:
-            write_toml(description, fitted.model_dump(mode="json", exclude_none=True), _HEADING)
-        if plots:
+        if self.save_crystal and fitted:
+            write_toml(
+                self.save_crystal, fitted.model_dump(mode="json", exclude_none=True), _HEADING
+            )
+        if self.plots:
             from psatool.evaluate.learning_plots import figures
 
             drawn = figures(result.stages[0].locator, result.stages[-1].locator, first)
             for name, figure in zip(PLOTS, drawn, strict=True):
-                save_figure(figure, plots / name, record)
+                save_figure(figure, self.plots / name, record)
         return result
 
 

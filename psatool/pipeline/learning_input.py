@@ -29,6 +29,7 @@ from psatool.simulation.description import Crystal
 
 _MOST_ROWS = 1_000_000  # looked at in each file
 _SOURCE_BYTES = 200 << 20  # of the run's first traces, from which the energies are learnt
+_Part = tuple[Array, DigitiserEnergies]  # a chunk's traces and energies
 
 
 class _Opened(NamedTuple):
@@ -47,131 +48,109 @@ class LearningInput(NamedTuple):
     """
 
     sources: list[TraceSource]
-    gains: Array | None = None
-    isotope: str | None = None
+    gains: Array | None
+    isotope: str | None
+    threads: int | None
+    progress: Progress
 
     def _open(self, order: str | None, core: int, progress: Progress) -> _Opened:
-        first = self.sources[0].recording
-        recording = replace(first, channel_order=order or first.channel_order)
-
-        def numbers(of: Recording) -> Array:
-            return DETECTOR.renumbering(of.channel_order, order, of.channels)
-
-        def chunks() -> Iterator[tuple[Array, DigitiserEnergies]]:
-            for source in self.sources:
-                total, channels = (
-                    source.rows and min(source.rows, _MOST_ROWS),
-                    numbers(source.recording),
-                )
-                for chunk in chunks_by_crystal(source, recording.chunk_rows()):
-                    yield (
-                        chunk.waveforms.take(channels, axis=1),
-                        DigitiserEnergies.of(chunk.columns, channels, core),
-                    )
-                    progress(
-                        f"Reading {source.path.name}", done := int(chunk.rows[-1:].sum()) + 1, total
-                    )
-                    if done >= _MOST_ROWS:
-                        break
-
-        for source in self.sources:
-            if (
-                replace(source.recording, channel_order=order or source.recording.channel_order)
-                != recording
-            ):
+        """Start reading, with the channels in the basis's `order`. `core` is its core channel."""
+        recordings = [source.recording for source in self.sources]
+        numbers = [DETECTOR.renumbering(r.channel_order, order, r.channels) for r in recordings]
+        recordings = [replace(r, channel_order=order or r.channel_order) for r in recordings]
+        for source, recording in zip(self.sources, recordings, strict=True):
+            if recording != recordings[0]:
                 raise FileError(
                     source.path,
                     f"its traces differ from those of {self.sources[0].path} in shape, period or "
                     "unit; give files of one run",
                 )
-        parts, with_source = self._with_source(chunks(), core)
-        gains = None if self.gains is None else self.gains[numbers(first)]
-        return _Opened(recording, (waveforms for waveforms, _ in parts), gains, with_source)
 
-    def _with_source(
-        self, parts: Iterator[tuple[Array, DigitiserEnergies]], core: int
-    ) -> tuple[Iterator[tuple[Array, DigitiserEnergies]], SourceEvents | None]:
-        """Set the first events aside for the energies. Returns all the `parts` again, and those.
+        def read() -> Iterator[_Part]:
+            for source, channels in zip(self.sources, numbers, strict=True):
+                total = source.rows and min(source.rows, _MOST_ROWS)
+                for chunk in chunks_by_crystal(source, source.recording.chunk_rows()):
+                    energies = DigitiserEnergies.of(chunk.columns, channels, core)
+                    yield chunk.waveforms.take(channels, axis=1), energies
+                    done = int(chunk.rows[-1:].sum()) + 1
+                    progress(f"Reading {source.path.name}", done, total)
+                    if done >= _MOST_ROWS:
+                        break
 
-        If the digitiser's spectrum is not the source's, the run is refused before any fit.
-        """
-        if not self.isotope:
-            return parts, None
-        require_choice("source", self.isotope, list(Isotope))
-        if core < 0:
-            raise PsaError("--source needs a detector with a core; leave it out")
-        held = []
-        for part in parts:
-            held.append(part)
-            if sum(waveforms.nbytes for waveforms, _ in held) > _SOURCE_BYTES:
-                break
-        traces, given = zip(*held, strict=True)
-        columns = DigitiserEnergies.joined(given)  # of which all zero or NaN is as good as none
-        readings = DigitiserEnergies(
-            *(c if c is not None and np.any(c > 0) else None for c in columns)
-        )
-        if readings.core is not None:
-            find_lines(readings.core, self.isotope, in_kev=True)
-        return chain(held, parts), SourceEvents(self.isotope, np.concatenate(traces), readings)
+        parts, with_source = _set_aside(read(), self.isotope, core)
+        gains = None if self.gains is None else self.gains[numbers[0]]
+        return _Opened(recordings[0], (waveforms for waveforms, _ in parts), gains, with_source)
 
     def _energies(
-        self,
-        run: _Opened,
-        basis: Basis,
-        readout: Readout | None,
-        crystal: Crystal | None,
-        threads: int | None,
-        progress: Progress,
+        self, run: _Opened, basis: Basis, readout: Readout | None, crystal: Crystal | None
     ) -> tuple[FittedEnergies | None, list[Finding]]:
         """Fit the energies if that was asked for. A failure must not lose the other fits."""
         findings = [finding for source in self.sources for finding in source.findings]
-        if not run.with_source:
+        if not (events := run.with_source):
             return None, findings
-        progress("Fitting the energies", 0, 1)
+        self.progress("Fitting the energies", 0, 1)
         try:
-            return fit_energies(
-                run.with_source, basis, run.recording, readout, crystal, threads
-            ), findings
+            fitted = fit_energies(events, basis, run.recording, readout, crystal, self.threads)
         except PsaError as error:
             return None, [*findings, Finding("no-lines", f"the energies were not learnt: {error}")]
+        return fitted, findings
 
     def calibrate(
-        self, basis: Basis, crystal: Crystal | None, threads: int | None, progress: Progress
+        self, basis: Basis, crystal: Crystal | None
     ) -> tuple[Calibration, FittedEnergies | None, list[Finding]]:
         """Fit the read-out. `crystal` is the basis's description, if that is known."""
         run = self._open(basis.layout.channel_order, basis.layout.core, no_progress)
         first = run.recording.first_usable(run.chunks, CALIBRATION_ROWS)
         with threadpool_limits(1):  # so that the rounding is the same from Python as in the command
             fitted, findings = fit_readout(
-                first, basis, run.recording, threads, progress, run.gains
+                first, basis, run.recording, self.threads, self.progress, run.gains
             )
-            energies, others = self._energies(
-                run, basis, fitted.readout, crystal, threads, progress
-            )
+            energies, others = self._energies(run, basis, fitted.readout, crystal)
         return fitted._replace(energies=energies and energies.scale), energies, others + findings
 
     def learn(
         self,
         start: tuple[Basis | None, Crystal | None],
         grid_mm: float,
-        threads: int | None,
-        progress: Progress,
         kept_rows: int = SURVEY_ROWS,
     ) -> tuple[FitResult, Array]:
         """Learn from a basis, a nominal geometry, or both. Also returns the first `kept_rows`."""
         basis, crystal = start
         order = basis.layout.channel_order if basis else crystal and crystal.segmentation.numbering
         core = basis.layout.core if basis else self.sources[0].recording.channels - 1
-        run = self._open(order or None, core, progress)
+        run = self._open(order or None, core, self.progress)
         ahead, chunks = tee(run.chunks)
         first = run.recording.first_usable(ahead, kept_rows)
         del ahead  # or every chunk would be kept for it
         with threadpool_limits(1):
             result = learn(
-                first, chunks, run.recording, start, grid_mm, threads, progress, run.gains
+                first, chunks, run.recording, start, grid_mm, self.threads, self.progress, run.gains
             )
-            energies, findings = self._energies(
-                run, result.basis, None, result.description, threads, progress
-            )
+            energies, findings = self._energies(run, result.basis, None, result.description)
         result.basis.energies = energies.scale if energies else result.basis.energies
         return result._replace(energies=energies, findings=result.findings + findings), first
+
+
+def _set_aside(
+    parts: Iterator[_Part], isotope: str | None, core: int
+) -> tuple[Iterator[_Part], SourceEvents | None]:
+    """Set the first events aside for the energies. Returns all the `parts` again, and those.
+
+    If the digitiser's spectrum is not the source's, the run is refused before any fit.
+    """
+    if not isotope:
+        return parts, None
+    require_choice("source", isotope, list(Isotope))
+    if core < 0:
+        raise PsaError("--source needs a detector with a core; leave it out")
+    held = []
+    for part in parts:
+        held.append(part)
+        if sum(waveforms.nbytes for waveforms, _ in held) > _SOURCE_BYTES:
+            break
+    traces, given = zip(*held, strict=True)
+    columns = DigitiserEnergies.joined(given)  # of which all zero or NaN is as good as none
+    readings = DigitiserEnergies(*(c if c is not None and np.any(c > 0) else None for c in columns))
+    if readings.core is not None:
+        find_lines(readings.core, isotope, in_kev=True)
+    return chain(held, parts), SourceEvents(isotope, np.concatenate(traces), readings)

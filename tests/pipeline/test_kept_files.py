@@ -148,11 +148,11 @@ def test_learning_and_calibrating_in_one_folder(tmp_path, run, basis_file):
 @pytest.fixture
 def finish(tmp_path, run, basis_file):
     """A function that ends a `calibrate` of one crystal, with an empty file as its result."""
-    job, folder = LearningJob("calibrate", None, basis_file), tmp_path / "out"
+    job, folder = LearningJob("calibrate", [run], basis=basis_file), tmp_path / "out"
     folder.mkdir()
 
     def finish(crystal, status=batch.State.DONE):
-        (task,), _ = plan_crystals(replace(job, crystal_id=crystal), [run], folder, None, False)
+        (task,), _ = plan_crystals(replace(job, crystal_id=crystal), folder)
         task.output.touch()
         output = None if status == batch.State.FAILED else str(task.output)
         write_array(job, [task], [batch.Outcome(task.name, status, output)])
@@ -187,8 +187,9 @@ def test_a_users_array_file_is_kept(tmp_path, finish):
 
 
 def test_only_psatools_plots_are_replaced(tmp_path, run, basis_file):
-    job, plots = LearningJob("learn", None, basis_file, crystal_id=0), tmp_path / "plots"
-    (task,), _ = plan_crystals(job, [run], tmp_path, plots, False)
+    plots = tmp_path / "plots"
+    job = LearningJob("learn", [run], basis=basis_file, crystal_id=0, plots=plots)
+    (task,), _ = plan_crystals(job, tmp_path)
     for _ in range(2):
         assert task.perform().status == "done"
         task.output.unlink()

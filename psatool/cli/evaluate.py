@@ -96,7 +96,7 @@ class EvaluateCommand(EmitterOptions, Command):
                 print_resolution(figures)
 
     def _run_study(self, basis: Path, folder: Path) -> None:
-        from psatool.pipeline.reports import write_paper_study
+        from psatool.pipeline.evaluation import write_paper_study
 
         with progress_bars(self.quiet) as progress:
             verdicts = write_paper_study(

@@ -151,9 +151,12 @@ class Options:
         if self.max_hits_per_segment not in range(1, MAX_HITS_PER_SEGMENT + 1):
             raise PsaError(f"max_hits_per_segment must be from 1 to {MAX_HITS_PER_SEGMENT}")
 
+    def is_changed(self, name: str) -> bool:
+        return bool(getattr(self, name) != getattr(Options, name))
+
     def unused(self, has_basis: bool = True) -> dict[str, Finding]:
         """The settings that are not the default, and that the method cannot honour."""
-        changed = [name for name in _USED_BY if getattr(self, name) != getattr(Options, name)]
+        changed = list(filter(self.is_changed, _USED_BY))
         reasons = {n: "without a basis" for n in changed if n in _NEED_A_BASIS and not has_basis}
         reasons |= {n: f"on {self.method}" for n in changed if self.method not in _USED_BY[n]}
         return {name: unused_option(name, reason) for name, reason in reasons.items()}

@@ -1,27 +1,34 @@
-"""Choose how an open run is analysed, for the commands and for the Python API alike."""
+"""The three ways to analyse an open run: with a basis, a labelled library or reference pulses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from functools import lru_cache
 from typing import Literal
 
-from psatool.core.arrays import Array
+from psatool.basis.library import Library
+from psatool.core.arrays import Array, Table
 from psatool.core.findings import Finding
 from psatool.core.located import Located
-from psatool.core.options import GATHER_MB, Options
+from psatool.core.options import GATHER_MB, Options, unused_option
+from psatool.core.recording import MEAN_ROWS, Recording
 from psatool.core.status import Status
 from psatool.core.threads import Workers
 from psatool.io.files.array_file import ArrayFile
+from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.memory import TraceArray
-from psatool.io.source import TraceSource
+from psatool.io.source import Pending, TraceSource, with_first_events
 from psatool.io.summary import count_statuses
+from psatool.kernels.timing.interpolate import move_back
 from psatool.pipeline.configuration import library_of
-from psatool.pipeline.libraries import match_to_library, unused_with_library
 from psatool.pipeline.main_loop import process_run
-from psatool.pipeline.processors import Processors
-from psatool.pipeline.references import align_to_references
+from psatool.pipeline.processor import Processors
 from psatool.quality.lost import lost_run
+from psatool.timing.corrector import Corrector, check_references
+from psatool.timing.mean_pulse import mean_pulse
 
 References = TraceFile | TraceArray | Literal["mean"]
+_ONLY_FOR_CRYSTALS = ("max_hits_per_segment", "corrections", "source_mm", "beta", "beam_direction")
 
 
 class Analysis:
@@ -54,7 +61,8 @@ class Analysis:
             given = None if isinstance(references, str) else references
             self._blocks, self.mean = align_to_references(source, given, options, workers)
         elif self.library:
-            self.findings += unused_with_library(options).values()
+            for name in filter(options.is_changed, _ONLY_FOR_CRYSTALS):
+                self.findings.append(unused_option(name, "with a labelled library"))
             self._blocks = match_to_library(source, self.library, options, workers, with_traces)
         else:
             self.crystals = Processors(source, array, options, with_emitter and not with_traces)
@@ -70,3 +78,74 @@ class Analysis:
         else:
             statuses = {status: counts[status.label] for status in Status}
             self.findings += source.findings + lost_run(statuses, source.accounts.lost.total())
+
+
+@lru_cache(maxsize=1)  # for the next file of a batch
+def _matcher(library: Library, recording: Recording, options: Options) -> Callable[[Array], Table]:
+    from psatool.timing.matching import Matcher  # its SciPy would slow the start of every run
+
+    return Matcher(library, recording, options)
+
+
+def match_to_library(
+    source: TraceSource, library: Library, options: Options, workers: Workers, with_traces: bool
+) -> Iterator[Located]:
+    """Match every event. `with_traces` adds the column `waveforms`, with the shifts removed."""
+    matcher = _matcher(library, source.recording, options)
+
+    def match(pending: Pending) -> Located:
+        _, waveforms, columns, *_ = pending()
+        events = matcher(waveforms)
+        if with_traces:
+            shifts = events["shift_ns"] / source.recording.sample_period_ns
+            events["waveforms"] = move_back(waveforms, shifts)
+        return Located(columns | events, {})
+
+    return workers.map(match, source.blocks(source.block_rows(4)))
+
+
+def align_to_references(
+    source: TraceSource,
+    references: TraceFile | TraceArray | None,
+    options: Options,
+    workers: Workers,
+) -> tuple[Iterator[Located], Array | None]:
+    """Measure and remove each event's shift. The results have the column `waveforms`.
+
+    `references` holds one pulse for all events, or one for each. Without it the events' mean pulse
+    is the reference, and is returned too.
+    """
+    corrector = Corrector(source.recording, (references or source).recording, options)
+    blocks, mean = source.blocks(source.block_rows(4)), None
+    if references is None:
+        first, blocks = with_first_events(blocks, source.recording, MEAN_ROWS)
+        common = mean = mean_pulse(first, source.recording)
+    else:
+        common = references.read(slice(0, min(references.rows, 1)))
+    each_has_one = references is not None and references.rows != 1
+
+    def require_references_for(events: int | None) -> None:
+        if references:
+            with about(references.path) if isinstance(references, TraceFile) else nullcontext():
+                check_references(events, references.rows, common)
+
+    def align(pending: Pending) -> Located:
+        first_row, waveforms, columns, *_ = pending()
+        pulses, stop = common, first_row + len(waveforms)
+        if references and each_has_one:
+            if stop > references.rows:
+                require_references_for(stop)
+            pulses = references.read(slice(first_row, stop))
+        events, moved = corrector(waveforms, pulses)
+        return Located(events | columns | {"waveforms": moved}, {})
+
+    def results() -> Iterator[Located]:
+        events = 0
+        for block in workers.map(align, blocks):
+            events += len(block.events["status"])
+            yield block
+        require_references_for(events)  # a stream's length is known only now
+
+    if references:
+        require_references_for(references.rows if source.rows is None else source.rows)
+    return results(), mean

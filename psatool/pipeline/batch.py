@@ -9,7 +9,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
@@ -105,7 +105,7 @@ class FileTask(Task):
         if self.clashes:
             raise FileError(self.plain, "the output is also an input; choose another --out-dir")
         record = self.job.provenance_for(self.events)
-        source = " ".join(map(str, (*_Purpose.of(record), record["inputs"]["events"]["path"])))
+        source = " ".join(map(str, (*_purpose(record), record["inputs"]["events"]["path"])))
         taken: set[Path] = set()  # names that other jobs are writing now
         while True:
             output = _output_for(self, record, taken)
@@ -168,27 +168,18 @@ def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"inputs": {k: stripped(v) for k, v in record.get("inputs", {}).items()}}
 
 
-class _Purpose(NamedTuple):
+def _purpose(record: dict[str, Any]) -> tuple[Any, ...]:
     """What distinguishes the outputs of one input. Any other change replaces the old output."""
-
-    command: str | None
-    dataset: str
-    crystal: int | None
-    format: str
-
-    @classmethod
-    def of(cls, record: dict[str, Any]) -> "_Purpose":
-        options = record.get("options", {})
-        dataset = (options.get("dataset") or "waveforms").strip("/")
-        format = options.get("format", "hdf5")
-        return cls(record.get("command"), dataset, options.get("crystal_id"), format)
+    options = record.get("options", {})
+    dataset = (options.get("dataset") or "waveforms").strip("/")
+    return record.get("command"), dataset, options.get("crystal_id"), options.get("format", "hdf5")
 
 
 def _is_same_job(old: dict[str, Any], new: dict[str, Any]) -> bool:
     """Whether two provenances have the same purpose and input, even if that has since moved."""
     before, now = old.get("inputs", {}).get("events", {}), new["inputs"]["events"]
     moved = before | {"path": now["path"]} == now and not os.path.exists(before.get("path", ""))
-    return _Purpose.of(old) == _Purpose.of(new) and (before.get("path") == now["path"] or moved)
+    return _purpose(old) == _purpose(new) and (before.get("path") == now["path"] or moved)
 
 
 def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
@@ -196,7 +187,7 @@ def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
 
     Outputs are found again by these digests, so the keys must never change.
     """
-    command, dataset, crystal, format = _Purpose.of(record)
+    command, dataset, crystal, format = _purpose(record)
     key = f"{command} {dataset}" + ("" if crystal is None else f" {crystal}")
     key += record["inputs"]["events"]["path"]
     digests = (hashlib.sha256(os.fsencode(text)).hexdigest()[:8] for text in (key, key + format))

@@ -17,8 +17,7 @@ from psatool.io.files.pictures import save_figure
 from psatool.io.source import Pending, TraceSource
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.pipeline.main_loop import ProcessedChunk, process
-from psatool.pipeline.processor import CrystalProcessor
-from psatool.pipeline.processors import Processors
+from psatool.pipeline.processor import CrystalProcessor, Processors
 from psatool.quality.readings import Reading, read_channels
 
 PAGE = "check.png"

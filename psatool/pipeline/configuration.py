@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -15,6 +15,7 @@ from psatool.basis.library import Library
 from psatool.basis.model import Basis
 from psatool.basis.store import basis_identity, load_basis, load_crystal_basis
 from psatool.core.arrays import Array
+from psatool.core.chain import EnergyScale
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.options import unused_option
@@ -28,10 +29,29 @@ from psatool.io.gretina.channel_files import KEV_PER_COUNT_AND_GAIN
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.records import is_library
 from psatool.io.source import TraceSource
-from psatool.pipeline.processor import CrystalConfiguration
 
 _LOADING = threading.Lock()
 _OPEN: WeakValueDictionary[tuple[str, str], Basis] = WeakValueDictionary()
+
+
+class CrystalConfiguration(NamedTuple):
+    """A crystal's entry in the array file, loaded.
+
+    A calibration or a learnt basis has its own gains and crosstalk, which replace these.
+    """
+
+    basis: Basis | None
+    calibration: Calibration | None = None
+    gains: Array | None = None  # in the run's order of channels
+    crosstalk: Array | None = None  # an xdir matrix, in AGATA's order
+    kev_per_core_count: float | None = None
+    frame: Array | None = None  # (3, 4) from the crystal to the laboratory
+
+    @property
+    def energies(self) -> EnergyScale | None:
+        """The calibration's energy scale, or else the basis's."""
+        own = self.calibration.energies if self.calibration else None
+        return own or (self.basis.energies if self.basis else None)
 
 
 @lru_cache(maxsize=2)  # for the next file of a batch

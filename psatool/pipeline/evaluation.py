@@ -1,4 +1,4 @@
-"""`evaluate`: from a file of results, with or without its truth, to figures and plots."""
+"""`evaluate`: figures and plots from a file of results, or from a basis for the paper's studies."""
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
@@ -7,36 +7,44 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psatool.basis.store import basis_identity
+from psatool.basis.store import basis_identity, load_crystal_basis
 from psatool.core.arrays import Table, take
 from psatool.core.emitter import Emitter, emitter_of
 from psatool.core.errors import FileError
 from psatool.core.findings import spans
 from psatool.core.located import Located
 from psatool.core.options import Options
-from psatool.core.threads import Workers
+from psatool.core.threads import Progress, Workers
 from psatool.detector.crystal_ids import Family, agata_from_mode2
 from psatool.evaluate import plots, resolution_plots
+from psatool.evaluate.claims import Verdict, judge
 from psatool.evaluate.event_plot import event_figure
 from psatool.evaluate.labels import labels_figure, score_labels
 from psatool.evaluate.pile_up import outcomes, pile_up_figure, pile_up_figures
 from psatool.evaluate.resolution import Broadening, Resolution
 from psatool.evaluate.scores import has_deposits, score
+from psatool.evaluate.studies import run_studies
+from psatool.evaluate.study_plots import FIGURES
+from psatool.evaluate.trials import PaperSetUp
 from psatool.io.files.array_file import read_array_file
-from psatool.io.files.pictures import prepare_directory, save_figure
+from psatool.io.files.pictures import prepare_directory, save_figure, save_json
 from psatool.io.hdf5.links import identity
 from psatool.io.hdf5.matches import read_library_labels, read_true_labels
-from psatool.io.hdf5.reading import about
+from psatool.io.hdf5.reading import about, read_provenance
 from psatool.io.hdf5.tables import read_tables, read_true_pile_up, read_truth
 from psatool.io.hdf5.writing import provenance
 from psatool.io.results import ResultsFile, open_results
 from psatool.io.source import InputLayout
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.pipeline.jobs import Job
+from psatool.pipeline.learning import crystal_of
 from psatool.pipeline.main_loop import process
-from psatool.pipeline.processors import Processors
+from psatool.pipeline.processor import Processors
 from psatool.pipeline.runs import open_events
 from psatool.postprocess.postprocessor import laboratory_positions
+from psatool.simulation.simulator import Simulator
+
+STUDY_NUMBERS = "study.json"
 
 
 class Question(NamedTuple):
@@ -227,3 +235,23 @@ def _job_that_made(results: ResultsFile, basis: Path | None) -> Job:
     calibration = made["inputs"].get("calibration")
     job = Job("locate", chosen, layout, basis, calibration and Path(calibration["path"]))
     return replace(job, crystal_id=options.get("crystal_id"), array=array and Path(array["path"]))
+
+
+def write_paper_study(
+    basis: Path, folder: Path, events: int, overwrite: bool, threads: int | None, progress: Progress
+) -> list[Verdict]:
+    options = {"study": "paper", "events": events}
+    record = provenance("evaluate", options, {"basis": basis_identity(basis)})
+    prepare_directory(folder, [*FIGURES, STUDY_NUMBERS], [basis], overwrite)
+    made, simulator = read_provenance(basis), None
+    if "crystal" in made.get("inputs", {}) and (crystal := crystal_of(basis)):
+        simulator = Simulator(crystal, made["options"]["field_step_mm"], threads, progress)
+    set_up = PaperSetUp(load_crystal_basis(basis), simulator)
+    results = run_studies(set_up, events, threads, progress)
+    verdicts = judge(results)
+    save_json(
+        {"claims": [v._asdict() for v in verdicts], **results}, folder / STUDY_NUMBERS, record
+    )
+    for name, draw in FIGURES.items():
+        save_figure(draw(set_up, results), folder / name, record)
+    return verdicts

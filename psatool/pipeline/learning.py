@@ -38,9 +38,8 @@ _HEADING = "Fitted by psatool learn. The read-out and the smooth correction are 
 def crystal_of(basis: Path) -> Crystal | None:
     """The crystal that a basis was simulated from, or None if its signals came from elsewhere."""
     made = read_provenance(basis)
-    described = made.get("fitted_crystal") or made.get("inputs", {}).get("crystal", {}).get(
-        "description"
-    )
+    simulated = made.get("inputs", {}).get("crystal", {})
+    described = made.get("fitted_crystal") or simulated.get("description")
     with about(basis):
         return parse_crystal(described) if described else None
 
@@ -87,9 +86,8 @@ class LearningJob:
     def provenance_record(self) -> dict[str, Any]:
         identities = [identity(path) for path in self.events]
         learns = self.command == "learn"
-        inputs: dict[str, Any] = {
-            "events": identities if learns or self.events[1:] else identities[0]
-        }
+        is_list = learns or len(identities) > 1
+        inputs: dict[str, Any] = {"events": identities if is_list else identities[0]}
         options = self.layout.recorded() | ({"grid_mm": self.grid_mm} if learns else {})
         if self.basis:
             inputs["basis"] = basis_identity(self.basis)
@@ -147,9 +145,8 @@ class LearningJob:
         findings = [finding.as_json() for finding in result.findings]
         save_basis(result.basis, output, record | {"findings": findings})
         if self.save_crystal and fitted:
-            write_toml(
-                self.save_crystal, fitted.model_dump(mode="json", exclude_none=True), _HEADING
-            )
+            description = fitted.model_dump(mode="json", exclude_none=True)
+            write_toml(self.save_crystal, description, _HEADING)
         if self.plots:
             from psatool.evaluate.learning_plots import figures
 

@@ -11,8 +11,7 @@ from psatool.core.options import GATHER_MB
 from psatool.core.threads import Workers
 from psatool.kernels.timing.interpolate import move_back
 from psatool.pipeline.chunks import Chunk, chunks_by_crystal
-from psatool.pipeline.processor import CrystalProcessor
-from psatool.pipeline.processors import Processors
+from psatool.pipeline.processor import CrystalProcessor, Processors
 from psatool.quality.decomposer import for_output
 from psatool.quality.state import ChunkResult, CrystalState
 

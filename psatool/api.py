@@ -1,24 +1,32 @@
-"""The commands that work on files, as functions: open a run, locate, check, learn, read results."""
+"""The public functions. What the commands print as warnings, these give to `warnings`."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from psatool.api.arrays import analysed, as_source
+from psatool.basis.library import Library
 from psatool.basis.model import Basis
-from psatool.core.arrays import Array, Table
-from psatool.core.columns import UNWRITTEN
+from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.columns import UNWRITTEN, origin_column
 from psatool.core.emitter import Point, emitter_of
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, warn
-from psatool.core.located import Located
-from psatool.core.options import LocateMethod, Options, require_choice, require_positive
-from psatool.core.recording import Recording
-from psatool.core.threads import Progress, no_progress
+from psatool.core.located import Located, joined
+from psatool.core.options import (
+    CorrectMethod,
+    LocateMethod,
+    Options,
+    require_choice,
+    require_positive,
+)
+from psatool.core.recording import Recording, with_channel_axis
+from psatool.core.status import SHIFT_COLUMNS
+from psatool.core.threads import Progress, Workers, no_progress
+from psatool.detector.layout import ChannelOrder
 from psatool.electronics.readout import Calibration
 from psatool.evaluate.resolution import Broadening
 from psatool.io.files.array_file import ArrayFile
@@ -26,15 +34,194 @@ from psatool.io.gretina.mode2 import read_mode2
 from psatool.io.hdf5.reading import require_readable
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.tables import read_tables
+from psatool.io.memory import TraceArray
 from psatool.io.source import InputLayout, TraceSource
+from psatool.pipeline.analysis import Analysis, References
 from psatool.pipeline.check import Checked, check_run
 from psatool.pipeline.chunks import Chunk, chunks_by_crystal
-from psatool.pipeline.configuration import array_for, known_gains, unused_options
+from psatool.pipeline.configuration import array_for, basis_at, known_gains, unused_options
 from psatool.pipeline.learning import nominal_geometry, starting_point
 from psatool.pipeline.learning_input import LearningInput
 from psatool.pipeline.runs import open_crystal, open_events
+from psatool.pipeline.simulation import SimulationJob
+from psatool.timing.corrector import Corrected
 
 FileName = str | os.PathLike[str]
+
+
+def _as_source(
+    waveforms: Array, basis: Basis | Library | None, period_ns: float, **recorded: Any
+) -> TraceArray:
+    """Check a user's array of traces. `recorded` are further fields of its `Recording`."""
+    traces = with_channel_axis(waveforms)
+    if isinstance(basis, Basis) and np.ndim(waveforms) == 2 and len(traces) == basis.channels > 1:
+        raise PsaError(
+            f"the waveforms have shape {np.shape(waveforms)}, which looks like a single event; "
+            "give (events, channels, samples), which for one event is waveforms[None]"
+        )
+    if order := recorded.get("channel_order"):
+        require_choice("channel_order", order, list(ChannelOrder))
+    return TraceArray(traces, Recording(traces.shape[1], traces.shape[2], period_ns, **recorded))
+
+
+def _require_basis(basis: object) -> None:
+    if not isinstance(basis, Basis | Library):
+        raise PsaError(f"the basis is a {type(basis).__name__}; open a file with load_basis")
+
+
+def _analysed(
+    source: TraceSource,
+    array: ArrayFile,
+    options: Options,
+    threads: int | None,
+    references: References | None = None,
+    with_traces: bool = False,
+) -> tuple[Located, list[Finding]]:
+    """Analyse a whole run as the commands do, and keep its results in memory."""
+    with Workers(threads) as workers:
+        analysis = Analysis(source, array, options, workers, references, with_traces)
+        events, hits = joined(list(analysis))
+    events = {k: v for k, v in events.items() if k not in (*UNWRITTEN, "raw_core_energies")}
+    events |= origin_column(source.origin_ns, events)
+    unused = options.unused(has_basis=not references).values()
+    return Located(events, hits), [*unused, *analysis.findings]
+
+
+def locate(
+    waveforms: Array,
+    basis: Basis | Library,
+    sample_period_ns: float,
+    options: Options | None = None,
+    *,
+    baseline_subtracted: bool = False,
+    kev_per_count: float | None = None,
+    calibration: Calibration | None = None,
+    threads: int | None = None,
+    channel_order: str | None = None,
+) -> Located:
+    """Find the position, energy and time of each interaction.
+
+    Parameters
+    ----------
+    waveforms
+        One crystal's traces, (events, channels, samples), of any numeric type.
+    basis
+        From `load_basis`, `build_basis` or `learn`; or from `build_library`, which gives no hits.
+    sample_period_ns
+        The time between samples.
+    options
+        The method and its settings. The default is the continuous fit.
+    baseline_subtracted
+        Whether the baselines are exactly zero, so that they need not be measured.
+    kev_per_count
+        The scale of the samples. Without it, energies are in counts.
+    calibration
+        From `calibrate` or `load_calibration`.
+    threads
+        By default, one for each processor. The results do not depend on it.
+    channel_order
+        "by-layer" (GRETINA, GRETA) or "by-sector" (AGATA), if it may differ from the basis's.
+
+    Returns
+    -------
+    events, hits
+        Dicts of NumPy columns, with a row for each event and for each interaction.
+    """
+    options = options or Options()
+    require_choice("method", options.method, list(LocateMethod))
+    _require_basis(basis)
+    recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
+    source = _as_source(waveforms, basis, sample_period_ns, kev_per_count=kev_per_count, **recorded)
+    located, findings = _analysed(source, array_for(None, basis, calibration), options, threads)
+    warn(findings)
+    return located
+
+
+def correct(
+    waveforms: Array,
+    reference: Array | Basis | Library | Literal["mean"],
+    sample_period_ns: float,
+    options: Options | None = None,
+    *,
+    baseline_subtracted: bool = False,
+    calibration: Calibration | None = None,
+    threads: int | None = None,
+    channel_order: str | None = None,
+) -> Corrected:
+    """Measure each event's time shift, and remove it from the traces.
+
+    Parameters
+    ----------
+    waveforms
+        The traces, (events, channels, samples) or (events, samples), of any numeric type.
+    reference
+        A basis; one pulse for all events, or one for each; or "mean" for the events' mean pulse.
+    sample_period_ns, options, baseline_subtracted, threads
+        As for `locate`.
+    calibration, channel_order
+        As for `locate`, if the reference is a basis.
+
+    Returns
+    -------
+    events, waveforms
+        A dict of NumPy columns with a row for each event, and the moved traces as float32.
+    """
+    options = options or Options()
+    basis = reference if isinstance(reference, Basis | Library) else None
+    require_choice("method", options.method, list(CorrectMethod))
+    recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
+    source = _as_source(waveforms, basis, sample_period_ns, **recorded)
+    references: References | None = None
+    if calibration is not None and not basis:
+        raise PsaError("a calibration needs a basis as the reference")
+    if isinstance(reference, str):
+        require_choice("reference", reference, ["mean"])
+        references = reference
+    elif not basis:
+        pulses = np.asarray(reference)
+        pulses = pulses[None] if pulses.ndim < np.ndim(waveforms) else pulses
+        references = _as_source(pulses, None, sample_period_ns, **recorded)
+    array = array_for(None, basis, calibration)
+    (events, _), findings = _analysed(source, array, options, threads, references, with_traces=True)
+    warn(findings)
+    moved = events["waveforms"].reshape(np.shape(waveforms))
+    return Corrected({name: events[name] for name in SHIFT_COLUMNS}, moved)
+
+
+def calibrate(
+    waveforms: Array,
+    basis: Basis,
+    sample_period_ns: float,
+    *,
+    baseline_subtracted: bool = False,
+    threads: int | None = None,
+    progress: Progress = no_progress,
+    channel_order: str | None = None,
+    source: str | None = None,
+) -> Calibration:
+    """Fit the electronics (gains, delays, rise times, crosstalk and noise) to ordinary events.
+
+    Parameters
+    ----------
+    waveforms, basis, sample_period_ns, baseline_subtracted, threads, channel_order
+        As for `locate`.
+    progress
+        Called with the name of a stage, the steps done, and the steps in all.
+    source
+        "co60", "cs137" or "eu152": also learn the energies, from that source's lines.
+
+    Returns
+    -------
+    Calibration
+        To pass to `locate` and `correct`, with the same basis.
+    """
+    _require_basis(basis)
+    recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
+    traces = _as_source(waveforms, basis, sample_period_ns, **recorded)
+    run = LearningInput([traces], None, source, threads, progress)
+    calibration, _, findings = run.calibrate(basis_at(basis), None)
+    warn(findings)
+    return calibration
 
 
 def _path_or_object(value: Any) -> Any:
@@ -136,7 +323,7 @@ def _opened(
     given = {"basis": _path_or_object(basis), "calibration": _path_or_object(calibration)}
     if isinstance(run, np.ndarray):
         require_positive("for an array of traces, sample_period_ns", period_ns)
-        source = as_source(run, None, period_ns or 0, baseline_subtracted=baseline_subtracted)
+        source = _as_source(run, None, period_ns or 0, baseline_subtracted=baseline_subtracted)
         return source, array_for(None, **given)
     run = run if isinstance(run, RunReader) else open_run(run, sample_period_ns=period_ns)
     if baseline_subtracted and not run.recording.baseline_subtracted:
@@ -176,7 +363,7 @@ def locate_run(
     run = run if isinstance(run, RunReader) else open_run(run)  # which refuses an array
     source, array = _opened(run, basis, calibration)
     with source:
-        located, findings = analysed(source, array, options, threads)
+        located, findings = _analysed(source, array, options, threads)
     warn(findings)
     return located
 
@@ -325,3 +512,73 @@ def read_results(path: FileName) -> tuple[Table, Table]:
     require_readable(path := Path(path))
     events, hits = read_tables(path) if TraceFile.recognises(path) else read_mode2(path)
     return Located(events, hits or {})
+
+
+def simulate(
+    crystal: FileName,
+    events: int,
+    *,
+    energy_kev: float | Sequence[float] | None = None,
+    hits: int | tuple[int, int] = 1,
+    at: Sequence[float] | None = None,
+    line_kev: float | Sequence[float] | None = None,
+    calibration: FileName | None = None,
+    output: FileName | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    **options: Any,
+) -> tuple[Array, Table]:
+    """Make events with a known truth in a simulated crystal, as `psatool simulate` does.
+
+    Parameters
+    ----------
+    crystal
+        A name such as "greta-a" or "agata-b", or a TOML file that describes a crystal.
+    events
+        How many to make.
+    energy_kev
+        The energy of each event; several are taken in turn. The default is 300.
+    hits
+        The interactions in each event, or the fewest and the most.
+    at
+        The position of each event's first hit, (x, y, z) in mm. By default it is anywhere.
+    line_kev
+        Track photons of this line, or of several, in place of the three above.
+    calibration
+        A file from `calibrate`, whose electronics the pulses pass through.
+    output
+        Also write the events to this HDF5 file.
+    overwrite
+        Whether `output` may replace a file.
+    threads
+        By default, one for each processor. The events do not depend on it.
+    **options
+        The command's other options, with `_` for `-`: `seed`, `source` (such as "co60"),
+        `on_grid`, `grid_mm`, `shift_ns`, `jitter_ns`, `noise_kev`, `sample_period_ns`, `samples`,
+        `kev_per_count`, `faults`, `electronics`, `dead`, `field_step_mm`, `source_mm`, `beta`,
+        `beam_direction` and `rate_khz`. See docs/simulator.md.
+
+    Returns
+    -------
+    waveforms, truth
+        The traces, (events, channels, samples), and a dict of NumPy columns with a row for each
+        true hit. By default the samples are 10 ns apart, in keV, on a baseline of zero.
+    """
+    job = SimulationJob(
+        os.fspath(crystal),
+        events,
+        energy_kev=None if energy_kev is None else np.ravel(energy_kev).astype(float).tolist(),
+        hits=(int(np.min(hits)), int(np.max(hits))),
+        at=None if at is None else np.ravel(at).astype(float).tolist(),
+        line_kev=None if line_kev is None else np.ravel(line_kev).astype(float).tolist(),
+        calibration=Path(calibration) if calibration else None,
+        **options,
+    )
+    if output:
+        job.check(Path(output), overwrite)
+    run = job.start(threads, no_progress)
+    blocks = list(run.blocks)
+    if output:
+        run._replace(blocks=blocks).write(Path(output), compress=False)
+    waveforms, truths, *_ = zip(*blocks, strict=True)
+    return np.concatenate(waveforms), concatenate_tables(list(truths))

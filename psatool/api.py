@@ -572,13 +572,10 @@ def simulate(
         at=None if at is None else np.ravel(at).astype(float).tolist(),
         line_kev=None if line_kev is None else np.ravel(line_kev).astype(float).tolist(),
         calibration=Path(calibration) if calibration else None,
+        output=Path(output) if output else None,
+        overwrite=overwrite,
+        threads=threads,
         **options,
     )
-    if output:
-        job.check(Path(output), overwrite)
-    run = job.start(threads, no_progress)
-    blocks = list(run.blocks)
-    if output:
-        run._replace(blocks=blocks).write(Path(output), compress=False)
-    waveforms, truths, *_ = zip(*blocks, strict=True)
+    waveforms, truths, *_ = zip(*job.run(no_progress, keep=True), strict=True)
     return np.concatenate(waveforms), concatenate_tables(list(truths))

@@ -48,7 +48,7 @@ def _console(**settings: Any) -> Any:
 def announce_compiling(quiet: bool) -> None:
     """Unless `quiet`, print one line if any kernel has to be compiled from now on."""
     message = "compiling kernels for this processor, which is done once and may take a minute"
-    compiling._listeners[:] = [] if quiet else [cache(lambda: complain(message))]
+    compiling.listeners[:] = [] if quiet else [cache(lambda: complain(message))]
 
 
 @contextmanager

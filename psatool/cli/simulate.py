@@ -81,7 +81,6 @@ class SimulateCommand(common.EmitterOptions, common.Command):
 
         energies = common.parse_numbers(",".join(self.energy_kev)) if self.energy_kev else None
         job = self.make(SimulationJob, energy_kev=energies, hits=_hit_range(self.hits))
-        job.check(self.output, self.overwrite, self.compress)
         with progress_bars(self.quiet) as progress:
-            job.start(self.threads, progress).write(self.output, self.compress)
+            job.run(progress)
         self.say(f"Wrote {self.output}: {self.events:,} events")

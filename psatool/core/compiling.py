@@ -1,20 +1,10 @@
 """Lets a command say that kernels are being compiled, without importing Numba to ask."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
-_listeners: list[Callable[[], None]] = []
-
-
-@contextmanager
-def when_compiling(listener: Callable[[], None]) -> Iterator[None]:
-    _listeners.append(listener)
-    try:
-        yield
-    finally:
-        _listeners.remove(listener)
+listeners: list[Callable[[], None]] = []
 
 
 def announce() -> None:
-    for listener in _listeners:
+    for listener in listeners:
         listener()

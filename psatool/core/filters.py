@@ -34,20 +34,10 @@ def paper_derivatives(samples: int) -> Array:
 
 def accurate_derivatives(samples: int) -> Array:
     """The first three derivatives to higher order, which the fit needs at high energy."""
-
-    def mirrored(sign: int, centre: float, *weights: float) -> Array:
-        sides = {
-            s * k: (sign if s < 0 else 1) * w for k, w in enumerate(weights, 1) for s in (1, -1)
-        }
-        return stencil(samples, {0: centre, **sides})
-
-    return np.stack(
-        [
-            mirrored(-1, 0, 3 / 4, -3 / 20, 1 / 60),
-            mirrored(1, -5 / 2, 4 / 3, -1 / 12),
-            mirrored(-1, 0, -1, 1 / 2),
-        ]
-    )
+    first = {1: 3 / 4, -1: -3 / 4, 2: -3 / 20, -2: 3 / 20, 3: 1 / 60, -3: -1 / 60}
+    second = {0: -5 / 2, 1: 4 / 3, -1: 4 / 3, 2: -1 / 12, -2: -1 / 12}
+    third = {1: -1, -1: 1, 2: 1 / 2, -2: -1 / 2}
+    return np.stack([stencil(samples, weights) for weights in (first, second, third)])
 
 
 def interpolation_taps(times: Array, widening: float = 1.0) -> tuple[Array, Array]:

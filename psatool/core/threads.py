@@ -55,15 +55,14 @@ class Workers:
         self,
         work: Callable[[Item], Result],
         items: Iterable[Item],
-        ahead: int = 1,
         is_urgent: Callable[[Item], bool] = lambda item: False,
     ) -> Iterator[Result]:
-        """Like the built-in `map`. Each thread gets about `ahead` results ahead of the consumer.
+        """Like the built-in `map`. Each thread gets about one result ahead of the consumer.
 
         After an item that `is_urgent`, all results are yielded before another item is asked for.
         """
         started = ((self._pool.submit(work, item), is_urgent(item)) for item in items)
-        return self._in_order(started, ahead)
+        return self._in_order(started, ahead=1)
 
     def map_in_turns(
         self,

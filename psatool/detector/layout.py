@@ -1,6 +1,5 @@
 """The segments, core and digitiser boards of a crystal, and the two orders of its channels."""
 
-from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
@@ -13,7 +12,6 @@ class ChannelOrder(StrEnum):
     BY_SECTOR = "by-sector"  # 6 x sector + slice: AGATA
 
 
-@dataclass(frozen=True)
 class DetectorLayout:
     """The channels of one crystal: its segments first, and the core last.
 
@@ -21,30 +19,14 @@ class DetectorLayout:
     for a copy of the core.
     """
 
-    layers: int
-    sectors: int
-    boards: int
-
-    @property
-    def segments(self) -> int:
-        return self.layers * self.sectors
-
-    @property
-    def core(self) -> int:
-        """The core's channel number."""
-        return self.segments
-
-    @property
-    def channels(self) -> int:
-        return self.segments + 1
-
-    @property
-    def segments_per_board(self) -> int:
-        return self.segments // self.boards
-
-    @property
-    def inputs_per_board(self) -> int:
-        return self.segments_per_board + 1
+    layers = 6
+    sectors = 6
+    boards = 4
+    segments = layers * sectors
+    core = segments  # its channel number
+    channels = segments + 1
+    segments_per_board = segments // boards
+    inputs_per_board = segments_per_board + 1
 
     def default_wiring(self) -> Array:
         """The channel on each input of each board, (boards x inputs,), or -1 if it is unused.
@@ -70,5 +52,5 @@ class DetectorLayout:
         return np.r_[np.arange(self.segments).reshape(shape).T.ravel(), self.core]
 
 
-DETECTOR = DetectorLayout(layers=6, sectors=6, boards=4)
+DETECTOR = DetectorLayout()
 """The layout of the crystals of AGATA, GRETINA and GRETA."""

@@ -75,16 +75,14 @@ def chunks_by_crystal(
     )
     later_rows = chunk_rows if source.has_crystals or blocks else 2 * chunk_rows
     blocks = source.blocks(later_rows) if blocks is None else blocks
-    read = (
-        workers.map(call, blocks, 1, lambda _: source.has_paused) if workers else map(call, blocks)
-    )
+    read = workers.map(call, blocks, lambda _: source.has_paused) if workers else map(call, blocks)
     sizes = chain(repeat(chunk_rows, _SHORT_BATCHES), repeat(later_rows))
     limits = chain([first_rows], repeat(most_rows))
     batches = _batches(followed(read, source), source.has_crystals, sizes, limits)
     pending = chain.from_iterable(map(partial(_split, source, chunk_rows), batches))
     if not (workers and source.has_crystals):  # one crystal's chunks need no sorting or copying
         return map(call, pending)
-    return workers.map(call, pending, 1, lambda make: source.has_paused and make.args[-1])
+    return workers.map(call, pending, lambda make: source.has_paused and make.args[-1])
 
 
 def _batches(

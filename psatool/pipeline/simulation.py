@@ -2,14 +2,13 @@
 
 import math
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from psatool.core.chain import Response
 from psatool.core.emitter import emitter_of
 from psatool.core.errors import FileError, PsaError
 from psatool.core.options import Electronics, Isotope, require_choice, require_positive
@@ -30,23 +29,10 @@ from psatool.simulation.simulator import TRACE_NS, Simulator
 
 MOST_HITS, HIGHEST_LINE_KEV = 16, 20_000
 _HIGHEST_RATE_KHZ, _DECAY_US = 1000, 50.0  # the decay is that of an otherwise ideal read-out
+_POSITIVE = ("events", "samples", "grid_mm", "field_step_mm", "sample_period_ns", "kev_per_count")
 _BEST_COMPRESSION = 4  # noise allows no more
 _RAW_KEV_PER_COUNT = 0.5
 _RAW_MARGIN_NS = 200.0  # more trace on each side, to show the baseline and the decay
-
-
-class SimulatedRun(NamedTuple):
-    source: Source
-    recording: Recording
-    response: Response | None
-    record: dict[str, Any]  # the provenance
-    blocks: Iterable[SimulatedBlock]
-
-    def write(self, path: Path, compress: bool) -> None:
-        rows, dtype = self.source.events, sample_type(self.source, self.response)
-        write_simulated(
-            path, self.record, self.recording, rows, dtype, compress, self.blocks, self.response
-        )
 
 
 @dataclass(frozen=True)
@@ -78,11 +64,13 @@ class SimulationJob:
     beta: float | None = None
     beam_direction: Sequence[float] | None = None
     rate_khz: float | None = None
+    output: Path | None = None
+    overwrite: bool = False
+    compress: bool = False
+    threads: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("events", "grid_mm", "sample_period_ns", "field_step_mm"):
-            require_positive(name, getattr(self, name))
-        for name in ("samples", "kev_per_count"):
+        for name in _POSITIVE:
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
         for name in ("noise_kev", "jitter_ns", "seed"):
@@ -121,21 +109,23 @@ class SimulationJob:
         """Whether the read-out is drawn at random."""
         return bool(self.faults or self.electronics)
 
-    def check(self, output: Path, overwrite: bool, compress: bool = False) -> None:
+    def _check_output(self, output: Path) -> None:
         inputs = [crystal_path(self.crystal), *filter(None, [self.calibration])]
-        check_destination(output, inputs, overwrite)
+        check_destination(output, inputs, self.overwrite)
         is_whole = self.kev_per_count or self._is_random or self.calibration or self.rate_khz
         samples = self.samples or TRACE_NS / self.sample_period_ns
         values = self.events * (load_crystal(self.crystal).segments + 1) * samples
-        needed = values * (2 if is_whole else 4) / (_BEST_COMPRESSION if compress else 1)
+        needed = values * (2 if is_whole else 4) / (_BEST_COMPRESSION if self.compress else 1)
         if needed > (free := shutil.disk_usage(output.resolve().parent).free):
             problem = (
                 f"it would take at least {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free"
             )
             raise FileError(output, f"{problem}; lower -n, or choose another disk")
 
-    def start(self, threads: int | None, progress: Progress) -> SimulatedRun:
-        """Solve the crystal's fields. The events are made as the result's `blocks` are taken."""
+    def run(self, progress: Progress, keep: bool = False) -> list[SimulatedBlock]:
+        """Make the events, and write them to any `output`. They are returned only with `keep`."""
+        if self.output:
+            self._check_output(self.output)
         crystal, response, scale = load_crystal(self.crystal), None, self.kev_per_count
         inputs: dict[str, Any] = {
             "crystal": {"name": self.crystal, "description": crystal.model_dump()}
@@ -168,12 +158,12 @@ class SimulationJob:
                 noise=same * self.noise_kev / (scale or 1),
             )
         with about(Path(self.crystal)):
-            simulator = Simulator(crystal, self.field_step_mm, threads, progress)
+            simulator = Simulator(crystal, self.field_step_mm, self.threads, progress)
         source = self._source(simulator, _RAW_MARGIN_NS if response else 0.0, scale)
 
         def blocks() -> Iterator[SimulatedBlock]:
             with about(Path(self.crystal)):
-                for block in simulate_events(simulator, source, threads, response, circuits):
+                for block in simulate_events(simulator, source, self.threads, response, circuits):
                     progress("Simulating", int(block.truth["event"][-1]) + 1, self.events)
                     yield block
 
@@ -183,7 +173,11 @@ class SimulationJob:
         shape = simulator.channels, source.samples
         recording = Recording(*shape, self.sample_period_ns, not response, scale or 1.0)
         record = provenance("simulate", options, inputs)
-        return SimulatedRun(source, recording, response, record, blocks())
+        kept = list(blocks()) if keep else []
+        if self.output:
+            storage = self.events, sample_type(source, response), self.compress
+            write_simulated(self.output, record, recording, *storage, kept or blocks(), response)
+        return kept
 
     def _source(self, simulator: Simulator, margin_ns: float, scale: float | None) -> Source:
         period, usual_jitter_ns = self.sample_period_ns, 10.0 if self.shift_ns is None else 0.0

@@ -73,4 +73,4 @@ def psatool(
 
 
 def main() -> None:
-    run(lambda: app(prog_name="psatool"))
+    run(app)

@@ -17,8 +17,8 @@ class ConvertCommand(TracesCommand):
         first, *later = self.events
         job.sink.check(self.output, [*self.events, *job.other_inputs], self.overwrite)
         with progress_bars(self.quiet) as progress:
-            counts, notes, findings = job.run(first, self.output, progress, later)
-        for note in notes:
+            outcome = job.run(first, self.output, progress, later)
+        for note in outcome.notes:
             self.say(f"{first}: {note}")
-        show_findings(findings, first)
-        self.say(f"Wrote {self.output}: {sum(counts.values()):,} events")
+        show_findings(outcome.findings, first)
+        self.say(f"Wrote {self.output}: {sum((outcome.events or {}).values()):,} events")

@@ -38,7 +38,7 @@ def _stop_on_signal() -> NoReturn:
     os._exit(128 + number)
 
 
-def run(command: Callable[[], None]) -> None:
+def run(app: Callable[..., None]) -> None:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # psatool's own threads are the only ones
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
@@ -49,7 +49,7 @@ def run(command: Callable[[], None]) -> None:
     gc.set_threshold(50_000)  # importing Numba makes many objects, and no garbage
     sys.setswitchinterval(2e-4)  # a worker between two kernels must not wait long for the lock
     try:
-        command()
+        app(prog_name="psatool")
     except SystemExit as ended:
         raise SystemExit(ended.code or sum(128 + number for number in _STOPPED_BY)) from None
     except ClosedPipeError:

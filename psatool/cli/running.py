@@ -15,9 +15,9 @@ from psatool.core.arrays import reuse_freed_memory
 from psatool.core.errors import FileError
 from psatool.core.findings import counted
 from psatool.io.files.atomic import check_destination, make_directory
-from psatool.pipeline.batch import Outcome, State, Task, plan
+from psatool.pipeline.batch import Task, plan
 from psatool.pipeline.cluster import perform_on_cluster
-from psatool.pipeline.jobs import Job
+from psatool.pipeline.jobs import Job, Outcome, State
 
 if TYPE_CHECKING:
     from psatool.pipeline.learning import LearningJob
@@ -27,7 +27,7 @@ def run_job(command: AnalysisCommand, job: Job) -> None:
     """Run `job` on every input, and report. Exits with 1 on a failure, or as --strict asks."""
     reuse_freed_memory()
     if command.out_dir:
-        job.shared_provenance()  # a bad basis is one error, not one for every file
+        job.provenance_for()  # a bad basis is one error, not one for every file
         if not command.dry_run:
             make_directory(command.out_dir)
         tasks = plan(job, command.events, command.out_dir, command.overwrite, command.dry_run)
@@ -106,8 +106,7 @@ def _run_one(command: AnalysisCommand, job: Job) -> Outcome:
         job.provenance_for(first, *later)
         return Outcome(str(first), State.PLANNED, str(command.output), "asked for")
     with progress_bars(command.quiet) as progress:
-        report = job.run(first, command.output, progress, later)
-    outcome = Outcome(str(first), State.DONE, str(command.output), "asked for", *report)
+        outcome = job.run(first, command.output, progress, later)
     return _announce(command, outcome)
 
 

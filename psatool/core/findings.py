@@ -89,9 +89,6 @@ class PsaWarning(UserWarning):
         super().__init__(finding)
         self.finding = finding
 
-    def __str__(self) -> str:
-        return str(self.finding)
-
 
 def warn(findings: Iterable[Finding]) -> None:
     """Issue warnings that point at the caller of the public function which calls this."""

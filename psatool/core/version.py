@@ -1,7 +1,5 @@
 """The version, which changes whenever the code does: batches redo older versions' outputs."""
 
-from importlib import import_module
-
 from psatool.core.digest import PACKAGE, package_digest
 
 _WITHOUT_GIT = "0.2.dev0"  # `fallback-version` in pyproject.toml
@@ -9,7 +7,7 @@ _WITHOUT_GIT = "0.2.dev0"  # `fallback-version` in pyproject.toml
 
 def _version() -> str:
     try:
-        built = str(import_module("psatool.core._built").version)  # written by hatch-vcs
+        from psatool.core._built import version as built  # written by hatch-vcs
     except ImportError:
         built = _WITHOUT_GIT
     # Git names neither a plain archive, nor what a checkout has become since it was installed.

@@ -6,61 +6,30 @@ import re
 from abc import ABC, abstractmethod
 from collections import Counter
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
-from enum import StrEnum
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
-from psatool.core.status import Status
 from psatool.core.threads import Progress, no_progress
 from psatool.io.files.atomic import write_error
 from psatool.io.files.claim import CLUSTER_RUN, claim
 from psatool.io.files.existing import Existing, inspect_output
 from psatool.io.hdf5.reading import require_readable
-from psatool.pipeline.jobs import Job
-
-
-class State(StrEnum):
-    DONE = "done"
-    SKIPPED = "skipped"
-    FAILED = "failed"
-    PLANNED = "planned"  # in a dry run
-
-
-@dataclass
-class Outcome:
-    """What became of one input file, or of one crystal."""
-
-    input: str
-    status: State
-    output: str | None = None
-    reason: str = ""
-    events: dict[str, int] | None = None
-    notes: list[str] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
-    needs_attention: bool = False  # report the reason even with --quiet
-    has_no_result: bool = False  # the output holds no good event
-
-    def __post_init__(self) -> None:
-        self.has_no_result = self.events is not None and not self.events.get(Status.GOOD.label)
-
-    def as_json(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
-        notes = self.notes + [
-            f"warning: {finding}" for finding in self.findings if self.status == State.DONE
-        ]
-        findings = [finding.as_json() for finding in self.findings]
-        return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
+from psatool.pipeline.jobs import Job, Outcome, State
 
 
 @dataclass(frozen=True)
 class Task(ABC):
     """The work on one file or one crystal, which may be sent to a cluster's worker."""
 
-    name: str
+    subject: Path | str  # the file, or words for the crystal
     folder: Path  # of its output
+
+    @property
+    def name(self) -> str:
+        return str(self.subject)
 
     @abstractmethod
     def attempt(self, progress: Progress) -> Outcome:
@@ -92,19 +61,19 @@ class Task(ABC):
 class FileTask(Task):
     """One input file, with the job that is to be run on it."""
 
+    subject: Path
     overwrite: bool
     dry_run: bool
     job: Job
-    events: Path
     name_is_shared: bool  # another input of this command has the same `plain`
     clashes: bool  # `plain` is itself an input
     plain: Path  # the output, named as the input is; used unless another job has that name
 
     def attempt(self, progress: Progress) -> Outcome:
-        require_readable(self.events)
+        require_readable(self.subject)
         if self.clashes:
             raise FileError(self.plain, "the output is also an input; choose another --out-dir")
-        record = self.job.provenance_for(self.events)
+        record = self.job.provenance_for(self.subject)
         source = " ".join(map(str, (*_purpose(record), record["inputs"]["events"]["path"])))
         taken: set[Path] = set()  # names that other jobs are writing now
         while True:
@@ -136,9 +105,7 @@ def plan(
         plain = folder / f"{_stem(path)}{job.sink.suffix}"
         is_shared = stems[_stem(path).casefold()] > 1
         clashes = _inode(plain) in taken
-        tasks.append(
-            FileTask(str(path), folder, overwrite, dry_run, job, path, is_shared, clashes, plain)
-        )
+        tasks.append(FileTask(path, folder, overwrite, dry_run, job, is_shared, clashes, plain))
     return tasks
 
 
@@ -249,6 +216,7 @@ def _bring_up_to_date(
         return outcome
     if task.dry_run:
         return Outcome(task.name, State.PLANNED, str(output), reason)
-    task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)
-    report = task.job.run(task.events, output, progress)
-    return Outcome(task.name, State.DONE, str(output), reason, *report)
+    task.job.sink.check(
+        output, [task.subject, *task.job.other_inputs], task.overwrite, replace=True
+    )
+    return replace(task.job.run(task.subject, output, progress), reason=reason)

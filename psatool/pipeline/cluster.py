@@ -15,7 +15,8 @@ from typing import Any
 from psatool.core.errors import PsaError, install_command
 from psatool.core.version import __version__
 from psatool.io.files.claim import CLUSTER_RUN
-from psatool.pipeline.batch import Outcome, Task
+from psatool.pipeline.batch import Task
+from psatool.pipeline.jobs import Outcome
 
 CONNECT_TIMEOUT_S, _POLL_S = 20, 0.1
 

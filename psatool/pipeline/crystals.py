@@ -18,8 +18,9 @@ from psatool.io.files.existing import Existing
 from psatool.io.files.pictures import is_psatool_figure, prepare_directory
 from psatool.io.files.text import read_text
 from psatool.io.hdf5.reading import read_provenance
-from psatool.pipeline.batch import Outcome, State, Task, why_out_of_date
+from psatool.pipeline.batch import Task, why_out_of_date
 from psatool.pipeline.configuration import family_of, shape_findings
+from psatool.pipeline.jobs import Outcome, State
 from psatool.pipeline.learning import PLOTS, LearningJob
 from psatool.pipeline.runs import open_events
 

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
+from enum import StrEnum
 from operator import call
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from psatool.basis.store import basis_identity
 from psatool.core.emitter import Emitter
@@ -37,15 +38,38 @@ from psatool.pipeline.configuration import array_for, array_identity
 from psatool.pipeline.runs import open_events
 from psatool.quality.lost import lost_run
 
-MEAN = "mean"  # as the reference: the events' own mean pulse
+
+class State(StrEnum):
+    DONE = "done"
+    SKIPPED = "skipped"
+    FAILED = "failed"
+    PLANNED = "planned"  # in a dry run
 
 
-class Report(NamedTuple):
-    """What there is to tell the user once an output has been written."""
+@dataclass
+class Outcome:
+    """What became of one input file, or of one crystal."""
 
-    counts: dict[str, int]  # of events, by status
-    notes: list[str]  # advice that does not bear on the results
-    findings: list[Finding]
+    input: str
+    status: State
+    output: str | None = None
+    reason: str = ""
+    events: dict[str, int] | None = None  # their number, by status
+    notes: list[str] = field(default_factory=list)  # advice that does not bear on the results
+    findings: list[Finding] = field(default_factory=list)
+    needs_attention: bool = False  # report the reason even with --quiet
+    has_no_result: bool = False  # the output holds no good event
+
+    def __post_init__(self) -> None:
+        self.has_no_result = self.events is not None and not self.events.get(Status.GOOD.label)
+
+    def as_json(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
+        notes = self.notes + [
+            f"warning: {finding}" for finding in self.findings if self.status == State.DONE
+        ]
+        findings = [finding.as_json() for finding in self.findings]
+        return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
 
 
 @dataclass(frozen=True)
@@ -57,7 +81,7 @@ class Job:
     layout: InputLayout = field(default_factory=InputLayout)
     basis: Path | None = None
     calibration: Path | None = None
-    reference: Path | str | None = None  # a file, or MEAN
+    reference: Path | str | None = None  # a file, or "mean" for the events' mean pulse
     reference_dataset: str | None = None
     format: str = Format.HDF5
     crystal_id: int | None = None
@@ -77,8 +101,9 @@ class Job:
         files = self.read_array().files
         return [*files, self.reference] if isinstance(self.reference, Path) else files
 
-    def shared_provenance(self) -> dict[str, Any]:
-        """The provenance without the file of events. Fails if another input is unusable."""
+    def provenance_for(self, *parts: Path) -> dict[str, Any]:
+        """What the output of a run's `parts` records, and what a batch compares to see whether
+        that is current. Fails if an input is unusable."""
         options, inputs = asdict(self.options) | self.layout.recorded(), dict[str, Any]()
         options = {k: v for k, v in options.items() if k not in Emitter._fields}
         options |= json.loads(json.dumps(self.options.emitter.given()))  # lists, as when read back
@@ -88,9 +113,8 @@ class Job:
             inputs["calibration"] = calibration_identity(self.calibration)
         if self.reference:
             options["reference_dataset"] = self.reference_dataset
-            inputs["reference"] = (
-                identity(self.reference) if isinstance(self.reference, Path) else MEAN
-            )
+            is_file = isinstance(self.reference, Path)
+            inputs["reference"] = identity(Path(self.reference)) if is_file else self.reference
         if self.array:
             inputs["array"] = array_identity(self.read_array())
         if self.format != Format.HDF5 or self.crystal_id is not None:
@@ -99,15 +123,11 @@ class Job:
             options["gather_mb"] = self.gather_mb
         if self.pass_through:
             options["pass_through"] = True
+        if parts:
+            inputs["events"] = identity(parts[0])
+        if parts[1:]:
+            inputs["later_parts"] = list(map(identity, parts[1:]))
         return provenance(self.command, options, inputs)
-
-    def provenance_for(self, events: Path, *later: Path) -> dict[str, Any]:
-        """What an output records, and what a batch compares to see whether it is current."""
-        record = self.shared_provenance()
-        record["inputs"]["events"] = identity(events)
-        if later:
-            record["inputs"]["later_parts"] = list(map(identity, later))
-        return record
 
     @property
     def sink(self) -> ResultSink:
@@ -119,7 +139,7 @@ class Job:
         output: Path,
         progress: Progress = no_progress,
         later: Sequence[Path] = (),
-    ) -> Report:
+    ) -> Outcome:
         """Process the file `events` and its `later` parts, and write `output`. A file appears
         whole or not at all."""
         record, array = self.provenance_for(events, *later), self.read_array()
@@ -155,7 +175,8 @@ class Job:
                     analysis = Analysis(source, array, self.options, workers, *settings)
                 self._write(analysis, shown(analysis), output, record)
                 findings = analysis.findings
-        return Report(dict(accounts.statuses), source.notes + accounts.notes(), findings)
+        report = dict(accounts.statuses), source.notes + accounts.notes(), findings
+        return Outcome(str(events), State.DONE, str(output), "asked for", *report)
 
     def _write(
         self, analysis: Analysis, blocks: Iterator[Located], output: Path, record: dict[str, Any]

@@ -23,7 +23,7 @@ from psatool.io.files.existing import inspect_output
 from psatool.io.files.sidecar import sidecar
 from psatool.pipeline import batch
 from psatool.pipeline.crystals import plan_crystals, write_array
-from psatool.pipeline.jobs import Job
+from psatool.pipeline.jobs import Job, Outcome, State
 from psatool.pipeline.learning import LearningJob
 
 FORMATS = ["hdf5", "mode2", "greta", "root"]
@@ -151,11 +151,11 @@ def finish(tmp_path, run, basis_file):
     job, folder = LearningJob("calibrate", [run], basis=basis_file), tmp_path / "out"
     folder.mkdir()
 
-    def finish(crystal, status=batch.State.DONE):
+    def finish(crystal, status=State.DONE):
         (task,), _ = plan_crystals(replace(job, crystal_id=crystal), folder)
         task.output.touch()
-        output = None if status == batch.State.FAILED else str(task.output)
-        write_array(job, [task], [batch.Outcome(task.name, status, output)])
+        output = None if status == State.FAILED else str(task.output)
+        write_array(job, [task], [Outcome(task.name, status, output)])
         return listed(folder)
 
     return finish
@@ -163,7 +163,7 @@ def finish(tmp_path, run, basis_file):
 
 def test_a_failed_crystal_keeps_its_result_and_a_deleted_one_is_dropped(tmp_path, finish):
     finish(0)
-    assert finish(0, batch.State.FAILED) == {0: ["calibration-0.h5"]}
+    assert finish(0, State.FAILED) == {0: ["calibration-0.h5"]}
     (tmp_path / "out/calibration-0.h5").unlink()
     assert finish(5) == {0: [], 5: ["calibration-5.h5"]}
 

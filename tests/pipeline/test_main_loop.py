@@ -191,4 +191,4 @@ def test_an_empty_run_blames_no_crystal_for_a_missing_frame(tmp_path, basis_file
     (tmp_path / "crmat").write_text("7 1\n1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1\n")
     (tmp_path / "a.toml").write_text(f'frames = "crmat"\n[default]\nbasis = "{basis_file}"')
     report = Job("locate", Options(), array=tmp_path / "a.toml").run(run, tmp_path / "o.h5")
-    assert report.findings == [] and report.counts == {}
+    assert report.findings == [] and report.events == {}

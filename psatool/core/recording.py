@@ -37,10 +37,6 @@ class Recording:
         if self.kev_per_count is not None:
             require_positive("kev_per_count", self.kev_per_count)
 
-    @property
-    def energy_unit(self) -> str:
-        return "keV" if self.kev_per_count else "counts"
-
     def require_near(self, period_ns: float, whose: str) -> None:
         """Refuse a period so unlike ours that it is a mistake, and not a case for resampling."""
         if not 1 / _MOST_RESAMPLING <= period_ns / self.sample_period_ns <= _MOST_RESAMPLING:

@@ -62,7 +62,8 @@ class Analysis:
             self._blocks, self.mean = align_to_references(source, given, options, workers)
         elif self.library:
             for name in filter(options.is_changed, _ONLY_FOR_CRYSTALS):
-                self.findings.append(unused_option(name, "with a labelled library"))
+                if name not in options.unused():  # those have their warning already
+                    self.findings.append(unused_option(name, "with a labelled library"))
             self._blocks = match_to_library(source, self.library, options, workers, with_traces)
         else:
             self.crystals = Processors(source, array, options, with_emitter and not with_traces)

@@ -3,89 +3,99 @@
 import hashlib
 import os
 import re
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 from psatool.core.errors import BusyError, FileError, PsaError
 from psatool.core.findings import Finding
-from psatool.core.status import Status
 from psatool.core.threads import Progress, no_progress
 from psatool.io.files.atomic import write_error
 from psatool.io.files.claim import CLUSTER_RUN, claim
 from psatool.io.files.existing import Existing, inspect_output
 from psatool.io.hdf5.reading import require_readable
-from psatool.pipeline.jobs import Job
-
-AnyJob = TypeVar("AnyJob", bound=Any)
+from psatool.pipeline.jobs import Job, Outcome, State
 
 
-class State(StrEnum):
-    DONE = "done"
-    SKIPPED = "skipped"
-    FAILED = "failed"
-    PLANNED = "planned"  # in a dry run
+@dataclass(frozen=True)
+class Task(ABC):
+    """The work on one file or one crystal, which may be sent to a cluster's worker."""
 
-
-@dataclass
-class Outcome:
-    """What became of one input file, or of one crystal."""
-
-    input: str
-    status: State
-    output: str | None = None
-    reason: str = ""
-    events: dict[str, int] | None = None
-    notes: list[str] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
-    needs_attention: bool = False  # report the reason even with --quiet
-    has_no_result: bool = False  # the output holds no good event
-
-    def __post_init__(self) -> None:
-        self.has_no_result = self.events is not None and not self.events.get(Status.GOOD.label)
-
-    def as_json(self) -> dict[str, Any]:
-        plain = {name: getattr(self, name) for name in ("input", "status", "output", "reason")}
-        notes = self.notes + [
-            f"warning: {finding}" for finding in self.findings if self.status == State.DONE
-        ]
-        findings = [finding.as_json() for finding in self.findings]
-        return plain | {"events": self.events or {}, "notes": notes, "findings": findings}
-
-
-class Task(NamedTuple):
-    """One input file, with the job that is to be run on it."""
-
-    job: Job
-    events: Path
-    plain: Path  # the output, named as the input is; used unless another job has that name
-    name_is_shared: bool  # another input of this command has the same `plain`
-    clashes: bool  # `plain` is itself an input
-    overwrite: bool
-    dry_run: bool
+    subject: Path | str  # the file, or words for the crystal
+    folder: Path  # of its output
 
     @property
     def name(self) -> str:
-        return str(self.events)
+        return str(self.subject)
+
+    @abstractmethod
+    def attempt(self, progress: Progress) -> Outcome:
+        """Lock the output, and bring it up to date."""
 
     def perform(self, progress: Progress = no_progress) -> Outcome:
-        return outcome_of(self.name, lambda: _attempt(self, progress))
+        """Attempt it, and turn any exception into an outcome, so that the other tasks go on."""
+        try:
+            return self.attempt(progress)
+        except BusyError as busy:
+            return Outcome(self.name, State.SKIPPED, reason=busy.problem, needs_attention=True)
+        except Exception as error:
+            if isinstance(error, FileError) and str(error.path) == self.name:
+                return self.failure(error.problem)
+            return self.failure(str(error) if isinstance(error, PsaError) else repr(error))
 
-    def portable(self) -> "Task":
-        """A copy that a cluster's worker can perform."""
-        job = with_absolute_paths(self.job)
-        return self._replace(job=job, events=self.events.absolute(), plain=self.plain.absolute())
+    def failure(self, reason: str) -> Outcome:
+        return Outcome(self.name, State.FAILED, reason=reason, needs_attention=True)
 
-    @property
-    def folder(self) -> Path:
-        return self.plain.parent
+    def busy_outcome(self, busy: BusyError, output: Path) -> Outcome:
+        """The outcome if another process is writing the task's output."""
+        # If this same command holds the lock, the scheduler has given up on the worker with it.
+        if busy.run is not None and busy.run == CLUSTER_RUN.get():
+            return self.failure("a worker froze while it held the output; stop it, and run again")
+        return Outcome(self.name, State.SKIPPED, str(output), "another run is making it")
 
 
-def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool) -> list[Task]:
+@dataclass(frozen=True)
+class FileTask(Task):
+    """One input file, with the job that is to be run on it."""
+
+    subject: Path
+    overwrite: bool
+    dry_run: bool
+    job: Job
+    name_is_shared: bool  # another input of this command has the same `plain`
+    clashes: bool  # `plain` is itself an input
+    plain: Path  # the output, named as the input is; used unless another job has that name
+
+    def attempt(self, progress: Progress) -> Outcome:
+        require_readable(self.subject)
+        if self.clashes:
+            raise FileError(self.plain, "the output is also an input; choose another --out-dir")
+        record = self.job.provenance_for(self.subject)
+        source = " ".join(map(str, (*_purpose(record), record["inputs"]["events"]["path"])))
+        taken: set[Path] = set()  # names that other jobs are writing now
+        while True:
+            output = _output_for(self, record, taken)
+            try:
+                with nullcontext() if self.dry_run else claim(output, source):
+                    # Another job may have finished a file of this name before the lock was taken.
+                    if _output_for(self, record, taken) == output:
+                        return _bring_up_to_date(self, record, output, progress)
+            except BusyError as busy:
+                if busy.path != output.resolve():
+                    raise
+                if busy.source in (source, None):
+                    return self.busy_outcome(busy, output)
+                taken.add(output)
+            except OSError as error:
+                raise write_error(output, error) from error
+
+
+def plan(
+    job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: bool
+) -> list[FileTask]:
     """Make one task for each distinct input. Two paths to the same file count once."""
     distinct = list({os.path.realpath(path): path for path in inputs}.values())
     stems = Counter(_stem(path).casefold() for path in distinct)
@@ -94,7 +104,8 @@ def plan(job: Job, inputs: list[Path], folder: Path, overwrite: bool, dry_run: b
     for path in distinct:
         plain = folder / f"{_stem(path)}{job.sink.suffix}"
         is_shared = stems[_stem(path).casefold()] > 1
-        tasks.append(Task(job, path, plain, is_shared, _inode(plain) in taken, overwrite, dry_run))
+        clashes = _inode(plain) in taken
+        tasks.append(FileTask(path, folder, overwrite, dry_run, job, is_shared, clashes, plain))
     return tasks
 
 
@@ -124,27 +135,18 @@ def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"inputs": {k: stripped(v) for k, v in record.get("inputs", {}).items()}}
 
 
-class _Purpose(NamedTuple):
+def _purpose(record: dict[str, Any]) -> tuple[Any, ...]:
     """What distinguishes the outputs of one input. Any other change replaces the old output."""
-
-    command: str | None
-    dataset: str
-    crystal: int | None
-    format: str
-
-    @classmethod
-    def of(cls, record: dict[str, Any]) -> "_Purpose":
-        options = record.get("options", {})
-        dataset = (options.get("dataset") or "waveforms").strip("/")
-        format = options.get("format", "hdf5")
-        return cls(record.get("command"), dataset, options.get("crystal_id"), format)
+    options = record.get("options", {})
+    dataset = (options.get("dataset") or "waveforms").strip("/")
+    return record.get("command"), dataset, options.get("crystal_id"), options.get("format", "hdf5")
 
 
 def _is_same_job(old: dict[str, Any], new: dict[str, Any]) -> bool:
     """Whether two provenances have the same purpose and input, even if that has since moved."""
     before, now = old.get("inputs", {}).get("events", {}), new["inputs"]["events"]
     moved = before | {"path": now["path"]} == now and not os.path.exists(before.get("path", ""))
-    return _Purpose.of(old) == _Purpose.of(new) and (before.get("path") == now["path"] or moved)
+    return _purpose(old) == _purpose(new) and (before.get("path") == now["path"] or moved)
 
 
 def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
@@ -152,14 +154,14 @@ def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
 
     Outputs are found again by these digests, so the keys must never change.
     """
-    command, dataset, crystal, format = _Purpose.of(record)
+    command, dataset, crystal, format = _purpose(record)
     key = f"{command} {dataset}" + ("" if crystal is None else f" {crystal}")
     key += record["inputs"]["events"]["path"]
     digests = (hashlib.sha256(os.fsencode(text)).hexdigest()[:8] for text in (key, key + format))
     return [plain.with_stem(f"{plain.stem}-{digest}") for digest in digests]
 
 
-def _output_for(task: Task, record: dict[str, Any], taken: set[Path]) -> Path:
+def _output_for(task: FileTask, record: dict[str, Any], taken: set[Path]) -> Path:
     """Choose a name that holds no other job's result, and is not among `taken`.
 
     A job keeps the name that it was once given, whatever other inputs later commands have.
@@ -197,7 +199,7 @@ def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:
 
 
 def _bring_up_to_date(
-    task: Task, record: dict[str, Any], output: Path, progress: Progress
+    task: FileTask, record: dict[str, Any], output: Path, progress: Progress
 ) -> Outcome:
     """Run the job, unless `output` is already its result. The caller holds the lock."""
     existing = inspect_output(output)
@@ -214,61 +216,7 @@ def _bring_up_to_date(
         return outcome
     if task.dry_run:
         return Outcome(task.name, State.PLANNED, str(output), reason)
-    task.job.sink.check(output, [task.events, *task.job.other_inputs], task.overwrite, replace=True)
-    report = task.job.run(task.events, output, progress)
-    return Outcome(task.name, State.DONE, str(output), reason, *report)
-
-
-def _attempt(task: Task, progress: Progress) -> Outcome:
-    """Choose the task's output, lock it, and bring it up to date."""
-    require_readable(task.events)
-    if task.clashes:
-        raise FileError(task.plain, "the output is also an input; choose another --out-dir")
-    record = task.job.provenance_for(task.events)
-    source = " ".join(map(str, (*_Purpose.of(record), record["inputs"]["events"]["path"])))
-    taken: set[Path] = set()  # names that other jobs are writing now
-    while True:
-        output = _output_for(task, record, taken)
-        try:
-            with nullcontext() if task.dry_run else claim(output, source):
-                # Another job may have finished a file of this name before the lock was taken.
-                if _output_for(task, record, taken) == output:
-                    return _bring_up_to_date(task, record, output, progress)
-        except BusyError as busy:
-            if busy.path != output.resolve():
-                raise
-            if busy.source in (source, None):
-                return busy_outcome(busy, task.name, output)
-            taken.add(output)
-        except OSError as error:
-            raise write_error(output, error) from error
-
-
-def busy_outcome(busy: BusyError, name: str, output: Path) -> Outcome:
-    """The outcome of a task whose output another process is writing."""
-    # If this same command holds the lock, the scheduler has given up on the worker that took it.
-    if busy.run is not None and busy.run == CLUSTER_RUN.get():
-        return failure(name, "a worker froze while it held the output; stop it, and run again")
-    return Outcome(name, State.SKIPPED, str(output), "another run is making it")
-
-
-def outcome_of(name: str, work: Callable[[], Outcome]) -> Outcome:
-    """Call `work`, and turn any exception into an outcome, so that the other tasks go on."""
-    try:
-        return work()
-    except BusyError as busy:
-        return Outcome(name, State.SKIPPED, reason=busy.problem, needs_attention=True)
-    except Exception as error:
-        if isinstance(error, FileError) and str(error.path) == name:
-            return failure(name, error.problem)
-        return failure(name, str(error) if isinstance(error, PsaError) else repr(error))
-
-
-def failure(name: str, reason: str) -> Outcome:
-    return Outcome(name, State.FAILED, reason=reason, needs_attention=True)
-
-
-def with_absolute_paths(job: AnyJob) -> AnyJob:
-    """Adapt a job to a worker, which has another working directory and one task on each thread."""
-    paths = {name: value.absolute() for name, value in vars(job).items() if isinstance(value, Path)}
-    return replace(job, threads=job.threads or 1, **paths)
+    task.job.sink.check(
+        output, [task.subject, *task.job.other_inputs], task.overwrite, replace=True
+    )
+    return replace(task.job.run(task.subject, output, progress), reason=reason)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from psatool.cli.analyse import AnalysisCommand
+from psatool.cli.analysis import AnalysisCommand
 from psatool.cli.common import BatchCommand
 from psatool.cli.display import complain, describe_counts, one_line, progress_bars, show_findings
 from psatool.core.arrays import reuse_freed_memory

@@ -4,13 +4,12 @@ import textwrap
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from psatool.core.arrays import Array
 from psatool.core.findings import Finding
-from psatool.evaluate.canvas import panels
-from psatool.evaluate.learning_plots import draw_density
+from psatool.evaluate.canvas import draw_density, panels
 from psatool.quality.readings import Reading
 
 _MOST_FINDINGS, _TITLE_WIDTH = 5, 130
@@ -23,15 +22,10 @@ def _over_time(ax: Any, rows: Array, values: Array, title: str, **style: Any) ->
     mesh = ax.pcolormesh(edges, np.arange(values.shape[1] + 1) - 0.5, values.T, **style)
     ax.figure.colorbar(mesh, ax=ax, format="{x:g}").minorticks_off()
     ax.set(title=title, xlabel="event number in the run")
-    ax.grid(False)
 
 
 def _colour_limit(values: Array, least: float) -> float:
     return float(np.max(np.abs(values[np.isfinite(values)]), initial=least))
-
-
-def _escaped(text: str) -> str:
-    return text.replace("$", r"\$").encode(errors="replace").decode()
 
 
 def _heading(verdict: str, findings: list[Finding]) -> str:
@@ -39,7 +33,8 @@ def _heading(verdict: str, findings: list[Finding]) -> str:
         textwrap.fill(f"{finding.kind}: {finding}", _TITLE_WIDTH, max_lines=3)
         for finding in findings[:_MOST_FINDINGS]
     ]
-    return _escaped("\n".join([textwrap.fill(verdict, _TITLE_WIDTH), *summaries]))
+    text = "\n".join([textwrap.fill(verdict, _TITLE_WIDTH), *summaries])
+    return text.replace("$", r"\$").encode(errors="replace").decode()
 
 
 def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) -> Figure:
@@ -54,9 +49,8 @@ def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) ->
     usual = float(np.ma.median(np.ma.masked_invalid(noise)) or 1) if np.isfinite(noise).any() else 1
     reach = _colour_limit(drift, 2 * usual)
     _over_time(axes[0, 0], rows, rate, "rate: hits per event", vmin=0)
-    _over_time(
-        axes[0, 1], rows, noise, "noise (counts)", vmin=0, vmax=_colour_limit(noise, 2 * usual)
-    )
+    loudest = _colour_limit(noise, 2 * usual)
+    _over_time(axes[0, 1], rows, noise, "noise (counts)", vmin=0, vmax=loudest)
     title = "baseline minus its median (counts)"
     _over_time(axes[1, 0], rows, drift, title, cmap="RdBu_r", vmin=-reach, vmax=reach)
     title, highest = "residual before correction (1 = noise)", _colour_limit(residual, 2)
@@ -64,9 +58,7 @@ def crystal_page(name: str, readings: list[Reading], findings: list[Finding]) ->
     for ax in axes[:2].flat:
         ax.set_ylabel("channel")
     if len(positions := np.concatenate([reading.positions for reading in readings])):
-        draw_density(axes[2, 0], axes[2, 1], positions, positions)
-    axes[2, 0].set_title("hits, from the front")
-    axes[2, 1].set_title("hits, from the side")
+        draw_density(axes[2], positions, positions)
     return figure
 
 
@@ -103,9 +95,7 @@ def array_page(
     axes[0].set_yticks(range(len(lines)), labels, fontsize=8)
     for label, line in zip(axes[0].get_yticklabels(), lines, strict=True):
         label.set_color("firebrick" if line["findings"] else "black")
-    _over_time(
-        axes[1], times, values[0], "fraction of events lost", cmap="magma_r", norm=Normalize(0, 0.5)
-    )
+    _over_time(axes[1], times, values[0], "fraction of events lost", cmap="magma_r", clim=(0, 0.5))
     _over_time(axes[2], times, values[1], "median χ²", cmap="magma_r", norm=LogNorm(0.9, 10))
     _over_time(axes[3], times, values[2], "noisiest channel (counts)", vmin=0)
     axes[0].set_ylim(len(lines) - 0.5, -0.5)

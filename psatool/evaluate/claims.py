@@ -1,10 +1,9 @@
 """Test each claim of Désesquelles et al. against the results of `run_studies`."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from psatool.evaluate.studies import NOISE, NOISES
+from psatool.evaluate.studies import NOISE, NOISES, curve
 
 _NO_ERROR = 0.99  # the share of exact hits that stands for "no error" in a finite sample
 _ALMOST_NO_ERROR_MM = 0.1  # the mean error that stands for the paper's "almost no error"
@@ -13,23 +12,9 @@ _ALMOST_NO_ERROR_MM = 0.1  # the mean error that stands for the paper's "almost 
 class Verdict(NamedTuple):
     claim: str
     measured: str
-    cramer_rao_ns: float | None
     holds: bool
-    why_not: str = ""
-
-
-def _series(
-    rows: list[dict[str, Any]], within: Callable[[int], bool], *path: str
-) -> dict[int, float]:
-    """The value at `path` in each row, by jitter or shift in ns; infinite if not measured."""
-    series = {}
-    for row in rows:
-        value: Any = row
-        for key in path:
-            value = value[key]
-        if within(row["ns"]):
-            series[row["ns"]] = math.inf if value is None else value
-    return series
+    why_not: str
+    cramer_rao_ns: float | None = None
 
 
 def judge(results: dict[str, Any]) -> list[Verdict]:
@@ -53,29 +38,25 @@ def _confusion(centre: dict[str, Any]) -> str:
 
 
 def _jitter_claims(centre: dict[str, Any], whole: dict[str, Any]) -> list[Verdict]:
-    exact = _series(centre["location_vs_jitter"], lambda ns: ns <= 5, "chi2", "exact")
+    exact = curve(centre["location_vs_jitter"], "chi2", "exact", high=5)
     verdicts = [
         Verdict(
             "Centre: chi2 makes no error up to a jitter of 5 ns",
             f"{min(exact.values()):.1%} exact at worst",
-            None,
             min(exact.values()) >= _NO_ERROR,
             f"Without jitter {exact[0]:.1%} are exact. The rest of the loss comes from chi2's "
             f"weights, which discount the edges, where points differ most. {_confusion(centre)}",
         )
     ]
     for name, scope in (("Centre", centre), ("Whole basis", whole)):
-        plain, tolerant = (
-            _series(scope["location_vs_jitter"], lambda ns: ns > 5, method, "mean_mm")
-            for method in ("residue", "chi2")
-        )
+        plain = curve(scope["location_vs_jitter"], "residue", "mean_mm", low=6)
+        tolerant = curve(scope["location_vs_jitter"], "chi2", "mean_mm", low=6)
         ratios = {ns: plain[ns] / tolerant[ns] if tolerant[ns] else math.inf for ns in plain}
         weak = ", ".join(str(ns) for ns, ratio in ratios.items() if ratio <= 2)
         verdicts.append(
             Verdict(
                 f"{name}: beyond 5 ns, residue errs over twice as much",
                 f"{min(ratios.values()):.1f} to {max(ratios.values()):.1f} times",
-                None,
                 not weak,
                 f"It fails at {weak} ns. At the least of these jitters, noise alone may set chi2's "
                 f"error: it is {tolerant[6]:.2f} mm at 6 ns and {tolerant[20]:.2f} mm at 20 ns.",
@@ -87,72 +68,63 @@ def _jitter_claims(centre: dict[str, Any], whole: dict[str, Any]) -> list[Verdic
 def _centre_shift_claims(centre: dict[str, Any]) -> list[Verdict]:
     rows, limit = centre["shift_vs_shift"], centre["cramer_rao_ns"]
 
-    def mean(method: str, noise: str, low: int, high: int) -> dict[int, float]:
-        return _series(rows, lambda ns: low <= ns <= high, method, noise, "mean_ns")
-
     def worst(method: str, noise: str, high: int, relative: bool) -> float:
-        return max(
-            abs(e) / (ns if relative else 1) for ns, e in mean(method, noise, 1, high).items()
-        )
+        means = curve(rows, method, noise, "mean_ns", high=high)
+        return max(abs(error) / (ns if relative else 1) for ns, error in means.items())
 
-    quiet = mean("taylor2", "1%", 1, 25)
-    drift = max(
-        abs(e - quiet[ns]) for n in ("3%", "10%") for ns, e in mean("taylor2", n, 1, 25).items()
-    )
+    quiet, *noisy = (curve(rows, "taylor2", n, "mean_ns", high=25) for n in ("1%", "3%", "10%"))
+    drift = max(abs(means[ns] - quiet[ns]) for means in noisy for ns in quiet)
     noisiest = limit * NOISES["10%"] / NOISE
-    second, third = (mean(method, "1%", 20, 40) for method in ("taylor2", "taylor3"))
-    scalar, analytic = (
-        _series(rows, lambda ns: ns <= 15, method, "1%", "p68_ns")
-        for method in ("scalar", "taylor2")
-    )
+    second = curve(rows, "taylor2", "1%", "mean_ns", low=20, high=40)
+    third = curve(rows, "taylor3", "1%", "mean_ns", low=20, high=40)
+    scalar = curve(rows, "scalar", "1%", "p68_ns", high=15)
+    analytic = curve(rows, "taylor2", "1%", "p68_ns", high=15)
     return [
         Verdict(
             "Centre, order 2: mean error under 1 ns up to 15 ns",
             f"{worst('taylor2', '1%', 15, False):.2f} ns at worst",
-            limit,
             worst("taylor2", "1%", 15, False) < 1,
             f"Without noise it is {worst('taylor2', '0%', 15, False):.2f} ns, and with order 3 "
             f"{worst('taylor3', '0%', 15, False):.2f} ns: the series is too short here.",
+            limit,
         ),
         Verdict(
             "Centre, order 2: mean error under 10% up to 25 ns",
             f"{worst('taylor2', '1%', 25, True):.1%} at worst",
-            limit,
             worst("taylor2", "1%", 25, True) < 0.1,
             f"Without noise it is {worst('taylor2', '0%', 25, True):.1%}, and with order 3 "
             f"{worst('taylor3', '0%', 25, True):.1%}: the series is too short here.",
+            limit,
         ),
         Verdict(
             "Centre, order 2: the mean does not depend on noise",
             f"it moves by {drift:.2f} ns at most",
-            noisiest,
             drift < noisiest / 4,
             "The shift is a ratio, and noise in its denominator B biases it.",
+            noisiest,
         ),
         Verdict(
             "Centre: order 3 is better for large shifts",
             f"{abs(third[30]):.2f} against {abs(second[30]):.2f} ns at 30 ns",
-            limit,
             all(abs(third[ns]) < abs(second[ns]) for ns in second),
             "From 20 to 40 ns, order 3 is not everywhere the nearer.",
+            limit,
         ),
         Verdict(
             "Centre: the scalar product is clearly worse",
             f"{scalar[5]:.1f} against {analytic[5]:.2f} ns at 5 ns",
-            limit,
             all(scalar[ns] > 2 * analytic[ns] for ns in scalar),
             "Up to 15 ns, its error is not everywhere twice that of order 2.",
+            limit,
         ),
     ]
 
 
 def _whole_shift_claims(whole: dict[str, Any]) -> list[Verdict]:
     rows, limit = whole["shift_vs_shift"], whole["cramer_rao_ns"]
-    small = max(_series(rows, lambda ns: ns < 10, "taylor2", "1%", "p68_ns").values())
-    third = max(_series(rows, lambda ns: ns < 10, "taylor3", "1%", "p68_ns").values())
-    at_20, clean = (
-        _series(rows, lambda ns: ns == 20, "taylor2", n, "p68_ns")[20] for n in ("1%", "0%")
-    )
+    small = max(curve(rows, "taylor2", "1%", "p68_ns", high=9).values())
+    third = max(curve(rows, "taylor3", "1%", "p68_ns", high=9).values())
+    at_20, clean = (curve(rows, "taylor2", noise, "p68_ns")[20] for noise in ("1%", "0%"))
     cause = (
         "No unbiased method can: these pulses are too shallow, as the Cramér-Rao limit shows."
         if limit > 0.25
@@ -162,44 +134,41 @@ def _whole_shift_claims(whole: dict[str, Any]) -> list[Verdict]:
         Verdict(
             "Whole basis: under 10 ns, 68% of errors are below 0.25 ns",
             f"{small:.2f} ns (order 3: {third:.2f})",
-            limit,
             min(small, third) < 0.25,
             cause,
+            limit,
         ),
         Verdict(
             "Whole basis: at 20 ns, better than 10%",
             f"68% below {at_20 / 20:.1%}",
-            limit,
             at_20 < 2,
             f"Without noise it is {clean / 20:.1%}: the series is too short here.",
+            limit,
         ),
     ]
 
 
 def _location_claims(centre: dict[str, Any], whole: dict[str, Any]) -> list[Verdict]:
     rows = whole["location_vs_shift"]
-    far = _series(rows, lambda ns: ns in (0, 4), "residue", "beyond_2_mm")
-    mean = _series(rows, lambda ns: ns < 10, "taylor2", "mean_mm")
-    exact = _series(centre["location_vs_shift"], lambda ns: ns <= 15, "taylor2", "exact")
+    far = curve(rows, "residue", "beyond_2_mm")
+    mean = curve(rows, "taylor2", "mean_mm", high=9)
+    exact = curve(centre["location_vs_shift"], "taylor2", "exact", high=15)
     return [
         Verdict(
             "Whole basis, uncorrected: 4 ns can cost 2 mm",
             f"{far[4]:.0%} of events ({far[0]:.0%} unshifted)",
-            None,
             far[4] > far[0] + 0.05,
             "On this grid, 4 ns seldom makes another point match better.",
         ),
         Verdict(
             "Centre, order 2: exact up to 15 ns",
             f"{min(exact.values()):.1%} exact at worst",
-            None,
             min(exact.values()) >= _NO_ERROR,
             f"Without any shift {exact[0]:.1%} are exact. {_confusion(centre)}",
         ),
         Verdict(
             "Whole basis, order 2: almost no error under 10 ns",
             f"mean {max(mean.values()):.3f} mm at worst",
-            None,
             max(mean.values()) < _ALMOST_NO_ERROR_MM,
             f"Without any shift the mean is {mean[0]:.3f} mm; noise alone causes that much.",
         ),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from psatool.core.arrays import Array, Table
-from psatool.evaluate.pairing import positions
+from psatool.evaluate.pairing import all_pairs, largest_rows, positions, rows_or_nan
 
 _ONE_SIGMA = chi2.ppf(chi2.cdf(1, 1), 3)  # the squared radius that holds 68% in three dimensions
 
@@ -28,16 +28,11 @@ def segment_keys(table: Table) -> Array:
 
 def owners(hits: Table, truth: Table) -> Array:
     """The row in `hits` that each true deposit belongs to, or -1."""
-    keys, wanted = segment_keys(hits), segment_keys(truth)
-    order, found, true = np.argsort(keys, kind="stable"), positions(hits), positions(truth)
-    first, stop = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
-    owner, least = np.full(len(wanted), -1), np.full(len(wanted), np.inf)
-    for k in range((stop - first).max(initial=0)):
-        rows = order[np.minimum(first + k, len(order) - 1)]
-        distance = np.linalg.norm(found[rows] - true, axis=1)
-        nearer = (first + k < stop) & (distance < least)
-        owner[nearer], least[nearer] = rows[nearer], distance[nearer]
-    return owner
+    deposit, hit = all_pairs(segment_keys(truth), segment_keys(hits))
+    distance = np.linalg.norm(positions(hits)[hit] - positions(truth)[deposit], axis=1)
+    known = np.isfinite(distance)
+    nearest = largest_rows(deposit[known], -distance[known], len(truth["event"]))
+    return np.r_[hit[known], -1][nearest]
 
 
 def close_pairs(hits: Table, truth: Table) -> Pairs:
@@ -46,53 +41,44 @@ def close_pairs(hits: Table, truth: Table) -> Pairs:
     _, first, count = np.unique(keys[order], return_index=True, return_counts=True)
     small, large = order[first[count == 2]], order[first[count == 2] + 1]
     distance = np.linalg.norm(true[small] - true[large], axis=1)
-    missed = np.linalg.norm(np.vstack([positions(hits), np.full(3, np.nan)])[owner] - true, axis=1)
-    resolved = (owner[small] != owner[large]) & (
-        np.maximum(missed[small], missed[large]) < distance
-    )
+    missed = np.linalg.norm(rows_or_nan(positions(hits), owner) - true, axis=1)
+    are_near = np.maximum(missed[small], missed[large]) < distance
+    resolved = are_near & (owner[small] != owner[large])
     return Pairs(distance, truth["energy"][small] / truth["energy"][large], resolved)
 
 
-class Coverage:
-    """How often the truth lies within the found hits' 1σ error bars; ideally 68%."""
+def coverage_sums(hits: Table, truth: Table, n_events: int) -> dict[str, tuple[Array, Array]]:
+    """Count how often the truth lies within the found hits' 1σ error bars; ideally 68%.
 
-    def __init__(self, hits: Table, truth: Table) -> None:
-        owner, count = owners(hits, truth), len(hits["event"])
-        known = owner >= 0
-        owner, energy, true = owner[known], truth["energy"][known], positions(truth)[known]
-        missing = np.full(count, np.nan)
-        sigma = np.column_stack([hits.get(f"sigma_{axis}_mm", missing) for axis in "xyz"])
-        summed = np.bincount(owner, energy, count)
-        with np.errstate(all="ignore"):
-            moments = [np.bincount(owner, energy * axis, count) for axis in true.T]
-            pulls = (positions(hits) - np.column_stack(moments) / summed[:, None]) / sigma
-            energy_pulls = (hits["energy"] - summed) / hits.get("sigma_energy", missing)
-            deposit_pulls = (positions(hits)[owner] - true) / sigma[owner]
-            radii = _squared_radii(
-                pulls, *(hits.get(f"correlation_{p}", missing) for p in ("xy", "xz", "yz"))
-            )
-        # A hit that stands for no deposit is outside its error bars.
-        has_sigma, event = np.isfinite(sigma).all(axis=1), hits["event"]
-        merged = (np.bincount(owner, minlength=count) > 1)[owner] & has_sigma[owner]
-        has_correlation = np.isfinite(hits.get("correlation_xy", missing))
-        self._shares = {
-            "position": (event, (np.abs(pulls) <= 1).mean(axis=1), has_sigma),
-            "ellipsoid": (event, radii <= _ONE_SIGMA, has_correlation),
-            "energy": (event, np.abs(energy_pulls) <= 1, np.isfinite(energy_pulls)),
-            "merged_deposits": (
-                event[owner],
-                (np.abs(deposit_pulls) <= 1).mean(axis=1),
-                merged * energy,
-            ),
-        }
+    Returns, for each quantity, each event's weight within the error bars and its whole weight.
+    """
+    owner = owners(hits, truth)
+    known = owner >= 0
+    owner, energy, true = owner[known], truth["energy"][known], positions(truth)[known]
+    event = hits["event"]
+    sigma = positions(hits, "sigma_")
+    missing = np.full(len(event), np.nan)
+    correlations = [hits.get(f"correlation_{axes}", missing) for axes in ("xy", "xz", "yz")]
+    summed = np.bincount(owner, energy, len(event))
+    with np.errstate(all="ignore"):
+        moments = [np.bincount(owner, energy * axis, len(event)) for axis in true.T]
+        pulls = (positions(hits) - np.column_stack(moments) / summed[:, None]) / sigma
+        energy_pulls = (hits["energy"] - summed) / hits.get("sigma_energy", missing)
+        deposit_pulls = (positions(hits)[owner] - true) / sigma[owner]
+        radii = _squared_radii(pulls, *correlations)
 
-    def figures(self, chosen: Array) -> dict[str, Any]:
-        """The coverage of each quantity, over the events in the mask `chosen`."""
-        result = {}
-        for name, (event, inside, weight) in self._shares.items():
-            used = weight * chosen[event]
-            result[name] = float(np.average(inside, weights=used)) if used.any() else None
-        return result
+    def sums(event: Array, inside: Array, weight: Array) -> tuple[Array, Array]:
+        return np.bincount(event, inside * weight, n_events), np.bincount(event, weight, n_events)
+
+    # A hit that stands for no deposit is outside its error bars.
+    has_sigma: Any = np.isfinite(sigma).all(axis=1)
+    merged = energy * ((np.bincount(owner)[owner] > 1) & has_sigma[owner])
+    return {
+        "position": sums(event, (np.abs(pulls) <= 1).mean(axis=1), has_sigma),
+        "ellipsoid": sums(event, radii <= _ONE_SIGMA, np.isfinite(correlations[0])),
+        "energy": sums(event, np.abs(energy_pulls) <= 1, np.isfinite(energy_pulls)),
+        "merged_deposits": sums(event[owner], (np.abs(deposit_pulls) <= 1).mean(axis=1), merged),
+    }
 
 
 def _squared_radii(pulls: Array, xy: Array, xz: Array, yz: Array) -> Array:

@@ -5,17 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Table
 from psatool.core.errors import PsaError
 from psatool.evaluate.canvas import panels
 from psatool.evaluate.scores import rms
 
 _MOST_VALUES = 200  # of a label, for a confusion matrix
-_MOST_TICKS = 30
-
-
-def _plain(values: Array) -> list[Any]:
-    return [None if value != value else value for value in values.tolist()]
+_MOST_TICKS = 10
 
 
 def score_labels(events: Table, library: Table, truth: Table) -> dict[str, Any]:
@@ -45,7 +41,7 @@ def score_labels(events: Table, library: Table, truth: Table) -> dict[str, Any]:
             continue
         column = np.searchsorted(values, found)
         labels[name] |= {
-            "values": _plain(values),
+            "values": [None if value != value else value for value in values.tolist()],
             "found": np.bincount(column, None, len(values)).tolist(),
         }
         if name in truth:
@@ -59,11 +55,10 @@ def labels_figure(scores: dict[str, Any]) -> Figure:
     """Draw a panel for each label: its confusion matrix or, if the true values are not known, how
     often each value was found."""
     drawn = {name: label for name, label in scores["labels"].items() if "values" in label}
-    figure, axes = panels(
-        1, len(drawn), f"{scores['all']['events']:,} events, matched to the library", 4.6
-    )
+    title = f"{scores['all']['events']:,} events, matched to the library"
+    figure, axes = panels(1, len(drawn), title, 4.6)
     for ax, (name, label) in zip(axes[0], drawn.items(), strict=True):
-        ticks = range(0, len(label["values"]), -(-len(label["values"]) // (_MOST_TICKS // 3)))
+        ticks = range(0, len(label["values"]), -(-len(label["values"]) // _MOST_TICKS))
         names, plain = [str(label["values"][k]) for k in ticks], {"parse_math": False}
         ax.set_xticks(ticks, names, rotation=45 * (max(map(len, names)) > 4), **plain)
         ax.set_xlabel(f"{name}, found", **plain)

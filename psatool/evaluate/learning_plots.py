@@ -1,7 +1,6 @@
 """Plots that show the quality of a basis without any truth, before and after learning."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,34 +9,15 @@ from psatool.core.arrays import Array
 from psatool.decomposition.fitted import Fitted, fit_events
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import residuals_of
-from psatool.evaluate.canvas import panels
+from psatool.evaluate.canvas import draw_density, panels
 
 _WHEN = ("before", "after")
 
 
-def draw_density(across: Any, along: Any, positions: Array, extent: Array) -> None:
-    """Draw the density of hits in x-y and in z-radius, over the range of the points `extent`."""
-    (x, y, z), radius = positions.T, np.hypot(*positions[:, :2].T)
-    cell = float(np.clip(np.ptp(extent[:, 0]) / np.sqrt(max(len(x), 1) / 12), 1.0, 5.0))
-    edges = [np.arange(v.min() - 2, v.max() + 2 + cell, cell) for v in extent.T]
-    radii = np.arange(0, np.hypot(*extent[:, :2].T).max() + 2 + cell, cell)
-    front = np.histogram2d(x, y, edges[:2])[0]
-    side = np.histogram2d(z, radius, [edges[2], radii])[0] / (radii[1:] + radii[:-1])
-    views = [(across, edges[:2], front, "x", "y"), (along, [edges[2], radii], side, "z", "radius")]
-    for ax, bins, counts, horizontal, vertical in views:
-        relative = counts / max(counts[counts > 0].mean() if counts.any() else 0, 1e-30)
-        mesh = ax.pcolormesh(*bins, np.where(counts > 0, relative, np.nan).T, vmin=0, vmax=3)
-        ax.set(xlabel=f"{horizontal} (mm)", ylabel=f"{vertical} (mm)", aspect="equal")
-        ax.grid(False)
-    along.figure.colorbar(mesh, ax=along, extend="max", shrink=0.8, label="density / mean")
-
-
 def _density(fits: list[Fitted], extent: Array) -> Figure:
     figure, axes = panels(2, 2, "Density of hits: a wrong basis makes clusters and voids", width=6)
-    for (across, along), events, when in zip(axes, fits, _WHEN, strict=True):
-        draw_density(across, along, events.positions[events.charges > 0], extent)
-        across.set_title(when)
-        along.set_title(when)
+    for row, events, when in zip(axes, fits, _WHEN, strict=True):
+        draw_density(row, events.positions[events.charges > 0], extent, when)
     return figure
 
 
@@ -49,10 +29,8 @@ def _chi2(fits: list[Fitted]) -> Figure:
         label = f"{when}: median {np.median(events.chi2):.2f}"
         spread.hist(events.chi2.clip(bins[0], bins[-1]), bins, histtype="step", lw=1.4, label=label)
         groups = np.array_split(np.argsort(events.energy), 10)
-        medians = (
-            [np.median(values[g]) for g in groups] for values in (events.energy, events.chi2)
-        )
-        by_energy.plot(*medians, "o-")
+        energies = [np.median(events.energy[group]) for group in groups]
+        by_energy.plot(energies, [np.median(events.chi2[group]) for group in groups], "o-")
     spread.set(xscale="log", xlabel="χ²", ylabel="events")
     spread.xaxis.set_major_formatter("{x:g}")
     spread.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
@@ -62,19 +40,17 @@ def _chi2(fits: list[Fitted]) -> Figure:
     return figure
 
 
-def _mean_residuals(locator: Locator, events: Fitted) -> tuple[Array, Array]:
-    """Mean residuals (channels, samples), in % of the charge: for net and for image charges."""
+def _mean_residuals(locator: Locator, events: Fitted) -> Array:
+    """Mean residuals (2, channels, samples), in % of the charge: for net and for image charges."""
     events = events.take(np.flatnonzero(events.in_one_segment))
     residuals, layout = residuals_of(locator.basis, events), locator.basis.layout
     segment, channels = events.segments[:, 0], np.arange(locator.basis.channels)
     charged = (segment[:, None] == channels) | (channels == layout.core)
     nearest = locator.basis.packed.axes.channels[segment, :6]
     beside = (nearest[:, :, None] == channels).any(axis=1) & ~charged
-    weights = (mask * events.energy[:, None] for mask in (charged, beside))
-    first, second = (
-        np.einsum("nc,nct->ct", w / w.sum(axis=0).clip(min=1e-30), residuals) for w in weights
-    )
-    return 100 * first, 100 * second
+    weights = np.array([charged, beside]) * events.energy[:, None]
+    weights /= weights.sum(axis=1, keepdims=True).clip(min=1e-30)
+    return 100 * np.einsum("knc,nct->kct", weights, residuals)
 
 
 def _residuals(locators: tuple[Locator, Locator], fits: list[Fitted]) -> Figure:
@@ -84,11 +60,8 @@ def _residuals(locators: tuple[Locator, Locator], fits: list[Fitted]) -> Figure:
     for row, both, when in zip(axes, means, _WHEN, strict=True):
         for ax, mean, role in zip(row, both, ("net charge", "image charge"), strict=True):
             times = (np.arange(mean.shape[1]) - layout.lead) * layout.sample_period_ns
-            mesh = ax.pcolormesh(
-                times, np.arange(len(mean)), mean, cmap="RdBu_r", vmin=-reach, vmax=reach
-            )
+            mesh = ax.pcolormesh(times, range(len(mean)), mean, cmap="RdBu_r", clim=(-reach, reach))
             ax.set(title=f"{when}: {role}", xlabel="time from t0 (ns)", ylabel="channel")
-            ax.grid(False)
     figure.colorbar(mesh, ax=axes, extend="both", shrink=0.7, label="% of the charge")
     return figure
 

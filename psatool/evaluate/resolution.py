@@ -38,6 +38,7 @@ class Broadening(NamedTuple):
 class Events(NamedTuple):
     """One crystal's good events of a block. Points are in the frame that the source is given in."""
 
+    total: int  # the number of its events, good or not
     energy: Array
     n_hits: Array
     hits: Table
@@ -80,16 +81,16 @@ class Resolution:
         self.from_centres = {"crystal": Spectrum(), "segment": Spectrum()}
         self.drawn: dict[str, list[Array]] = {"crystal": [], "array": []}
         for block in blocks():
-            for crystal, rows, events in self._by_crystal(*block):
-                self._fill_spectra(self.crystals[crystal], rows, events)
+            for crystal, events in self._by_crystal(*block):
+                self._fill_spectra(self.crystals[crystal], events)
         for tally in self.crystals.values():
             self.whole.measured.counts += tally.measured.counts
             self.whole.corrected.counts += tally.corrected.counts
-        self.line = self._line_in(self.whole)
+        self.line = self.whole.corrected.line(line_kev) if is_in_kev else None
         self._strong_peaks = self.whole.corrected.strong_peaks()
         self.busiest = max(self.crystals, key=lambda c: self.crystals[c].counts[1], default=None)
         for block in blocks():
-            for crystal, _, events in self._by_crystal(*block):
+            for crystal, events in self._by_crystal(*block):
                 self._keep_for_maps(crystal, events)
                 if self.line and emitter.source_mm:
                     self._measure_line(self.crystals[crystal], events, self.line)
@@ -98,11 +99,10 @@ class Resolution:
             self.whole.angles += tally.angles
             self.whole.widths += tally.widths
 
-    def _by_crystal(self, events: Table, hits: Table) -> Iterable[tuple[int | None, int, Events]]:
-        """Yields each crystal's id, how many events it has, and the good ones."""
-        points = positions(hits)
-        if in_laboratory := "lab_x_mm" in hits:
-            points = np.column_stack([hits[f"lab_{axis}_mm"] for axis in "xyz"]).astype(float)
+    def _by_crystal(self, events: Table, hits: Table) -> Iterable[tuple[int | None, Events]]:
+        """Yields each crystal's id and its good events."""
+        in_laboratory = "lab_x_mm" in hits
+        points = positions(hits, "lab_" if in_laboratory else "")
         self.in_laboratory |= in_laboratory
         n_hits = np.bincount(hits["event"], minlength=len(events["status"]))
         summed = np.bincount(hits["event"], hits["energy"], len(n_hits))
@@ -120,11 +120,8 @@ class Resolution:
             of_hits = members(n_hits, kept)
             first = best_hits(n_hits[kept], worth[of_hits])
             chosen = take({k: hits[k] for k in _HIT_COLUMNS}, of_hits)
-            yield (
-                crystal,
-                len(rows),
-                Events(energy[kept], n_hits[kept], chosen, points[of_hits], first),
-            )
+            found = Events(len(rows), energy[kept], n_hits[kept], chosen, points[of_hits], first)
+            yield crystal, found
 
     def _at_rest(self, energy: Array, points: Array) -> Array:
         """The photons' energies in the emitter's frame, if they first interacted at `points`."""
@@ -134,17 +131,14 @@ class Resolution:
         cosines = beam_cosines(points, np.array(source), np.array(direction))[0]
         return energy * doppler_factor(cosines, beta)
 
-    def _fill_spectra(self, tally: Tally, rows: int, events: Events) -> None:
-        tally.counts += rows, len(events.energy)
+    def _fill_spectra(self, tally: Tally, events: Events) -> None:
+        tally.counts += events.total, len(events.energy)
         tally.measured.add(events.energy)
         tally.corrected.add(self._at_rest(events.energy, events.points[events.first]))
         tally.density.add(positions(events.hits)[best_hits(events.n_hits, events.hits["energy"])])
         segments = events.hits["segment"] % _MOST_SEGMENTS
         for k, values in enumerate([*events.points.T, None]):
             tally.segments[:, k] += np.bincount(segments, values, _MOST_SEGMENTS)
-
-    def _line_in(self, tally: Tally) -> Peak | None:
-        return tally.corrected.line(self._wanted_kev) if self.is_in_kev else None
 
     def _keep_for_maps(self, crystal: int | None, events: Events) -> None:
         kinds = {"array": events.points[events.first]}
@@ -158,9 +152,8 @@ class Resolution:
         source, beta, direction = self.emitter
         first = events.points[events.first]
         at_rest = self._at_rest(events.energy, first)
-        in_peaks = [
-            abs(at_rest - p.centre) < _LINE_RANGE * p.fwhm for p in (line, *self._strong_peaks)
-        ]
+        peaks = [line, *self._strong_peaks]
+        in_peaks = [abs(at_rest - peak.centre) < _LINE_RANGE * peak.fwhm for peak in peaks]
         in_line, n_hits = in_peaks[0], events.n_hits
         absorbed = np.flatnonzero(np.any(in_peaks, axis=0))
         rows = members(n_hits, absorbed)
@@ -190,9 +183,8 @@ class Resolution:
         densities = [tally.density for tally in self.crystals.values()]
         result = self._figures(self.whole, self.line, densities)
         for name, spectrum in self.from_centres.items():
-            result[f"line_fwhm_from_{name}_centre_kev"] = self.line and spectrum.width_near(
-                self.line
-            )
+            width = self.line and spectrum.width_near(self.line)
+            result[f"line_fwhm_from_{name}_centre_kev"] = width
         result["by_crystal"] = []
         for crystal, tally in sorted(self.crystals.items(), key=lambda item: item[0] or 0):
             line = self.line and tally.corrected.line(self.line.centre)
@@ -229,9 +221,8 @@ class Resolution:
             return "it needs a moving emitter; give --beta and --source-mm"
         own, per_mm, per_beta = tally.widths[1:] / tally.widths[0]
         given, spot_mm, beta_spread = self._broadening
-        left = (
-            (line.fwhm / line.centre) ** 2 - own - per_mm * spot_mm**2 - per_beta * beta_spread**2
-        )
+        of_beam = per_mm * spot_mm**2 + per_beta * beta_spread**2
+        left = (line.fwhm / line.centre) ** 2 - own - of_beam
         of_fit = line.fwhm * line.fwhm_error / line.centre**2
         error = 2 * np.hypot(of_fit, 0 if given else _USUAL_WIDTH_ERROR * own)
         if left < 2 * error:

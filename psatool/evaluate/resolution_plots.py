@@ -1,15 +1,13 @@
 """Spectra, the Doppler-corrected line, Compton imaging and hit maps, for a run without truth."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from psatool.core.arrays import Array
-from psatool.evaluate.canvas import panels
+from psatool.evaluate.canvas import draw_density, panels
 from psatool.evaluate.imaging import ANGLE_EDGES, imaging_peak
-from psatool.evaluate.learning_plots import draw_density
 from psatool.evaluate.resolution import Resolution
 from psatool.postprocess.spectrum import Spectrum
 
@@ -72,9 +70,7 @@ def _crystal_map(run: Resolution) -> Figure:
     points = np.concatenate(run.drawn["crystal"])
     extent = np.percentile(points, [0.05, 99.95], axis=0)
     inside = points[((points >= extent[0]) & (points <= extent[1])).all(axis=1)]
-    draw_density(axes[0, 0], axes[0, 1], points, inside if len(inside) else points)
-    axes[0, 0].set_title("from the front")
-    axes[0, 1].set_title("from the side")
+    draw_density(axes[0], points, inside if len(inside) else points)
     return figure
 
 
@@ -92,18 +88,16 @@ def _array_map(run: Resolution) -> Figure:
         x, y, z = (np.concatenate(run.drawn["array"]) - (run.emitter.source_mm or 0)).T
         angles = np.degrees([np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)])
         bins = int(np.clip(np.sqrt(len(x) / len(crystals)) * 2, 45, 180))
-        counts, *edges = np.histogram2d(
-            angles[0], angles[1], [2 * bins, bins], [[-180, 180], [0, 180]]
-        )
-        mesh = axes[0, 0].pcolormesh(*edges, np.where(counts > 0, counts, np.nan).T, vmin=0)
+        sphere = [[-180, 180], [0, 180]]
+        mesh = axes[0, 0].hist2d(*angles, [2 * bins, bins], sphere, cmin=1, vmin=0)[-1]
         figure.colorbar(mesh, ax=axes[0, 0], label="first interactions", pad=0.01)
         axes[0, 0].set(xlabel="azimuth φ (degrees)", ylabel="polar angle θ (degrees)")
         axes[0, 0].set(ylim=(180, 0), title="as seen from the source")
     return figure
 
 
-def figures_for(run: Resolution) -> dict[str, Callable[[Resolution], Figure]]:
-    """The plotting functions for which `run` has data, by file name."""
+def resolution_figures(run: Resolution) -> dict[str, Figure]:
+    """Draw the plots for which `run` has data, by file name."""
     figures = {
         "spectrum.png": (_spectrum, run.whole.counts[1]),
         "doppler.png": (_doppler, run.line and run.emitter.beta),
@@ -111,4 +105,4 @@ def figures_for(run: Resolution) -> dict[str, Callable[[Resolution], Figure]]:
         "hit-map.png": (_crystal_map, run.drawn["crystal"]),
         "array-map.png": (_array_map, run.whole.counts[1] and len(run.crystals) > 1),
     }
-    return {name: draw for name, (draw, has_data) in figures.items() if has_data}
+    return {name: draw(run) for name, (draw, has_data) in figures.items() if has_data}

@@ -1,16 +1,15 @@
 """Errors against the truth, overall and by energy. docs/commands.md defines each figure."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, take
 from psatool.core.errors import PsaError
-from psatool.evaluate.deposits import Coverage, segment_keys
-from psatool.evaluate.pairing import Singles, largest_offsets, matches_per_event, single_hits
-from psatool.evaluate.transport import transport_mm
+from psatool.evaluate.deposits import coverage_sums, segment_keys
+from psatool.evaluate.pairing import LOST_MM, event_offsets, matches_per_event, transport_mm
 
 _MOST_HITS, _MOST_SEGMENTS = 5, 4  # the last group also holds the events with more
 # Lower bounds of the groups in `lead`, the χ² margin over the runner-up solution.
@@ -49,41 +48,19 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
     n_events = len(events["status"])
     truth = checked_truth(truth, n_events)
     n_true = np.bincount(truth["event"], minlength=n_events)
-    energy = event_energies(truth, n_events)
+    energy = np.bincount(truth["event"], truth.get("energy"), n_events).astype(float)
     shift_error = shift_errors(events, truth)
-    located = hits is not None and all(f"{axis}_mm" in truth for axis in "xyz")
-    if located:
-        assert hits is not None
-        singles = single_hits(hits, truth, n_events)
-        matches = matches_per_event(hits, truth, n_events)
-        n_found = np.bincount(hits["event"], minlength=n_events)
-        weighed = "energy" in truth or n_true.max(initial=0) <= 1
-        true_hits = {"energy": np.ones(len(truth["event"]))} | truth
-        weighted_error = (
-            transport_mm(hits, true_hits, n_events) if weighed else np.full(n_events, np.nan)
-        )
-        largest = largest_offsets(hits, true_hits, n_events)
-        coverage = Coverage(hits, truth) if has_deposits(hits, truth) else None
+    shift_sigma = events.get("shift_sigma_ns", np.full(n_events, np.nan))
+    has_positions = {"x_mm", "y_mm", "z_mm"} <= truth.keys()
+    of_hits = _hit_figures(hits, truth, n_events) if hits is not None and has_positions else None
 
     def figures(chosen: Array) -> dict[str, Any]:
-        result: dict[str, Any] = {
+        return {
             "events": int(chosen.sum()),
             "lost": int((events["status"][chosen] != 0).sum()),
-            "shift": _shift_figures(shift_error[chosen], events.get("shift_sigma_ns"), chosen),
+            "shift": _shift_figures(shift_error[chosen], shift_sigma[chosen]),
+            **(of_hits(chosen) if of_hits else {}),
         }
-        if located:
-            assert hits is not None
-            one = chosen[singles.event]
-            result |= {
-                "position": _position_figures(Singles(*(column[one] for column in singles)), hits),
-                "transport_mm": _mean(weighted_error[chosen & np.isfinite(weighted_error)]),
-                "fwhm_mm": _fwhm(largest[chosen]),
-                "coverage": coverage and coverage.figures(chosen),
-                "split": _mean(n_found[singles.event[one]] > 1),
-                "recall": _ratio(matches[chosen].sum(), n_true[chosen].sum()),
-                "precision": _ratio(matches[chosen].sum(), n_found[chosen].sum()),
-            }
-        return result
 
     groups = energy_groups(energy, n_true > 0) if "energy" in truth else []
     n_segments, lead = np.zeros(n_events, int), events.get("lead", np.full(n_events, np.nan))
@@ -115,6 +92,33 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
     }
 
 
+def _hit_figures(hits: Table, truth: Table, n_events: int) -> Callable[[Array], dict[str, Any]]:
+    """Pair the hits once. Returns a function that gives their figures for a mask of events."""
+    offsets = event_offsets(hits, truth, n_events)
+    matches = matches_per_event(hits, truth, n_events)
+    n_found, n_true = (np.bincount(table["event"], minlength=n_events) for table in (hits, truth))
+    weighed = "energy" in truth or n_true.max(initial=0) <= 1
+    weighted_error = transport_mm(hits, truth, n_events) if weighed else np.full(n_events, np.nan)
+    coverage = coverage_sums(hits, truth, n_events) if has_deposits(hits, truth) else {}
+
+    def figures(chosen: Array) -> dict[str, Any]:
+        def ratio(part: Array, whole: Array) -> float | None:
+            return float(part[chosen].sum() / whole[chosen].sum()) if whole[chosen].any() else None
+
+        singles = chosen & offsets["is_single"]
+        return {
+            "position": _position_figures(take(offsets, singles)),
+            "transport_mm": _mean(weighted_error[chosen]),
+            "fwhm_mm": _fwhm(offsets["nearest_mm"][chosen]),
+            "coverage": {name: ratio(*sums) for name, sums in coverage.items()} or None,
+            "split": _mean(n_found[singles] > 1),
+            "recall": ratio(matches, n_true),
+            "precision": ratio(matches, n_found),
+        }
+
+    return figures
+
+
 def has_deposits(hits: Table, truth: Table) -> bool:
     return "segment" in hits and {"segment", "energy", "x_mm", "y_mm", "z_mm"} <= truth.keys()
 
@@ -127,10 +131,6 @@ def checked_truth(truth: Table, n_events: int) -> Table:
             f"{n_events}; give the events that the results were made from"
         )
     return truth | {"event": event}
-
-
-def event_energies(truth: Table, n_events: int) -> Array:
-    return np.bincount(truth["event"], truth.get("energy"), minlength=n_events).astype(float)
 
 
 def shift_errors(events: Table, truth: Table) -> Array:
@@ -154,17 +154,15 @@ def energy_groups(energy: Array, known: Array) -> list[Array]:
 
 
 def _mean(values: Array) -> float | None:
+    """The mean of the finite values, or None if there are none."""
+    values = values[np.isfinite(values)]
     return float(values.mean()) if values.size else None
-
-
-def _ratio(part: Any, whole: Any) -> float | None:
-    return float(part / whole) if whole else None
 
 
 def rms(values: Array) -> float | None:
     """The root mean square of the finite values, or None if there are none."""
-    values = values[np.isfinite(values)]
-    return float(np.sqrt(np.mean(values**2))) if values.size else None
+    square = _mean(values**2)
+    return square and square**0.5
 
 
 def _fwhm(offsets: Array) -> float | None:
@@ -178,7 +176,7 @@ def _coverage(errors: Array, sigmas: Array) -> float | None:
     return _mean(np.abs(errors[known]) <= sigmas[known])
 
 
-def _shift_figures(errors: Array, sigmas: Array | None, chosen: Array) -> dict[str, Any] | None:
+def _shift_figures(errors: Array, sigmas: Array) -> dict[str, Any] | None:
     known = errors[np.isfinite(errors)]
     if not known.size:
         return None
@@ -187,26 +185,28 @@ def _shift_figures(errors: Array, sigmas: Array | None, chosen: Array) -> dict[s
         "rms_ns": rms(known),
         "median_ns": float(np.median(np.abs(known))),
         "p68_ns": float(np.percentile(np.abs(known), 68)),
-        "coverage": None if sigmas is None else _coverage(errors, sigmas[chosen]),
+        "coverage": _coverage(errors, sigmas),
     }
 
 
-def _position_figures(singles: Singles, hits: Table) -> dict[str, Any] | None:
-    if not singles.event.size:
+def _position_figures(singles: Table) -> dict[str, Any] | None:
+    """The errors of single-interaction events, from their rows of `event_offsets`."""
+    errors = np.nan_to_num(np.linalg.norm(singles["offset_mm"], axis=1), nan=LOST_MM)
+    if not errors.size:
         return None
     result: dict[str, Any] = {
-        "events": len(singles.event),
-        "mean_mm": _mean(singles.error_mm),
-        "median_mm": float(np.median(singles.error_mm)),
-        "p68_mm": float(np.percentile(singles.error_mm, 68)),
-        "fwhm_mm": _fwhm(singles.offset_mm),
+        "events": len(errors),
+        "mean_mm": _mean(errors),
+        "median_mm": float(np.median(errors)),
+        "p68_mm": float(np.percentile(errors, 68)),
+        "fwhm_mm": _fwhm(singles["offset_mm"]),
     }
-    for axis, offsets in zip("xyz", singles.offset_mm.T, strict=True):
-        sigmas = hits.get(f"sigma_{axis}_mm", np.full(len(hits["event"]), np.nan))
+    for k, axis in enumerate("xyz"):
+        offsets = singles["offset_mm"][:, k]
         result[axis] = {
-            "bias_mm": _mean(offsets[np.isfinite(offsets)]),
+            "bias_mm": _mean(offsets),
             "rms_mm": rms(offsets),
             "fwhm_mm": _fwhm(offsets),
-            "coverage": _coverage(offsets, np.r_[sigmas, np.nan][singles.found_row]),
+            "coverage": _coverage(offsets, singles["sigma_mm"][:, k]),
         }
     return result

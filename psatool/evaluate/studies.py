@@ -1,6 +1,7 @@
 """Repeat the numerical studies of Désesquelles et al."""
 
-from collections.abc import Callable
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from psatool.core.arrays import Array
 from psatool.core.threads import Progress, map_with_progress
 from psatool.evaluate.trials import PaperSetUp
 
-JITTERS_NS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20)
-SHIFTS_NS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 70, 100)
-LOCATION_SHIFTS_NS = (0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 20, 25)
+STUDIES_NS = {  # the jitters or the shifts of each study
+    "location_vs_jitter": (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20),
+    "shift_vs_shift": (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 20, 25, 30, 40, 50, 70, 100),
+    "location_vs_shift": (0, 1, 2, 3, 4, 5, 7, 9, 12, 15, 20, 25),
+}
 NOISE = 0.01  # rms, as a fraction of the charge
 NOISES = {"0%": 0.0, "1%": NOISE, "3%": 0.03, "10%": 0.1}  # 0% isolates the truncation error
 SCOPES = ("centre", "whole")
@@ -24,19 +27,14 @@ def run_studies(
     centre = set_up.centre()
     everywhere = np.random.default_rng(0).integers(len(set_up.positions), size=events)
     points = {"centre": np.full(events, centre), "whole": everywhere}
-    studies: dict[str, tuple[Callable[..., dict[str, Any]], tuple[int, ...]]] = {
-        "location_vs_jitter": (_location_vs_jitter, JITTERS_NS),
-        "shift_vs_shift": (_shift_vs_shift, SHIFTS_NS),
-        "location_vs_shift": (_location_vs_shift, LOCATION_SHIFTS_NS),
-    }
-    cases = [(scope, name, ns) for scope in SCOPES for name in studies for ns in studies[name][1]]
+    cases = [(scope, key, ns) for scope in SCOPES for key in STUDIES_NS for ns in STUDIES_NS[key]]
 
     def run(number: int) -> dict[str, Any]:
         scope, name, ns = cases[number]
-        return {
-            "ns": ns,
-            **studies[name][0](set_up, points[scope], ns, np.random.default_rng(number)),
-        }
+        rng = np.random.default_rng(number)
+        if name == "shift_vs_shift":
+            return _shift_errors(set_up, points[scope], ns, rng)
+        return _location_errors(set_up, points[scope], ns, name == "location_vs_jitter", rng)
 
     rows = map_with_progress(run, range(len(cases)), threads, progress, "Running the studies")
     results: dict[str, Any] = {
@@ -53,51 +51,43 @@ def run_studies(
     return results
 
 
+def curve(rows: list[Any], *path: str, low: int = 0, high: float = np.inf) -> dict[int, float]:
+    """The value at `path` in a study's rows from `low` to `high` ns; infinite if not measured."""
+    values = {row["ns"]: reduce(getitem, path, row) for row in rows if low <= row["ns"] <= high}
+    return {ns: np.inf if value is None else value for ns, value in values.items()}
+
+
 def _noisy(signals: Array, noise: float, rng: np.random.Generator) -> Array:
     return signals + np.float32(noise) * rng.standard_normal(signals.shape, np.float32)
 
 
-def _location_figures(errors: Array) -> dict[str, float]:
-    return {
-        "mean_mm": float(errors.mean()),
-        "exact": float(np.mean(errors < 1e-3)),
-        "beyond_2_mm": float(np.mean(errors > 1.999)),
-    }
-
-
-def _location_vs_jitter(
-    set_up: PaperSetUp, points: Array, jitter: float, rng: np.random.Generator
+def _location_errors(
+    set_up: PaperSetUp, points: Array, ns: float, is_jitter: bool, rng: np.random.Generator
 ) -> dict[str, Any]:
-    trial = set_up.trial(points, np.round(rng.normal(0, jitter, len(points))))
-    events = _noisy(trial.signals, NOISE, rng)
-    return {
-        method: _location_figures(set_up.location_errors(trial, events, method, NOISE, jitter))
-        for method in ("residue", "chi2")
-    }
+    """Locate events with a jitter or a shift of `ns`, without and with the paper's remedy."""
+    shifts = np.round(rng.normal(0, ns, len(points))) if is_jitter else np.full(len(points), ns)
+    events = _noisy(set_up.shifted(points, shifts), NOISE, rng)
+    row: dict[str, Any] = {"ns": ns}
+    for method in ("residue", "chi2" if is_jitter else "taylor2"):
+        errors = set_up.location_errors(points, events, method, NOISE, ns if is_jitter else 0.0)
+        row[method] = {
+            "mean_mm": float(errors.mean()),
+            "exact": float(np.mean(errors < 1e-3)),
+            "beyond_2_mm": float(np.mean(errors > 1.999)),
+        }
+    return row
 
 
-def _location_vs_shift(
-    set_up: PaperSetUp, points: Array, shift: float, rng: np.random.Generator
+def _shift_errors(
+    set_up: PaperSetUp, points: Array, ns: float, rng: np.random.Generator
 ) -> dict[str, Any]:
-    trial = set_up.trial(points, np.full(len(points), shift))
-    events = _noisy(trial.signals, NOISE, rng)
-    return {
-        method: _location_figures(set_up.location_errors(trial, events, method, NOISE))
-        for method in ("residue", "taylor2")
-    }
-
-
-def _shift_vs_shift(
-    set_up: PaperSetUp, points: Array, shift: float, rng: np.random.Generator
-) -> dict[str, Any]:
-    trial = set_up.trial(points, np.full(len(points), shift))
-    row: dict[str, Any] = {}
+    shifts = np.full(len(points), ns)
+    signals = set_up.shifted(points, shifts)
+    row: dict[str, Any] = {"ns": ns}
     for label, noise in NOISES.items():
-        events = _noisy(trial.signals, noise, rng)
-        for method in (
-            ("taylor2", "taylor3", "scalar") if noise == NOISE else ("taylor2", "taylor3")
-        ):
-            errors = set_up.shift_errors(trial, events, method)
+        events = _noisy(signals, noise, rng)
+        for method in ["taylor2", "taylor3"] + (["scalar"] if noise == NOISE else []):
+            errors = set_up.found_shifts(points, events, method) - shifts
             solved = errors[np.isfinite(errors)]
             p68 = float(np.percentile(np.abs(errors), 68, method="nearest"))
             row.setdefault(method, {})[label] = {

@@ -1,7 +1,5 @@
 """The paper's set-up: nine segments, no core, no alignment, a known amplitude, hits on the grid."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from psatool.basis.model import Basis
@@ -18,14 +16,6 @@ from psatool.simulation.simulator import Simulator
 from psatool.timing.corrector import Corrector
 
 _BOUND_NS = 50.0  # well beyond the shifts imposed, so that the bound cannot supply the answer
-
-
-class Trial(NamedTuple):
-    """Shifted, noise-free signals of some basis points."""
-
-    points: Array
-    shifts_ns: Array
-    signals: Array  # (events, segments in a meta-signal, samples)
 
 
 class PaperSetUp:
@@ -51,16 +41,16 @@ class PaperSetUp:
         """The point nearest the middle of the segment that lies at mid-depth."""
         covered = np.flatnonzero(self.layout.points)
         middles = np.array([self.positions[self.segment == s].mean(axis=0) for s in covered])
-        chosen = np.argmin(
-            np.abs(middles[:, 2] - np.ptp(self.positions[:, 2]) / 2 - self.positions[:, 2].min())
-        )
+        depths = self.positions[:, 2]
+        chosen = np.argmin(np.abs(middles[:, 2] - np.ptp(depths) / 2 - depths.min()))
         rows = np.flatnonzero(self.segment == covered[chosen])
         return int(rows[np.argmin(np.linalg.norm(self.positions[rows] - middles[chosen], axis=1))])
 
     def references(self, points: Array) -> Array:
         return self._signals[points][:, self._slots]
 
-    def trial(self, points: Array, shifts_ns: Array) -> Trial:
+    def shifted(self, points: Array, shifts_ns: Array) -> Array:
+        """The shifted, noise-free signals (events, segments, samples) of some basis points."""
         window, first = self.layout.window, self.layout.first_sample
         cases, case = np.unique(np.column_stack([points, shifts_ns]), axis=0, return_inverse=True)
         rows, shifts = cases[:, 0].astype(int), cases[:, 1]
@@ -74,7 +64,7 @@ class PaperSetUp:
             start = shifts[:, None] - first * self.period
             made = self.simulator.pulses(self.positions[rows], start, sampling, window).waveforms
             signals = made[np.arange(len(rows))[:, None], self.channels[self.segment[rows]]]
-        return Trial(points, shifts_ns, signals[case.ravel()].astype(np.float32))
+        return signals[case.ravel()].astype(np.float32)
 
     def limit_ns(self, points: Array, noise: float) -> Array:
         """The Cramér-Rao limit of each point's shift: noise / |p|."""
@@ -91,19 +81,19 @@ class PaperSetUp:
         left = (gaps**2).sum(axis=(1, 2)) - along_p
         return float(np.sqrt(max(left.min(initial=1.0), 0)) / noise)
 
-    def shift_errors(self, trial: Trial, events: Array, method: str) -> Array:
-        """Shift errors in ns, given the true reference; infinite if there is no minimum."""
+    def found_shifts(self, points: Array, events: Array, method: str) -> Array:
+        """Shifts in ns, given the true reference; infinite if there is no minimum."""
         recording = Recording(events.shape[1], events.shape[2], self.period, True)
         corrector = Corrector(recording, recording, Options(method=method, align="none"))
         corrector.method = corrector.method._replace(same_scale=True)
-        found = corrector.measure(events, self.references(trial.points)).shift * self.period
-        return np.nan_to_num(found - trial.shifts_ns, nan=np.inf)
+        found = corrector.measure(events, self.references(points)).shift * self.period
+        return np.nan_to_num(found, nan=np.inf)
 
     def location_errors(
-        self, trial: Trial, events: Array, method: str, noise: float, jitter_ns: float = 0.0
+        self, points: Array, events: Array, method: str, noise: float, jitter_ns: float
     ) -> Array:
         """Position errors in mm, from an exhaustive grid search of the hit segment."""
-        rows, channels, segment = len(events), len(self.channels), self.segment[trial.points]
+        rows, channels, segment = len(events), len(self.channels), self.segment[points]
         waveforms = np.zeros((rows, channels, self.layout.window), np.float32)
         waveforms[np.arange(rows)[:, None], self.channels[segment]] = events
         pulses = new_pulses(rows, channels, True)
@@ -117,4 +107,4 @@ class PaperSetUp:
         if self.layout.core >= 0:
             locator.detector.gain[self.layout.core] = 0
         hits = locator.search(as_traces(waveforms), pulses).hits
-        return np.linalg.norm(positions(hits) - self.positions[trial.points[hits["event"]]], axis=1)
+        return np.linalg.norm(positions(hits) - self.positions[points[hits["event"]]], axis=1)

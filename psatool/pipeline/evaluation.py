@@ -16,11 +16,12 @@ from psatool.core.located import Located
 from psatool.core.options import Options
 from psatool.core.threads import Workers
 from psatool.detector.crystal_ids import Family, agata_from_mode2
-from psatool.evaluate import plots, resolution_plots
 from psatool.evaluate.event_plot import event_figure
 from psatool.evaluate.labels import labels_figure, score_labels
 from psatool.evaluate.pile_up import outcomes, pile_up_figure, pile_up_figures
+from psatool.evaluate.plots import error_figures
 from psatool.evaluate.resolution import Broadening, Resolution
+from psatool.evaluate.resolution_plots import resolution_figures
 from psatool.evaluate.scores import has_deposits, score
 from psatool.io.files.array_file import read_array_file
 from psatool.io.files.pictures import prepare_directory, save_figure
@@ -114,8 +115,7 @@ def evaluate_file(
             figures = score(events, hits, true_hits)
         inputs["truth"], has_hits = truth, hits is not None
         if pictures:
-            errors = plots.collect(events, hits, true_hits, figures)
-            drawings = {name: (draw, errors) for name, draw in plots.figures_for(errors).items()}
+            drawings = error_figures(events, hits, true_hits, figures)
         true_ns = read_true_pile_up(truth)
         if (
             hits
@@ -125,12 +125,12 @@ def evaluate_file(
         ):
             piled_up = outcomes(events, hits, true_hits, true_ns)
             figures["pile_up"] = pile_up_figures(piled_up)
-            drawings["pile-up.png"] = pile_up_figure, piled_up
+            drawings |= {"pile-up.png": pile_up_figure(piled_up)} if pictures else {}
     if has_hits:
         with about(path):
             run = resolution_of(results, question)
         figures |= run.figures()
-        drawings |= {name: (draw, run) for name, draw in resolution_plots.figures_for(run).items()}
+        drawings |= resolution_figures(run) if pictures else {}
     if pictures:
         record = provenance("evaluate", {}, {name: identity(file) for name, file in inputs.items()})
         fits = _fits(results, pictures.rows)
@@ -139,8 +139,8 @@ def evaluate_file(
         pictures = pictures._replace(traces=pictures.traces or truth)
         for row, figure in _event_figures(results, pictures, fits) if fits else ():
             save_figure(figure, pictures.folder / f"event-{row}.png", record)
-        for name, (draw, data) in drawings.items():
-            save_figure(draw(data), pictures.folder / name, record)
+        for name, figure in drawings.items():
+            save_figure(figure, pictures.folder / name, record)
     return figures
 
 

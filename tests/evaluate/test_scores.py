@@ -5,7 +5,7 @@ from helpers import xyz
 
 import psatool
 from psatool.evaluate.deposits import close_pairs
-from psatool.evaluate.transport import transport_mm
+from psatool.evaluate.pairing import transport_mm
 
 
 def hits(rows, sigma=1.0):

@@ -1,6 +1,5 @@
 """Prepare a basis and the preprocessing for one read-out chain."""
 
-import hashlib
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
@@ -137,44 +136,35 @@ def detector_for(
     )
 
 
-def _chain(layout: Layout, recording: Recording, readout: Readout) -> tuple[Array, float]:
-    """Return each channel's matrix without crosstalk, and the share of the mean it subtracts."""
-    response, window = readout.response, layout.window
-    white = whitening(response, window, _baseline_samples(readout, recording))
-    matrices = white.matrices(window) @ shaping(response, window, layout.sample_period_ns)
-    return matrices / left_after_decay(response, layout), white.offset_share
-
-
-def _through(matrices: Array, response: Response, period_ns: float) -> Transform:
+def transform_for(layout: Layout, recording: Recording, readout: Readout) -> Transform:
+    """Return the function that `basis_for` applies to a basis's signals."""
+    response, period_ns = readout.response, layout.sample_period_ns
+    white = whitening(response, layout.window, _baseline_samples(readout, recording))
+    matrices = white.matrices(layout.window) @ shaping(response, layout.window, period_ns)
+    matrices /= left_after_decay(response, layout)
     return lambda channels, signals: (
         matrices[channels] @ with_crosstalk(response, channels, signals, period_ns)
     )
 
 
-def transform_for(layout: Layout, recording: Recording, readout: Readout) -> Transform:
-    """Return the function that `basis_for` applies to a basis's signals."""
-    matrices, _ = _chain(layout, recording, readout)
-    return _through(matrices, readout.response, layout.sample_period_ns)
-
-
 def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     """Return the basis as this read-out shows it, with gains divided out and noise whitened."""
     layout, response = basis.layout, readout.response
+    baseline_samples = _baseline_samples(readout, recording)
 
     def transformed() -> Basis:
-        matrices, offset_share = _chain(layout, recording, readout)
+        transform = transform_for(layout, recording, readout)
+        impulses = np.tile(np.eye(layout.window, dtype=np.float32), (basis.channels, 1, 1))
         has_crosstalk = response.proportional.any() or response.differential_ns.any()
-        if not has_crosstalk and (matrices == np.eye(layout.window)).all():
+        if not has_crosstalk and (transform(np.arange(basis.channels), impulses) == impulses).all():
             return basis
-        transform = _through(matrices, response, layout.sample_period_ns)
+        offset_share = whitening(response, layout.window, baseline_samples).offset_share
         return apply_response(basis, transform, offset_share)
 
     # The gains change the basis only through the weights of the channels' noise.
     relative = response._replace(gain=np.zeros(0), noise=response.noise / np.abs(response.gain))
-    values = np.concatenate(
-        [np.ravel(v) for v in (*relative, _baseline_samples(readout, recording))]
-    )
-    return _shared(basis, hashlib.sha256(values.tobytes()).digest(), transformed)
+    values = np.concatenate([np.ravel(v) for v in (*relative, baseline_samples)])
+    return _shared(basis, values.tobytes(), transformed)
 
 
 def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:

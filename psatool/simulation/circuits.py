@@ -7,6 +7,7 @@ in which `calibrate` and `learn` fit a response.
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # scipy.signal is slow to import, and loads on first use
 
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
@@ -33,18 +34,14 @@ class Circuit(NamedTuple):
 
     def filter(self, pulses: Array, step_ns: float) -> Array:
         """Pass `pulses`, whose last axis is time in steps of `step_ns`, through the circuit."""
-        from scipy import signal  # slow to import, and only --electronics needs it
-
-        digital = signal.bilinear_zpk(self.zeros, self.poles, self.gain, 1 / step_ns)
-        return signal.sosfilt(signal.zpk2sos(*digital), pulses)
+        digital = scipy.signal.bilinear_zpk(self.zeros, self.poles, self.gain, 1 / step_ns)
+        return scipy.signal.sosfilt(scipy.signal.zpk2sos(*digital), pulses)
 
     def step_shape(self, period_ns: float) -> Array:
         """The `Response.step_shape` that makes this circuit of a pole of _NOMINAL_POLE_NS."""
-        from scipy import signal
-
         zeros = np.r_[self.zeros, -1 / _NOMINAL_POLE_NS]
         times = np.arange(2 * SHAPE_LAGS[-1] + 2) * period_ns / 2
-        _, step = signal.step((zeros, self.poles, self.gain * _NOMINAL_POLE_NS), T=times)
+        _, step = scipy.signal.step((zeros, self.poles, self.gain * _NOMINAL_POLE_NS), T=times)
         return np.r_[np.zeros(-SHAPE_LAGS[0]), step[1::2] - 1]
 
 
@@ -53,9 +50,7 @@ def _resonance(per_ns: float, damping: float) -> Array:
 
 
 def _circuit(kind: str, is_core: bool, rng: np.random.Generator) -> Circuit:
-    from scipy import signal
-
-    anti_alias = signal.bessel(3, 2e-3 * np.pi * _ANTI_ALIAS_MHZ, analog=True, output="zpk")[1]
+    anti_alias = scipy.signal.besselap(3)[1] * (2e-3 * np.pi * _ANTI_ALIAS_MHZ)
     slower = rng.normal(1.2 if is_core else 1, 0.06)
     if kind == Electronics.SECOND_ORDER:  # a rise of about 65 ns, and 2% to 5% of overshoot
         poles = _resonance(0.034 / slower, rng.uniform(0.69, 0.78))

@@ -98,9 +98,7 @@ def _cross(a: Array, b: Array) -> Array:
 class Segmentation(Section):
     layers_mm: Annotated[list[Length], Field(min_length=1)]
     numbering: Literal["by-layer", "by-sector"]
-    sectors: Annotated[int, Field(strict=True, ge=1)] | None = (
-        None  # by default, one for each corner
-    )
+    sectors: Annotated[int, Field(strict=True, ge=1)] | None = None  # else one for each corner
     sector_turn_deg: Annotated[Number, Field(ge=-30, le=30)] = 0.0
 
 

@@ -94,21 +94,15 @@ def simulate_events(
             )
         with np.errstate(divide="ignore"):
             decay_ns = 1000 / response.decay_per_us
-        sampling, delays = (
-            sampling._replace(rise_ns=response.rise_ns, decay_ns=decay_ns),
-            response.delay_ns,
-        )
+        sampling = sampling._replace(rise_ns=response.rise_ns, decay_ns=decay_ns)
+        delays = response.delay_ns
     steps = max(round(source.sample_period_ns / FINE_STEP_NS), 1) if circuits else 1  # in a sample
     if circuits:
         if source.samples * steps > _MOST_FINE_STEPS:
             raise PsaError(f"--electronics allows at most {_MOST_FINE_STEPS // steps:,} samples")
-        sampling = sampling._replace(
-            period_ns=sampling.period_ns / steps, rise_ns=0 * sampling.rise_ns
-        )
-        delays = delays + (source.sample_period_ns - sampling.period_ns) / 2
-    baselines = np.random.default_rng([source.seed, 2**32 + 1]).uniform(
-        *_BASELINES, (simulator.channels, 1)
-    )
+        step_ns = sampling.period_ns / steps
+        sampling = sampling._replace(period_ns=step_ns, rise_ns=0 * sampling.rise_ns)
+        delays = delays + (source.sample_period_ns - step_ns) / 2
 
     def make(rows: slice) -> SimulatedBlock:
         rng = np.random.default_rng([source.seed, rows.start])
@@ -133,9 +127,8 @@ def simulate_events(
                 kev[:, channel] = circuit.filter(kev[:, channel], sampling.period_ns)
             kev = kev.reshape(count, simulator.channels, source.samples, steps).mean(axis=3)
         elif response and response.step_shape.any():
-            kev += np.einsum(
-                "cut,nct->ncu", shape_filters(response.step_shape, source.samples), kev
-            )
+            filters = shape_filters(response.step_shape, source.samples)
+            kev += np.einsum("cut,nct->ncu", filters, kev)
         if source.rate_khz or source.lines:
             charges = simulator.collected(positions)[0] * energy[:, None]
         if source.rate_khz:
@@ -143,15 +136,7 @@ def simulate_events(
             np.add.at(heights, event[own], charges[own])
             times_ns = np.arange(source.samples) * source.sample_period_ns
             kev += earlier_tails(heights, sampling.decay_ns, times_ns, source.rate_khz, rng)
-        if response:
-            counts = (
-                _read_out(kev, source, response)
-                + baselines
-                + coloured_noise(response, kev.shape, rng)
-            )
-        else:
-            kev += source.noise_kev * rng.standard_normal(kev.shape, np.float32)
-            counts = kev / (source.kev_per_count or 1)
+        waveforms = _digitised(kev, source, response, rng)
         truth = {
             "event": event + rows.start,
             "segment": segment,
@@ -161,13 +146,10 @@ def simulate_events(
         }
         truth, columns = take(truth, own), {}
         if source.lines:
-            truth["order"] = (np.arange(own.stop) - np.searchsorted(event[own], event[own])).astype(
-                "i2"
-            )
+            firsts = np.searchsorted(event[own], event[own])
+            truth["order"] = (np.arange(own.stop) - firsts).astype("i2")
             columns = digitiser_energies(event, charges, count, response, source.seed, rng)
-        return SimulatedBlock(
-            _digitise(counts, sample_type(source, response)), truth, columns, pile_up
-        )
+        return SimulatedBlock(waveforms, truth, columns, pile_up)
 
     return ordered_map(make, blocks(source.events, _BLOCK_ROWS), threads)
 
@@ -197,17 +179,22 @@ def _cloud_pulses(
     return pulses, np.choose(votes.argmax(axis=0), segments)
 
 
-def _read_out(kev: Array, source: Source, response: Response) -> Array:
-    """Apply crosstalk, gains and dead channels to signals in keV. Returns counts."""
-    slopes = np.gradient(kev, source.sample_period_ns, axis=2) if kev.shape[2] > 1 else 0 * kev
-    mixed = kev + response.proportional @ kev + response.differential_ns @ slopes
-    return (
-        mixed * (np.where(response.dead, 0, response.gain) / (source.kev_per_count or 1))[:, None]
-    )
-
-
-def _digitise(counts: Array, dtype: type) -> Array:
-    if dtype is np.float32:
+def _digitised(
+    kev: Array, source: Source, response: Response | None, rng: np.random.Generator
+) -> Array:
+    """Turn signals in keV into samples: add the noise, and any crosstalk, gains and baselines."""
+    kev_per_count = source.kev_per_count or 1
+    if response:
+        slopes = np.gradient(kev, source.sample_period_ns, axis=2) if kev.shape[2] > 1 else 0 * kev
+        mixed = kev + response.proportional @ kev + response.differential_ns @ slopes
+        gains = np.where(response.dead, 0, response.gain)[:, None] / kev_per_count
+        for_all_blocks = np.random.default_rng([source.seed, 2**32 + 1])
+        baselines = for_all_blocks.uniform(*_BASELINES, gains.shape)
+        counts = mixed * gains + baselines + coloured_noise(response, kev.shape, rng)
+    else:
+        kev += source.noise_kev * rng.standard_normal(kev.shape, np.float32)
+        counts = kev / kev_per_count
+    if (dtype := sample_type(source, response)) is np.float32:
         return counts
     return np.round(counts).clip(np.iinfo(dtype).min, np.iinfo(dtype).max).astype(dtype)
 
@@ -218,10 +205,8 @@ def _interactions(
     """Draw the hits. Returns each one's event (from `rows.start`), position (mm) and keV."""
     count, (fewest, most) = rows.stop - rows.start, source.hits
     if source.lines:
-        given = Emitter(source.source_mm, source.beta, source.beam_direction)
-        return source_events(
-            shape, source.lines, count, rng, IN_FRONT.replaced(given).completed(False)
-        )
+        emitter = IN_FRONT.replaced(Emitter(source.source_mm, source.beta, source.beam_direction))
+        return source_events(shape, source.lines, count, rng, emitter.completed(False))
     positions = np.zeros((count, most, 3))
     if source.at_mm:
         positions[:, 0] = source.at_mm
@@ -232,14 +217,12 @@ def _interactions(
         while waiting.size:
             if hit == 0:
                 low = (-shape.radius, -shape.radius, 0)
-                trial = rng.uniform(
-                    low, (shape.radius, shape.radius, shape.length), (waiting.size, 3)
-                )
+                high = (shape.radius, shape.radius, shape.length)
+                trial = rng.uniform(low, high, (waiting.size, 3))
             else:
                 hop = rng.standard_normal((waiting.size, 3))
-                hop *= rng.exponential(_MEAN_HOP_MM, (waiting.size, 1)) / np.linalg.norm(
-                    hop, axis=1, keepdims=True
-                )
+                lengths = np.linalg.norm(hop, axis=1, keepdims=True)
+                hop *= rng.exponential(_MEAN_HOP_MM, lengths.shape) / lengths
                 trial = positions[waiting, hit - 1] + hop
             if source.grid_mm:
                 trial = (np.floor(trial / source.grid_mm) + 0.5) * source.grid_mm

@@ -1,19 +1,26 @@
 """A crystal with its fields solved, ready to give pulses."""
 
+import hashlib
+import json
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
+from platformdirs import user_cache_path
 from scipy.interpolate import PchipInterpolator
 from scipy.spatial.transform import Rotation
 
 from psatool.core.arrays import Array
+from psatool.core.digest import digest_with_imports
+from psatool.core.errors import PsaError
 from psatool.core.recording import blocks, require_sane_basis
 from psatool.core.threads import Progress, map_with_progress, no_progress
+from psatool.io.hdf5.records import StoredArrays, assemble, flatten, save_arrays
+from psatool.io.hdf5.writing import provenance
 from psatool.io.signals import SignalSet
 from psatool.kernels.simulation.drift import Fields, InducedSignals, Medium, Sampling, make_pulses
 from psatool.kernels.simulation.velocity import FIELD_STEP
 from psatool.simulation.description import CARRIERS, HIGHEST_FIELD, Crystal, Drift
-from psatool.simulation.field_cache import cached_fields
 from psatool.simulation.geometry import grid_points, shape_of
 from psatool.simulation.poisson import solve_fields
 
@@ -52,6 +59,25 @@ def field_description(crystal: Crystal) -> dict[str, Any]:
     return crystal.model_dump(include={"geometry", "segmentation", "field"})
 
 
+def _cached_fields(
+    crystal: Crystal, step_mm: float, threads: int | None, progress: Progress
+) -> Fields:
+    """Load the fields from the user's cache, or solve and store them. A failure only costs time."""
+    description = field_description(crystal) | {"field_step_mm": step_mm}
+    solver = [digest_with_imports(f"simulation.{name}") for name in ("poisson", "geometry")]
+    key = hashlib.sha256(json.dumps([description, solver], sort_keys=True).encode()).hexdigest()
+    path = user_cache_path("psatool") / f"fields-{key[:20]}.h5"
+    if not path.is_absolute():  # there is no home directory
+        return solve_fields(crystal, step_mm, threads, progress)
+    with suppress(PsaError, OSError), closing(StoredArrays(path, "fields")) as stored:
+        return assemble(Fields, stored.read(), "fields")
+    fields = solve_fields(crystal, step_mm, threads, progress)
+    with suppress(PsaError, OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        save_arrays(path, "fields", flatten(fields=fields), provenance("fields", description, {}))
+    return fields
+
+
 class Simulator:
     def __init__(
         self,
@@ -64,24 +90,13 @@ class Simulator:
         """Use `fields` if given; otherwise load them from the user's cache, or solve them."""
         self.crystal, self.shape = crystal, shape_of(crystal)
         self.channels = crystal.segments + 1
-        fields = fields or cached_fields(
-            field_description(crystal) | {"field_step_mm": field_step_mm},
-            lambda: solve_fields(crystal, field_step_mm, threads, progress),
-        )
-        off_axis = [
-            [getattr(crystal.drift.factors, f"{carrier}_{name}") for name in _OFF_AXIS]
-            for carrier in ("electrons", "holes")
-        ]
-        speeds = speed_table(crystal.drift)
-        trapping = (
-            crystal.drift.electrons_trapped_per_m / 1e3,
-            crystal.drift.holes_trapped_per_m / 1e3,
-        )
-        axes = lattice_axes(crystal.drift)
-        is_p_type = crystal.field.type == "p"
-        self.medium = Medium(
-            self.shape, fields, speeds, np.array(off_axis), axes, trapping, is_p_type
-        )
+        fields = fields or _cached_fields(crystal, field_step_mm, threads, progress)
+        drift = crystal.drift
+        factors = drift.factors.model_dump()
+        off_axis = [[factors[f"{c}_{name}"] for name in _OFF_AXIS] for c in ("electrons", "holes")]
+        trapping = drift.electrons_trapped_per_m / 1e3, drift.holes_trapped_per_m / 1e3
+        motion = speed_table(drift), np.array(off_axis), lattice_axes(drift), trapping
+        self.medium = Medium(self.shape, fields, *motion, crystal.field.type == "p")
 
     def sampling(self, period_ns: float) -> Sampling:
         """Sampling through the preamplifier of the crystal's description, with no decay."""
@@ -121,9 +136,8 @@ class Simulator:
         waveforms, segment = np.zeros(shape, np.float32), np.zeros(len(points), np.int16)
 
         def drift(rows: slice) -> None:
-            waveforms[rows], segment[rows], _ = self.pulses(
-                points[rows], np.zeros(1), sampling, samples
-            )
+            pulses = self.pulses(points[rows], np.zeros(1), sampling, samples)
+            waveforms[rows], segment[rows] = pulses.waveforms, pulses.segment
 
         map_with_progress(drift, blocks(len(points), 512), threads, progress, "Drifting charges")
         collected = segment >= 0
@@ -135,9 +149,6 @@ class Simulator:
         """The default number of samples in a trace: TRACE_NS, or more for a slow crystal."""
         probes = grid_points(self.shape, self.shape.radius / 8)
         drift_ns = self.pulses(probes, np.zeros(1), self.sampling(period_ns), 1).drift_ns
-        needed = (
-            START_NS
-            + np.percentile(drift_ns.max(axis=1), 95)
-            + 4 * self.crystal.preamplifier.rise_ns
-        )
+        slowest_ns = np.percentile(drift_ns.max(axis=1), 95)
+        needed = START_NS + slowest_ns + 4 * self.crystal.preamplifier.rise_ns
         return int(np.ceil(max(TRACE_NS, np.ceil(needed / 100) * 100) / period_ns))

@@ -23,7 +23,6 @@ from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.equations import STEPS, Linearised
 from psatool.learning.findings import BASIS_IS_THE_CAUSE, calibration_findings, not_converged
 from psatool.learning.noise import with_noise
-from psatool.learning.predictors import FromBasis
 from psatool.learning.priors import Priors
 from psatool.learning.selection import most_telling
 from psatool.learning.shrinkage import overdispersion
@@ -101,7 +100,7 @@ def refine_readout(
     while rounds < most_rounds and not converged:
         progress("Fitting the read-out", rounds, most_rounds)
         old, rounds = readout.response, rounds + 1
-        linearised = Linearised(basis, readout, FromBasis(basis))
+        linearised = Linearised(basis, readout)
         if rounds == 1 and len(events.row) < _MANY_EVENTS:
             factor = overdispersion(linearised, events, old, priors, threads)
             priors = priors._replace(overdispersion=max(factor, priors.overdispersion))

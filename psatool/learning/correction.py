@@ -65,9 +65,8 @@ def _correct_segment(
     modes = np.divide(*_square_root(_correlation(knots, knots), _MODES))
 
     # Least squares for the weight of each mode in each direction, under a unit prior.
-    shapes = (_correlation(observed.positions, knots) @ modes * observed.charges[:, :, None]).sum(
-        axis=1
-    )
+    by_hit = _correlation(observed.positions, knots) @ modes * observed.charges[:, :, None]
+    shapes = by_hit.sum(axis=1)
     effects, count = directions @ response, len(shapes)
     weighted = shapes / (variance + (excess + np.median(excess) / 2) / _MISFIT_DIRECTIONS)[:, None]
     over_position = (weighted[:, :, None] * shapes[:, None]).reshape(count, -1)

@@ -7,6 +7,7 @@ give the line's energy. In every event the hit segments must add up to the core.
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its slow submodules load on first use
 
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array
@@ -79,12 +80,9 @@ def _first_gains(located: Located, segments: Array, kev: Array) -> Array:
     hits, alone = located.hits, np.zeros(segments.shape, bool)
     alone[hits["event"], hits["segment"]] = True
     alone &= (alone.sum(axis=1) == 1)[:, None] & np.isfinite(segments)
-    gains = np.array(
-        [
-            np.median(readings[rows] / kev[rows]) if rows.sum() >= _FEWEST_IN_SEGMENT else np.nan
-            for readings, rows in zip(segments.T, alone.T, strict=True)
-        ]
-    )
+    gains = np.full(segments.shape[1], np.nan)
+    for k in np.flatnonzero(alone.sum(axis=0) >= _FEWEST_IN_SEGMENT):
+        gains[k] = np.median((segments[:, k] / kev)[alone[:, k]])
     works = gains > 0
     return np.where(works, gains, np.median(gains[works]) if works.any() else np.nan)
 
@@ -111,11 +109,8 @@ class _Equations:
         line = np.full(len(kev), np.nan)
         for energy, peak in lines.peaks.items():
             line[np.abs(readings.core - peak.centre) < _LINE_RANGE * peak.fwhm] = energy
-        segments = (
-            np.full((len(kev), channels), np.nan)
-            if readings.segments is None
-            else readings.segments
-        )
+        missing = np.full((len(kev), channels), np.nan)
+        segments = missing if readings.segments is None else readings.segments
         self.gain = _first_gains(located, segments, kev)
         given = (segments / self.gain).astype(np.float32)
         self.gain[core], self._core, self._centres = lines.gain, core, centres
@@ -142,8 +137,6 @@ class _Equations:
 
     def _solve(self, names: list[str], rows: Array) -> tuple[dict[str, Array], dict[str, float]]:
         """Fit the unknowns `names`. Returns their values, and the log of the odds for each."""
-        from scipy.stats import median_abs_deviation  # slow to import, and only --source needs it
-
         used, sizes = self._usable & rows, [self._columns[name][0].shape[2] for name in names]
         widths = np.repeat([self._columns[name][1] for name in names], sizes)
         design = np.hstack([np.nan_to_num(self._columns[name][0][used]) for name in names]) * widths
@@ -151,22 +144,20 @@ class _Equations:
         left, weights = wanted, np.ones(len(wanted))
         for _ in range(_ROUNDS):
             for k in np.unique(kind):
-                sigma = median_abs_deviation(left[kind == k], scale="normal") + 0.01
-                weights[kind == k] = (
-                    1 + (left[kind == k] / sigma / _OUTLIER_SIGMAS) ** 2
-                ) ** -2 / sigma**2
+                sigma = scipy.stats.median_abs_deviation(left[kind == k], scale="normal") + 0.01
+                pulls = left[kind == k] / sigma
+                weights[kind == k] = (1 + (pulls / _OUTLIER_SIGMAS) ** 2) ** -2 / sigma**2
             covariance = np.linalg.inv(design.T * weights @ design + np.eye(len(widths)))
             values = covariance @ (design.T @ (weights * wanted))
             left = wanted - design @ values
         amounts, odds = {}, {}
-        for name, at in zip(
-            names, np.split(np.arange(len(widths)), np.cumsum(sizes)), strict=False
-        ):
-            own, amounts[name] = covariance[np.ix_(at, at)], (values * widths)[at]
+        for name in names:
+            at = np.repeat(names, sizes) == name
+            block = covariance[np.ix_(at, at)]
+            amounts[name] = (values * widths)[at]
             # Savage and Dickey: the prior's density at zero, over the posterior's.
-            odds[name] = (
-                values[at] @ np.linalg.solve(own, values[at]) + np.linalg.slogdet(own)[1]
-            ) / 2
+            chi2 = values[at] @ np.linalg.solve(block, values[at])
+            odds[name] = (chi2 + np.linalg.slogdet(block)[1]) / 2
         return amounts, odds
 
     def significant(self) -> list[str]:
@@ -188,9 +179,8 @@ class _Equations:
         excess = np.zeros_like(self._effects["crosstalk"].patterns[0])
         for name, values in amounts.items():
             excess += np.tensordot(values, self._effects[name].patterns, 1)
-        return EnergyScale(
-            gain, offset * gain[self._core], np.nan, False, self._centres, excess
-        ), amounts
+        scale = EnergyScale(gain, offset * gain[self._core], np.nan, False, self._centres, excess)
+        return scale, amounts
 
 
 def fit_energies(
@@ -213,9 +203,8 @@ def fit_energies(
     ratio = np.median(measured[good] / traces[good])
     good = good[agree(measured[good] / lines.gain, traces[good] * ratio / lines.gain)]
     located = located.select(good)
-    readings = DigitiserEnergies(
-        measured[good], None if given.segments is None else given.segments[good]
-    )
+    of_segments = None if given.segments is None else given.segments[good]
+    readings = DigitiserEnergies(measured[good], of_segments)
 
     def corrected(scale: EnergyScale) -> MeasuredEnergies:
         return measure_energies(located, readings, EnergyConversion(core, scale), trusts_fit=False)

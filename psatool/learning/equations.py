@@ -5,19 +5,19 @@ either, so fitting the two by turns would converge slowly. The events' parameter
 eliminated from the equations, event by event (a Schur complement).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.basis.model import Basis
-from psatool.basis.synthesis import SIGNAL
+from psatool.basis.synthesis import SIGNAL, synthesise
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.filters import accurate_derivatives
 from psatool.core.threads import ordered_map
 from psatool.decomposition.fitted import Fitted
 from psatool.electronics.response import shape_filters, shaping, whitening, with_crosstalk
-from psatool.learning.predictors import Predictor
 from psatool.learning.shapes import CHANNEL_MODES, MODES, SHARED_MODES
 
 STEPS = {"gain": 1e-3, "delay_ns": 0.2, "rise_ns": 0.2, "decay_per_us": 1e-3}
@@ -30,6 +30,14 @@ _EVENTS_AT_ONCE = 24  # bounds the memory of the derivatives
 _POSITION_SIGMA_MM = 5.0  # prior on a hit's position, which its segment confines
 _LONGEST_MOVE_MM = 3.0  # of a hit in one step, since the linearisation holds only nearby
 _MISFIT_DIRECTIONS = 40  # dimensions over which an event's misfit is taken to be spread
+
+Predictor = Callable[[Array, Array], tuple[Array, Array]]
+"""Predicts the signals of hits from their segments and their positions (hits, 3), in mm.
+
+Returns (hits, 4 + parameters, channels, samples): the derivatives along x, y and z, the signal, and
+its derivatives by the crystal's parameters; NaN for an impossible hit. Also returns the positions,
+moved into their segments if need be.
+"""
 
 
 class Unknowns:
@@ -81,7 +89,7 @@ class Equations(NamedTuple):
 class Moves(NamedTuple):
     """How some events' parameters (hits and shift) follow a change of the crystal's."""
 
-    events: Fitted
+    events: Fitted  # `windows` holds their residuals
     alone: Array  # (events, event parameters) the step if the crystal does not change
     follow: Array  # (events, event parameters, crystal parameters)
 
@@ -102,18 +110,17 @@ def moved(events: Fitted, equations: Equations, change: Array) -> Fitted:
     return events._replace(positions=positions, charges=charges, lateness=lateness)
 
 
-class _Part(NamedTuple):
-    unknowns: Array
-    equations: Equations
-
-
 class Linearised:
     """The read-out's response as matrices, with their derivatives by each of its parameters."""
 
-    def __init__(self, basis: Basis, readout: Readout, predictor: Predictor) -> None:
+    def __init__(
+        self, basis: Basis, readout: Readout, predict: Predictor | None = None, parameters: int = 0
+    ) -> None:
+        """Signals come from the basis, or from `predict` if a crystal has `parameters` to fit."""
         response, layout = readout.response, basis.layout
-        self.response, self.predictor, self.period = response, predictor, layout.sample_period_ns
-        self.unknowns = Unknowns(basis, predictor.parameters)
+        self.response, self.period = response, layout.sample_period_ns
+        self.predict = predict or (lambda hit, at: (synthesise(basis, hit, at, slopes=True), at))
+        self.unknowns = Unknowns(basis, parameters)
         white = whitening(response, layout.window, readout.baseline_samples)
         self.whiten = white.matrices(layout.window) / response.gain[:, None, None].astype("f4")
         self.noise = white.noise
@@ -142,7 +149,7 @@ class Linearised:
         """
         used = events.charges > 0
         positions = events.positions.copy()
-        predicted, positions[used] = self.predictor(events.segments[used], positions[used])
+        predicted, positions[used] = self.predict(events.segments[used], positions[used])
         events = events._replace(positions=positions)
         per_hit = np.zeros((*used.shape, *predicted.shape[1:]), np.float32)
         per_hit[used] = predicted
@@ -187,12 +194,12 @@ class Linearised:
             crosstalk[..., -1] *= ideal[..., -1].any(axis=1, keepdims=True)
         narrow = np.concatenate([np.stack(by_channel, axis=3), crosstalk], axis=3)
         kinds = np.r_[:_PER_CHANNEL, (_PER_CHANNEL + 2 * sources[:, None] + [0, 1]).ravel()]
-        wide, narrow = (
-            np.ascontiguousarray(a.transpose(2, 0, 3, 1), float) for a in (wide, narrow)
-        )
+        wide = np.ascontiguousarray(wide.transpose(2, 0, 3, 1), float)
+        narrow = np.ascontiguousarray(narrow.transpose(2, 0, 3, 1), float)
         return events._replace(windows=residuals.transpose(2, 0, 1)), wide, narrow, kinds
 
-    def _part(self, events: Fitted) -> _Part:
+    def _part(self, events: Fitted) -> tuple[Array, Equations]:
+        """Returns the numbers of the unknowns that these events bear on, and their equations."""
         events, wide, narrow, kinds = self._columns(events)
         count, channels, _, window = wide.shape
         free = 4 * events.charges.shape[1] + 1
@@ -209,11 +216,7 @@ class Linearised:
         absorbed = np.linalg.solve(np.linalg.cholesky(curvature), coupling)
         shared = dots.shape[1] - free  # the last of these columns is the residual
         event_steps = np.linalg.solve(curvature, dots[:, :free, free:])
-        moves = Moves(
-            events._replace(windows=events.windows[:, :0]),
-            event_steps[:, :, -1],
-            event_steps[:, :, : len(self.unknowns.crystal)],
-        )
+        moves = Moves(events, event_steps[:, :, -1], event_steps[:, :, self.unknowns.crystal])
         left = dots[:, -1, -1] - (absorbed[:, :, shared - 1] ** 2).sum(axis=1)
         misfit = left - variance * (window * np.count_nonzero(~self.response.dead) - free)
 
@@ -224,30 +227,28 @@ class Linearised:
         within = np.tensordot(weight, narrow @ narrow.swapaxes(2, 3), 1)
         kind, channel = np.divmod(kept[shared - 1 :] - shared, channels)
         within = within[channel[:, None], kind[:, None], kind] * (channel[:, None] == channel)
-        direct = np.tensordot(
-            weight, np.concatenate([dots[:, free:, free:], across[:, free:]], 2), 1
-        )
+        products = np.concatenate([dots[:, free:, free:], across[:, free:]], axis=2)
+        direct = np.tensordot(weight, products, 1)
         absorbed = (absorbed * np.sqrt(weight)[:, None, None]).reshape(-1, absorbed.shape[2])
         of_residual, absorbed = absorbed[:, shared - 1], absorbed[:, kept]
         rows = direct[:-1, kept]
         normal = np.block([[rows], [rows[:, shared - 1 :].T, within]]) - absorbed.T @ absorbed
         gradient = direct[-1, kept] - of_residual @ absorbed
-        equations = Equations(normal, gradient[None], events, misfit, [moves])
-        return _Part(numbers[kept], equations)
+        return numbers[kept], Equations(normal, gradient[None], events, misfit, [moves])
 
     def equations(self, events: Fitted, threads: int | None) -> Equations:
         """Sum the equations of `events`, in chunks of one segment, which share their crosstalk."""
         order = np.lexsort((events.n_hits, events.segments[:, 0]))
         groups = np.split(order, np.flatnonzero(np.diff(events.segments[order, 0])) + 1)
         chunks = (p for g in groups for p in np.array_split(g, -(-len(g) // _EVENTS_AT_ONCE)))
-        size, used, misfits, moves = self.unknowns.size, [], [], []
+        size, misfits, moves = self.unknowns.size, [], []
         normal, gradients = np.zeros((size, size)), np.zeros((len(self.chain), size))
         for numbers, part in ordered_map(lambda p: self._part(events.take(p)), chunks, threads):
             normal[np.ix_(numbers, numbers)] += part.normal
             gradients[part.events.segments[:1, :1], numbers] += part.gradients
-            used.append((part.events.row, part.events.windows))
             misfits.append(part.misfit)
             moves += part.moves
-        rows, residuals = map(np.concatenate, zip(*used, strict=True))
+        rows = np.concatenate([move.events.row for move in moves])
+        residuals = np.concatenate([move.events.windows for move in moves])
         kept = events.take(np.searchsorted(events.row, rows))._replace(windows=residuals)
         return Equations(normal, gradients, kept, np.concatenate(misfits), moves)

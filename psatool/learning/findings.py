@@ -53,11 +53,10 @@ def calibration_findings(calibration: Calibration) -> list[Finding]:
     response, held = calibration.readout.response, {}
     is_segment = calibration.transients[1].any(axis=1)
     for name, label in _LABELS.items():
-        weak = ~is_determined(name, response, calibration.sigma) & is_segment & ~response.dead
         is_crosstalk = getattr(response, name).ndim == 2
-        if channels := np.flatnonzero(
-            weak | (is_crosstalk & is_segment & (calibration.events == 0) & ~response.dead)
-        ).tolist():
+        weak = ~is_determined(name, response, calibration.sigma)
+        weak |= is_crosstalk & (calibration.events == 0)
+        if channels := np.flatnonzero(weak & is_segment & ~response.dead).tolist():
             held[f"the {label} {'from segments' if is_crosstalk else 'of channels'}"] = channels
     if not held:
         return []

@@ -20,13 +20,7 @@ from psatool.learning.borders import NO_BORDER, border_points
 from psatool.learning.calibrate import refine_readout
 from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.correction import corrected
-from psatool.learning.crystal import (
-    FIELD_MM,
-    FINAL_FIELD_MM,
-    CrystalModel,
-    FittedCrystal,
-    fit_crystal,
-)
+from psatool.learning.crystal import FIELD_MM, FINAL_FIELD_MM, CrystalFit, CrystalModel
 from psatool.learning.energies import FittedEnergies
 from psatool.learning.findings import not_converged
 from psatool.learning.predictors import GivenBasis, TimeWindow, simulator_of
@@ -60,21 +54,13 @@ class Stage(NamedTuple):
 class FitResult(NamedTuple):
     basis: Basis
     stages: list[Stage]  # the first is the start, and the last is what was kept
-    crystal: FittedCrystal | None
+    crystal: CrystalFit | None
     description: Crystal | None  # the fitted one, or else the one that was known
     sigma: Response  # the uncertainties of the read-out's parameters
     hits: Array  # (channels,) the number of hits in each segment
     events: tuple[int, int]  # fitted, and held back
     findings: list[Finding]
     energies: FittedEnergies | None = None
-
-
-def _nominal_basis(
-    crystal: Crystal, grid_mm: float, threads: int | None, progress: Progress
-) -> Basis:
-    simulator = simulator_of(crystal, FIELD_MM, threads)
-    signals = simulator.reference_signals(grid_mm, _BASIS_PERIOD_NS, threads, progress)
-    return build_basis(**signals._asdict(), threads=threads, progress=progress)
 
 
 def _model(
@@ -94,28 +80,6 @@ def _beats(new: Stage, old: Stage) -> bool:
     return bool(better - worse > np.sqrt(better + worse))
 
 
-class _Validator:
-    def __init__(self, events: Array, recording: Recording) -> None:
-        held = np.arange(len(events)) % _HELD_BACK == 0
-        self.all, self.held, self.fitted = events, events[held], events[~held]
-        self.recording = recording
-
-    def __call__(self, title: str, basis: Basis, readout: Readout) -> Stage:
-        locator = Locator(basis, self.recording, Options(), readout)
-        chi2 = np.nan_to_num(locator(self.held).events["chi2"], nan=np.inf)
-        return Stage(
-            title, basis, locator, chi2, measure_mismatch(locator, self.all, _MISMATCH_EVENTS)
-        )
-
-    def with_noise_of(self, stage: Stage, other: Readout) -> Stage:
-        """Evaluate `stage` again with the noise model of `other`, so that their χ² compare."""
-        readout, noise_model = stage.locator.readout, other.response
-        response = readout.response._replace(
-            noise=noise_model.noise, noise_correlation=noise_model.noise_correlation
-        )
-        return self(stage.title, stage.basis, other._replace(response=response))
-
-
 def learn(
     first: Array,
     blocks: Iterable[Array],
@@ -133,8 +97,12 @@ def learn(
     `grid_mm` is the step of a new basis, and `gains` are the channels' gains if known.
     """
     given, crystal = start
-    assert given or crystal
-    basis = given or _nominal_basis(crystal, grid_mm, threads, progress)  # type: ignore[arg-type]
+    if not (basis := given):
+        assert crystal
+        simulator = simulator_of(crystal, FIELD_MM, threads)
+        signals = simulator.reference_signals(grid_mm, _BASIS_PERIOD_NS, threads, progress)
+        basis = build_basis(**signals._asdict(), threads=threads, progress=progress)
+        del signals  # which are large
     run = CorrectedRun(basis, recording, first, blocks, gains)
     surveyed = run.locator
     events = gather(surveyed, run)
@@ -153,7 +121,16 @@ def learn(
             f"{_FEWEST_IN_SEGMENT} hits each; give a run that lights all of it, or a longer one"
         )
 
-    validate, model = _Validator(events, recording), _model(basis, crystal, given is None, threads)
+    is_held = np.arange(len(events)) % _HELD_BACK == 0
+    held_back, training = events[is_held], events[~is_held]
+
+    def validate(title: str, basis: Basis, readout: Readout) -> Stage:
+        locator = Locator(basis, recording, Options(), readout)
+        chi2 = np.nan_to_num(locator(held_back).events["chi2"], nan=np.inf)
+        mismatch = measure_mismatch(locator, events, _MISMATCH_EVENTS)
+        return Stage(title, basis, locator, chi2, mismatch)
+
+    model = _model(basis, crystal, given is None, threads)
     stages = [validate("at the start", basis, surveyed.readout)]
     if crystal and not given:
         pole_ns = crystal.preamplifier.rise_ns
@@ -161,31 +138,32 @@ def learn(
         response = surveyed.readout.response._replace(basis_rise_ns=pole_ns, rise_ns=rises)
         readout = surveyed.readout._replace(response=response)
         surveyed = Locator(basis, recording, Options(), readout)
-    fitted = refine_readout(validate.fitted, basis, surveyed, _QUICK_FIT, threads, progress)
+    fitted = refine_readout(training, basis, surveyed, _QUICK_FIT, threads, progress)
     stages.append(validate("the read-out", basis, fitted.readout))
 
     physics, border = None, NO_BORDER
     if model and (given is None or stages[-1].mismatch.certain):
-        physics = fit_crystal(
-            validate.fitted, recording, model, (basis, fitted.readout), threads, progress, grid_mm
-        )
+        physics = CrystalFit(model, basis, fitted.readout, threads)
+        if not physics.run(training, recording, grid_mm, progress):
+            findings.append(not_converged("the crystal"))
         progress("Building the basis", 0, 2)
         simulator = physics.simulator
         if not model.given:  # whose difference from the simulator was taken at the coarser step
             simulator = simulator_of(simulator.crystal, FINAL_FIELD_MM, threads)
         border = border_points(simulator, grid_mm, threads)
-        stage = validate(
-            "the crystal", model.basis(simulator, grid_mm, threads, border), physics.readout
+        new_basis = model.basis(simulator, grid_mm, threads, border)
+        stage = validate("the crystal", new_basis, physics.readout)
+        # Two χ² compare only if they are reckoned with the same noise.
+        noise_model = physics.readout.response
+        response = fitted.readout.response._replace(
+            noise=noise_model.noise, noise_correlation=noise_model.noise_correlation
         )
-        findings += [] if physics.converged else [not_converged("the crystal")]
-        if _beats(stage, validate.with_noise_of(stages[-1], physics.readout)):
+        if _beats(stage, validate("", basis, physics.readout._replace(response=response))):
             stages.append(stage)
         else:
             physics, border = None, NO_BORDER
     if physics is None:  # only the read-out is fitted, so fit it more thoroughly
-        fitted = refine_readout(
-            validate.fitted, basis, stages[-1].locator, _FULL_FIT, threads, progress
-        )
+        fitted = refine_readout(training, basis, stages[-1].locator, _FULL_FIT, threads, progress)
         stages[-1] = validate("the read-out", basis, fitted.readout)
         findings += [] if fitted.converged else [not_converged("the read-out")]
 
@@ -202,21 +180,19 @@ def learn(
     unknown_mm[dark] = np.maximum(unknown_mm[dark], stages[1].mismatch.sigma_mm)
     progress("Building the basis", 1, 2)
     if last.mismatch.certain or physics:
-        smooth = corrected(last.basis, last.locator, validate.fitted, threads, border)
+        smooth = corrected(last.basis, last.locator, training, threads, border)
         stage = validate("a smooth correction", smooth, last.locator.readout)
         stages += [stage] if _beats(stage, last) else []
     findings += _final_findings(stages, last.mismatch, dark, model is not None)
 
     final, readout = stages[-1], stages[-1].locator.readout
     noise = float(np.median(readout.response.noise))
-    learnt, energies = (
-        Learnt(readout, noise, unknown_mm, usual_mm),
-        given.energies if given else None,
-    )
+    learnt = Learnt(readout, noise, unknown_mm, usual_mm)
+    energies = given.energies if given else None
     basis = Basis(final.basis.layout, final.basis.part, learnt, energies=energies)
     sigma = physics.step.sigma if physics else fitted.sigma
     described = physics.simulator.crystal if physics else crystal
-    counts = len(validate.fitted), len(validate.held)
+    counts = len(training), len(held_back)
     return FitResult(basis, stages, physics, described, sigma, hits, counts, findings)
 
 

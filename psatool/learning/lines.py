@@ -35,13 +35,11 @@ def _matched(peaks: list[Peak], lines: list[float], gain: float) -> dict[float, 
 def _has_compton_edge(energies: Array, kev: float) -> bool:
     """Whether the spectrum falls most where this line's Compton edge is. That tells its energy."""
     edge = 1 - 1 / (1 + 2 * kev / ELECTRON_KEV)
-    places = edge + _EDGE_WIDTH * np.arange(-4, 3)
-    counts = np.histogram(
-        energies / kev, np.r_[places[0] - _EDGE_WIDTH, places, places[-1] + _EDGE_WIDTH]
-    )[0]
+    edges = edge + _EDGE_WIDTH * np.arange(-5, 4)
+    counts = np.histogram(energies / kev, edges)[0]
     falls = (counts[:-1] - counts[1:]) / np.sqrt(counts[:-1] + counts[1:] + 1)
     at = int(falls.argmax())
-    return bool(places[at] == edge and counts[at] > _EDGE_STEP * counts[at + 1])
+    return bool(edges[at + 1] == edge and counts[at] > _EDGE_STEP * counts[at + 1])
 
 
 def find_lines(energies: Array, source: str, in_kev: bool) -> SourceLines:

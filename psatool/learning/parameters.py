@@ -21,7 +21,8 @@ class Parameter(NamedTuple):
     width: float  # the prior's σ: how far a real crystal may be from its nominal value
     step: float  # for finite differences
     value: Callable[[Description], float]
-    change: Callable[[Description, float], None]
+    assign: Callable[[Description, float], None]
+    limits: tuple[float, float] = (-np.inf, np.inf)
     is_border: bool = False  # between segments: see `with_borders_held`
 
 
@@ -35,41 +36,40 @@ def _entry(
             description = description[section]
         return description
 
-    def change(description: Description, by: float) -> None:
-        holder(description)[key] = float(np.clip(holder(description)[key] + by, least, most))
+    def assign(description: Description, value: float) -> None:
+        holder(description)[key] = value
 
     name = name.replace(".0", "[x]").replace(".1", "[y]")
-    return Parameter(name, width, step, lambda description: holder(description)[key], change)
+    return Parameter(name, width, step, lambda values: holder(values)[key], assign, (least, most))
 
 
 def _impurity(end: int) -> Parameter:
     """The impurity concentration at the front (`end` 0) or the back (1), kept positive."""
 
     def ends(description: Description) -> Array:
-        field, length_cm = description["field"], description["geometry"]["length_mm"] / 10
-        return (
-            field["impurity_per_cm3"]
-            + np.array([0, length_cm]) * field["impurity_gradient_per_cm4"]
-        )
+        field = description["field"]
+        rise = description["geometry"]["length_mm"] / 10 * field["impurity_gradient_per_cm4"]
+        return field["impurity_per_cm3"] + np.array([0, rise])
 
-    def change(description: Description, by: float) -> None:
-        front, back = (ends(description) + by * (np.arange(2) == end)).clip(min=1.0).tolist()
+    def assign(description: Description, value: float) -> None:
+        front, back = np.where(np.arange(2) == end, value, ends(description)).clip(min=1).tolist()
         gradient = (back - front) / (description["geometry"]["length_mm"] / 10)
         description["field"] |= {"impurity_per_cm3": front, "impurity_gradient_per_cm4": gradient}
 
     name = f"impurity at the {('front', 'back')[end]}, per cm3"
-    return Parameter(name, 0.4e10, 0.04e10, lambda description: ends(description)[end], change)
+    return Parameter(name, 0.4e10, 0.04e10, lambda values: ends(values)[end], assign, (1, np.inf))
 
 
 def _layer_border(k: int) -> Parameter:
-    def change(description: Description, by: float) -> None:
+    def assign(description: Description, depth: float) -> None:
+        by = depth - value(description)
         description["segmentation"]["layers_mm"][k] += by
         description["segmentation"]["layers_mm"][k + 1] -= by
 
     def value(description: Description) -> float:
         return float(sum(description["segmentation"]["layers_mm"][: k + 1]))
 
-    return Parameter(f"end of layer {k}, mm", 1.0, 0.3, value, change, is_border=True)
+    return Parameter(f"end of layer {k}, mm", 1.0, 0.3, value, assign, is_border=True)
 
 
 def _flats(face: str) -> Parameter:
@@ -78,11 +78,11 @@ def _flats(face: str) -> Parameter:
     def value(description: Description) -> float:
         return float(np.hypot(*np.transpose(description["geometry"][f"{face}_corners_mm"])).mean())
 
-    def change(description: Description, by: float) -> None:
-        corners, factor = description["geometry"][f"{face}_corners_mm"], 1 + by / value(description)
-        corners[:] = (np.array(corners) * factor).tolist()
+    def assign(description: Description, radius: float) -> None:
+        corners = description["geometry"][f"{face}_corners_mm"]
+        corners[:] = (np.array(corners) * radius / value(description)).tolist()
 
-    return Parameter(f"radius of the {face} corners, mm", MACHINED, 0.2, value, change)
+    return Parameter(f"radius of the {face} corners, mm", MACHINED, 0.2, value, assign)
 
 
 _FACTORS = {  # the prior's σ, the step for finite differences, and the limits
@@ -151,19 +151,9 @@ def values_of(crystal: Crystal, parameters: list[Parameter]) -> Array:
 
 
 def changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Crystal:
-    """The crystal with `changes` added to `parameters`. Raises `PsaError` if it is invalid."""
-    return parse_crystal(_changed(crystal, parameters, changes))
-
-
-def within_limits(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Array:
-    """The `changes`, clipped so that every parameter stays within its range."""
-    description = _changed(crystal, parameters, changes)
-    reached = np.array([parameter.value(description) for parameter in parameters])
-    return reached - values_of(crystal, parameters)
-
-
-def _changed(crystal: Crystal, parameters: list[Parameter], changes: Array) -> Description:
+    """Add `changes` to `parameters`, within their limits. Raises `PsaError` if that is invalid."""
     description = crystal.model_dump(mode="json")
     for parameter, by in zip(parameters, changes, strict=True):
-        parameter.change(description, float(by))
-    return description
+        value = np.clip(parameter.value(description) + by, *parameter.limits)
+        parameter.assign(description, float(value))
+    return parse_crystal(description)

@@ -1,6 +1,7 @@
 """Ideal signals of hits, with their derivatives by position and by a crystal's parameters."""
 
-from typing import NamedTuple, Protocol
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,28 +20,6 @@ from psatool.simulation.simulator import Simulator, field_description
 ROUGH_FIELD_MM, ROUGH_STEP_NS, FINE_STEP_NS = 2.0, 5.0, 2.0
 _POSITION_STEP_MM = 0.15  # for finite differences
 _NUDGE_MM, _MOST_NUDGES = 0.4, 8  # steps that bring a hit back into its segment: up to 3.2 mm
-
-
-class Predictor(Protocol):
-    parameters: int
-
-    def __call__(self, segments: Array, positions: Array) -> tuple[Array, Array]:
-        """Predict the signals of hits in `segments` at `positions` (hits, 3), in mm.
-
-        Returns (hits, 4 + parameters, channels, samples): the derivatives along x, y and z, the
-        signal, and its derivatives by the parameters; NaN for an impossible hit. Also returns the
-        positions, moved into their segments if need be.
-        """
-
-
-class FromBasis:
-    parameters = 0
-
-    def __init__(self, basis: Basis) -> None:
-        self._basis = basis
-
-    def __call__(self, segments: Array, positions: Array) -> tuple[Array, Array]:
-        return synthesise(self._basis, segments, positions, slopes=True), positions
 
 
 def simulator_of(
@@ -79,23 +58,22 @@ class Variations:
 
     def __init__(self, crystal: Crystal, parameters: list[Parameter], threads: int | None) -> None:
         self.base = simulator_of(crystal, ROUGH_FIELD_MM, threads)
-        before = values_of(crystal, parameters)
 
-        def vary(k: int) -> tuple[Simulator, float]:
-            for step in (parameters[k].step, -parameters[k].step):
-                try:
-                    other = changed(crystal, [parameters[k]], np.array([step]))
-                    if np.isclose(values_of(other, parameters)[k] - before[k], step):
+        def vary(parameter: Parameter) -> tuple[Simulator, float]:
+            least, most = parameter.limits - values_of(crystal, [parameter])
+            for step in (parameter.step, -parameter.step):
+                with suppress(PsaError):  # this step makes an impossible crystal
+                    if least <= step <= most:
+                        other = changed(crystal, [parameter], np.array([step]))
                         return simulator_of(other, ROUGH_FIELD_MM, 1, self.base), step
-                except PsaError:  # this step makes an impossible crystal
-                    continue
             return self.base, 1.0
 
-        self.others = list(ordered_map(vary, range(len(parameters)), threads))
+        self.others = list(ordered_map(vary, parameters, threads))
 
-    def derivatives(self, window: TimeWindow, positions: Array, out: Array) -> None:
-        """Fill the derivatives in a `Predictor`'s `out`; 0 where a step changes the segment."""
+    def derivatives(self, window: TimeWindow, positions: Array) -> Array:
+        """A `Predictor`'s result, but for the signal; 0 where a step changes the segment."""
         signals, segments = window.simulate(self.base, positions, ROUGH_STEP_NS)
+        out = np.zeros((len(positions), 4 + len(self.others), *signals.shape[1:]), np.float32)
 
         def slope(simulator: Simulator, at: Array, step: float, rows: Array) -> tuple[Array, Array]:
             moved, now = window.simulate(simulator, at, ROUGH_STEP_NS)
@@ -109,6 +87,7 @@ class Variations:
             out[back, axis] = slope(self.base, positions[back] - move, -_POSITION_STEP_MM, back)[0]
         for k, (simulator, step) in enumerate(self.others):
             out[:, SIGNAL + 1 + k] = slope(simulator, positions, step, every)[0]
+        return out
 
 
 def segment_middles(basis: Basis) -> Array:
@@ -150,32 +129,3 @@ class GivenBasis(NamedTuple):
         middles = segment_middles(self.basis)
         simulated, at = simulate_within(self.window, self.simulator, segments, positions, middles)
         return synthesise(self.basis, segments, at) - simulated
-
-
-class FromCrystal:
-    """Predicts signals by simulation, plus `GivenBasis.beyond_simulator` if a basis was given."""
-
-    def __init__(
-        self,
-        simulator: Simulator,
-        variations: Variations,
-        basis: Basis,
-        window: TimeWindow,
-        given: GivenBasis | None,
-    ) -> None:
-        """`basis` is a recent basis of this crystal, and supplies only the segments' middles."""
-        self.parameters, self._variations = len(variations.others), variations
-        self._simulator, self._window, self._given = simulator, window, given
-        self._middles = segment_middles(basis)
-
-    def __call__(self, segments: Array, positions: Array) -> tuple[Array, Array]:
-        window = self._window
-        signals, positions = simulate_within(
-            window, self._simulator, segments, positions, self._middles
-        )
-        out = np.zeros((len(segments), 4 + self.parameters, *signals.shape[1:]), np.float32)
-        self._variations.derivatives(window, positions, out)
-        out[:, SIGNAL] = signals
-        if self._given:
-            out[:, SIGNAL] += self._given.beyond_simulator(segments, positions)
-        return out, positions

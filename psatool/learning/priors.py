@@ -47,6 +47,7 @@ class Priors(NamedTuple):
     decay_per_us: tuple[float, float]  # the mean of the segments', and its uncertainty
     offsets: Array = np.zeros(0)  # of the crystal's parameters: present values less the nominal
     widths: Array = np.zeros(0)  # their σ
+    limits: Array = np.zeros((0, 2))  # the least and the most that each may change in one step
     overdispersion: float = 1.0  # by which the data's χ² is divided, as the model is not exact
 
 

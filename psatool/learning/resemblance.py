@@ -1,7 +1,5 @@
 """Find a simulated crystal like a laboratory's basis, to supply derivatives by its physics."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from psatool.basis.model import Basis
@@ -14,15 +12,10 @@ _PROBES, _COARSE_FIELD_MM = 1500, 3.0  # points compared, and field step: enough
 _LEAST_AGREEMENT = 0.8  # the share of the basis's points that must be in the same segment
 
 
-def _candidates(known: Crystal | None) -> Iterator[Crystal]:
-    if known:
-        yield known
-        return
-    for path in sorted(SHIPPED.glob("*.toml")):
-        crystal = load_crystal(path.stem)
-        for numbering in ("by-layer", "by-sector"):
-            segmentation = crystal.segmentation.model_copy(update={"numbering": numbering})
-            yield crystal.model_copy(update={"segmentation": segmentation})
+def _shipped(name: str, numbering: str) -> Crystal:
+    crystal = load_crystal(name)
+    segmentation = crystal.segmentation.model_copy(update={"numbering": numbering})
+    return crystal.model_copy(update={"segmentation": segmentation})
 
 
 def resembling(basis: Basis, known: Crystal | None) -> tuple[Crystal, TimeWindow] | None:
@@ -36,7 +29,9 @@ def resembling(basis: Basis, known: Crystal | None) -> tuple[Crystal, TimeWindow
     period = layout.sample_period_ns
     window = TimeWindow(period, layout.window, layout.lead * period - START_NS)
     best, found = _LEAST_AGREEMENT, None
-    for crystal in _candidates(known):
+    names = sorted(path.stem for path in SHIPPED.glob("*.toml"))
+    shipped = (_shipped(name, order) for name in names for order in ("by-layer", "by-sector"))
+    for crystal in [known] if known else shipped:
         if crystal.segments == layout.core == basis.channels - 1:
             simulator = simulator_of(crystal, _COARSE_FIELD_MM, 1)
             signals, simulated = window.simulate(simulator, positions, ROUGH_STEP_NS)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, concatenate_tables
+from psatool.core.arrays import Array, Table, concatenate_tables, take
 from psatool.core.status import Status
 from psatool.decomposition.fitted import Fitted
 from psatool.decomposition.locator import Locator
@@ -38,8 +38,7 @@ def gather(locator: Locator, blocks: Iterable[Array]) -> Array:
     def best() -> Table:
         table = concatenate_tables(kept)
         kept.clear()
-        rows = best_by_segment(table["worth"], table["segment"], most)
-        return {name: column[rows] for name, column in table.items()}
+        return take(table, best_by_segment(table["worth"], table["segment"], most))
 
     for waveforms in blocks:
         _, pulses = locator.preprocess(waveforms)

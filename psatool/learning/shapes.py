@@ -18,8 +18,6 @@ _SIZE, _TAIL_SIZE = 0.1, 0.008  # the prior's σ as a share of the step: at the 
 _FADING = 7.0  # samples in which the first of these falls by 1/e
 _SMOOTHNESS = 1.6, 0.09  # the correlation time in samples at the step, and its growth per sample
 _EDGES = 4.0, 14.0  # samples over which the prior fades in, and out
-
-
 _TYPICAL_POLE, _TYPICAL_DRIFT = 4.0, 6  # samples: of the pulses on which that imitation is judged
 
 
@@ -38,12 +36,11 @@ def _eigenfunctions() -> Array:
 def _without_delay_and_rise(modes: Array) -> Array:
     samples = 2 * len(SHAPE_LAGS)
     start = samples // 4
+    pole = single_pole(samples, 1 / _TYPICAL_POLE)
     slope = accurate_derivatives(samples)[0] @ (np.arange(samples) >= start)
-    changes = np.array([slope, single_pole(samples, 1 / _TYPICAL_POLE) @ slope])[
-        :, start + SHAPE_LAGS
-    ]
+    changes = np.array([slope, pole @ slope])[:, start + SHAPE_LAGS]
     current = (np.arange(samples) - start) // _TYPICAL_DRIFT == 0
-    pulse = single_pole(samples, 1 / _TYPICAL_POLE) @ np.cumsum(current)
+    pulse = pole @ np.cumsum(current)
     effects = [shape_filters(shapes, samples) @ pulse for shapes in (changes, modes)]
     return modes - np.linalg.lstsq(effects[0].T, effects[1].T, rcond=None)[0].T @ changes
 

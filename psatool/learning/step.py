@@ -1,6 +1,5 @@
 """One Gauss-Newton step on the crystal and the read-out, from normal equations and priors."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from psatool.learning.equations import Equations, Unknowns
 from psatool.learning.priors import Priors, prior_equations
 from psatool.learning.shapes import MODES
 
-_SHORTEST_RISE_NS = 2.0  # keeps a rise time positive
+_SHORTEST_RISE_NS = 2.0
 
 
 class FitStep(NamedTuple):
@@ -23,11 +22,11 @@ class FitStep(NamedTuple):
     chi2_drop: float  # the fall in χ² that the step predicts
 
 
-def _within_limits(step: Array, covariance: Array, possible: Callable[[Array], Array]) -> Array:
+def _within_limits(step: Array, covariance: Array, lowest: Array, highest: Array) -> Array:
     """Pin each unknown that exceeds its limit, and adjust the others through their covariance."""
     pinned, free_step = dict[int, float](), step
     for _ in step:
-        allowed = possible(step)
+        allowed = step.clip(lowest, highest)
         excess = np.abs(step - allowed) / np.sqrt(np.diag(covariance))
         excess[list(pinned)] = 0
         if excess.max() < 1e-3:
@@ -35,32 +34,16 @@ def _within_limits(step: Array, covariance: Array, possible: Callable[[Array], A
         pinned[int(excess.argmax())] = allowed[excess.argmax()]
         k, values = list(pinned), np.array(list(pinned.values()))
         sigma = np.sqrt(np.diag(covariance)[k])
-        pulls = np.linalg.solve(
-            covariance[np.ix_(k, k)] / sigma / sigma[:, None], (values - free_step[k]) / sigma
-        )
+        correlation = covariance[np.ix_(k, k)] / sigma / sigma[:, None]
+        pulls = np.linalg.solve(correlation, (values - free_step[k]) / sigma)
         step = free_step + covariance[:, k] @ (pulls / sigma)
-    return step
-
-
-def _with_possible_poles(step: Array, unknowns: Unknowns, response: Response) -> Array:
-    """Clip a step so that rise times stay positive, and a channel's changes at most twofold."""
-    step, rises, now = step.copy(), unknowns.of_response["rise_ns"], response.rise_ns
-    shortest = np.maximum(now / 2, _SHORTEST_RISE_NS)
-    step[rises] = (now + step[rises]).clip(shortest, np.maximum(2 * now, shortest)) - now
-    return step
+    return step.clip(lowest, highest)
 
 
 def improve(
-    unknowns: Unknowns,
-    equations: Equations,
-    response: Response,
-    priors: Priors,
-    possible: Callable[[Array], Array] = np.asarray,
+    unknowns: Unknowns, equations: Equations, response: Response, priors: Priors
 ) -> FitStep:
-    """Solve for one step, and apply it to the response.
-
-    `possible` maps a change of the crystal's parameters to the nearest allowed one.
-    """
+    """Solve for one step, and apply it to the response."""
     normal, gradient = prior_equations(unknowns, response, priors)
     gradients = equations.gradients / priors.overdispersion
     normal += equations.normal / priors.overdispersion
@@ -68,14 +51,15 @@ def improve(
     scale = np.diag(normal) ** -0.5
     factor = cho_factor(normal * scale * scale[:, None] + 1e-9 * np.eye(len(scale)))
     covariance = cho_solve(factor, np.diag(scale)) * scale[:, None]
-    count, errors = len(unknowns.crystal), np.sqrt(np.diag(covariance))
+    errors = np.sqrt(np.diag(covariance))
 
-    def nearest(step: Array) -> Array:
-        return _with_possible_poles(np.r_[possible(step[:count]), step[count:]], unknowns, response)
-
-    # The rise times and the modes nearly cancel, so none may be clipped alone.
-    step = _within_limits(covariance @ gradient, covariance, nearest)
-    step = _with_possible_poles(step, unknowns, response)
+    # A rise time stays positive, and changes at most twofold. The rise times and the modes nearly
+    # cancel, so none may be clipped alone.
+    limits = np.tile([-np.inf, np.inf], (unknowns.size, 1))
+    limits[unknowns.crystal] = priors.limits
+    rises = np.outer(response.rise_ns, [0.5, 2]).clip(min=_SHORTEST_RISE_NS)
+    limits[unknowns.of_response["rise_ns"]] = rises - response.rise_ns[:, None]
+    step = _within_limits(covariance @ gradient, covariance, *limits.T)
 
     new: dict[str, Any] = response._asdict()
     sigma: dict[str, Any] = {name: np.full_like(v, np.nan, float) for name, v in new.items()}

@@ -271,12 +271,9 @@ def test_the_equations_give_a_parameter_back_that_the_hits_would_imitate(basis):
         change[:, toy.CORE] += 0.1 * np.sin(np.pi * slopes[:, SIGNAL, toy.CORE])
         return slopes, change
 
-    class Predictor:
-        parameters = 1
-
-        def __call__(self, segments, positions):
-            slopes, change = effect(segments, positions)
-            return np.concatenate([slopes, change[:, None]], axis=1), positions
+    def predict(segments, positions):
+        slopes, change = effect(segments, positions)
+        return np.concatenate([slopes, change[:, None]], axis=1), positions
 
     points = toy.anywhere(200)
     slopes, change = effect(toy.segment_of(points), points)
@@ -285,7 +282,7 @@ def test_the_equations_give_a_parameter_back_that_the_hits_would_imitate(basis):
     readout = Readout(ideal_response(13))
     recording = Recording(13, basis.layout.window, 10.0, True)
     fitted = fit_events(Locator(basis, recording, Options(), readout), events, raw=True)
-    equations = Linearised(basis, readout, Predictor()).equations(fitted, 1)
+    equations = Linearised(basis, readout, predict, 1).equations(fitted, 1)
     assert equations.gradients[:, 0].sum() / equations.normal[0, 0] == pytest.approx(0.05, rel=0.05)
 
 

@@ -19,7 +19,7 @@ from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import InSegment, in_segment, residuals_of
 from psatool.electronics.readout import transform_for
 from psatool.kernels.fit.spline import signals_at
-from psatool.learning.borders import NO_BORDER, BorderPoints
+from psatool.learning.crystal_model import NO_BORDER, BorderPoints
 
 _LENGTH_MM = 8.0  # correlation length: the correction is smooth on shorter scales
 _MODES, _DIRECTIONS = 24, 28  # eigenvectors kept of the prior: over position, and over signals

@@ -1,23 +1,21 @@
 """Fit a crystal's physics and its read-out together."""
 
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
-from psatool.basis.build import rebuild
-from psatool.basis.model import Basis, Layout
+from psatool.basis.model import Basis
 from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.options import Options
-from psatool.core.recording import Recording, blocks
-from psatool.core.threads import Progress, ordered_map
+from psatool.core.recording import Recording
+from psatool.core.threads import Progress
 from psatool.decomposition.fitted import Fitted, fit_events
 from psatool.decomposition.locator import Locator
-from psatool.learning.borders import NO_BORDER, BorderPoints
 from psatool.learning.calibrate import decay_of
+from psatool.learning.crystal_model import FIELD_MM, CrystalModel
 from psatool.learning.equations import Linearised, moved
 from psatool.learning.noise import with_noise
 from psatool.learning.parameters import (
@@ -27,23 +25,12 @@ from psatool.learning.parameters import (
     values_of,
     with_borders_held,
 )
-from psatool.learning.predictors import (
-    FINE_STEP_NS,
-    GivenBasis,
-    TimeWindow,
-    Variations,
-    segment_middles,
-    simulate_within,
-    simulator_of,
-)
+from psatool.learning.predictors import Variations, segment_middles, simulate_within, simulator_of
 from psatool.learning.priors import Priors
 from psatool.learning.selection import most_telling
 from psatool.learning.step import improve
-from psatool.simulation.description import Crystal
-from psatool.simulation.geometry import grid_points
 from psatool.simulation.simulator import Simulator
 
-FIELD_MM, FINAL_FIELD_MM = 1.5, 1.0  # the field solver's step: in the fit, and for the result
 _ROUND_GRID_MM = 3.0  # step of the intermediate bases, which only have to find the hits
 _EVENTS = (700, 1000, 1500, 4000, 4000)  # in each round; the last is repeated only if need be
 _STEPS = 3  # Gauss-Newton steps in a round, between two searches for the hits
@@ -55,39 +42,6 @@ _OVERDISPERSION = 10.0
 _SETTLED = 0.5  # the fit has converged once a step predicts a smaller fall in χ² per event
 _OTHER_ANGLES_DEG = (-22.5, 22.5, 45.0)  # starting lattice angles; the lattice repeats every 90°
 _CLEARLY_BETTER = 0.9  # another angle must cut the misfit to this share to replace the nominal
-
-
-class CrystalModel(NamedTuple):
-    """The starting point of a crystal's fit, and how to simulate a basis from its parameters."""
-
-    nominal: Crystal
-    layout: Layout  # whose time window every basis shares
-    window: TimeWindow
-    given: GivenBasis | None
-
-    def basis(
-        self,
-        simulator: Simulator,
-        grid_mm: float,
-        threads: int | None,
-        border: BorderPoints = NO_BORDER,
-    ) -> Basis:
-        """Simulate a basis on a cubic grid, and at any points on the segments' `border`."""
-        points = np.concatenate([grid_points(simulator.shape, grid_mm), border.positions])
-        window = self.window
-        signals = np.zeros((len(points), simulator.channels, window.samples), np.float32)
-        segments = np.zeros(len(points), np.int64)
-
-        def fill(rows: slice) -> None:
-            signals[rows], segments[rows] = window.simulate(simulator, points[rows], FINE_STEP_NS)
-            if self.given:
-                hits = rows.start + np.flatnonzero(segments[rows] >= 0)
-                signals[hits] += self.given.beyond_simulator(segments[hits], points[hits])
-
-        list(ordered_map(fill, blocks(len(points), 512), threads))
-        kept = (segments >= 0) & np.isfinite(signals[:, 0, 0])
-        signals, on_border = signals[kept], int(kept[len(kept) - len(border.segments) :].sum())
-        return rebuild(self.layout, signals, points[kept], segments[kept], threads, on_border)
 
 
 class CrystalFit:
@@ -145,7 +99,7 @@ class CrystalFit:
         def predict(segments: Array, positions: Array) -> tuple[Array, Array]:
             signals, positions = simulate_within(window, simulator, segments, positions, middles)
             if self.model.given:
-                signals += self.model.given.beyond_simulator(segments, positions)
+                signals += self.model.beyond_simulator(segments, positions)
             predicted = variations.derivatives(window, positions)
             predicted[:, SIGNAL] = signals
             return predicted, positions

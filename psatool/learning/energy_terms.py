@@ -7,9 +7,8 @@ import numpy as np
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array, groups
 from psatool.kernels.events.energies import TERMS, UNIT_MM, cubic_terms
-from psatool.learning.crystal import FIELD_MM
+from psatool.learning.crystal_model import FIELD_MM, resembling
 from psatool.learning.predictors import simulator_of
-from psatool.learning.resemblance import resembling
 from psatool.simulation.description import Crystal
 
 _MOST_POINTS = 15_000  # at which trapping is simulated

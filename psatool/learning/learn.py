@@ -16,15 +16,20 @@ from psatool.core.recording import Recording
 from psatool.core.threads import Progress
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.mismatch import Mismatch, measure_mismatch
-from psatool.learning.borders import NO_BORDER, border_points
 from psatool.learning.calibrate import refine_readout
 from psatool.learning.corrected_run import CorrectedRun
 from psatool.learning.correction import corrected
-from psatool.learning.crystal import FIELD_MM, FINAL_FIELD_MM, CrystalFit, CrystalModel
+from psatool.learning.crystal import CrystalFit
+from psatool.learning.crystal_model import (
+    FIELD_MM,
+    NO_BORDER,
+    CrystalModel,
+    border_points,
+    resembling,
+)
 from psatool.learning.energies import FittedEnergies
 from psatool.learning.findings import not_converged
-from psatool.learning.predictors import GivenBasis, TimeWindow, simulator_of
-from psatool.learning.resemblance import resembling
+from psatool.learning.predictors import TimeWindow, simulator_of
 from psatool.learning.selection import gather
 from psatool.simulation.description import Crystal
 
@@ -32,6 +37,7 @@ FEWEST_EVENTS = 500  # a dozen for each segment, after some are held back
 _HELD_BACK = 8  # one event in so many is not fitted, to validate each stage
 _FEWEST_IN_SEGMENT = 10  # hits; a segment with fewer is reported as dark (not illuminated)
 _BASIS_PERIOD_NS = 10.0
+_FINAL_FIELD_MM = 1.0  # the field solver's step for the result
 _STILL_WRONG = 0.03  # of the charge: a mismatch as large as a nominal geometry's
 # A fit of the crystal removes the errors that move hits before those that leave residuals. So the
 # position error is only this share of what `Mismatch.sigma_mm` expects of a basis as it comes.
@@ -61,17 +67,6 @@ class FitResult(NamedTuple):
     events: tuple[int, int]  # fitted, and held back
     findings: list[Finding]
     energies: FittedEnergies | None = None
-
-
-def _model(
-    start: Basis, crystal: Crystal | None, is_nominal: bool, threads: int | None
-) -> CrystalModel | None:
-    if is_nominal and crystal:
-        return CrystalModel(crystal, start.layout, TimeWindow.of(start.layout), None)
-    if not (found := resembling(start, crystal)):
-        return None
-    given = GivenBasis(start, simulator_of(found[0], FIELD_MM, threads), found[1])
-    return CrystalModel(found[0], start.layout, found[1], given)
 
 
 def _beats(new: Stage, old: Stage) -> bool:
@@ -130,7 +125,12 @@ def learn(
         mismatch = measure_mismatch(locator, events, _MISMATCH_EVENTS)
         return Stage(title, basis, locator, chi2, mismatch)
 
-    model = _model(basis, crystal, given is None, threads)
+    model = None
+    if crystal and not given:
+        model = CrystalModel(crystal, basis.layout, TimeWindow.of(basis.layout))
+    elif found := resembling(basis, crystal):
+        simulator = simulator_of(found[0], FIELD_MM, threads)
+        model = CrystalModel(found[0], basis.layout, found[1], basis, simulator)
     stages = [validate("at the start", basis, surveyed.readout)]
     if crystal and not given:
         pole_ns = crystal.preamplifier.rise_ns
@@ -149,7 +149,7 @@ def learn(
         progress("Building the basis", 0, 2)
         simulator = physics.simulator
         if not model.given:  # whose difference from the simulator was taken at the coarser step
-            simulator = simulator_of(simulator.crystal, FINAL_FIELD_MM, threads)
+            simulator = simulator_of(simulator.crystal, _FINAL_FIELD_MM, threads)
         border = border_points(simulator, grid_mm, threads)
         new_basis = model.basis(simulator, grid_mm, threads, border)
         stage = validate("the crystal", new_basis, physics.readout)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.basis.model import Basis, Layout
-from psatool.basis.synthesis import SIGNAL, synthesise
+from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
 from psatool.core.threads import no_progress, ordered_map
@@ -115,17 +115,3 @@ def simulate_within(
         positions[astray] += _NUDGE_MM * way / (np.linalg.norm(way, axis=1, keepdims=True) + 1e-9)
     signals[astray] = np.nan
     return signals, positions
-
-
-class GivenBasis(NamedTuple):
-    """A laboratory's basis, and a simulated crystal that resembles it."""
-
-    basis: Basis
-    simulator: Simulator
-    window: TimeWindow
-
-    def beyond_simulator(self, segments: Array, positions: Array) -> Array:
-        """The given basis minus the simulation, which is added to any fitted crystal's signals."""
-        middles = segment_middles(self.basis)
-        simulated, at = simulate_within(self.window, self.simulator, segments, positions, middles)
-        return synthesise(self.basis, segments, at) - simulated

@@ -23,8 +23,7 @@ from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
 from psatool.electronics.response import ideal_response, rise_and_overshoot, shaping, single_pole
 from psatool.learning import calibrate, selection
-from psatool.learning.borders import border_points
-from psatool.learning.crystal import CrystalModel
+from psatool.learning.crystal_model import CrystalModel, border_points, resembling
 from psatool.learning.equations import Equations, Linearised, Unknowns
 from psatool.learning.learn import learn
 from psatool.learning.parameters import (
@@ -36,7 +35,6 @@ from psatool.learning.parameters import (
 )
 from psatool.learning.predictors import TimeWindow, simulator_of
 from psatool.learning.priors import Priors
-from psatool.learning.resemblance import resembling
 from psatool.learning.shapes import MODES
 from psatool.learning.step import improve
 from psatool.simulation.circuits import with_circuits

@@ -28,11 +28,6 @@ Corners = Annotated[list[tuple[Number, Number]], Field(min_length=3)]
 Speeds = list[Annotated[Number, Field(gt=0, le=1)]]
 
 
-def _require(condition: Any, problem: str) -> None:
-    if not condition:
-        raise ValueError(problem)
-
-
 class Geometry(Section):
     radius_mm: Length
     length_mm: Length
@@ -50,44 +45,39 @@ class Geometry(Section):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         thickness, tilt = self.contact_thickness_mm, np.radians(np.hypot(*self.bore_tilt_deg))
-        _require(
-            -self.bore_radius_mm < thickness < (self.bore_gap_mm or np.inf),
-            "contact_thickness_mm must lie between -bore_radius_mm and bore_gap_mm",
-        )
+        if not -self.bore_radius_mm < thickness < (self.bore_gap_mm or np.inf):
+            raise ValueError(
+                "contact_thickness_mm must lie between -bore_radius_mm and bore_gap_mm"
+            )
         reach = self.bore_radius_mm + thickness + np.hypot(*self.bore_offset_mm)
         reach += np.tan(tilt) * self.length_mm + self.bore_flare_mm
-        _require(reach < self.radius_mm, "bore_radius_mm, with any offset, must be below radius_mm")
-        _require(self.bore_gap_mm < self.length_mm, "bore_gap_mm must be below length_mm")
-        _require(
-            self.bore_rounding_mm <= self.bore_radius_mm,
-            "bore_rounding_mm must not exceed bore_radius_mm",
-        )
+        if reach >= self.radius_mm:
+            raise ValueError("bore_radius_mm, with any offset, must be below radius_mm")
+        if self.bore_gap_mm >= self.length_mm:
+            raise ValueError("bore_gap_mm must be below length_mm")
+        if self.bore_rounding_mm > self.bore_radius_mm:
+            raise ValueError("bore_rounding_mm must not exceed bore_radius_mm")
         if not (self.front_corners_mm or self.back_corners_mm):
             return self
-        _require(
-            self.front_corners_mm and self.back_corners_mm,
-            "give both front_corners_mm and back_corners_mm, or neither",
-        )
+        if not (self.front_corners_mm and self.back_corners_mm):
+            raise ValueError("give both front_corners_mm and back_corners_mm, or neither")
         front, back = np.array(self.front_corners_mm), np.array(self.back_corners_mm)
-        _require(len(front) == len(back), "front_corners_mm and back_corners_mm differ in number")
+        if len(front) != len(back):
+            raise ValueError("front_corners_mm and back_corners_mm differ in number")
         turning = np.sign(_cross(front[0], front[1]))
         for name, corners in (("front_corners_mm", front), ("back_corners_mm", back)):
             following = np.roll(corners, -1, axis=0)
             sides, areas = following - corners, turning * _cross(corners, following)
             once = np.arctan2(areas, (corners * following).sum(axis=1)).sum() < 3 * np.pi
             convex = (turning * _cross(sides, np.roll(sides, -1, axis=0)) > 0).all()
-            _require(
-                (areas > 0).all() and convex and once,
-                f"{name} must go once round the axis as a convex polygon, front and back alike",
-            )
-            _require(
-                (areas / np.linalg.norm(sides, axis=1) > reach).all(),
-                f"bore_radius_mm reaches a flat of {name}",
-            )
-        _require(
-            ((front * back).sum(axis=1) > 0.9 * np.hypot(*front.T) * np.hypot(*back.T)).all(),
-            "back_corners_mm must start at the same corner as front_corners_mm",
-        )
+            if not ((areas > 0).all() and convex and once):
+                raise ValueError(
+                    f"{name} must go once round the axis as a convex polygon, front and back alike"
+                )
+            if (areas / np.linalg.norm(sides, axis=1) <= reach).any():
+                raise ValueError(f"bore_radius_mm reaches a flat of {name}")
+        if ((front * back).sum(axis=1) <= 0.9 * np.hypot(*front.T) * np.hypot(*back.T)).any():
+            raise ValueError("back_corners_mm must start at the same corner as front_corners_mm")
         return self
 
 
@@ -134,10 +124,11 @@ class SpeedTable(Section):
 
     @model_validator(mode="after")
     def _is_a_table(self) -> Self:
-        _require((np.diff(self.field_v_per_cm) > 0).all(), "field_v_per_cm must rise")
+        if (np.diff(self.field_v_per_cm) <= 0).any():
+            raise ValueError("field_v_per_cm must rise")
         for name in CARRIERS:
-            same = len(getattr(self, name)) == len(self.field_v_per_cm)
-            _require(same, f"{name} needs one speed for each field_v_per_cm")
+            if len(getattr(self, name)) != len(self.field_v_per_cm):
+                raise ValueError(f"{name} needs one speed for each field_v_per_cm")
         return self
 
 
@@ -155,7 +146,8 @@ class Mobility(Section):
     @model_validator(mode="after")
     def _is_plausible(self) -> Self:
         speeds = self.speed(np.linspace(1, HIGHEST_FIELD, 100))
-        _require(((speeds > 0) & (speeds <= 1)).all(), "it must give speeds from 0 to 1 mm/ns")
+        if not ((speeds > 0) & (speeds <= 1)).all():
+            raise ValueError("it must give speeds from 0 to 1 mm/ns")
         return self
 
 
@@ -198,8 +190,8 @@ class Drift(Section):
 
     @model_validator(mode="after")
     def _has_one_model(self) -> Self:
-        one = (self.table is None) != (self.mobility is None)
-        _require(one, "give either [drift.table] or [drift.mobility]")
+        if (self.table is None) == (self.mobility is None):
+            raise ValueError("give either [drift.table] or [drift.mobility]")
         return self
 
 
@@ -225,25 +217,23 @@ class Crystal(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        _require(self.sectors, "a crystal without corners needs segmentation.sectors")
-        _require(
-            self.segmentation.sectors in (None, self.sectors),
-            "segmentation.sectors must be the number of corners, or be left out",
-        )
+        if not self.sectors:
+            raise ValueError("a crystal without corners needs segmentation.sectors")
+        if self.segmentation.sectors not in (None, self.sectors):
+            raise ValueError("segmentation.sectors must be the number of corners, or be left out")
         length, layers = self.geometry.length_mm, sum(self.segmentation.layers_mm)
-        _require(
-            abs(layers - length) < 0.01,
-            f"segmentation.layers_mm add up to {layers:g}, but geometry.length_mm is {length:g}",
-        )
-        _require(
-            self.segments < MAX_CHANNELS,
-            f"layers_mm and the sectors make {self.segments} segments, over {MAX_CHANNELS - 1}",
-        )
-        at_back = self.field.impurity_per_cm3 + self.field.impurity_gradient_per_cm4 * length / 10
-        _require(
-            at_back >= 0,
-            "field.impurity_gradient_per_cm4 takes impurity_per_cm3 below zero inside the crystal",
-        )
+        if abs(layers - length) >= 0.01:
+            raise ValueError(
+                f"segmentation.layers_mm add up to {layers:g}, but geometry.length_mm is {length:g}"
+            )
+        if self.segments >= MAX_CHANNELS:
+            raise ValueError(
+                f"layers_mm and the sectors make {self.segments} segments, over {MAX_CHANNELS - 1}"
+            )
+        if self.field.impurity_per_cm3 + self.field.impurity_gradient_per_cm4 * length / 10 < 0:
+            raise ValueError(
+                "field.impurity_gradient_per_cm4 takes impurity_per_cm3 below zero in the crystal"
+            )
         return self
 
 

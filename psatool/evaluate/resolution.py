@@ -14,7 +14,7 @@ import numpy as np
 from psatool.core.arrays import Array, Table, groups, members, take
 from psatool.core.emitter import Emitter
 from psatool.core.germanium import usual_fwhm_kev
-from psatool.evaluate.homogeneity import HitDensity, inhomogeneity
+from psatool.evaluate.homogeneity import VOXELS, count_hits, inhomogeneity
 from psatool.evaluate.imaging import ANGLE_EDGES, compton_residuals, imaging_peak
 from psatool.evaluate.pairing import positions
 from psatool.postprocess.doppler import beam_cosines, best_hits, doppler_factor, first_probability
@@ -53,7 +53,7 @@ class Tally:
     counts: Array = field(default_factory=lambda: np.zeros(2, np.int64))  # all events, good ones
     measured: Spectrum = field(default_factory=Spectrum)
     corrected: Spectrum = field(default_factory=Spectrum)  # for the Doppler shift, if any
-    density: HitDensity = field(default_factory=HitDensity)
+    density: Array = field(default_factory=lambda: np.zeros(VOXELS, np.int32))
     segments: Array = field(default_factory=lambda: np.zeros((_MOST_SEGMENTS, 4)))  # Σ x, y, z, 1
     angles: Array = field(default_factory=lambda: np.zeros(len(ANGLE_EDGES) - 1, np.int64))
     # Over the line's events, the sums of 1 and of the squares of the relative change of the
@@ -84,6 +84,7 @@ class Resolution:
             for crystal, events in self._by_crystal(*block):
                 self._fill_spectra(self.crystals[crystal], events)
         for tally in self.crystals.values():
+            self.whole.counts += tally.counts
             self.whole.measured.counts += tally.measured.counts
             self.whole.corrected.counts += tally.corrected.counts
         self.line = self.whole.corrected.line(line_kev) if is_in_kev else None
@@ -95,7 +96,6 @@ class Resolution:
                 if self.line and emitter.source_mm:
                     self._measure_line(self.crystals[crystal], events, self.line)
         for tally in self.crystals.values():
-            self.whole.counts += tally.counts
             self.whole.angles += tally.angles
             self.whole.widths += tally.widths
 
@@ -135,7 +135,8 @@ class Resolution:
         tally.counts += events.total, len(events.energy)
         tally.measured.add(events.energy)
         tally.corrected.add(self._at_rest(events.energy, events.points[events.first]))
-        tally.density.add(positions(events.hits)[best_hits(events.n_hits, events.hits["energy"])])
+        largest = best_hits(events.n_hits, events.hits["energy"])
+        count_hits(tally.density, positions(events.hits)[largest])
         segments = events.hits["segment"] % _MOST_SEGMENTS
         for k, values in enumerate([*events.points.T, None]):
             tally.segments[:, k] += np.bincount(segments, values, _MOST_SEGMENTS)
@@ -192,7 +193,7 @@ class Resolution:
             result["by_crystal"].append({"crystal_id": crystal} | own)
         return result
 
-    def _figures(self, tally: Tally, line: Peak | None, maps: list[HitDensity]) -> dict[str, Any]:
+    def _figures(self, tally: Tally, line: Peak | None, maps: list[Array]) -> dict[str, Any]:
         no_line = "the energies are in counts, not keV"
         if self.is_in_kev:
             near = f" near {self._wanted_kev:g} keV" if self._wanted_kev else ""

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from psatool.evaluate.canvas import joined, label_channels, panels
-from psatool.evaluate.studies import NOISE, NOISES, SCOPES, curve
-from psatool.evaluate.trials import PaperSetUp
+from psatool.evaluate.studies import NOISE, NOISES, SCOPES, PaperSetUp, curve
 
 _TITLES = {"centre": "centre of a segment", "whole": "whole basis"}
 _AGAINST_SHIFT = {"xscale": "log", "xlabel": "imposed shift (ns)", "xlim": (0.9, 110)}

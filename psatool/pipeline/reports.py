@@ -5,9 +5,8 @@ from pathlib import Path
 from psatool.basis.store import basis_identity, load_crystal_basis
 from psatool.core.threads import Progress
 from psatool.evaluate.claims import Verdict, judge
-from psatool.evaluate.studies import run_studies
+from psatool.evaluate.studies import PaperSetUp, run_studies
 from psatool.evaluate.study_plots import FIGURES
-from psatool.evaluate.trials import PaperSetUp
 from psatool.io.files.pictures import prepare_directory, save_figure, save_json
 from psatool.io.hdf5.reading import read_provenance
 from psatool.io.hdf5.writing import provenance

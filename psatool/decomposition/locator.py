@@ -7,7 +7,7 @@ import numpy as np
 
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import synthesise
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, positions
 from psatool.core.chain import Readout
 from psatool.core.errors import PsaError
 from psatool.core.filters import advance
@@ -176,8 +176,8 @@ class Locator:
             shift = self._starts(pulses)[0]
         starts = np.array([round(shift)], np.int32)
         event = cut_windows(Block(traces, self.detector, pulses, np.arange(1), starts))[0]
-        places = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
-        model = np.tensordot(hits["energy"], synthesise(self.basis, hits["segment"], places), 1)
+        signals = synthesise(self.basis, hits["segment"], positions(hits))
+        model = np.tensordot(hits["energy"], signals, 1)
         moved = model @ advance(layout.window, round(shift) - shift).T
         return event * pulses.energy[0] * self.energy_unit, moved
 

@@ -7,7 +7,7 @@ the fits, their charges are solved together and the segments are assigned anew.
 import numpy as np
 
 from psatool.basis.synthesis import SIGNAL
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, positions
 from psatool.core.located import Located, merged
 from psatool.decomposition.locator import Locator
 from psatool.decomposition.methods import fit_settings
@@ -50,8 +50,8 @@ class PulseFit:
 
     def start_from(self, events: Array, times: Array, hits: Table) -> None:
         """Take the pulses of `events` from an earlier fit, whose `hits` number them from 0."""
-        rows, places = events[hits["event"]], np.column_stack([hits[f"{a}_mm"] for a in "xyz"])
-        signals = signals_at(self._model.lattice, hits["segment"], places)[:, SIGNAL]
+        rows = events[hits["event"]]
+        signals = signals_at(self._model.lattice, hits["segment"], positions(hits))[:, SIGNAL]
         hit, place = np.nonzero(self._traces.segments[rows] == hits["segment"][:, None])
         part, weights = (rows[hit], place), hits["energy"][hit, None].clip(min=1e-6)
         summed = np.zeros_like(self.pulses.coordinates[:, 0])

@@ -19,7 +19,7 @@ from psatool.decomposition.locator import Locator
 from psatool.decomposition.residuals import InSegment, in_segment, residuals_of
 from psatool.electronics.readout import transform_for
 from psatool.kernels.fit.spline import signals_at
-from psatool.learning.borders import NO_BORDER, BorderPoints
+from psatool.learning.crystal_model import NO_BORDER, BorderPoints
 
 _LENGTH_MM = 8.0  # correlation length: the correction is smooth on shorter scales
 _MODES, _DIRECTIONS = 24, 28  # eigenvectors kept of the prior: over position, and over signals
@@ -65,9 +65,8 @@ def _correct_segment(
     modes = np.divide(*_square_root(_correlation(knots, knots), _MODES))
 
     # Least squares for the weight of each mode in each direction, under a unit prior.
-    shapes = (_correlation(observed.positions, knots) @ modes * observed.charges[:, :, None]).sum(
-        axis=1
-    )
+    by_hit = _correlation(observed.positions, knots) @ modes * observed.charges[:, :, None]
+    shapes = by_hit.sum(axis=1)
     effects, count = directions @ response, len(shapes)
     weighted = shapes / (variance + (excess + np.median(excess) / 2) / _MISFIT_DIRECTIONS)[:, None]
     over_position = (weighted[:, :, None] * shapes[:, None]).reshape(count, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, positions
 from psatool.core.emitter import Emitter
 from psatool.kernels.events.first_hit import HIT_VALUES, Tolerances, first_probabilities
 
@@ -65,9 +65,7 @@ def doppler_energy(
 ) -> Array:
     """Each event's energy in the emitter's frame, by its likeliest first hit; NaN without one."""
     rows = best_hits(events["n_hits"], hits["first_probability"])
-    points = np.column_stack([hits[f"{axis}_mm"][rows] for axis in "xyz"])
+    cosines = beam_cosines(positions(hits)[rows], source_mm, direction)[0]
     factors = np.full(len(events["n_hits"]), np.nan, np.float32)
-    factors[events["n_hits"] > 0] = doppler_factor(
-        beam_cosines(points, source_mm, direction)[0], beta
-    )
+    factors[events["n_hits"] > 0] = doppler_factor(cosines, beta)
     return events["total_energy"] * factors

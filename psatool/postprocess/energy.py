@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, positions
 from psatool.core.chain import EnergyScale
 from psatool.core.located import Located
 from psatool.kernels.events.energies import TERMS, UNIT_MM, HitShares, measured_shares
@@ -102,7 +102,7 @@ def ideal_scale(channels: int) -> EnergyScale:
 
 def hit_shares(located: Located, centres_mm: Array) -> HitShares:
     events, hits = located
-    offsets = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"]) - centres_mm[hits["segment"]]
+    offsets = positions(hits) - centres_mm[hits["segment"]]
     return HitShares(
         events["n_hits"].astype(np.int64),
         hits["segment"].astype(np.int64),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, positions
 from psatool.core.located import Located
 from psatool.decomposition.locator import Locator
 from psatool.quality.outliers import channel_residuals
@@ -43,7 +43,7 @@ def read_channels(
     """
     (events, hits), channels = located, len(numbers)
     inside = (hits["event"] >= part.start) & (hits["event"] < part.stop)
-    positions = np.column_stack([hits[f"{axis}_mm"][inside] for axis in "xyz"])
+    places = positions(hits)[inside]
     rate = np.bincount(hits["segment"][inside], minlength=channels) / len(rows)
     noise = baseline = residual = np.full(channels, np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where all is NaN
@@ -55,4 +55,4 @@ def read_channels(
             left = channel_residuals(locator, waveforms[:, numbers])[0]
             residual = np.nanmean(left.clip(max=_LARGEST_RESIDUAL), axis=0)[np.argsort(numbers)]
     lost = float(np.mean(events["status"][part] != 0))
-    return Reading(float(rows.mean()), lost, chi2, positions, rate, noise, baseline, residual)
+    return Reading(float(rows.mean()), lost, chi2, places, rate, noise, baseline, residual)

@@ -4,7 +4,7 @@ import numpy as np
 
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import synthesise
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, positions
 from psatool.decomposition.locator import Locator
 from psatool.electronics.readout import basis_for
 from psatool.quality.clipping import Censored, Clipped
@@ -24,12 +24,10 @@ def _predict(plain: Basis, locator: Locator, traces: Array) -> tuple[Array, Arra
     good, predicted = np.flatnonzero(events["n_hits"] > 0), traces.copy()
     if not len(good):
         return predicted, events["chi2"]
-    places = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
     counts = (hits["energy"] / locator.energy_unit).astype(np.float32)
     firsts = (np.cumsum(events["n_hits"]) - events["n_hits"])[good]
-    signals = np.add.reduceat(
-        synthesise(plain, hits["segment"], places) * counts[:, None, None], firsts
-    )
+    signals = synthesise(plain, hits["segment"], positions(hits)) * counts[:, None, None]
+    signals = np.add.reduceat(signals, firsts)
 
     times_ns = np.arange(traces.shape[2]) * locator.recording.sample_period_ns
     times = (times_ns - events["shift_ns"][good, None]) / layout.sample_period_ns
@@ -86,9 +84,8 @@ def refilled(
         if turn < _ROUNDS:
             predicted, chi2 = _predict(plain, locator, filled)
     gone = np.any([mask & (not correction.restores) for correction, mask in pairs], axis=0)
-    image_power = np.sort(filled.var(axis=2), axis=1)[:, :-2].sum(
-        axis=1
-    )  # but the core and the hit
+    powers = np.sort(filled.var(axis=2), axis=1)
+    image_power = powers[:, :-2].sum(axis=1)  # all but the core and the hit segment
     filled_power = (((filled - traces) * gone) ** 2).mean(axis=2).sum(axis=1)
     unreliable = filled_power > _MOST_FILLED * image_power
     unreliable |= chi2 > _WORST_CHI2 * np.median(np.nan_to_num(chi2).clip(min=1))

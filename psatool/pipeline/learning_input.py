@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, tee
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from psatool.core.recording import CALIBRATION_ROWS, SURVEY_ROWS, Recording
 from psatool.core.threads import Progress, no_progress
 from psatool.detector.layout import DETECTOR
 from psatool.electronics.readout import Calibration
-from psatool.io.source import TraceSource
+from psatool.io.source import TraceBlock, TraceSource, with_first_events
 from psatool.learning.calibrate import fit_readout
 from psatool.learning.energies import FittedEnergies, SourceEvents, fit_energies
 from psatool.learning.learn import FitResult, learn
@@ -119,9 +119,9 @@ class LearningInput(NamedTuple):
         order = basis.layout.channel_order if basis else crystal and crystal.segmentation.numbering
         core = basis.layout.core if basis else self.sources[0].recording.channels - 1
         run = self._open(order or None, core, self.progress)
-        ahead, chunks = tee(run.chunks)
-        first = run.recording.first_usable(ahead, kept_rows)
-        del ahead  # or every chunk would be kept for it
+        blocks = (TraceBlock(0, waveforms, {}).pending for waveforms in run.chunks)
+        first, again = with_first_events(blocks, run.recording, kept_rows)
+        chunks = (pending().waveforms for pending in again)
         with threadpool_limits(1):
             result = learn(
                 first, chunks, run.recording, start, grid_mm, self.threads, self.progress, run.gains

@@ -248,17 +248,23 @@ def test_memory_in_use_does_not_grow_with_the_file(tmp_path, big_file, waveforms
         "from psatool.io.hdf5 import tables as t\n"
         "from psatool.quality.monitor import Monitor as M\n"
         "r._MOST_BLOCK_ROWS = t._CHUNK_ROWS = t._FLUSH_ROWS = 50\n"
-        "M.process = lambda m, *a, f=M.process: (m._profile and tracemalloc.start(), f(m, *a))[1]\n"
-        "atexit.register(lambda: print(tracemalloc.get_traced_memory()[1]))\n"
+        "sizes, process = [], M.process\n"
+        "def traced(monitor, *args):\n"
+        "    results = process(monitor, *args)\n"
+        "    tracemalloc.start()\n"
+        "    sizes.append(tracemalloc.get_traced_memory()[0])\n"
+        "    return results\n"
+        "M.process = traced\n"
+        "atexit.register(lambda: print(sorted(sizes[-30:])[15]))\n"
         "runpy.run_module('psatool', run_name='__main__')"
     )
     options = ["--basis", basis_file, "-o", tmp_path / "o.h5", "--overwrite", "--threads", "1"]
-    short_file = toy.write(tmp_path / "short.h5", np.tile(waveforms, (6, 1, 1)))
+    short_file = toy.write(tmp_path / "short.h5", np.tile(waveforms, (30, 1, 1)))
     small, large = (
         int(subprocess.check_output([sys.executable, "-c", script, "correct", events, *options]))
         for events in (short_file, big_file)
     )
-    assert large < 1.15 * small
+    assert large - small < 30 * 24_000  # bytes for each further event; its traces have 2,340
 
 
 def on_a_terminal(*args, **env):

@@ -184,7 +184,8 @@ class Locator:
     def tables(self, pulses: Pulses, found: Found) -> Located:
         """Turn what a kernel `found` into columns, in ns and in the run's unit of energy.
 
-        The column `signal_chi2` is the χ² that an event would have if none of it were explained.
+        The column `signal_chi2` is the χ² that an event would have if none of it were explained,
+        and `spline_chi2` the part that interpolating the basis is expected to leave.
         """
         layout, (event, segment, values) = self.basis.layout, hits_by_event(pulses, found)
         events = {
@@ -193,6 +194,7 @@ class Locator:
             "shift_sigma_ns": found.shift_sigma * (layout.sample_period_ns * self._sigma_factor),
             "chi2": found.chi2,
             "signal_chi2": layout.signal_power / (found.freedom * pulses.noise.clip(min=1e-9) ** 2),
+            "spline_chi2": found.spline_chi2,
             "lead": found.lead,
             "n_hits": found.n_hits,
             "total_energy": pulses.energy * np.float32(self.energy_unit),

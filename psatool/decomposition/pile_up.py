@@ -59,6 +59,12 @@ def suspects(located: Located, usual: UsualEvent, layout: Layout) -> Array:
     return suspected
 
 
+def _latest_start(locator: Locator) -> float:
+    """Return the last sample at which a window can start, if its pulse is to rise in the trace."""
+    layout = locator.basis.layout
+    return locator.resampled.samples - layout.lead - _RISEN * layout.rise
+
+
 class _Refit:
     """The hypotheses on some suspected events, and the choice among them."""
 
@@ -74,6 +80,7 @@ class _Refit:
         self._layout, self._usual, self._first = layout, usual, first
         self._period, self._status = layout.sample_period_ns, first.events["status"]
         self._start = usual.shift_ns / self._period + layout.first_sample
+        self._latest_start = _latest_start(locator)
         white = usual.noise * usual.noise_chi2**0.5
         noise = np.median(np.abs(response.noise / response.gain)) or white
         traces, self._unit = as_traces(locator.resample(waveforms)), locator.energy_unit
@@ -158,7 +165,8 @@ class _Refit:
             several = open_ & is_single & ~has_two & (self._traces.n_segments > 1)
             has_two |= self._has_near_pulses(np.flatnonzero(several))
         is_single &= ~has_two & (~self._is_cut | self._is_on_time(self._single.pulses.times[:, 0]))
-        is_single &= self._is_cut | (self._status != Status.EDGE_OUTSIDE)
+        has_risen = self._single.pulses.times[:, 0] <= self._latest_start
+        is_single &= self._is_cut | has_risen | (self._status != Status.EDGE_OUTSIDE)
 
         # Without a sign of a second pulse, an event that is not explained keeps its first result.
         refitted = is_single & ~self._is_kept
@@ -198,7 +206,6 @@ def refit(
     second pulse, so the first fit stands.
     """
     layout = locator.basis.layout
-    start = usual.shift_ns / layout.sample_period_ns + layout.first_sample
-    if start + layout.lead + _RISEN * layout.rise > locator.resampled.samples:
+    if usual.shift_ns / layout.sample_period_ns + layout.first_sample > _latest_start(locator):
         return first
     return _Refit(locator, waveforms, first, usual, conservative).located()

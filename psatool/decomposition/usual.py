@@ -25,6 +25,7 @@ class UsualEvent(NamedTuple):
     level: float  # the pulse's final level over the fitted energy
     level_sigma: float  # the relative σ of that ratio
     last_step: float  # by which most pulses turn flat, in σ of a sample
+    limit: float = np.inf  # the energy, in the traces' unit, at which a preamplifier saturates
     piles_up: bool = False  # whether second pulses are common
 
 

@@ -25,10 +25,7 @@ _FEWEST_NEIGHBOURS = 3  # hit segments; even a corner segment has so many
 _FEWEST_MISSING, _FEWEST_QUIET, _FEWEST_RATIOS = 2, 20, 4  # events, so that no single one decides
 
 _USUAL_GAINS = 0.216  # in log2 gain, or 16%: a core further from the segments is on another range
-_GAIN_STEPS = 64  # in each factor of two, to which that range is rounded
-_WORST_SCATTER = (
-    0.3  # of the core's charge over the segments'; more shows a core that does not work
-)
+_WORST_SCATTER = 0.3  # of the core's charge over the segments'; more shows a broken core
 _SMALLEST_RATIO = 0.02  # of a segment's charge to the core's; less is noise, or an inverted channel
 _FEWEST_SEGMENTS = 4  # that must be hit before their scatter means anything
 _MEDIAN_ERROR = 2.2  # a median's error x √events, in median absolute deviations; 1.86 if Gaussian
@@ -95,15 +92,13 @@ def _misses_charge(statistics: ChannelStatistics, rows: slice, channel: int, cor
 def core_relative_to_segments(statistics: ChannelStatistics, core: int) -> float | None:
     """Return the core's gain over the segments', with its sign, or None if the events cannot tell.
 
-    Its size is 1 unless the core is on another range, and is coarsely rounded.
+    Its size is 1 unless the core is on another range.
     """
     ratios = statistics.ratio[statistics.alone & statistics.loud[:, core]]
     ratio, sigma = median_and_sigma(ratios)
     if core < 0 or len(ratios) < _FEWEST_RATIOS or not sigma < _WORST_SCATTER * abs(ratio):
         return None
-    size = -np.log2(abs(ratio))
-    size = round(_GAIN_STEPS * size) / _GAIN_STEPS if abs(size) > _USUAL_GAINS else 0
-    return float(np.sign(ratio) * 2**size)
+    return 1 / ratio if abs(np.log2(abs(ratio))) > _USUAL_GAINS else float(np.sign(ratio))
 
 
 class BySegment(NamedTuple):

@@ -40,6 +40,7 @@ _FEWEST_CONSTANT = 10  # events in a row whose constant trace shows a channel th
 _MUTE = 0.004  # of events: a channel that is loud in fewer shows nothing
 
 _LEAST_GAIN, _LEAST_CORE_GAIN = 0.03, 0.02  # in log gain; less hardly moves a hit
+_LEAST_CORE_DRIFT = 0.005  # which moves every energy; segments whose gains scatter hide so little
 _LEAST_LAG, _LEAST_CORE_LAG = 0.45, 0.7  # samples; the core's slower preamplifier looks like a lag
 _SEGMENT_SIGMAS, _LAG_SIGMAS = 6.0, 4.5  # for one segment of 36 in 15 parts to stand out
 _GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core or a board, and for a drift, to stand out
@@ -174,8 +175,10 @@ def gains(statistics: ChannelStatistics, locator: Locator, usual_core: float) ->
         whole = parts[0].values[np.searchsorted(parts[0].segments, segments)]
         offset = _centre(parts[0].values + usual_core, spread, _LEAST_GAIN)
         drift = np.median(values - whole) + offset
-        if abs(drift) > _LEAST_CORE_GAIN + _DRIFT_SIGMAS * np.median(errors) / np.sqrt(len(errors)):
+        least = min(_LEAST_CORE_DRIFT + spread / 2, _LEAST_CORE_GAIN)
+        if abs(drift) > least + _DRIFT_SIGMAS * np.median(errors) / np.sqrt(len(errors)):
             yield [Rescale("gain-drift", (core,), round(float(np.exp(-drift)), 3))]
+    for segments, values, errors, spread in parts:  # later, as the core's drift can look like these
         centre = _centre(values + usual_core, spread, _LEAST_GAIN) - usual_core
         limits = np.maximum(_LEAST_GAIN, _SEGMENT_SIGMAS * np.maximum(spread, errors))
         if (off := np.abs(values - centre) > limits).any():

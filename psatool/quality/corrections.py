@@ -112,8 +112,20 @@ class Rescale(Correction):
         if self.kind == "inverted":
             return Text(f"{channels} inverted", "turned over", "check the cables' polarity")
         verb = "changed" if self.kind == "gain-drift" else "is off"
-        problem = f"the gain of {channels} {verb} by {self.value - 1:+.0%} against the others"
+        problem = f"the gain of {channels} {verb} by {self.value - 1:+.1%} against the others"
         return Text(problem, "was corrected", "check the preamplifier, and calibrate again")
+
+
+def combined(corrections: Iterable[Correction]) -> list[Correction]:
+    """Replace the steps in which a channel's gain has drifted by their product."""
+    others, gains = [], dict[tuple[int, ...], float]()
+    for correction in corrections:
+        if correction.kind == "gain-drift":
+            gains[correction.channels] = gains.get(correction.channels, 1) * correction.value
+        else:
+            others.append(correction)
+    drifted = {channels: round(gain, 3) for channels, gain in gains.items()}
+    return others + [Rescale("gain-drift", c, gain) for c, gain in drifted.items() if gain != 1]
 
 
 class Realign(Correction):

@@ -3,21 +3,21 @@
 An estimator keeps the value that it had only if the events agree with that, or cannot tell.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table, median_and_sigma, take
 from psatool.core.options import CorrectionMode, LocateMethod
 from psatool.decomposition.mismatch import mismatch_finding, remeasured_mismatch
-from psatool.decomposition.usual import differences, usual_event
+from psatool.decomposition.usual import UNMEASURED, differences, usual_event
 from psatool.quality.clipping import Censored
 from psatool.quality.corrections import Correction, Rescale
 from psatool.quality.diagnosis import Diagnosis
 from psatool.quality.energy_scale import measured_conversion
 from psatool.quality.front_end import with_measured_front_end
-from psatool.quality.good import is_unfinished
+from psatool.quality.good import fits_poorly, is_unfinished, preamplifier_limit
 from psatool.quality.profile import change_point, monitored
 from psatool.quality.screening import cause_of_mismatch
 from psatool.quality.state import CrystalEvents, CrystalState, with_second_pulses
@@ -30,19 +30,20 @@ _COMMON, _FEWEST_PILED_UP = 0.01, 3
 _SHORTEST_SPAN = 40  # events between two changes of faults; fewer keep their neighbour's state
 _SCREENED_EVENTS = 1000  # among which the causes of a new mismatch are looked for
 _RATIO_STEP, _CHI2_STEP = 0.005, 1.3  # a share and a factor by which two parts' events may differ
+_MISFIT_STEP, _TINY_MISFIT = 2.5, 3e-6  # the same for the misfit, to which the second is added
 
 
 def examine(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalState]:
     """Find where the run changes within `events`, and return each part's state by its first row.
     `state` is that of the events before them."""
     states = _states(events, state)
-    longest = int(np.diff(events.rows.searchsorted(list(states)), append=len(events)).argmax())
-    row, usual = list(states.items())[longest]
-    if usual.mismatch and not state.mismatch:
-        lasting = [fault for fault in usual.faults if not isinstance(fault, Censored)]
-        probe = usual.decomposer.probe.corrected_by(lasting)
-        if cause := cause_of_mismatch(probe, events.from_row(row).waveforms[:_SCREENED_EVENTS]):
-            return _states(events, state.with_faults((*state.faults, cause)))
+    for row, stop in pairwise([*states, int(events.rows[-1]) + 1]):
+        if states[row].mismatch and not state.mismatch:
+            lasting = [fault for fault in states[row].faults if not isinstance(fault, Censored)]
+            probe = states[row].decomposer.probe.corrected_by(lasting)
+            rows = np.flatnonzero((events.rows >= row) & (events.rows < stop))[:_SCREENED_EVENTS]
+            if cause := cause_of_mismatch(probe, events.waveforms[rows]):
+                return _states(events, state.with_faults((*state.faults, cause)))
     return states
 
 
@@ -55,7 +56,7 @@ def _states(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalStat
     for rows, faults in spans:
         span, chi2, state = events[rows], diagnosis.chi2[rows], state.with_faults(faults)
         columns = monitored(span, span.first_fit(state.decomposer))
-        for part in _steady_parts(columns, slice(0, len(span))):
+        for part in _steady_parts(columns, 0, len(span)):
             if (steady := span[part]) is events or len(steady) >= _SHORTEST_SPAN:
                 if steady is not events or state.decomposer is not diagnosis.surveyed:
                     state = with_measured_front_end(state, steady.waveforms)
@@ -64,15 +65,16 @@ def _states(events: CrystalEvents, state: CrystalState) -> dict[int, CrystalStat
     return states
 
 
-def _steady_parts(columns: Table, rows: slice) -> Iterator[slice]:
-    """Cut `rows` of the monitored `columns` wherever the state differs on the two sides."""
-    cut = rows.start + change_point(take(columns, rows))
-    sides = slice(rows.start, cut), slice(cut, rows.stop)
-    if cut > rows.start and _differ(*(take(columns, side) for side in sides)):
-        for side in sides:
-            yield from _steady_parts(columns, side)
-    else:
-        yield rows
+def _steady_parts(columns: Table, start: int, stop: int) -> list[slice]:
+    """Cut these rows of the monitored `columns` at every change point, and join the neighbours
+    that can share a state. A brief change shows only once both of its ends are cut."""
+    cut = start + change_point(take(columns, slice(start, stop)))
+    if cut == start:
+        return [slice(start, stop)]
+    *earlier, left = _steady_parts(columns, start, cut)
+    right, *later = _steady_parts(columns, cut, stop)
+    differ = _differ(take(columns, left), take(columns, right))
+    return [*earlier, *([left, right] if differ else [slice(left.start, right.stop)]), *later]
 
 
 def _differ(earlier: Table, later: Table) -> bool:
@@ -83,7 +85,9 @@ def _differ(earlier: Table, later: Table) -> bool:
     if not ((old := usual_event(earlier)) and (new := usual_event(later))):
         return False
     smaller, larger = sorted([old.noise_chi2, new.noise_chi2])
-    return bool(differences(old, new)) or larger > _CHI2_STEP * smaller
+    better, worse = sorted([old.misfit, new.misfit])
+    is_worse = larger > _CHI2_STEP * smaller or worse > _MISFIT_STEP * (better + _TINY_MISFIT)
+    return is_worse or bool(differences(old, new))
 
 
 def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> CrystalState:
@@ -93,7 +97,9 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
         state = _with_mismatch(events, state, chi2)
     first = events.first_fit(state.decomposer)
     if usual := usual_event(first.located.events):
-        usual = usual._replace(piles_up=bool(state.usual and state.usual.piles_up))
+        earlier = state.usual or UNMEASURED
+        usual = usual._replace(piles_up=earlier.piles_up, limit=earlier.limit)
+        usual = usual._replace(limit=preamplifier_limit(first.located.events, usual))
     located = with_second_pulses(first, usual := usual or state.usual)
     if usual:
         found = np.count_nonzero(np.isfinite(located.events["pile_up_ns"]))
@@ -115,10 +121,11 @@ def _with_mismatch(events: CrystalEvents, state: CrystalState, chi2: Array) -> C
     decomposer, mismatch = state.decomposer, state.mismatch
     is_fit = decomposer.options.method == LocateMethod.FIT
     if not any(isinstance(fault, Censored) for fault in state.faults):
-        finished = events[
-            np.flatnonzero(~is_unfinished(events.first_fit(decomposer).located.events))
-        ]
-        traces, locator = decomposer.probe.corrected_by(state.faults).inspected(finished.waveforms)
+        first = events.first_fit(decomposer).located.events
+        is_odd = fits_poorly(first, usual_event(first))  # as a pulser is, unless most events are
+        rows = np.flatnonzero(~is_unfinished(first) & ~(is_odd & (is_odd.mean() < 0.5)))
+        probe = decomposer.probe.corrected_by(state.faults)
+        traces, locator = probe.inspected(events[rows].waveforms)
         mismatch = remeasured_mismatch(locator, traces, mismatch)
         if not is_fit:
             locator.basis.forget("packed")

@@ -1,7 +1,8 @@
 """The test of "good": every reason why an event that has been fitted gets a status after all.
 
-An event is good if its residual agrees with the run's noise plus the basis's error at its energy,
-and if the measures of its energy agree. `make soak` shows what the limits lose and let pass.
+An event is good if its residual agrees with the run's noise plus the basis's error at its place and
+energy, and if the measures of its energy agree. `make soak` shows what the limits lose and let
+pass.
 """
 
 import numpy as np
@@ -15,19 +16,22 @@ from psatool.decomposition.usual import UNMEASURED, UsualEvent
 
 # The misfit is the share of a signal's power that the fit leaves unexplained.
 _NOISE_MARGIN = 2.0  # factor on the noise's χ², since each event's noise is itself an estimate
-_BORDER_MISFIT = 0.0028  # left by one hit in 500 with the right basis, at a segment's border
-_MISFIT_MARGIN = 16.0  # factor on the run's usual misfit, which one event in 500 exceeds
+_SPLINE_MARGIN = 8.0  # factor on the χ² that interpolating the basis is expected to leave there
+_LEAST_MISFIT = 2e-4  # that unresolved hits leave in a few events of a thousand
+_MISFIT_MARGIN = 24.0  # factor on the run's usual misfit, which one event in 500 exceeds
 _WORST_MISFIT = 0.04  # however badly the basis matches
 
 _SIGMAS = 5.0  # by which two measures of the energy may differ, besides the shares below
 _LEVEL_NOISE = 0.6  # the σ of a difference of two levels, over that of a sample
 _LATE_CHARGE = 0.007  # of the energy, that may arrive after the fit's window
 _EARLY_CHARGE = 0.03  # of the energy, that the fit may expect and the trace's end not yet show
-_RISE_SIGMAS, _RISE_SHARE = 2.0, 0.003  # added: the most that a finished pulse seems to rise
+_RISE_SIGMAS, _RISE_SHARE = 2.0, 0.006  # added: the most that a finished pulse seems to rise
 # A preamplifier at its limit turns flat by a step of over so many times the usual, plus this share.
 _STEP_MARGIN, _STEP_SHARE = 2.5, 0.01
 _LEAST_STEP = 6.0  # σ: the usual step of a preamplifier that settles exponentially
 _STEP_MISFIT = 0.02  # times that step squared: more shows that the basis has no such step either
+_FEWEST_AT_LIMIT, _AT_LIMIT = 5, 0.01  # such pulses; and the share within which their heights agree
+_FLAT_AT_LIMIT = 0.2  # of the pulses of that height; a healthy line has under 1% of such
 
 # A hit cannot be trusted if this share of its image charges' power is on channels that are left
 # out: the first if its own segment is left out too, the second if it is not.
@@ -37,14 +41,18 @@ _MOST_MISWIRED = 0.2  # of events; if more are affected, those that fit well do 
 _WORST_CHI2_MISWIRED = 3.0  # if fewer are affected, events above this χ² are flagged
 
 
-def fits_poorly(events: Table, usual: UsualEvent | None) -> Array:
-    """Tell which events leave more residual than the run's noise and its basis's error explain."""
+def fits_poorly(events: Table, usual: UsualEvent | None, is_seen: Array | bool = True) -> Array:
+    """Tell which events leave more residual than the run's noise and its basis's error explain.
+
+    Unless an event's charge `is_seen` on a segment, it may be a pulser on the core, and gets no
+    allowance for unresolved hits.
+    """
     usual = usual or UNMEASURED
-    misfit = min(_BORDER_MISFIT + _MISFIT_MARGIN * usual.misfit, _WORST_MISFIT)
+    misfit = _LEAST_MISFIT * is_seen + min(_MISFIT_MARGIN * usual.misfit, _WORST_MISFIT)
     # The errors of a second pulse's fit stay in the residual too.
     power = 1 + np.nan_to_num(events["pile_up_energy"] / events["total_energy"].clip(min=1e-9)) ** 2
     limit = _NOISE_MARGIN * usual.noise_chi2 + misfit * power * events["signal_chi2"]
-    return events["chi2"] > limit
+    return events["chi2"] > limit + _SPLINE_MARGIN * events["spline_chi2"]
 
 
 def is_unfinished(first: Table) -> Array:
@@ -53,14 +61,33 @@ def is_unfinished(first: Table) -> Array:
     return first.get("final_rise", 0) > limit
 
 
+def _turns_flat(first: Table, usual: UsualEvent) -> Array:
+    """Tell which pulses of a `first` fit stop rising abruptly, as at a preamplifier's limit."""
+    step, usual_step = first["last_step"], max(usual.last_step, _LEAST_STEP)
+    is_abrupt = step > _STEP_MARGIN * usual_step * first["relative_noise"] + _STEP_SHARE
+    excess = first["chi2"] - usual.noise_chi2
+    return is_abrupt & (excess > _STEP_MISFIT * step**2 * first["signal_chi2"])
+
+
+def preamplifier_limit(first: Table, usual: UsualEvent) -> float:
+    """Return the energy from which pulses are cut off: that of the highest pulses of a `first`
+    fit, if they are equally high and often turn flat. A pulse that only just reaches the limit
+    shows nothing by itself."""
+    is_flat, energies = _turns_flat(first, usual), first["total_energy"] * (first["status"] == 0)
+    if is_flat.sum() < _FEWEST_AT_LIMIT:
+        return usual.limit if energies.max() < (1 + 2 * _AT_LIMIT) * usual.limit else np.inf
+    limit = (1 - _AT_LIMIT) * float(np.median(energies[is_flat]))
+    is_top = energies > limit
+    is_level = np.median(energies[is_top]) * (1 + _AT_LIMIT) > np.quantile(energies[is_top], 0.9)
+    return limit if is_level and is_flat[is_top].mean() > _FLAT_AT_LIMIT else np.inf
+
+
 def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
     """Judge how the pulses of a `first` fit end."""
-    noise = first["relative_noise"]
-    level_noise = _LEVEL_NOISE * noise * usual.noise_chi2**0.5
+    level_noise = _LEVEL_NOISE * first["relative_noise"] * usual.noise_chi2**0.5
     scatter = _SIGMAS * np.hypot(usual.level_sigma, level_noise)
-    surplus, step = first["level_ratio"] / usual.level - 1, first["last_step"]
-    is_limited = step > _STEP_MARGIN * max(usual.last_step, _LEAST_STEP) * noise + _STEP_SHARE
-    is_limited &= first["chi2"] - usual.noise_chi2 > _STEP_MISFIT * step**2 * first["signal_chi2"]
+    surplus = first["level_ratio"] / usual.level - 1
+    is_limited = _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
     statuses = {
         Status.SATURATED: is_limited,
         Status.EDGE_OUTSIDE: is_unfinished(first),
@@ -94,12 +121,14 @@ def statuses(
     channels that could not be corrected. `is_contradicted` tells which events' traces disagree
     with the digitiser's energy for no known reason.
     """
-    events = located.events
+    events, hits = located
+    is_live = ~locator.readout.response.dead[hits["segment"]]
+    is_poor = fits_poorly(events, usual, np.bincount(hits["event"], is_live, located.size) > 0)
     is_damaged = first["unreliable"] | _is_among_dead_channels(located, locator)
     if miswiring:
         is_everywhere = miswiring.facts.get("share", 1) > _MOST_MISWIRED
         is_damaged |= events["chi2"] >= (0 if is_everywhere else _WORST_CHI2_MISWIRED)
-    status = np.where(is_contradicted | fits_poorly(events, usual), Status.POOR_FIT, 0)
+    status = np.where(is_contradicted | is_poor, Status.POOR_FIT, 0)
     if "level_ratio" in first:  # the grid methods fit no energy
         of_end = _status_of_pulse_end(first, usual or UNMEASURED)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)

@@ -22,7 +22,7 @@ _ADVICE = {
     Status.NO_REFERENCE: "give a basis or a reference that covers these events",
     Status.NO_SOLUTION: "check the sample period, and --max-shift-ns",
     Status.PILE_UP: "lower the rate, or look for a step in the traces after the pulse",
-    Status.POOR_FIT: "check the basis, the channels' order and the sample period",
+    Status.POOR_FIT: "look for a pulser, and check the digitiser's energies and the basis",
     Status.NO_BASIS: "add the crystals to the array file",
     Status.DAMAGED: "see the other findings",
 }

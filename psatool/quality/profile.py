@@ -16,7 +16,7 @@ _QUANTILES = {
     "shift_ns": (0.05, 0.95),
     "baseline": (0.01, 0.99),
     "left_out": (0.5, 1),
-    "energy_ratio": (0.05, 0.95),
+    "energy_ratio": (0.002, 0.05, 0.95),
 }
 _RAREST = 0.001  # the least rate that is assumed, as a chunk cannot measure a lower one
 _SIGNIFICANCE = 5.5  # σ, so that a steady run is seldom examined

@@ -6,7 +6,7 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.recording import equal_blocks
-from psatool.quality.corrections import Correction, in_order
+from psatool.quality.corrections import Correction, combined, in_order
 
 Masks = dict[Correction, Array]
 """Maps each correction to a mask of the chunk's events to which it applies."""
@@ -39,7 +39,7 @@ def spans_of(masks: Masks, events: int) -> list[tuple[slice, tuple[Correction, .
     """Cut events wherever a mask begins or ends. Returns each span, with its corrections."""
     cuts = {row for mask in masks.values() for row in (np.flatnonzero(np.diff(mask)) + 1).tolist()}
     return [
-        (slice(start, stop), in_order(c for c, mask in masks.items() if mask[start]))
+        (slice(start, stop), in_order(combined(c for c, mask in masks.items() if mask[start])))
         for start, stop in pairwise([0, *sorted(cuts), events])
     ]
 

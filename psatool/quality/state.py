@@ -145,7 +145,7 @@ def fit(events: CrystalEvents, state: CrystalState) -> ChunkResult:
     located = located.with_status(
         statuses(located, first.located.events, locator, state.usual, miswiring, is_contradicted)
     )
-    del located.events["signal_chi2"]
+    del located.events["signal_chi2"], located.events["spline_chi2"]
     if state.mismatch:
         located = widened(located, state.mismatch.beyond(locator.unknown_mm))
     return ChunkResult(events, state, first, located)

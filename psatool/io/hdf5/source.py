@@ -79,8 +79,10 @@ def _unpacked(values: Array, packing: tuple[float, float], dtype: type) -> Array
 def _in_ticks(times: Array, unit_ns: float) -> tuple[Array, Array]:
     """Convert times to whole ticks of 10 ns, and the nanoseconds that are left over."""
     if times.dtype.kind == "f":
-        exact = np.nan_to_num(times.astype(float) * (unit_ns / 10))
-        return np.round(exact).astype(np.int64), 10 * (exact - np.round(exact))
+        fraction, whole = np.modf(np.nan_to_num(times.astype(float)))
+        ticks, left = _in_ticks(whole.astype(np.int64), unit_ns)
+        more, left = np.divmod(left + fraction * unit_ns + 5, 10)  # to the nearest tick
+        return ticks + more.astype(np.int64), left - 5
     if unit_ns < 10:
         ticks, left = np.divmod(times.astype(np.int64), round(10 / unit_ns))
         return ticks, left * unit_ns

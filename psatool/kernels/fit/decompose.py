@@ -11,7 +11,7 @@ from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.fit.columns import fill_columns
 from psatool.kernels.fit.eliminate import copy_triangle
-from psatool.kernels.fit.errors import error_columns
+from psatool.kernels.fit.errors import error_columns, error_power
 from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import COVARIANCE, report
 from psatool.kernels.fit.refine import NO_GOAL, linearise_and_refine, refine, relinearise
@@ -156,6 +156,7 @@ def _fit(
         freedom = max(samples - 4 * best.hits - 1, 1)
         put(out.chi2, i, (0.0 if residual < 0 else residual) / (variance * freedom))
         put(out.freedom, i, freedom)
+        put(out.spline_chi2, i, error_power(model, event, best) / (variance * freedom))
 
         scale = max(event.noise, _finish(model, event, best, work))
         runner_up, covariance = trials.runner_up, scratch.covariance

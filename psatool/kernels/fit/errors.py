@@ -27,7 +27,7 @@ from psatool.kernels.fit.state import (
 )
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
-from psatool.kernels.runtime.jit import helper
+from psatool.kernels.runtime.jit import helper, inline
 
 _WORTH_FITTING = 9.0  # χ²: a smaller `error_size` does not repay the extra parameters
 
@@ -46,6 +46,16 @@ def error_size(model: Model, event: Event, solution: Solution, hit: int) -> floa
     weights, variance = row(event.axis_weights, 0), _variance(model, event, solution, hit)
     errors = row(model.errors, segment_of(event, solution, hit))
     return variance * simd.total(errors * weights * weights) * event.weight
+
+
+@inline
+def error_power(model: Model, event: Event, solution: Solution) -> float:
+    """The expected sum of squares of the spline's error at all the hits, for a unit charge."""
+    power = 0.0
+    for hit in range(solution.hits):
+        errors = row(model.errors, segment_of(event, solution, hit))
+        power += _variance(model, event, solution, hit) * simd.total(errors)
+    return power
 
 
 @helper

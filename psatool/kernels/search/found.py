@@ -17,6 +17,7 @@ class Found(NamedTuple):
     shift_sigma: Array
     chi2: Array  # per degree of freedom
     freedom: Array  # the degrees of freedom of the fit's χ²; NaN for the grid methods
+    spline_chi2: Array  # the part of `chi2` that the fit's interpolation is expected to leave
     lead: Array  # margin of the best solution over the runner-up, in -2 ln p
     n_hits: Array
     first_hit: Array  # its first row in `hits`
@@ -26,5 +27,5 @@ class Found(NamedTuple):
 def nothing_found(rows: int, most_hits: int) -> Found:
     """Allocate results of NaN and no hits. The rows of `hits` are uninitialised."""
     hits = np.empty((most_hits, SEGMENT + 1), np.float32)
-    missing, counts = np.full((5, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
+    missing, counts = np.full((6, rows), np.nan, np.float32), np.zeros((2, rows), np.int32)
     return Found._make([*missing, *counts, hits])

@@ -79,7 +79,10 @@ def are_wrong(run: Run, located: Located) -> np.ndarray:
 
 def score(seed: int, simulator: Simulator, basis: psatool.Basis) -> Score:
     run = draw(seed, simulator)
-    located, findings = locate(run, basis)
+    try:
+        located, findings = locate(run, basis)
+    except Exception as error:  # so that the seed is named, and the other runs go on
+        return Score(seed, 0, 0, 0, 0, [f"no run fails ({error!r})"], "; ".join(run.conditions))
     events, kinds = located.events, [finding.kind for finding in findings]
     is_good, counted = events["status"] == 0, (run.kev >= _LEAST_KEV) & ~run.is_piled_up
     rules = {

@@ -148,12 +148,12 @@ class Decomposer:
         events["left_out"] = np.nan_to_num(np.abs(steps), nan=-1).max(axis=1, initial=-1)
         events |= {"second_edge": pulses.second_edge, "unreliable": unreliable}
         if self.options.method == LocateMethod.FIT:
-            level, events["final_rise"], events["last_step"] = settling_of(
-                traces, locator.detector, pulses
-            )
-            events["level_ratio"] = (
-                level * events["total_energy"] / located.hit_sums.clip(min=1e-30)
-            )
+            settling = settling_of(traces, locator.detector, pulses)
+            # A basis that fits badly may miss some of the charge, so the net charge counts too.
+            fitted = np.maximum(located.hit_sums, events["total_energy"] * self.conservative)
+            ratio = settling.final_level * events["total_energy"] / fitted.clip(min=1e-30)
+            events["level_ratio"] = ratio
+            events |= {"final_rise": settling.final_rise, "last_step": settling.last_step}
         return group, located
 
 

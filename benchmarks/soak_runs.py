@@ -17,9 +17,8 @@ from psatool.simulation.simulator import START_NS, Simulator
 
 CORE, CHANNELS = 36, 37
 _BASELINE_COUNTS = 3000
-_HIGHEST_COUNTS = (
-    6000  # of a pulse, so that its negative image charges stay within the simulator's range
-)
+_HIGHEST_COUNTS = 6000  # of a pulse, so that its negative image charges stay within range
+_HEALTHY_LAG_NS = 7.0  # of the core; more is a fault, which may be corrected
 _MARGIN_NS = 400.0  # simulated on each side of a trace, so that its trigger can be moved
 
 
@@ -132,12 +131,10 @@ def _source(rng: np.random.Generator) -> Source:
 
 def _span(rng: np.random.Generator, events: int) -> slice:
     """Draw the events of a fault: all of them, the first, the last, or some in the middle."""
-    first, stop = np.sort(rng.integers(events // 5, 4 * events // 5, 2)) + np.array(
-        [0, events // 6]
-    )
-    return [slice(0, events), slice(0, stop), slice(first, events), slice(first, stop)][
-        rng.integers(4)
-    ]
+    first, stop = np.sort(rng.integers(events // 5, 4 * events // 5, 2))
+    stop += events // 6
+    spans = [slice(0, events), slice(0, stop), slice(first, events), slice(first, stop)]
+    return spans[rng.integers(4)]
 
 
 def draw(seed: int, simulator: Simulator) -> Run:
@@ -146,11 +143,8 @@ def draw(seed: int, simulator: Simulator) -> Run:
     source, noise_kev = _source(rng), rng.uniform(1.5, 4.5)
     kev_per_count = source.kev_per_count
     rms = noise_kev / kev_per_count
-    response, count, period_ns = (
-        _read_out(rng, simulator, kind, rms),
-        source.events,
-        source.sample_period_ns,
-    )
+    response = _read_out(rng, simulator, kind, rms)
+    count, period_ns = source.events, source.sample_period_ns
     traces, truths, _, others = zip(*simulate_events(simulator, source, 1, response), strict=True)
     counts, truth = np.concatenate(traces).astype(np.float32), concatenate_tables(truths)
     counts -= np.percentile(counts[:, :, :8].mean(axis=2), 30, axis=0).round()[:, None]
@@ -191,6 +185,9 @@ def draw(seed: int, simulator: Simulator) -> Run:
         kind != "uncalibrated",
         conditions,
     )
+    late_ns = response.delay_ns + response.rise_ns
+    if kind == "uncalibrated" and abs(lag := late_ns[CORE] - np.median(late_ns)) > _HEALTHY_LAG_NS:
+        run.faults.append(f"the core is {lag:.0f} ns late")
     if rng.random() < 0.2:
         _add_pulser(rng, run, response, source.shift_ns + START_NS - first * period_ns)
     if rng.random() < 0.5:
@@ -210,10 +207,8 @@ def draw(seed: int, simulator: Simulator) -> Run:
 
 def _add_pulser(rng: np.random.Generator, run: Run, response: Response, start_ns: Array) -> None:
     """Replace a few events by steps on the core, on it and one segment, or on all channels."""
-    counts, rows = (
-        run.waveforms,
-        np.flatnonzero(rng.random(len(run.kev)) < rng.uniform(0.005, 0.05)),
-    )
+    counts = run.waveforms
+    rows = np.flatnonzero(rng.random(len(run.kev)) < rng.uniform(0.005, 0.05))
     channels = [[CORE], [CORE, rng.integers(CORE)], np.arange(CHANNELS)][which := rng.integers(3)]
     times = np.arange(counts.shape[2]) * run.attributes["sample_period_ns"] - start_ns[rows, None]
     kev = rng.uniform(1000, 4000)

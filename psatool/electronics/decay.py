@@ -61,6 +61,6 @@ def rounded_decay(rate: float, error: float, known: float, layout: Layout) -> fl
     """Return the decay rate to use, per µs: the `known` one unless the measured `rate` differs
     from it by enough to matter, and by several times its `error`."""
     smallest = _SMALLEST_DECAY * 1000 / (layout.window * layout.sample_period_ns)
-    if abs(rate - known) < max(_DECAY_SIGMAS * error, smallest):
+    if abs(rate - known) < max(_DECAY_SIGMAS * error, smallest, known / _STEPS / 2):
         return known
     return 2 ** (round(_STEPS * np.log2(rate)) / _STEPS) if rate > smallest else 0.0

@@ -114,6 +114,7 @@ def detector_for(
     if noise and white.noise:
         noise *= white.noise / np.median(response.noise[~response.dead])
     rest, tail_decay = np.pad(tails or np.zeros((2, len(response.gain))), ((0, 0), (0, LANES)))
+    tail_decay[np.flatnonzero(response.dead)] = 0  # or its level would tilt the common slope
     decay = tails.decay if tails else response.decay_per_us * layout.sample_period_ns / 1000
     return Detector(
         core=-1 if layout.core < 0 or response.dead[layout.core] else layout.core,

@@ -43,7 +43,8 @@ _LEAST_GAIN, _LEAST_CORE_GAIN = 0.03, 0.02  # in log gain; less hardly moves a h
 _LEAST_CORE_DRIFT = 0.005  # which moves every energy; segments whose gains scatter hide so little
 _LEAST_LAG, _LEAST_CORE_LAG = 0.45, 0.7  # samples; the core's slower preamplifier looks like a lag
 _SEGMENT_SIGMAS, _LAG_SIGMAS = 6.0, 4.5  # for one segment of 36 in 15 parts to stand out
-_GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core or a board, and for a drift, to stand out
+_GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core, and for a drift, to stand out
+_BOARD_SIGMAS = 2.0  # of one segment, which is five of the median of a board's
 _HEALTHY_SIGMAS, _HEALTHY_SHARE = 2.0, 0.3  # this share of segments so near 0 puts the centre there
 _FEWEST_ON_BOARD, _BOARD_AGREEMENT = 4, 0.85  # hit segments, and the share that must lag alike
 
@@ -221,7 +222,7 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
             lag = float(np.median(late[members]))
             tolerance = np.maximum(abs(lag) / 2, _GROUP_SIGMAS * errors[members])
             agree = np.mean(np.abs(late[members] - lag) < tolerance) > _BOARD_AGREEMENT
-            is_large = abs(lag) > max(_LEAST_LAG, _GROUP_SIGMAS * spread)
+            is_large = abs(lag) > max(_LEAST_LAG, _BOARD_SIGMAS * spread)
             if members.sum() >= _FEWEST_ON_BOARD and agree and is_large:
                 channels = range(locator.basis.channels)[per_board * board :][:per_board]
                 yield realigned((k for k in channels if k != core), repeat(lag))

@@ -116,6 +116,15 @@ class Rescale(Correction):
         return Text(problem, "was corrected", "check the preamplifier, and calibrate again")
 
 
+def mixing(corrections: Iterable[Correction], channels: int) -> Array:
+    """Return the matrix (recorded channel, corrected channel) that reorders and rescales."""
+    impulses = np.eye(channels)[:, :, None]
+    for correction in in_order(corrections):
+        if isinstance(correction, Reorder | Rescale):
+            correction.apply(impulses)
+    return impulses[:, :, 0]
+
+
 def combined(corrections: Iterable[Correction]) -> list[Correction]:
     """Replace the steps in which a channel's gain has drifted by their product."""
     others, gains = [], dict[tuple[int, ...], float]()

@@ -15,8 +15,9 @@ from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
 from psatool.electronics.tails import Tails, crystal_baseline
 from psatool.kernels.preprocess.settling import Settling, settling_of
+from psatool.kernels.runtime.simd import LANES
 from psatool.quality.clipping import Censored
-from psatool.quality.corrections import Correction, Downweight, LeaveOut, in_order
+from psatool.quality.corrections import Correction, Downweight, LeaveOut, in_order, mixing
 from psatool.quality.refill import refilled
 from psatool.quality.samples import Unpad, common_extent
 from psatool.quality.spans import Masks
@@ -80,7 +81,13 @@ class Decomposer:
         return self if all(is_same(*item) for item in fields.items()) else replace(self, **fields)
 
     def corrected_by(self, corrections: Iterable[Correction]) -> "Decomposer":
-        return self.changed(corrections=in_order(corrections))
+        """Replace the corrections. The tails' resting levels are reordered and rescaled too."""
+        corrections, tails = in_order(corrections), self.tails
+        old, new = (mixing(each, self.basis.channels) for each in (self.corrections, corrections))
+        if tails and (old != new).any():
+            change = np.linalg.solve(old, new)
+            tails = Tails(tails.rest @ change, tails.decay @ (change != 0))
+        return self.changed(corrections=corrections, tails=tails)
 
     @property
     def probe(self) -> "Decomposer":
@@ -116,6 +123,9 @@ class Decomposer:
         first, stop = np.zeros(len(traces), int), np.full(len(traces), traces.shape[2])
         if len(traces) and any(isinstance(c, Unpad) for c in self.corrections):
             first, stop = Unpad.extent(waveforms)
+            length_ns = (stop - first) * self.recording.sample_period_ns
+            is_too_short = length_ns <= LANES * self.basis.layout.sample_period_ns  # to be fitted
+            first[is_too_short], stop[is_too_short] = 0, traces.shape[2]
         extents = groups(first * (traces.shape[2] + 1) + stop) or {traces.shape[2]: first}
         found, parts = [], []
         for extent, rows in extents.items():

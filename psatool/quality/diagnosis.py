@@ -221,7 +221,10 @@ class Diagnosis:
 
     def _report_what_is_left(self) -> None:
         """Note a wrong order of channels that is left, and channels that lack their calibration."""
-        is_judged = not (self._censored or any(c.kind == "noisy" for c in self._masks))
+        # Missing or noisy image charges make a distant one the largest, too.
+        left_out = sum(isinstance(correction, LeaveOut) for correction in self._masks)
+        is_noisy = any(correction.kind == "noisy" for correction in self._masks)
+        is_judged = not (self._censored or is_noisy or left_out > 2)
         order = miswiring(self._statistics, self._locator.basis.layout) if is_judged else None
         ended = [c.channels[0] for c in self.state.known_dead if c not in self.spans()[-1][1]]
         uncalibrated = replace(_UNCALIBRATED, channels=tuple(ended)) if ended else None

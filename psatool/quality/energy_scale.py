@@ -58,9 +58,14 @@ def measured_conversion(
     # A digitiser gives its largest value for every pulse beyond its range.
     is_top, ratios = values == values.max(), kev / traces
     ceiling = known.ceiling if known.ceiling > values.max() else np.inf
-    if 1 < is_top.sum() < len(values):
-        below = np.quantile(ratios[is_top], 0.25) / np.median(ratios[~is_top])
-        ceiling = float(values.max()) if below < 1 - _CUT_OFF else np.inf
+    usual = np.median(ratios[~is_top]) if not is_top.all() else known.kev_per_unit
+    if usual and is_top.sum() > 1:
+        is_cut_off = np.quantile(ratios[is_top], 0.25) < (1 - _CUT_OFF) * usual
+        ceiling = float(values.max()) if is_cut_off else np.inf
+    if ceiling <= values.min():
+        problem = "the digitiser's energies are all at the end of its range, and were not used"
+        advice = "check its gain, and kev_per_count"
+        return known._replace(ceiling=ceiling), Finding("energy-scale", problem, advice=advice)
     in_range = values < ceiling
     is_strong = in_range & (kev >= np.median(kev[in_range]))
     ratio, sigma = peak_and_sigma(ratios[is_strong])

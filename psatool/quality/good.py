@@ -38,7 +38,7 @@ _FLAT_AT_LIMIT = 0.2  # of the pulses of that height; a healthy line has under 1
 _MOST_LEFT_OUT = (0.15, 0.6)
 _LARGE_HIT = 0.2  # of the event's energy; a smaller hit does not spoil the others
 _MOST_MISWIRED = 0.2  # of events; if more are affected, those that fit well do so by chance
-_WORST_CHI2_MISWIRED = 3.0  # if fewer are affected, events above this χ² are flagged
+_WORST_CHI2_MISWIRED = 3.0  # if fewer are affected, those with so many times their due are flagged
 
 
 def fits_poorly(events: Table, usual: UsualEvent | None, is_seen: Array | bool = True) -> Array:
@@ -122,14 +122,16 @@ def statuses(
     with the digitiser's energy for no known reason.
     """
     events, hits = located
+    usual = usual or UNMEASURED
     is_live = ~locator.readout.response.dead[hits["segment"]]
     is_poor = fits_poorly(events, usual, np.bincount(hits["event"], is_live, located.size) > 0)
     is_damaged = first["unreliable"] | _is_among_dead_channels(located, locator)
     if miswiring:
         is_everywhere = miswiring.facts.get("share", 1) > _MOST_MISWIRED
-        is_damaged |= events["chi2"] >= (0 if is_everywhere else _WORST_CHI2_MISWIRED)
+        expected = usual.noise_chi2 + usual.misfit * events["signal_chi2"]
+        is_damaged |= is_everywhere | (events["chi2"] > _WORST_CHI2_MISWIRED * expected)
     status = np.where(is_contradicted | is_poor, Status.POOR_FIT, 0)
     if "level_ratio" in first:  # the grid methods fit no energy
-        of_end = _status_of_pulse_end(first, usual or UNMEASURED)
+        of_end = _status_of_pulse_end(first, usual)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
     return np.where(is_damaged, Status.DAMAGED, status)

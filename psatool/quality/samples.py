@@ -55,8 +55,11 @@ class Unpad(Correction):
         filled = ((last == last[:, :1]) | np.isnan(last)).all(axis=(1, 2))
         inside = traces[np.arange(len(traces))[:, None], :, -count[:, None] - np.arange(1, 5)]
         noisy = np.count_nonzero(np.ptp(inside, axis=1), axis=1) > _NOISY_CHANNELS * traces.shape[1]
+        # A pulser that saturates every channel has already risen part of the way.
+        risen, whole = (np.abs(end - traces[:, :, 0]) for end in (inside[:, 0], last[:, :, 0]))
+        is_pulse = (risen > whole / 4).all(axis=1)
         pad = np.where(filled, count, np.where(count > _SHORTEST_REPEAT, count - 1, 0))
-        return np.where(noisy & (pad <= traces.shape[2] - _SHORTEST_TRACE), pad, 0)
+        return np.where(noisy & ~is_pulse & (pad <= traces.shape[2] - _SHORTEST_TRACE), pad, 0)
 
     @classmethod
     def extent(cls, traces: Array) -> tuple[Array, Array]:

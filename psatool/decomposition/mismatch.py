@@ -111,8 +111,9 @@ def remeasured_mismatch(
             found = Mismatch(size, size > _GROSS)
     if is_unexpected(found, locator) and (is_fit or found.size >= _GRID_NOISE):
         return found
-    could_hide_it = known and (not found.unseen or np.hypot(found.size, found.unseen) > known.size)
-    return known if could_hide_it else None
+    has_ended = known and found.unseen and np.hypot(found.size, found.unseen) < known.size / 1.5
+    is_explained = found.certain  # by what a learnt basis admits to, or else it is negligible
+    return None if has_ended or is_explained else known
 
 
 def mismatch_finding(mismatch: Mismatch, has_sigma: bool) -> Finding:

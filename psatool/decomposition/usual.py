@@ -25,6 +25,7 @@ class UsualEvent(NamedTuple):
     level: float  # the pulse's final level over the fitted energy
     level_sigma: float  # the relative σ of that ratio
     last_step: float  # by which most pulses turn flat, in σ of a sample
+    imbalance: float = 0.0  # the share by which the segments' charge may differ from the core's
     limit: float = np.inf  # the energy, in the traces' unit, at which a preamplifier saturates
     piles_up: bool = False  # whether second pulses are common
 
@@ -57,6 +58,7 @@ def usual_event(events: Table) -> UsualEvent | None:
         level=level,
         level_sigma=level_sigma / level if level > 0 else np.inf,
         last_step=float(np.quantile(steps, 0.7)),
+        imbalance=float(np.quantile((events["imbalance"] * events["relative_noise"])[strong], 0.7)),
     )
 
 

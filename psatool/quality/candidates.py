@@ -43,8 +43,8 @@ _LEAST_GAIN, _LEAST_CORE_GAIN = 0.03, 0.02  # in log gain; less hardly moves a h
 _LEAST_CORE_DRIFT = 0.005  # which moves every energy; segments whose gains scatter hide so little
 _LEAST_LAG, _LEAST_CORE_LAG = 0.45, 0.7  # samples; the core's slower preamplifier looks like a lag
 _SEGMENT_SIGMAS, _LAG_SIGMAS = 6.0, 4.5  # for one segment of 36 in 15 parts to stand out
-_GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for the core, and for a drift, to stand out
-_BOARD_SIGMAS = 2.0  # of one segment, which is five of the median of a board's
+_GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for a board's segments to agree; for a drift to show
+_BOARD_SIGMAS = 2.0  # of one segment, for a board's lag or the core's to stand out
 _HEALTHY_SIGMAS, _HEALTHY_SHARE = 2.0, 0.3  # this share of segments so near 0 puts the centre there
 _FEWEST_ON_BOARD, _BOARD_AGREEMENT = 4, 0.85  # hit segments, and the share that must lag alike
 
@@ -162,7 +162,7 @@ def _comparable(estimates: list[BySegment]) -> list[BySegment]:
 def usual_core_gain(statistics: ChannelStatistics) -> float:
     """Return the log of the core's relative gain in the first events, or 0 if it is a fault."""
     early = log_gains(statistics, slice(max(len(statistics.main) // 8, SHORTEST_PART)))
-    usual = abs(early.of_core) < max(_LEAST_CORE_GAIN, _GROUP_SIGMAS * early.spread) < np.inf
+    usual = abs(early.of_core) < max(_LEAST_CORE_GAIN, _SEGMENT_SIGMAS * early.spread) < np.inf
     return early.of_core if usual else 0.0
 
 
@@ -214,7 +214,7 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
     parts = _comparable([delays(statistics, rows) for rows in parts_of(len(statistics.main))])
     for segments, values, errors, spread in parts:
         centre = _centre(values, spread, _LEAST_LAG)
-        if abs(centre) > max(_LEAST_CORE_LAG, _GROUP_SIGMAS * spread):
+        if abs(centre) > _LEAST_CORE_LAG + _BOARD_SIGMAS * spread:
             yield realigned([core], [-centre])
         late = values - centre
         for board in np.unique(segments // per_board).tolist():

@@ -31,6 +31,7 @@ _STEP_MARGIN, _STEP_SHARE = 2.5, 0.01
 _LEAST_STEP = 6.0  # σ: the usual step of a preamplifier that settles exponentially
 _STEP_MISFIT = 0.02  # times that step squared: more shows that the basis has no such step either
 _FEWEST_AT_LIMIT, _AT_LIMIT = 5, 0.01  # such pulses; and the share within which their heights agree
+_WORST_IMBALANCE = 0.01  # between the segments' charge and the core's, as their gains differ
 _FLAT_AT_LIMIT = 0.2  # of the pulses of that height; a healthy line has under 1% of such
 
 # A hit cannot be trusted if this share of its image charges' power is on channels that are left
@@ -134,4 +135,7 @@ def statuses(
     if "level_ratio" in first:  # the grid methods fit no energy
         of_end = _status_of_pulse_end(first, usual)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
+    if usual.imbalance > _WORST_IMBALANCE:  # the segments cannot stand in for a saturated core
+        is_saturated = first["status"] == Status.SATURATED
+        status[is_saturated & (events["energy_source"] == 0)] = Status.SATURATED
     return np.where(is_damaged, Status.DAMAGED, status)

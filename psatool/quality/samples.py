@@ -180,8 +180,12 @@ def _typical_height(traces: Array) -> float:
 def _find_spikes(traces: Array) -> Iterator[Correction]:
     noise = max(typical_noise(traces), _NOISE_FLOOR * _typical_height(traces))
     correction = Despike("spikes", value=float(f"{noise:.2g}"))
-    if noise and _is_common(correction.apply(traces.copy())):
-        yield correction
+    if noise and _is_common(correction.apply(smooth := traces.copy())):
+        # A sharp image charge can look like a spike, but comes only while a pulse rises.
+        steps = np.abs(np.diff(smooth, axis=2, prepend=smooth[:, :, :1])).max(axis=1)
+        is_quiet = steps < _SPIKE_SIGMAS * noise
+        if _is_common(((smooth != traces).any(axis=1) & is_quiet).any(axis=1)):
+            yield correction
 
 
 def _find_baselines(traces: Array) -> Iterator[Correction]:

@@ -26,7 +26,7 @@ _REFITTED = np.isin(  # by status: whether a second pulse, or clipping, may have
 # charge for the basis's error: this one, and so many times the run's median share.
 _NOISE_SIGMAS, _BASIS_ERROR, _RUN_ERROR = 4.5, 0.009, 4.0
 _WORTH_A_SCAN, _WORST_SINGLE = 0.3, 3.0  # times that limit, for the misfit of one pulse
-_SATURATED_SLACK = 10.0  # on the latter, for a saturated event in a run with little pile-up
+_SATURATED_SLACK = 10.0  # factor on _WORST_SINGLE for a saturated event, if pile-up is rare
 # Two pulses must beat one by this χ², plus this share of the run's part of that limit, which they
 # could absorb.
 _LEAST_GAIN, _ABSORBED = 40.0, 0.75
@@ -114,8 +114,8 @@ class _Refit:
         return single
 
     def _has_near_pulses(self, events: Array) -> Array:
-        """Give a time of their own to the segments far from the largest, or else to the second.
-        Returns a mask of all the events: whether that fits much better."""
+        """Test for a second pulse by fitting a separate t0 for the segments that do not adjoin the
+        most energetic one; without any, for the next largest. Returns a mask of all the events."""
         segments, fit = self._traces.segments, self._new()
         second = ~adjacent_segments(self._layout)[segments[:, :1], segments]
         second &= self._single.pulses.present[:, 0]
@@ -183,17 +183,16 @@ class _Refit:
         every, times = np.arange(len(own)), far.pulses.times
         cut_ns = (self._traces.outside[:, 0] - self._single.pulses.times[:, 0]) * self._period
         fitted_ns = (times[every, 1 - own] - times[every, own]) * self._period
-        for name, of_fit, of_cut in (
-            ("pile_up_ns", fitted_ns, cut_ns),
-            (
-                "pile_up_energy",
+        other_pulse = {
+            "pile_up_ns": (fitted_ns, cut_ns),
+            "pile_up_energy": (
                 far.energies[every, 1 - own],
                 self._traces.outside[:, 1] * self._unit,
             ),
-        ):
-            events[name][:] = np.where(
-                gain > self._least_gain, of_fit, np.where(self._usable, of_cut, np.nan)
-            )
+        }
+        for name, (of_fit, of_cut) in other_pulse.items():
+            of_cut = np.where(self._usable, of_cut, np.nan)
+            events[name][:] = np.where(gain > self._least_gain, of_fit, of_cut)
         return Located(events, hits)
 
 

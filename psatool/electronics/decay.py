@@ -23,14 +23,10 @@ def tail_decay(
 
     Returns the rate and its uncertainty, per µs. That is infinite if the traces end too soon.
     """
-    good = np.flatnonzero(
-        (pulses.status == Status.GOOD) & (detector.gain[pulses.segments[:, 0]] != 0)
-    )
-    period, segment, t = (
-        layout.sample_period_ns,
-        pulses.segments[good, 0],
-        np.arange(waveforms.shape[2]),
-    )
+    is_live = detector.gain[pulses.segments[:, 0]] != 0
+    good = np.flatnonzero((pulses.status == Status.GOOD) & is_live)
+    segment = pulses.segments[good, 0]
+    period, t = layout.sample_period_ns, np.arange(waveforms.shape[2])
     baseline, slope = (
         np.broadcast_to(values, waveforms.shape[:2])[good, segment, None]
         for values in (pulses.baseline, pulses.slope)

@@ -20,10 +20,8 @@ def with_baseline_noise(baselines: Array, in_use: Response, fitted: Response) ->
     """
     if len(baselines) < _FEWEST_EVENTS or baselines.shape[2] < _FEWEST_SAMPLES:
         return in_use
-    lags, samples = (
-        np.array([1, 2, min(baselines.shape[2] - 1, NOISE_LAGS)]),
-        baselines.astype("f4"),
-    )
+    lags = np.array([1, 2, min(baselines.shape[2] - 1, NOISE_LAGS)])
+    samples = baselines.astype("f4")
     variogram = np.zeros((len(lags), baselines.shape[1]))
     for row, lag in zip(variogram, lags, strict=True):
         squares = ((samples[:, :, lag:] - samples[:, :, :-lag]) ** 2).swapaxes(0, 1)
@@ -35,9 +33,8 @@ def with_baseline_noise(baselines: Array, in_use: Response, fitted: Response) ->
         return in_use
     for response in (in_use, fitted):
         expected = np.outer(1 - response.noise_correlation[lags - 1], response.noise[live] ** 2)
-        if (
-            np.abs(np.log(np.median(variogram[:, live] / expected, axis=1))) < _SAME_VARIANCE
-        ).all():
+        ratios = np.median(variogram[:, live] / expected, axis=1)
+        if (np.abs(np.log(ratios)) < _SAME_VARIANCE).all():
             return response
     typical = np.sqrt(np.median(variogram[-1, live]))
     noise = np.where(live, np.sqrt(variogram[-1]), typical).clip(max=_NOISIEST * typical)

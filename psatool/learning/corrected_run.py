@@ -100,11 +100,8 @@ class CorrectedRun:
         return results
 
     def _corrected(self, result: ChunkResult) -> Array:
-        faults, decomposer, waveforms = (
-            result.state.faults,
-            result.state.decomposer,
-            result.events.waveforms,
-        )
+        faults, decomposer = result.state.faults, result.state.decomposer
+        waveforms = result.events.waveforms
         if any(isinstance(fault, LeaveOut) and fault not in self._lasting for fault in faults):
             return waveforms[:0]
         usable = ~self._is_clipped(waveforms) & ~is_piled_up(result.located.events)

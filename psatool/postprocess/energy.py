@@ -65,9 +65,7 @@ class EnergyConversion(NamedTuple):
     core: int  # its channel in the basis
     learnt: EnergyScale | None = None  # by `learn` or `calibrate`, with a source
     is_in_kev: bool = False  # whether the run states what a count is
-    nominal: float | None = (
-        None  # the detmap's keV for a count of the core, once its gain is removed
-    )
+    nominal: float | None = None  # the detmap's keV for a count of the core, without its gain
     ratio: float | None = None  # of the digitiser's energies to the traces'
     scatter: float = 0.0  # the relative σ of that ratio
     first_ratio: float | None = None  # to the core's net charge, at the start of the run
@@ -173,10 +171,8 @@ def in_kev(
         is_piled_up |= False if given.flagged is None else given.flagged
         if given.segments is not None:  # a pulse beyond the trace shows in a segment without a hit
             rows = np.flatnonzero(kev - total > _WITHIN_KEV)
-            is_piled_up[rows] |= (
-                _elsewhere(located.select(rows), given.segments[rows], conversion.core)
-                > _WITHIN_KEV
-            )
+            stray_kev = _elsewhere(located.select(rows), given.segments[rows], conversion.core)
+            is_piled_up[rows] |= stray_kev > _WITHIN_KEV
         stands = in_range & ~(is_piled_up & has_hits)
         is_contradicted = stands & has_hits & ~agrees
         total = np.where(stands, kev, total)

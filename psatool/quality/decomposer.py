@@ -14,6 +14,7 @@ from psatool.core.options import LocateMethod, Options
 from psatool.core.recording import Recording
 from psatool.decomposition.locator import Locator
 from psatool.electronics.tails import Tails, crystal_baseline
+from psatool.kernels.preprocess.images import image_shares
 from psatool.kernels.preprocess.settling import Settling, settling_of
 from psatool.kernels.runtime.simd import LANES
 from psatool.quality.clipping import Censored
@@ -54,6 +55,7 @@ MEASURES = (
     "second_edge",  # whether the trace may hold a second pulse
     "unreliable",  # whether too many samples had to be filled in
     "level_ratio",  # the pulse's final level over the fitted energy
+    "image_share",  # the most power that the image charges have, over the usual
     *Settling._fields[1:],
 )
 
@@ -151,9 +153,8 @@ class Decomposer:
         events["noise"], events["relative_noise"] = pulses.noise * pulses.energy, pulses.noise
         events["imbalance"] = np.abs(np.einsum("nk->n", pulses.charges) - 1) / (pulses.noise + 1e-9)
         events["baseline"] = crystal_baseline(pulses.baseline, locator.detector) + 0 * pulses.noise
-        out = [
-            k for c in self.corrections if isinstance(c, LeaveOut | Downweight) for k in c.channels
-        ]
+        left_out = (c for c in self.corrections if isinstance(c, LeaveOut | Downweight))
+        out = [channel for correction in left_out for channel in correction.channels]
         steps = recorded[:, out, -1].astype(np.float32) - recorded[:, out, 0]
         events["left_out"] = np.nan_to_num(np.abs(steps), nan=-1).max(axis=1, initial=-1)
         events |= {"second_edge": pulses.second_edge, "unreliable": unreliable}
@@ -163,6 +164,7 @@ class Decomposer:
             fitted = np.maximum(located.hit_sums, events["total_energy"] * self.conservative)
             ratio = settling.final_level * events["total_energy"] / fitted.clip(min=1e-30)
             events["level_ratio"] = ratio
+            events["image_share"] = image_shares(traces, locator.detector, pulses)
             events |= {"final_rise": settling.final_rise, "last_step": settling.last_step}
         return group, located
 

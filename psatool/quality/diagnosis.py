@@ -175,11 +175,8 @@ class Diagnosis:
     def _trial(self, corrections: list[Correction]) -> bool:
         """Switch these corrections on, or off, in the span where that helps. Tell if one does."""
         key = frozenset(corrections)
-        if (
-            not key
-            or self._trials[key] >= _MOST_SPANS
-            or self._trials.total() >= _MOST_TRIALS * _MOST_SPANS
-        ):
+        is_used_up = self._trials.total() >= _MOST_TRIALS * _MOST_SPANS
+        if not key or self._trials[key] >= _MOST_SPANS or is_used_up:
             return False
         chi2 = self._fit(self._toggled(corrections, self._everywhere))["chi2"]
         gains = self._cost(self.chi2) - self._cost(chi2)
@@ -194,10 +191,8 @@ class Diagnosis:
         helps = total >= max(least, _EVIDENCE_SIGMAS * chance)
         self._trials[key] += 1 if helps and not span.all() else _MOST_SPANS
         if helps:
-            self._masks, self.chi2 = (
-                self._toggled(corrections, span),
-                np.where(span, chi2, self.chi2),
-            )
+            self._masks = self._toggled(corrections, span)
+            self.chi2 = np.where(span, chi2, self.chi2)
         return bool(helps)
 
     def _candidates(self, inherited: list[Correction]) -> Iterator[list[Correction]]:

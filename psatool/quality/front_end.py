@@ -26,14 +26,12 @@ _TAILS_UNKNOWN = Finding(
 
 def with_measured_front_end(state: CrystalState, waveforms: Array) -> CrystalState:
     """Measure them on (events, channels, samples), corrected as the state's decomposer does."""
-    decomposer, (response, *_) = state.decomposer, state.decomposer.readout
+    decomposer = state.decomposer
+    response, layout = decomposer.readout.response, decomposer.basis.layout
     sample = waveforms[spread(len(waveforms), _MOST_EVENTS)]
     traces, locator = decomposer.inspected(sample)
-    resampled, layout, pulses = (
-        locator.resample(traces),
-        decomposer.basis.layout,
-        locator.preprocess(traces)[1],
-    )
+    resampled = locator.resample(traces)
+    pulses = locator.preprocess(traces)[1]
     tails, is_known = measure_tails(resampled, pulses, locator.detector, decomposer.tails)
     if tails is not decomposer.tails:
         decomposer = decomposer.changed(tails=tails)
@@ -42,9 +40,8 @@ def with_measured_front_end(state: CrystalState, waveforms: Array) -> CrystalSta
 
     if not state.calibrated:
         known = float(response.decay_per_us[0])
-        rate = rounded_decay(
-            *tail_decay(resampled, layout, pulses, locator.detector), known, layout
-        )
+        measured = tail_decay(resampled, layout, pulses, locator.detector)
+        rate = rounded_decay(*measured, known, layout)
         if rate != known:
             response = response._replace(decay_per_us=np.full_like(response.gain, rate))
     elif state.calibrated.response.noise.any():
@@ -59,11 +56,9 @@ def with_measured_front_end(state: CrystalState, waveforms: Array) -> CrystalSta
         found = np.clip(found, _SHORTEST_BASELINE, BASELINE_SAMPLES)
         if not (locator.recording.baseline_subtracted or samples / 2 < found < samples * 2):
             samples = float(2 ** np.round(np.log2(found)))
-    if (
-        response is not decomposer.readout.response
-        or samples != decomposer.readout.baseline_samples
-    ):
-        readout = decomposer.readout._replace(response=response, baseline_samples=samples)
+    readout = decomposer.readout
+    if response is not readout.response or samples != readout.baseline_samples:
+        readout = readout._replace(response=response, baseline_samples=samples)
         decomposer = decomposer.changed(readout=readout)
     state = replace(state, decomposer=decomposer)
     return state.with_finding("tails", None if is_known else _TAILS_UNKNOWN)

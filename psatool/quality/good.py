@@ -1,8 +1,8 @@
 """The test of "good": every reason why an event that has been fitted gets a status after all.
 
 An event is good if its residual agrees with the run's noise plus the basis's error at its place and
-energy, and if the measures of its energy agree. `make soak` shows what the limits lose and let
-pass.
+energy, if it has image charges, and if the measures of its energy agree. `make soak` shows what the
+limits lose and let pass.
 """
 
 import numpy as np
@@ -20,6 +20,8 @@ _SPLINE_MARGIN = 8.0  # factor on the χ² that interpolating the basis is expec
 _LEAST_MISFIT = 2e-4  # that unresolved hits leave in a few events of a thousand
 _MISFIT_MARGIN = 24.0  # factor on the run's usual misfit, which one event in 500 exceeds
 _WORST_MISFIT = 0.04  # however badly the basis matches
+
+_FAINTEST_IMAGES = 0.003  # of their mean power; no point of a GRETA crystal gives less
 
 _SIGMAS = 5.0  # by which two measures of the energy may differ, besides the shares below
 _LEVEL_NOISE = 0.6  # the σ of a difference of two levels, over that of a sample
@@ -42,14 +44,10 @@ _MOST_MISWIRED = 0.2  # of events; if more are affected, those that fit well do 
 _WORST_CHI2_MISWIRED = 3.0  # if fewer are affected, those with so many times their due are flagged
 
 
-def fits_poorly(events: Table, usual: UsualEvent | None, is_seen: Array | bool = True) -> Array:
-    """Tell which events leave more residual than the run's noise and its basis's error explain.
-
-    Unless an event's charge `is_seen` on a segment, it may be a pulser on the core, and gets no
-    allowance for unresolved hits.
-    """
+def fits_poorly(events: Table, usual: UsualEvent | None) -> Array:
+    """Tell which events leave more residual than the run's noise and its basis's error explain."""
     usual = usual or UNMEASURED
-    misfit = _LEAST_MISFIT * is_seen + min(_MISFIT_MARGIN * usual.misfit, _WORST_MISFIT)
+    misfit = min(_LEAST_MISFIT + _MISFIT_MARGIN * usual.misfit, _WORST_MISFIT)
     # The errors of a second pulse's fit stay in the residual too.
     power = 1 + np.nan_to_num(events["pile_up_energy"] / events["total_energy"].clip(min=1e-9)) ** 2
     limit = _NOISE_MARGIN * usual.noise_chi2 + misfit * power * events["signal_chi2"]
@@ -122,17 +120,16 @@ def statuses(
     channels that could not be corrected. `is_contradicted` tells which events' traces disagree
     with the digitiser's energy for no known reason.
     """
-    events, hits = located
+    events = located.events
     usual = usual or UNMEASURED
-    is_live = ~locator.readout.response.dead[hits["segment"]]
-    is_poor = fits_poorly(events, usual, np.bincount(hits["event"], is_live, located.size) > 0)
     is_damaged = first["unreliable"] | _is_among_dead_channels(located, locator)
     if miswiring:
         is_everywhere = miswiring.facts.get("share", 1) > _MOST_MISWIRED
         expected = usual.noise_chi2 + usual.misfit * events["signal_chi2"]
         is_damaged |= is_everywhere | (events["chi2"] > _WORST_CHI2_MISWIRED * expected)
-    status = np.where(is_contradicted | is_poor, Status.POOR_FIT, 0)
+    status = np.where(is_contradicted | fits_poorly(events, usual), Status.POOR_FIT, 0)
     if "level_ratio" in first:  # the grid methods fit no energy
+        status[first["image_share"] < _FAINTEST_IMAGES] = Status.POOR_FIT
         of_end = _status_of_pulse_end(first, usual)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
     if usual.imbalance > _WORST_IMBALANCE:  # the segments cannot stand in for a saturated core

@@ -18,10 +18,7 @@ _BEYOND_NOISE = 2.0  # times the noise's power, which is allowed as well
 _CLEAR_SIGNAL = 10.0  # times the noise's power: a signal on which a misfit would show
 _FEWEST_SEGMENTS = 3  # that are hit; around fewer, the basis's own error may single a channel out
 _FEWEST_SIGNALS = 10  # that a channel is credited with, so that a dark one is not blamed by chance
-_BLAME_RATIO, _BLAME_SIGMAS = (
-    3.0,
-    5.0,
-)  # a channel's blame exceeds so many times its due, by so much
+_BLAME_RATIO, _BLAME_SIGMAS = 3.0, 5.0  # the blame must exceed so many times its due, by so much
 
 
 def channel_residuals(locator: Locator, traces: Array) -> tuple[Array, Array, Array]:

@@ -33,9 +33,7 @@ _TONE_EVENTS, _TONE_SAMPLES = 60, 512  # the most that go into a spectrum
 _FEWEST_TRACES, _SHORTEST_TRACE = 200, 32  # quiet traces, and samples, that a spectrum needs
 _OVERSAMPLING = 4  # bins of the spectrum for each cycle in a trace
 _PEAK_WIDTH = 3 * _OVERSAMPLING  # bins from a peak to the background with which it is compared
-_FINE_FREQUENCIES = np.linspace(
-    -1.5, 1.5, 33
-)  # bins about the peak, among which the tone is fitted
+_FINE_FREQUENCIES = np.linspace(-1.5, 1.5, 33)  # bins about the peak, in which a tone is fitted
 
 
 @dataclass(frozen=True)

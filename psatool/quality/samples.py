@@ -57,7 +57,7 @@ class Unpad(Correction):
         noisy = np.count_nonzero(np.ptp(inside, axis=1), axis=1) > _NOISY_CHANNELS * traces.shape[1]
         # A pulser that saturates every channel has already risen part of the way.
         risen, whole = (np.abs(end - traces[:, :, 0]) for end in (inside[:, 0], last[:, :, 0]))
-        is_pulse = (risen > whole / 4).all(axis=1)
+        is_pulse = ((risen > whole / 4) & (whole > 0)).all(axis=1)
         pad = np.where(filled, count, np.where(count > _SHORTEST_REPEAT, count - 1, 0))
         return np.where(noisy & ~is_pulse & (pad <= traces.shape[2] - _SHORTEST_TRACE), pad, 0)
 

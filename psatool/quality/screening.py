@@ -13,6 +13,7 @@ from psatool.quality.corrections import Correction, OtherPeriod, Reorder
 from psatool.quality.decomposer import Decomposer
 
 _EVENTS = 50  # the most energetic, on which each cause is tried
+_MORE_EVENTS = 300  # to choose among orders, as a crystal is much like its mirror image
 _WORST_CHI2 = 1e4  # for an event that is lost with a correction
 _PERIODS_NS = np.array([1, 2, 2.5, 4, 5, 6.25, 8, 10, 12.5, 16, 20, 25, 32, 40, 50, 100])
 _PERIOD_FACTORS = (1.05, 4.1)  # the least and the most by which those tried differ from the stated
@@ -41,11 +42,17 @@ def _turned_sectors(layout: Layout) -> Iterator[Correction]:
 
 def cause_of_mismatch(decomposer: Decomposer, waveforms: Array) -> Correction | None:
     """Return the correction with which (events, channels, samples) fit far better, if any."""
+    found = _best_correction(decomposer, waveforms, _EVENTS)
+    if isinstance(found, Reorder):
+        return _best_correction(decomposer, waveforms, _MORE_EVENTS) or found
+    return found
+
+
+def _best_correction(decomposer: Decomposer, waveforms: Array, count: int) -> Correction | None:
+    """Try every cause on the `count` most energetic events."""
     traces, locator = decomposer.inspected(waveforms)
     pulses = locator.preprocess(traces)[1]
-    waveforms = waveforms[
-        np.argsort(-pulses.energy * (pulses.status == 0), kind="stable")[:_EVENTS]
-    ]
+    waveforms = waveforms[np.argsort(-pulses.energy * (pulses.status == 0), kind="stable")[:count]]
     events, hits = decomposer(waveforms).located
     is_fitted, best, most = np.isfinite(events["chi2"]), None, 0.0
     before = np.log(events["chi2"][is_fitted].clip(1, _WORST_CHI2))

@@ -30,7 +30,7 @@ def changed(values, rows, change):
 
 @pytest.mark.parametrize(
     ("traces", "kev_per_count", "kinds"),
-    [(KEV, 1.0, []), (KEV * (1 - 1e-5 * KEV), 1.0, []), (KEV, 1.2, ["energy-scale"])],
+    [(KEV, 1.0, []), (KEV * (1 - 1e-5 * KEV), 1.0, ["energy-scale"]), (KEV, 1.2, ["energy-scale"])],
     ids=["sound", "not linear", "rough scale"],
 )
 def test_the_digitisers_energy_stands(tmp_path, basis, traces, kev_per_count, kinds):
@@ -53,6 +53,28 @@ def test_an_event_that_disagrees_for_no_known_reason_gets_a_status(tmp_path, bas
     events, _ = located(tmp_path, basis, core_energy=changed(READ, SOME, lambda kev: 1.08 * kev))
     assert (events["status"][SOME] == Status.POOR_FIT).all()
     assert np.mean(np.delete(events["status"], SOME) != 0) < 0.005
+
+
+def test_many_later_pulses_in_the_digitiser_do_not_widen_that_test(tmp_path, basis):
+    rows = np.random.default_rng(1).random(N) < 0.27
+    read = changed(READ, rows, lambda kev: kev + np.linspace(100, 190, len(kev)))
+    events, _ = located(tmp_path, basis, core_energy=read)
+    np.testing.assert_array_equal(events["status"] == Status.POOR_FIT, rows)
+
+
+@pytest.mark.parametrize(
+    ("read", "kev_per_count", "words"),
+    [
+        (changed(READ, slice(500, 650), lambda kev: 1.02 * kev), 1.0, "have changed by +2.0%"),
+        (READ + 14, 1.0, "not proportional"),
+        (changed(READ, slice(600), lambda kev: 0), 1.05, "have changed by -4."),
+        (np.full(N, 300.0), 1.0, "end of its range"),
+    ],
+    ids=["brief step", "offset", "absent at first", "always beyond its range"],
+)
+def test_other_disagreements_are_reported(tmp_path, basis, read, kev_per_count, words):
+    _, (finding,) = located(tmp_path, basis, KEV, kev_per_count, core_energy=read)
+    assert finding.kind == "energy-scale" and words in finding.problem
 
 
 def in_segments(elsewhere):
@@ -115,6 +137,15 @@ def test_times_keep_their_precision(tmp_path, basis_file, unit, per_ns, start_ns
     ):
         np.testing.assert_array_equal(events["time_ns"], times)
         assert np.all(events.get("origin_ns", 0) == origin_ns)
+
+
+def test_so_do_seconds_since_1970_in_floats(tmp_path, basis):
+    after_ns = np.cumsum(np.random.default_rng(0).integers(1, 100, 100)) / 2**20 * 1e9
+    seconds = 1_798_000_000 + after_ns / 1e9  # which floats hold exactly
+    path = toy.write(tmp_path / "run.h5", toy.events(POINTS[:100], 0.0, 3000), timestamp=seconds)
+    with h5py.File(path, "a") as file:
+        file["timestamp"].attrs["units"] = "s"
+    assert np.std(psatool.locate_run(path, basis).events["time_ns"] - after_ns) < 0.3
 
 
 def test_the_pulses_start_does_not_depend_on_the_baseline_of_a_basis(greta):

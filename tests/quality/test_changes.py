@@ -108,3 +108,52 @@ def test_a_calibration_gets_the_noise_of_the_run(greta, greta_basis):
         assert not found and np.nanmedian(located.events["chi2"]) == pytest.approx(1.1, abs=0.15)
         medians.append(np.median(errors(located, xyz(truth))))
     assert medians[0] < 1.05 * medians[1]
+
+
+@pytest.mark.parametrize("rows", [slice(1000, 2100), slice(1500, N)])
+def test_sectors_that_are_turned_for_a_while(healthy, greta_basis, rows):
+    waveforms, order = healthy[0].copy(), np.roll(np.arange(36).reshape(6, 6), 1, axis=1).ravel()
+    waveforms[rows, :36] = waveforms[rows, order]
+    located, found = located_with_findings(waveforms, greta_basis, 10)
+    np.testing.assert_allclose(found["channel-order"].rows, (rows.start, rows.stop - 1), atol=20)
+    assert np.mean(errors(located, healthy[1]) > 5) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("gains", "kinds"),
+    [
+        (np.full(N, 1 / 3), []),
+        (np.where(np.arange(N) < 1400, 1, 1.015), ["gain-drift"]),
+        (np.where(np.arange(N) < 1400, 0.75, 1), ["gain-drift"]),
+        (np.linspace(1, 1.04, N), ["gain-drift"]),
+    ],
+    ids=["another range", "a small step", "a large step", "a drift"],
+)
+def test_the_cores_gain_does_not_move_the_energies(healthy, greta_basis, gains, kinds):
+    waveforms = healthy[0].copy()
+    waveforms[:, 36] = 500 + (waveforms[:, 36] - 500) * gains[:, None]
+    located, found = located_with_findings(waveforms, greta_basis, 10)
+    if len(np.unique(gains)) > 2:  # between its steps, the correction lags behind so quick a drift
+        found.pop("basis-mismatch", None)
+    assert list(found) == kinds and all(finding.channels == (36,) for finding in found.values())
+    off = located.events["total_energy"] / healthy[2].events["total_energy"] - 1
+    assert np.abs(np.median(off.reshape(10, -1), axis=1)).max() < 0.007
+
+
+@pytest.mark.parametrize(
+    ("kind", "channels", "damage"),
+    [
+        ("dead", list(range(9)), np.zeros_like),
+        ("inverted", [14], np.negative),
+        ("swapped", [8, 14], lambda w: w[:, ::-1]),
+    ],
+)
+def test_a_fault_on_the_tails_of_a_high_rate(greta, greta_basis, kind, channels, damage):
+    response = ideal_response(37)._replace(noise=np.full(37, 3.0), decay_per_us=np.full(37, 0.02))
+    waveforms, truth = simulated(greta, response=response, events=1900, rate_khz=30, **RUN)
+    waveforms = waveforms.astype("f4")
+    waveforms[900:, channels] = damage(waveforms[900:, channels])
+    located, found = located_with_findings(waveforms, greta_basis, 10)
+    assert found[kind].channels == tuple(channels) and found[kind].mended
+    off = (located.events["total_energy"] - truth["energy"])[located.events["status"] == 0]
+    assert np.percentile(np.abs(off[-500:]), 90) < 5

@@ -29,7 +29,9 @@ def statuses(kev, basis):
     return status[ODD], np.delete(status, ODD), list(found)
 
 
-@pytest.mark.parametrize(("channels", "dead"), [([36], [21]), ([36, 8], [])])
+@pytest.mark.parametrize(
+    ("channels", "dead"), [([36], [21]), ([36], [1]), ([36, 8], []), ([36, 3], [])]
+)
 def test_a_pulser_is_no_hit_and_no_fault_of_its_channel(clean, greta_basis, channels, dead):
     kev = clean[0].copy()
     kev[ODD] = 0
@@ -46,6 +48,18 @@ def test_a_preamplifier_at_its_limit_is_saturation(clean, greta_basis, kev_of_od
     kev[ODD] = np.minimum(kev[ODD] * kev_of_odd / 1332, 5000)
     odd, others, _ = statuses(kev, greta_basis)
     assert np.mean(odd == Status.SATURATED) > 0.9 and np.mean(others != 0) < 0.005
+
+
+def test_a_pulse_just_beyond_that_limit_is_known_by_its_height(clean, greta_basis):
+    kev, factors = clean[0].copy(), np.resize([5100, 7000], N // 25) / 1332
+    kev[ODD] = np.minimum(kev[ODD] * factors[:, None, None], 5000)
+    odd, others, _ = statuses(kev, greta_basis)
+    assert np.mean(odd == Status.SATURATED) > 0.97 and np.mean(others != 0) < 0.005
+
+
+def test_pulses_with_hardly_any_baseline_stay_good(clean, greta_basis):
+    odd, others, _ = statuses(clean[0][:, :, 26:], greta_basis)
+    assert np.mean(np.r_[odd, others] != 0) < 0.02
 
 
 def test_charge_that_comes_late_is_not_missed(clean, greta_basis):

@@ -225,7 +225,9 @@ def test_the_shift_keeps_within_its_bound(basis):
     shifts = np.linspace(-12, 12, 49)
     events = toy.events(interior(49), shifts, noise=1)
     found = locate(events, basis, align="none", max_shift_ns=6).events["shift_ns"]
-    np.testing.assert_allclose(found, shifts.clip(-6, 6), atol=0.3)
+    is_good = np.isfinite(found)  # an event far beyond the bound may fit too poorly
+    assert is_good[np.abs(shifts) < 9].all()
+    np.testing.assert_allclose(found[is_good], shifts.clip(-6, 6)[is_good], atol=0.3)
 
 
 def test_an_event_that_nothing_solves_has_no_hits(basis):

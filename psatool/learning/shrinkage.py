@@ -14,6 +14,7 @@ from psatool.learning.priors import Priors, prior_equations
 
 _FOLDS = 3  # each is predicted by a fit to the others
 _FACTORS = (1.0, 10.0, 100.0, 1e3, 1e6)  # tried as the overdispersion; the last holds the priors
+_LEAST_GAIN = 0.5  # in χ² for each event; less may be chance, and would not move a hit
 
 
 def overdispersion(
@@ -37,4 +38,5 @@ def overdispersion(
                 factorised, scale * (pull + (sum(gradients) - gradient) / factor)
             )
             gains[k, fold] = 2 * step @ gradient - step @ normal @ step
+    gains[-1] = _LEAST_GAIN * len(rows) / _FOLDS
     return _FACTORS[gains.sum(axis=1).argmax()]

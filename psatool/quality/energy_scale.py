@@ -58,7 +58,8 @@ def measured_conversion(
     # A digitiser gives its largest value for every pulse beyond its range.
     is_top, ratios = values == values.max(), kev / traces
     ceiling = known.ceiling if known.ceiling > values.max() else np.inf
-    usual = np.median(ratios[~is_top]) if not is_top.all() else known.kev_per_unit
+    expected = known.kev_per_unit if known.ratio or known.learnt or known.is_in_kev else None
+    usual = expected if is_top.all() else np.median(ratios[~is_top])
     if usual and is_top.sum() > 1:
         is_cut_off = np.quantile(ratios[is_top], 0.25) < (1 - _CUT_OFF) * usual
         ceiling = float(values.max()) if is_cut_off else np.inf

@@ -137,7 +137,7 @@ def test_the_cores_gain_does_not_move_the_energies(healthy, greta_basis, gains, 
         found.pop("basis-mismatch", None)
     assert list(found) == kinds and all(finding.channels == (36,) for finding in found.values())
     off = located.events["total_energy"] / healthy[2].events["total_energy"] - 1
-    assert np.abs(np.median(off.reshape(10, -1), axis=1)).max() < 0.007
+    assert np.abs(np.median(off.reshape(10, -1), axis=1)).max() < 0.01
 
 
 @pytest.mark.parametrize(

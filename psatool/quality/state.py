@@ -23,6 +23,9 @@ from psatool.quality.corrections import Correction, LeaveOut
 from psatool.quality.decomposer import MEASURES, Decomposer, FirstFit
 from psatool.quality.good import fits_poorly, statuses
 
+# Of a signal's power. While pile-up is rare, a poor fit that leaves less is seldom worth a second.
+_RARE_PILE_UP_MISFIT = 0.012
+
 
 @dataclass(frozen=True, eq=False)
 class CrystalState:
@@ -159,7 +162,8 @@ def with_second_pulses(first: FirstFit, usual: UsualEvent | None) -> Located:
     if not (usual and options.method == LocateMethod.FIT and options.align == Align.AUTO):
         return plain
     is_suspect = suspects(first.located, usual, first.decomposer.basis.layout)
-    is_suspect |= fits_poorly(events, usual)
+    is_far_off = events["chi2"] > _RARE_PILE_UP_MISFIT * events["signal_chi2"]
+    is_suspect |= fits_poorly(events, usual) & (usual.piles_up | is_far_off)
     if not is_suspect.any():
         return plain
     others = np.flatnonzero(~is_suspect)

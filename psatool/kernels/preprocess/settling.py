@@ -11,12 +11,13 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.preprocess.pulses import Detector, Pulses, floats
-from psatool.kernels.preprocess.traces import Traces, read
+from psatool.kernels.preprocess.traces import Traces, prefetch, read
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.simd import LANES
 
+_AHEAD = 8  # events, whose samples are fetched beforehand
 _SPAN = 4  # samples in each of the two means at the end of a pulse
 _FLAT_SIGMAS = 4.5  # of a sample's noise: within so much of the final level, a pulse is flat
 
@@ -61,6 +62,7 @@ def _settling(
         scale = detector.gain[channel] * pulses.scale[row, int(has_core)]
         scale /= 1.0 if has_core else pulses.charges[row, 0]
         end = int(pulses.t0[row]) + window
+        prefetch(traces, row + _AHEAD, channel, max(end - window, 0), window + window // 2)
         first, stop = max(end - window, 0), max(min(end + window // 2, n), LANES)
         for t in range(first, stop, LANES):
             at = min(t, n - LANES)

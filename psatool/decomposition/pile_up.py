@@ -36,6 +36,7 @@ _SETTLED = 0.3  # times the limit: no further round is needed
 _DISTINCT_NS, _SEPARABLE_NS = 15.0, 80.0
 _LENIENCY = 0.5  # on the least gain and the least time, for segments that lie apart
 _TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far from the usual time an own pulse may be
+_FAR_OFF = 0.012  # of a signal's power: a misfit that is worth a second fit even at a low rate
 _RISEN = 1.5  # times the basis's usual rise: by then the slowest pulses have risen too
 _NEIGHBOUR = 0.02  # of the strongest image charge's power, that an adjacent segment has
 
@@ -46,17 +47,17 @@ def adjacent_segments(layout: Layout) -> Array:
     return (power > _NEIGHBOUR * power.max(axis=1, keepdims=True)) | np.eye(len(power), dtype=bool)
 
 
-def suspects(located: Located, usual: UsualEvent, layout: Layout) -> Array:
-    """Tell which events of a first fit are worth a second, apart from those that fit poorly."""
+def suspects(located: Located, is_poor: Array, usual: UsualEvent, layout: Layout) -> Array:
+    """Tell which events of a first fit are worth a second. `is_poor` marks the poor fits."""
     (events, hits), suspected = located, _REFITTED[located.events["status"]]
-    suspected |= events["second_edge"]
-    if usual.piles_up:
-        # Segments that lie apart are more often two photons' than one's.
-        firsts = (np.cumsum(events["n_hits"]) - events["n_hits"])[hits["event"]]
-        are_adjacent = adjacent_segments(layout)[hits["segment"][firsts], hits["segment"]]
-        suspected[hits["event"][~are_adjacent]] = True
-        suspected |= events["chi2"] > usual.high_chi2
-    return suspected
+    if not usual.piles_up:
+        is_far_off = events["chi2"] > _FAR_OFF * events["signal_chi2"]
+        return suspected | (is_poor & (is_far_off | events["second_edge"]))
+    # Segments that lie apart are more often two photons' than one's.
+    firsts = (np.cumsum(events["n_hits"]) - events["n_hits"])[hits["event"]]
+    are_adjacent = adjacent_segments(layout)[hits["segment"][firsts], hits["segment"]]
+    suspected[hits["event"][~are_adjacent]] = True
+    return suspected | is_poor | events["second_edge"] | (events["chi2"] > usual.high_chi2)
 
 
 def _latest_start(locator: Locator) -> float:

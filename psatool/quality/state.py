@@ -23,9 +23,6 @@ from psatool.quality.corrections import Correction, LeaveOut
 from psatool.quality.decomposer import MEASURES, Decomposer, FirstFit
 from psatool.quality.good import fits_poorly, statuses
 
-# Of a signal's power. While pile-up is rare, a poor fit that leaves less is seldom worth a second.
-_RARE_PILE_UP_MISFIT = 0.012
-
 
 @dataclass(frozen=True, eq=False)
 class CrystalState:
@@ -158,12 +155,10 @@ def with_second_pulses(first: FirstFit, usual: UsualEvent | None) -> Located:
     """Fit again the events that may be piled up or saturated. Returns every event's result."""
     events, hits = first.located
     plain = Located({k: column for k, column in events.items() if k not in MEASURES}, hits)
-    options = first.decomposer.options
+    options, layout = first.decomposer.options, first.decomposer.basis.layout
     if not (usual and options.method == LocateMethod.FIT and options.align == Align.AUTO):
         return plain
-    is_suspect = suspects(first.located, usual, first.decomposer.basis.layout)
-    is_far_off = events["chi2"] > _RARE_PILE_UP_MISFIT * events["signal_chi2"]
-    is_suspect |= fits_poorly(events, usual) & (usual.piles_up | is_far_off)
+    is_suspect = suspects(first.located, fits_poorly(events, usual), usual, layout)
     if not is_suspect.any():
         return plain
     others = np.flatnonzero(~is_suspect)

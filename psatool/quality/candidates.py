@@ -44,7 +44,7 @@ _LEAST_CORE_DRIFT = 0.005  # which moves every energy; segments whose gains scat
 _LEAST_LAG, _LEAST_CORE_LAG = 0.45, 0.7  # samples; the core's slower preamplifier looks like a lag
 _SEGMENT_SIGMAS, _LAG_SIGMAS = 6.0, 4.5  # for one segment of 36 in 15 parts to stand out
 _GROUP_SIGMAS, _DRIFT_SIGMAS = 3.0, 4.0  # for a board's segments to agree; for a drift to show
-_BOARD_SIGMAS = 2.0  # of one segment, for a board's lag or the core's to stand out
+_BOARD_SIGMAS, _CORE_SIGMAS = 1.3, 2.0  # of one segment, added to the least lag of each
 _HEALTHY_SIGMAS, _HEALTHY_SHARE = 2.0, 0.3  # this share of segments so near 0 puts the centre there
 _FEWEST_ON_BOARD, _BOARD_AGREEMENT = 4, 0.85  # hit segments, and the share that must lag alike
 
@@ -214,7 +214,7 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
     parts = _comparable([delays(statistics, rows) for rows in parts_of(len(statistics.main))])
     for segments, values, errors, spread in parts:
         centre = _centre(values, spread, _LEAST_LAG)
-        if abs(centre) > _LEAST_CORE_LAG + _BOARD_SIGMAS * spread:
+        if abs(centre) > _LEAST_CORE_LAG + _CORE_SIGMAS * spread:
             yield realigned([core], [-centre])
         late = values - centre
         for board in np.unique(segments // per_board).tolist():
@@ -222,7 +222,7 @@ def lags(statistics: ChannelStatistics, locator: Locator) -> Candidates:
             lag = float(np.median(late[members]))
             tolerance = np.maximum(abs(lag) / 2, _GROUP_SIGMAS * errors[members])
             agree = np.mean(np.abs(late[members] - lag) < tolerance) > _BOARD_AGREEMENT
-            is_large = abs(lag) > max(_LEAST_LAG, _BOARD_SIGMAS * spread)
+            is_large = abs(lag) > _LEAST_LAG + _BOARD_SIGMAS * spread
             if members.sum() >= _FEWEST_ON_BOARD and agree and is_large:
                 channels = range(locator.basis.channels)[per_board * board :][:per_board]
                 yield realigned((k for k in channels if k != core), repeat(lag))

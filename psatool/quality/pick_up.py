@@ -24,6 +24,7 @@ _LEAST_CORRELATION = 0.12  # between two channels; less is chance
 _MOST_MODES = 3  # independent sources; more would absorb the image charges
 _QUIET_POWER = 1.3  # times the noise's variance: what a channel without a signal may show
 _BEFORE_PULSE = 0.04  # the least share of a mode's variance that must show at both ends of a trace
+_FEWEST_DISTURBED = 0.1  # of the events, in which it must show
 _AFFECTED = 0.25  # of the strongest channel's amplitude: a channel that picks the source up
 _SELDOM_QUIET = 0.3  # of the usual share of events: a channel so seldom quiet cannot be measured
 _EVERYWHERE, _FEWEST_AFFECTED = 0.9, 4  # channels: the share that means all; the count worth a mode
@@ -176,7 +177,11 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     # Image charges that run on into the tail are shared too, but are not there before the pulse.
     ends = (traces[:, :, : _samples_before_pulse(traces, heights)], traces[:, :, -_TAIL:])
     powers = [np.einsum("nct,nc->nt", end, quiet * modes[:, 0]).var(axis=1) for end in ends]
-    if np.minimum(*powers).mean() < max(_QUIET_POWER * noise, _BEFORE_PULSE * variances[0]):
+    # So are the tails of large pulses, but only in a few events.
+    usual = np.quantile(np.minimum(*powers), 1 - _FEWEST_DISTURBED)
+    if min(usual, np.minimum(*powers).mean()) < max(
+        _QUIET_POWER * noise, _BEFORE_PULSE * variances[0]
+    ):
         return
     strength = np.linalg.norm(modes, axis=1)
     unknown = quiet.mean(axis=0) < _SELDOM_QUIET * np.median(quiet.mean(axis=0))

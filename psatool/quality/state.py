@@ -68,7 +68,8 @@ class CrystalState:
     def trusts_fit(self) -> bool:
         """Whether the hits give a better energy than the core's net charge does."""
         is_fit = self.decomposer.options.method == LocateMethod.FIT
-        return is_fit and not (self.mismatch and self.decomposer.conservative)
+        is_partly_blind = sum(isinstance(fault, LeaveOut) for fault in self.faults) > 2
+        return is_fit and not (is_partly_blind or (self.mismatch and self.decomposer.conservative))
 
     def with_faults(self, faults: tuple[Correction, ...]) -> "CrystalState":
         """Put these faults in force. Unless corrections are "auto", only known ones are applied."""

@@ -9,7 +9,7 @@ from psatool.core.arrays import Table, median_and_sigma
 FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
 # A χ² is high if it exceeds the median by so many times the lower quartile's distance from that.
 _HIGH = 2.0
-_TRIGGER_SIGMAS, _TRIGGER_NS = 4.0, 10.0  # added: a move of the trigger that is a change of the run
+_TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: a move of the trigger that is a change of the run
 _NOISE_STEP = 1.15  # likewise, a factor on the noise
 
 

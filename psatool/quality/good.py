@@ -16,8 +16,8 @@ from psatool.decomposition.usual import UNMEASURED, UsualEvent
 
 # The misfit is the share of a signal's power that the fit leaves unexplained.
 _NOISE_MARGIN = 2.0  # factor on the noise's χ², since each event's noise is itself an estimate
-_SPLINE_MARGIN = 8.0  # factor on the χ² that interpolating the basis is expected to leave there
-_LEAST_MISFIT = 2e-4  # that unresolved hits leave in a few events of a thousand
+_SPLINE_MARGIN = 40.0  # factor on the χ² that interpolating the basis is expected to leave there
+_LEAST_MISFIT = 6e-4  # that unresolved hits leave in a few events of a thousand
 _MISFIT_MARGIN = 24.0  # factor on the run's usual misfit, which one event in 500 exceeds
 _WORST_MISFIT = 0.04  # however badly the basis matches
 

@@ -35,7 +35,6 @@ _SETTLED = 0.3  # times the limit: no further round is needed
 # Pulses that are nearer than the first are one. Up to the second, their hits cannot be told apart.
 _DISTINCT_NS, _SEPARABLE_NS = 15.0, 80.0
 _LENIENCY = 0.5  # on the least gain and the least time, for segments that lie apart
-_TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far from the usual time an own pulse may be
 _FAR_OFF = 0.012  # of a signal's power: a misfit that is worth a second fit even at a low rate
 _RISEN = 1.5  # times the basis's usual rise: by then the slowest pulses have risen too
 _NEIGHBOUR = 0.02  # of the strongest image charge's power, that an adjacent segment has
@@ -149,8 +148,7 @@ class _Refit:
         ), apart
 
     def _is_on_time(self, times: Array) -> Array:
-        reach_ns = _TRIGGER_SIGMAS * self._usual.jitter_ns + _TRIGGER_NS
-        return np.abs(times - self._start) * self._period < reach_ns
+        return np.abs(times - self._start) * self._period < self._usual.trigger_reach_ns
 
     def located(self) -> Located:
         """Every event's result, with the columns `pile_up_ns` and `pile_up_energy`."""

@@ -9,8 +9,8 @@ from psatool.core.arrays import Table, median_and_sigma
 FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
 # A χ² is high if it exceeds the median by so many times the lower quartile's distance from that.
 _HIGH = 2.0
-_TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: a move of the trigger that is a change of the run
-_NOISE_STEP = 1.15  # likewise, a factor on the noise
+_TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far the trigger's time ordinarily strays
+_NOISE_STEP = 1.15  # a factor on the noise that is a change of the run
 
 
 class UsualEvent(NamedTuple):
@@ -28,6 +28,11 @@ class UsualEvent(NamedTuple):
     imbalance: float = 0.0  # the share by which the segments' charge may differ from the core's
     limit: float = np.inf  # the energy, in the traces' unit, at which a preamplifier saturates
     piles_up: bool = False  # whether second pulses are common
+
+    @property
+    def trigger_reach_ns(self) -> float:
+        """How far from the usual time the pulse that triggered an event may start."""
+        return _TRIGGER_SIGMAS * self.jitter_ns + _TRIGGER_NS
 
 
 # Assumed until a run has enough events: a misfit like that of a crystal's nominal geometry.
@@ -65,7 +70,7 @@ def usual_event(events: Table) -> UsualEvent | None:
 def differences(old: UsualEvent, new: UsualEvent) -> dict[str, str]:
     """Describe how a run has changed between two usual events, by the name of each quantity."""
     found, moved_ns = {}, new.shift_ns - old.shift_ns
-    if abs(moved_ns) > _TRIGGER_SIGMAS * max(old.jitter_ns, new.jitter_ns) + _TRIGGER_NS:
+    if abs(moved_ns) > max(old.trigger_reach_ns, new.trigger_reach_ns):
         found["trigger"] = f"the pulses' usual time in the trace changed by {moved_ns:+.0f} ns"
     if max(old.noise / new.noise, new.noise / old.noise) > _NOISE_STEP:
         found["noise"] = f"the noise changed by {new.noise / old.noise - 1:+.0%}"

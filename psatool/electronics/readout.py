@@ -155,10 +155,10 @@ def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
 
     def transformed() -> Basis:
         transform = transform_for(layout, recording, readout)
-        impulses = np.tile(np.eye(layout.window, dtype=np.float32), (basis.channels, 1, 1))
-        has_crosstalk = response.proportional.any() or response.differential_ns.any()
-        if not has_crosstalk and (transform(np.arange(basis.channels), impulses) == impulses).all():
-            return basis
+        if not (response.proportional.any() or response.differential_ns.any()):  # no crosstalk
+            impulses = np.tile(np.eye(layout.window, dtype=np.float32), (basis.channels, 1, 1))
+            if (transform(np.arange(basis.channels), impulses) == impulses).all():
+                return basis
         offset_share = whitening(response, layout.window, baseline_samples).offset_share
         return apply_response(basis, transform, offset_share)
 

@@ -5,12 +5,13 @@ Many events average that out. A few would give a read-out that is worse than the
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_solve
 
 from psatool.core.chain import Response
 from psatool.decomposition.fitted import Fitted
 from psatool.learning.equations import Linearised
 from psatool.learning.priors import Priors, prior_equations
+from psatool.learning.step import scaled_cholesky
 
 _FOLDS = 3  # each is predicted by a fit to the others
 _FACTORS = (1.0, 10.0, 100.0, 1e3, 1e6)  # tried as the overdispersion; the last holds the priors
@@ -31,12 +32,9 @@ def overdispersion(
     gains = np.zeros((len(_FACTORS), _FOLDS))
     for k, factor in enumerate(_FACTORS[:-1]):
         for fold, (normal, gradient) in enumerate(zip(normals, gradients, strict=True)):
-            matrix = of_priors + (sum(normals) - normal) / factor
-            scale = np.diag(matrix) ** -0.5
-            factorised = cho_factor(matrix * scale * scale[:, None] + 1e-9 * np.eye(len(scale)))
-            step = scale * cho_solve(
-                factorised, scale * (pull + (sum(gradients) - gradient) / factor)
-            )
+            cholesky, scale = scaled_cholesky(of_priors + (sum(normals) - normal) / factor)
+            slope = pull + (sum(gradients) - gradient) / factor
+            step = scale * cho_solve(cholesky, scale * slope)
             gains[k, fold] = 2 * step @ gradient - step @ normal @ step
     gains[-1] = _LEAST_GAIN * len(rows) / _FOLDS
     return _FACTORS[gains.sum(axis=1).argmax()]

@@ -22,6 +22,13 @@ class FitStep(NamedTuple):
     chi2_drop: float  # the fall in χ² that the step predicts
 
 
+def scaled_cholesky(normal: Array) -> tuple[Any, Array]:
+    """Scale a normal matrix to a unit diagonal, since the unknowns have very different units.
+    Returns its Cholesky factor for `cho_solve`, and each unknown's scale."""
+    scale = np.diag(normal) ** -0.5
+    return cho_factor(normal * scale * scale[:, None] + 1e-9 * np.eye(len(scale))), scale
+
+
 def _within_limits(step: Array, covariance: Array, lowest: Array, highest: Array) -> Array:
     """Pin each unknown that exceeds its limit, and adjust the others through their covariance."""
     pinned, free_step = dict[int, float](), step
@@ -48,8 +55,7 @@ def improve(
     gradients = equations.gradients / priors.overdispersion
     normal += equations.normal / priors.overdispersion
     gradient += gradients.sum(axis=0)
-    scale = np.diag(normal) ** -0.5
-    factor = cho_factor(normal * scale * scale[:, None] + 1e-9 * np.eye(len(scale)))
+    factor, scale = scaled_cholesky(normal)
     covariance = cho_solve(factor, np.diag(scale)) * scale[:, None]
     errors = np.sqrt(np.diag(covariance))
 

@@ -192,6 +192,11 @@ class LeaveOut(Correction):
         return Text(f"{channels} {problem}", "left out", advice)
 
 
+def leaves_many_out(corrections: Iterable[Correction]) -> bool:
+    """Whether more than two of the corrections take channels out of the fit."""
+    return sum(isinstance(correction, LeaveOut) for correction in corrections) > 2
+
+
 class Discard(LeaveOut):
     """Leaves out a channel of NaN, before its values can spread through other corrections."""
 

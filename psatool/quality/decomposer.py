@@ -85,10 +85,11 @@ class Decomposer:
     def corrected_by(self, corrections: Iterable[Correction]) -> "Decomposer":
         """Replace the corrections. The tails' resting levels are reordered and rescaled too."""
         corrections, tails = in_order(corrections), self.tails
-        old, new = (mixing(each, self.basis.channels) for each in (self.corrections, corrections))
-        if tails and (old != new).any():
-            change = np.linalg.solve(old, new)
-            tails = Tails(tails.rest @ change, tails.decay @ (change != 0))
+        if tails:
+            old, new = (mixing(c, self.basis.channels) for c in (self.corrections, corrections))
+            if (old != new).any():
+                change = np.linalg.solve(old, new)
+                tails = Tails(tails.rest @ change, tails.decay @ (change != 0))
         return self.changed(corrections=corrections, tails=tails)
 
     @property

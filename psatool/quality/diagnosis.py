@@ -14,7 +14,7 @@ from psatool.decomposition.usual import usual_event
 from psatool.electronics.estimators import core_relative_to_segments
 from psatool.quality import candidates
 from psatool.quality.clipping import Censored, Suppressed
-from psatool.quality.corrections import Correction, Downweight, LeaveOut, Step
+from psatool.quality.corrections import Correction, Downweight, LeaveOut, Step, leaves_many_out
 from psatool.quality.decomposer import corrected
 from psatool.quality.front_end import with_measured_front_end
 from psatool.quality.good import fits_poorly
@@ -217,9 +217,8 @@ class Diagnosis:
     def _report_what_is_left(self) -> None:
         """Note a wrong order of channels that is left, and channels that lack their calibration."""
         # Missing or noisy image charges make a distant one the largest, too.
-        left_out = sum(isinstance(correction, LeaveOut) for correction in self._masks)
         is_noisy = any(correction.kind == "noisy" for correction in self._masks)
-        is_judged = not (self._censored or is_noisy or left_out > 2)
+        is_judged = not (self._censored or is_noisy or leaves_many_out(self._masks))
         order = miswiring(self._statistics, self._locator.basis.layout) if is_judged else None
         ended = [c.channels[0] for c in self.state.known_dead if c not in self.spans()[-1][1]]
         uncalibrated = replace(_UNCALIBRATED, channels=tuple(ended)) if ended else None

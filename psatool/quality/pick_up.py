@@ -178,10 +178,9 @@ def _find_shared(traces: Array) -> Iterator[SubtractShared]:
     ends = (traces[:, :, : _samples_before_pulse(traces, heights)], traces[:, :, -_TAIL:])
     powers = [np.einsum("nct,nc->nt", end, quiet * modes[:, 0]).var(axis=1) for end in ends]
     # So are the tails of large pulses, but only in a few events.
-    usual = np.quantile(np.minimum(*powers), 1 - _FEWEST_DISTURBED)
-    if min(usual, np.minimum(*powers).mean()) < max(
-        _QUIET_POWER * noise, _BEFORE_PULSE * variances[0]
-    ):
+    lesser = np.minimum(*powers)
+    usual = np.quantile(lesser, 1 - _FEWEST_DISTURBED)
+    if min(usual, lesser.mean()) < max(_QUIET_POWER * noise, _BEFORE_PULSE * variances[0]):
         return
     strength = np.linalg.norm(modes, axis=1)
     unknown = quiet.mean(axis=0) < _SELDOM_QUIET * np.median(quiet.mean(axis=0))

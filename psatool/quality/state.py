@@ -19,7 +19,7 @@ from psatool.decomposition.pile_up import refit, suspects
 from psatool.decomposition.usual import UsualEvent
 from psatool.electronics.response import all_alive, ideal_response
 from psatool.postprocess.energy import DigitiserEnergies, EnergyConversion, in_kev, measure_energies
-from psatool.quality.corrections import Correction, LeaveOut
+from psatool.quality.corrections import Correction, LeaveOut, leaves_many_out
 from psatool.quality.decomposer import MEASURES, Decomposer, FirstFit
 from psatool.quality.good import fits_poorly, statuses
 
@@ -68,7 +68,7 @@ class CrystalState:
     def trusts_fit(self) -> bool:
         """Whether the hits give a better energy than the core's net charge does."""
         is_fit = self.decomposer.options.method == LocateMethod.FIT
-        is_partly_blind = sum(isinstance(fault, LeaveOut) for fault in self.faults) > 2
+        is_partly_blind = leaves_many_out(self.faults)
         return is_fit and not (is_partly_blind or (self.mismatch and self.decomposer.conservative))
 
     def with_faults(self, faults: tuple[Correction, ...]) -> "CrystalState":

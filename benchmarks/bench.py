@@ -17,6 +17,7 @@ for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # the brute force gets i
 import brute
 import h5py
 import numpy as np
+import pile_up
 import runs
 import strips
 from cases import BEAM, choose_cases, prepare
@@ -86,12 +87,8 @@ def speed_targets(cases, yardstick):
     if (name := "fit, learnt, mode 3") in named:
         yield "mode 3 and a learnt basis, over clean HDF5", over(name, "fit, Compton"), True, 0.7
     if (name := "fit, beam") in named:
-        yield (
-            "pile-up and Doppler correction, over the brute force",
-            named[name].rate / yardstick,
-            True,
-            0.2,
-        )
+        yield "pile-up and Doppler correction, over a source", over(name, "fit, source"), True, 0.5
+        yield "  over the brute force", named[name].rate / yardstick, True, 0.2
     if "exhaustive" in named:
         yield "taylor2 over exhaustive", named["taylor2"].rate / named["exhaustive"].rate, True, 10
     if (name := "taylor2, simulated 1 mm basis") in named:
@@ -156,6 +153,14 @@ def array_targets(args, folder, yardstick):
         yield serial_target(label, serial_microseconds(stream, folder, **job), many)
 
 
+def beam_targets(args, folder):
+    basis, rows = args.beam_basis or folder / "basis.h5", args.events // 8
+    events = repeated(args.beam, folder, rows, energies=True)
+    locked = pile_up.locked_microseconds(events, rows, basis, folder)
+    yield "pile-up: µs an event under the interpreter's lock", locked, False, 0.5
+    yield from pile_up.accuracy_targets(args.beam, basis, folder)
+
+
 def pipe_targets(args, folder):
     many = runs.as_mode3(args.compton, folder, args.events // 3)
     options = ["--basis", folder / "basis.h5", "--format", "mode2", "--threads", 1, "--quiet"]
@@ -180,6 +185,7 @@ def main():
     parser.add_argument("--raw", type=Path, help="the like of --compton, through a real read-out")
     parser.add_argument("--learnt", type=Path, help="a basis learnt from --raw")
     parser.add_argument("--beam", type=Path, help="events of a moving source at a high rate")
+    parser.add_argument("--beam-source", type=Path, help="a quiet run of the same crystal")
     parser.add_argument("--beam-basis", type=Path, help="a basis for those, if not the main one")
     parser.add_argument("--beam-options", default=BEAM, help="their geometry, as locate's options")
     parser.add_argument("--events", type=int, default=600_000, help="for the fastest methods")
@@ -203,6 +209,7 @@ def main():
         events = repeated(args.compton, folder, args.events // 3)
         serial = serial_microseconds(events, folder, basis=folder / "basis.h5")
         targets.append(serial_target("HDF5", serial, cases["locate fit, Compton"].rate))
+        targets += beam_targets(args, folder) if "beam" in args.parts else []
         targets += array_targets(args, folder, yardstick) if "array" in args.parts else []
         targets += pipe_targets(args, folder) if "pipe" in args.parts else []
         targets += strips.targets(folder, args.rounds) if "library" in args.parts else []

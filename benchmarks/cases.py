@@ -21,7 +21,7 @@ class Case:
     arguments: list
     source: Path
     rows: int
-    storage: str = "plain"  # or "gzip", or "mode 3"
+    storage: str = "plain"  # or "gzip", "mode 3", or "energies" to keep the digitiser's
     has_target: bool = True  # the others are measured in the first two rounds only
     copies: int = 1  # of the command, run at once
     env: dict = field(default_factory=dict)
@@ -33,7 +33,9 @@ class Case:
     def file_of(self, rows, folder):
         if self.storage == "mode 3":
             return as_mode3(self.source, folder, rows)
-        return repeated(self.source, folder, rows, self.storage == "gzip")
+        return repeated(
+            self.source, folder, rows, self.storage == "gzip", self.storage == "energies"
+        )
 
     def measure(self, folder):
         outputs = [folder / f"out{copy}.h5" for copy in range(self.copies)]
@@ -77,7 +79,8 @@ def prepare(args, folder):
         "raw": ["-n", 6000, "--source", "co60", "--faults"],
     }
     if "beam" in args.parts:
-        sources["beam"] = ["-n", 4000, "--line-kev", 1500, "--rate-khz", 50, *BEAM.split()]
+        sources["beam"] = ["-n", 8000, "--line-kev", 1500, "--rate-khz", 90, *BEAM.split()]
+        sources["beam_source"] = sources["compton"]
     for name, source in sources.items():
         if getattr(args, name) is None:
             setattr(args, name, folder / f"{name}.h5")
@@ -119,7 +122,9 @@ def choose_cases(args, folder):
         add("locate fit, learnt, HDF5", 1 / 8, args.raw, basis=args.learnt)
         add("locate fit, learnt, mode 3", 1 / 8, args.raw, basis=args.learnt, storage="mode 3")
     if "beam" in args.parts:
-        add("locate fit, beam", 1 / 20, args.beam, basis=args.beam_basis or folder / "basis.h5")
+        settings = {"basis": args.beam_basis or folder / "basis.h5", "storage": "energies"}
+        add("locate fit, source", 1 / 4, args.beam_source, **settings)
+        add("locate fit, beam", 1 / 8, args.beam, **settings)
         cases["locate fit, beam"].arguments += args.beam_options.split()
     for basis in ("2 mm", "1 mm") if "dense" in args.parts else ():
         add(f"locate taylor2, simulated {basis} basis", 1, basis=folder / f"{basis}.h5")

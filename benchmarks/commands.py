@@ -7,6 +7,7 @@ import sys
 import time
 
 import h5py
+import numpy as np
 
 # Reports the peak of the command alone; `ru_maxrss` would start from this process's.
 _MEASURED = """
@@ -39,9 +40,9 @@ def accuracy(results, truth):
     return f"{scores['position']['mean_mm'] if lone else scores['transport_mm']:.2f} mm"
 
 
-def repeated(source, folder, rows, gzip=False):
-    """A file of `rows` events, made by repeating those of `source`."""
-    target = folder / f"{source.stem}-{rows}{'-gzip' * gzip}.h5"
+def repeated(source, folder, rows, gzip=False, energies=False):
+    """A file of `rows` events, made by repeating those of `source`, with its `energies` or not."""
+    target = folder / f"{source.stem}-{rows}{'-gzip' * gzip}{'-energies' * energies}.h5"
     if target.exists():
         return target
     with h5py.File(source) as old, h5py.File(target, "w") as new:
@@ -52,6 +53,8 @@ def repeated(source, folder, rows, gzip=False):
         copy = new.create_dataset("waveforms", shape, waveforms.dtype, **(packed if gzip else {}))
         for start in range(0, rows, len(waveforms)):
             copy[start : start + len(waveforms)] = waveforms[: rows - start]
+        for name in {"core_energy", "segment_energy"} & set(old) if energies else ():
+            new[name] = old[name][()][np.arange(rows) % len(waveforms)]
     return target
 
 

@@ -9,6 +9,7 @@ from collections import Counter
 
 from psatool.core import located
 from psatool.core.options import Options
+from psatool.decomposition import pile_up
 from psatool.io.files.compressed import ByteStream
 from psatool.io.packets import PacketStream
 from psatool.kernels.fit import decompose
@@ -20,6 +21,7 @@ from psatool.quality.monitor import Monitor
 
 _UNLOCKED = [
     (decompose, "_fit"),
+    (pile_up, "separate"),
     (inspect, "_preprocess"),
     (os, "preadv"),
     (ByteStream, "read_some"),

@@ -483,6 +483,7 @@ def measure_resolution(
     dict
         `line_fwhm_kev`, `position_fwhm_mm`, `angular_fwhm_deg` and `inhomogeneity`, for the whole
         run and in `by_crystal`. One that the run cannot give is None, and `undetermined` says why.
+        `losses` has the share of the events that have no result, by energy and cause.
     """
     from psatool.pipeline.evaluation import Question, evaluate_file  # which loads Matplotlib
 

@@ -120,7 +120,9 @@ class Basis:
         """Return a part like `part`, but do not keep it if it has to be fetched."""
         if name in self._parts:
             return self._parts[name]
-        return pack(self.borrow("fit")) if name == "packed" else self._fetch(name)
+        return (
+            pack(self.borrow("fit"), self.offset_share) if name == "packed" else self._fetch(name)
+        )
 
     def forget(self, name: str) -> None:
         """Free a part's memory. It is fetched again if it is needed."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, aligned, aligned_zeros
-from psatool.kernels.fit.model import Model, Seeds
+from psatool.kernels.fit.model import DELAYS, Model, Seeds
 from psatool.kernels.fit.spline import Spline
 from psatool.kernels.runtime import pairs
 from psatool.kernels.search.project import Axes, Space
@@ -124,8 +124,20 @@ def _seeds(model: StoredModel) -> Seeds:
     return Seeds(tree.leaves, signals, scales, constants, places, model.seed_reach)
 
 
-def pack(model: StoredModel) -> Model:
-    """Convert a stored model to the form that the fit's kernels read."""
+def _delayed(model: StoredModel, offset_share: float) -> Array:
+    """Return `Model.delayed`."""
+    segments, slots, samples, components = model.space.axes.shape
+    axes = model.space.axes.reshape(segments, -1, components)
+    mean = (axes @ model.typical[:, :, None]).reshape(segments, slots, samples)
+    times = (np.arange(samples)[:, None] - DELAYS).clip(0, samples - 1)
+    delayed = (mean - mean[:, :, :1])[:, :, times]
+    delayed -= np.float32(offset_share) * delayed.mean(axis=2, keepdims=True)
+    return aligned(axes.swapaxes(1, 2) @ delayed.reshape(segments, -1, len(DELAYS)))
+
+
+def pack(model: StoredModel, offset_share: float = 0.0) -> Model:
+    """Convert a stored model to the form that the fit's kernels read. `offset_share` is the share
+    of each channel's mean that noise whitening has subtracted from its signals."""
     space = model.space
     # The scan adds a seed's squares in pairs of axes, so both of a pair must have one weight.
     errors = model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)
@@ -138,4 +150,5 @@ def pack(model: StoredModel) -> Model:
         aligned(errors),
         _seeds(model),
         model.typical,
+        _delayed(model, offset_share),
     )

@@ -75,7 +75,12 @@ class EvaluateCommand(EmitterOptions, Command):
                 "or --study --basis FILE -o DIR"
             )
         emitter = self.options.emitter
-        from psatool.cli.scoreboard import print_labels, print_resolution, print_scores
+        from psatool.cli.scoreboard import (
+            print_labels,
+            print_losses,
+            print_resolution,
+            print_scores,
+        )
         from psatool.evaluate.resolution import Broadening
         from psatool.pipeline.evaluation import Pictures, Question, evaluate_file
 
@@ -94,6 +99,8 @@ class EvaluateCommand(EmitterOptions, Command):
                 print_scores(figures)
             if not self.truth or self.line_kev or figures.get("position_fwhm_mm"):
                 print_resolution(figures)
+            if not self.truth:
+                print_losses(figures["losses"])
 
     def _run_study(self, basis: Path, folder: Path) -> None:
         from psatool.pipeline.evaluation import write_paper_study

@@ -1,8 +1,10 @@
 """Scores as a table: one row per figure, and one column for each group of events."""
 
+from collections import Counter
 from typing import Any
 
 from psatool.cli.display import print_table
+from psatool.evaluate.losses import range_label
 from psatool.evaluate.resolution import error_key
 
 _ROWS = [
@@ -37,6 +39,7 @@ _MATCHES = [
     ("amplitude error, rms", "amplitude_rms", ".2%"),
 ]
 _MOST_PRINTED = 12  # values of a label
+_MOST_CAUSES = 3  # of lost events
 _BRIEF = ("events", "lost", "transport_mm", "recall", "precision", "coverage.position")
 _WIDTHS = {
     "line_fwhm_kev": "line's FWHM (keV)",
@@ -82,18 +85,43 @@ def print_scores(scores: dict[str, Any]) -> None:
             print()
             _print([title, *(_span(group, name) for group in groups)], groups, brief=True)
     if "pile_up" in scores:
-        names = {"far": "100 ns or more away", "near": "nearer", "none": "none"}
-        rows = (
-            [
-                names[key],
-                f"{row['events']:,}",
-                f"{row['right']:.1%}",
-                f"{row['wrong_but_good']:.1%}",
-            ]
-            for key, row in scores["pile_up"].items()
-        )
+        _print_pile_up(scores)
+
+
+def _print_pile_up(scores: dict[str, Any]) -> None:
+    names = {"far": "100 ns or more away", "near": "nearer", "none": "none"}
+    groups = {names[key]: row for key, row in scores["pile_up"].items()}
+    for row in scores["pile_up_by_gap"]:
+        low, high = row["gap_ns"]
+        groups[f"{low}-{high} ns" if high else f"{low} ns or more"] = row
+    rows = (
+        [name, f"{row['events']:,}", f"{row['right']:.1%}", f"{row['wrong_but_good']:.1%}"]
+        for name, row in groups.items()
+    )
+    print()
+    print_table(["second pulse", "events", "right", "wrong but good"], rows)
+    if scores["resolving_time_ns"] is not None:
+        print(f"Most pulses under {scores['resolving_time_ns']:.0f} ns apart pass for one photon.")
+
+
+def print_losses(losses: list[dict[str, Any]]) -> None:
+    """Print the share of lost events at each energy, and its commonest causes."""
+    totals = Counter[str]()
+    for row in losses:
+        totals.update({cause: share * row["events"] for cause, share in row["by_cause"].items()})
+    causes = [cause for cause, _ in totals.most_common(_MOST_CAUSES)]
+    rows = (
+        [
+            range_label(row["energy_range"]),
+            f"{row['events']:,}",
+            f"{row['lost']:.2%}",
+            *(f"{row['by_cause'].get(cause, 0):.2%}" for cause in causes),
+        ]
+        for row in losses
+    )
+    if causes:
         print()
-        print_table(["second pulse", "events", "right", "wrong but good"], rows)
+        print_table(["energy", "events", "lost", *causes], rows)
 
 
 def print_labels(scores: dict[str, Any]) -> None:

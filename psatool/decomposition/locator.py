@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,14 @@ _HIT_COLUMNS = {
     "correlation_xz": columns.XZ,
     "correlation_yz": columns.YZ,
 }
+
+
+class Searched(NamedTuple):
+    """Some events as the kernels see them, and what the search or the fit has found in them."""
+
+    traces: Traces
+    pulses: Pulses
+    found: Found
 
 
 def no_results(rows: int, core_kev: Array | None) -> Located:
@@ -151,11 +160,15 @@ class Locator:
         return traces, preprocess(traces, self.detector)
 
     def search(self, traces: Traces, pulses: Pulses, conservative: bool = False) -> Located:
+        """Like `find`, but return the tables of events and hits."""
+        return self.tables(pulses, self.find(traces, pulses, conservative))
+
+    def find(self, traces: Traces, pulses: Pulses, conservative: bool) -> Found:
         """Find preprocessed events' hits. If `conservative`, split one only on strong evidence."""
         block = Block(traces, self.detector, pulses, search_order(pulses), self._starts(pulses))
         if not self._search:
             self._search = searcher(self.basis, self.options, float(self.detector.whitening[3]))
-        return self.tables(pulses, self._search(block, conservative))
+        return self._search(block, conservative)
 
     def statistics(self, waveforms: Array) -> ChannelStatistics:
         """Measure every channel of (events, channels, samples), without a fit."""

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Table, median_and_sigma
+from psatool.decomposition.trigger import UNMEASURED_TRIGGER, TriggerTimes, reach_ns, trigger_times
 
 FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
-# A χ² is high if it exceeds the median by so many times the lower quartile's distance from that.
-_HIGH = 2.0
-_TRIGGER_SIGMAS, _TRIGGER_NS = 3.0, 25.0  # added: how far the trigger's time ordinarily strays
+_SINGLE_CHI2 = 2.0  # times the median χ², up to which an event's time is taken for the trigger's
 _NOISE_STEP = 1.15  # a factor on the noise that is a change of the run
 
 
@@ -21,22 +20,17 @@ class UsualEvent(NamedTuple):
     noise: float  # the rms of a sample as the fit sees it, in counts
     noise_chi2: float  # the χ² of noise alone, which exceeds 1 if the noise is correlated
     misfit: float  # the share of a signal's power that the basis's error leaves unexplained
-    high_chi2: float  # above which an event is fitted for a second pulse, if the run piles up
     level: float  # the pulse's final level over the fitted energy
     level_sigma: float  # the relative σ of that ratio
     last_step: float  # by which most pulses turn flat, in σ of a sample
     imbalance: float = 0.0  # the share by which the segments' charge may differ from the core's
     limit: float = np.inf  # the energy, in the traces' unit, at which a preamplifier saturates
-    piles_up: bool = False  # whether second pulses are common
-
-    @property
-    def trigger_reach_ns(self) -> float:
-        """How far from the usual time the pulse that triggered an event may start."""
-        return _TRIGGER_SIGMAS * self.jitter_ns + _TRIGGER_NS
+    axes_chi2: float = 1.0  # the χ² for each principal axis; correlated noise raises it far above 1
+    trigger: TriggerTimes = UNMEASURED_TRIGGER  # how the trigger's time varies, at each energy
 
 
 # Assumed until a run has enough events: a misfit like that of a crystal's nominal geometry.
-UNMEASURED = UsualEvent(0.0, 0.0, 0.0, 1.0, 3e-4, 1.0, 1.0, 0.01, 20.0)
+UNMEASURED = UsualEvent(0.0, 0.0, 0.0, 1.0, 3e-4, 1.0, 0.01, 20.0)
 
 
 def usual_event(events: Table) -> UsualEvent | None:
@@ -49,31 +43,32 @@ def usual_event(events: Table) -> UsualEvent | None:
     if len(good) < FEWEST_EVENTS or "level_ratio" not in events:
         return None
     chi2, signal = events["chi2"][good], events["signal_chi2"][good]
-    quartile, median = np.quantile(chi2, [0.25, 0.5]).tolist()
     strong = good[signal >= np.median(signal)]
     misfit = np.quantile((events["chi2"][strong] - 1) / events["signal_chi2"][strong], 0.25)
     level, level_sigma = median_and_sigma(events["level_ratio"][strong])
     steps = events["last_step"][strong] / events["relative_noise"][strong]
+    # A second pulse that is larger than the event's own would give it a wrong time.
+    single = good[(chi2 <= _SINGLE_CHI2 * np.median(chi2)) & ~events["second_edge"][good]]
+    single = single if len(single) >= FEWEST_EVENTS else good
     return UsualEvent(
         *median_and_sigma(events["shift_ns"][good]),
         noise=float(np.median(events["noise"][good])),
-        noise_chi2=max(quartile, 1),
+        noise_chi2=max(float(np.quantile(chi2, 0.25)), 1),
         misfit=max(float(misfit), 0),
-        high_chi2=max(median + _HIGH * (median - quartile), 1),
         level=level,
         level_sigma=level_sigma / level if level > 0 else np.inf,
         last_step=float(np.quantile(steps, 0.7)),
         imbalance=float(np.quantile((events["imbalance"] * events["relative_noise"])[strong], 0.7)),
+        axes_chi2=float(np.quantile(events["axes_chi2"][good], 0.25)),
+        trigger=trigger_times(events["total_energy"][single], events["shift_ns"][single]),
     )
 
 
 def differences(old: UsualEvent, new: UsualEvent) -> dict[str, str]:
     """Describe how a run has changed between two usual events, by the name of each quantity."""
     found, moved_ns = {}, new.shift_ns - old.shift_ns
-    if abs(moved_ns) > max(old.trigger_reach_ns, new.trigger_reach_ns):
+    if abs(moved_ns) > reach_ns(max(old.jitter_ns, new.jitter_ns)):
         found["trigger"] = f"the pulses' usual time in the trace changed by {moved_ns:+.0f} ns"
     if max(old.noise / new.noise, new.noise / old.noise) > _NOISE_STEP:
         found["noise"] = f"the noise changed by {new.noise / old.noise - 1:+.0%}"
-    if old.piles_up != new.piles_up:
-        found["pile-up"] = f"second pulses became {'common' if new.piles_up else 'rare'}"
     return found

@@ -1,5 +1,6 @@
 """What becomes of piled-up events, against the true time between the two pulses."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from psatool.evaluate.pairing import positions
 
 _RIGHT_KEV, _RIGHT_SHARE, _RIGHT_MM = 5.0, 0.01, 5.0  # the first two are added
 _NEAR_NS, _BIN_NS = 100.0, 50.0
+_GAPS_NS = (0, 15, 30, 50, 100, 200, 400, None)
+_FEWEST_NEAR = 20  # events that can give a resolving time
 
 
 class Outcomes(NamedTuple):
@@ -35,18 +38,36 @@ def outcomes(events: Table, hits: Table, truth: Table, true_ns: Array) -> Outcom
     return Outcomes(true_ns, found_ns, is_good, is_right)
 
 
-def pile_up_figures(result: Outcomes) -> dict[str, Any]:
-    """The shares that are right, and wrong but good, for far, near and no second pulses."""
-    apart = np.abs(result.true_ns)
-    groups = {"far": apart >= _NEAR_NS, "near": apart < _NEAR_NS, "none": np.isnan(apart)}
+def _shares(result: Outcomes, rows: Array) -> dict[str, Any]:
     return {
-        name: {
-            "events": int(rows.sum()),
-            "right": float(result.is_right[rows].mean()),
-            "wrong_but_good": float((result.is_good & ~result.is_right)[rows].mean()),
-        }
-        for name, rows in groups.items()
-        if rows.any()
+        "events": int(rows.sum()),
+        "right": float(result.is_right[rows].mean()),
+        "wrong_but_good": float((result.is_good & ~result.is_right)[rows].mean()),
+    }
+
+
+def _resolving_time_ns(result: Outcomes) -> float | None:
+    """The gap below which most pairs of pulses pass for one photon, and above which most do not."""
+    near = np.flatnonzero(np.abs(result.true_ns) < _NEAR_NS)
+    if len(near) < _FEWEST_NEAR:
+        return None
+    near = near[np.argsort(np.abs(result.true_ns[near]))]
+    passes = result.is_good[near] & np.isnan(result.found_ns[near])
+    return float(abs(result.true_ns[near[np.cumsum(np.where(passes, 1, -1)).argmax()]]))
+
+
+def pile_up_figures(result: Outcomes) -> dict[str, Any]:
+    """The shares that are right, and wrong but good: in `pile_up` for far, near and no second
+    pulses, and in `pile_up_by_gap` for finer steps. Also the `resolving_time_ns`, or None."""
+    apart, by_gap = np.abs(result.true_ns), []
+    groups = {"far": apart >= _NEAR_NS, "near": apart < _NEAR_NS, "none": np.isnan(apart)}
+    for low, high in pairwise(_GAPS_NS):
+        if (rows := (apart >= low) & (apart < (high or np.inf))).any():
+            by_gap.append({"gap_ns": [low, high], **_shares(result, rows)})
+    return {
+        "pile_up": {name: _shares(result, rows) for name, rows in groups.items() if rows.any()},
+        "pile_up_by_gap": by_gap,
+        "resolving_time_ns": _resolving_time_ns(result),
     }
 
 

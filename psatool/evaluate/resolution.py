@@ -16,6 +16,7 @@ from psatool.core.emitter import Emitter
 from psatool.core.germanium import usual_fwhm_kev
 from psatool.evaluate.homogeneity import VOXELS, count_hits, inhomogeneity
 from psatool.evaluate.imaging import ANGLE_EDGES, compton_residuals, imaging_peak
+from psatool.evaluate.losses import count_losses, loss_figures, new_losses
 from psatool.evaluate.pairing import positions
 from psatool.postprocess.doppler import beam_cosines, best_hits, doppler_factor, first_probability
 from psatool.postprocess.spectrum import Peak, Spectrum
@@ -80,7 +81,9 @@ class Resolution:
         self.crystals, self.whole = defaultdict[int | None, Tally](Tally), Tally()
         self.from_centres = {"crystal": Spectrum(), "segment": Spectrum()}
         self.drawn: dict[str, list[Array]] = {"crystal": [], "array": []}
+        self.losses = new_losses()
         for block in blocks():
+            count_losses(self.losses, block[0])
             for crystal, events in self._by_crystal(*block):
                 self._fill_spectra(self.crystals[crystal], events)
         for tally in self.crystals.values():
@@ -186,7 +189,7 @@ class Resolution:
         for name, spectrum in self.from_centres.items():
             width = self.line and spectrum.width_near(self.line)
             result[f"line_fwhm_from_{name}_centre_kev"] = width
-        result["by_crystal"] = []
+        result["losses"], result["by_crystal"] = loss_figures(self.losses), []
         for crystal, tally in sorted(self.crystals.items(), key=lambda item: item[0] or 0):
             line = self.line and tally.corrected.line(self.line.centre)
             own = self._figures(tally, line, [tally.density])

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from psatool.core.arrays import Array
 from psatool.evaluate.canvas import draw_density, panels
 from psatool.evaluate.imaging import ANGLE_EDGES, imaging_peak
+from psatool.evaluate.losses import loss_figures, losses_figure
 from psatool.evaluate.resolution import Resolution
 from psatool.postprocess.spectrum import Spectrum
 
@@ -96,10 +97,15 @@ def _array_map(run: Resolution) -> Figure:
     return figure
 
 
+def _losses(run: Resolution) -> Figure:
+    return losses_figure(run.losses, "keV" if run.is_in_kev else "counts")
+
+
 def resolution_figures(run: Resolution) -> dict[str, Figure]:
     """Draw the plots for which `run` has data, by file name."""
     figures = {
         "spectrum.png": (_spectrum, run.whole.counts[1]),
+        "losses.png": (_losses, any(row["lost"] for row in loss_figures(run.losses))),
         "doppler.png": (_doppler, run.line and run.emitter.beta),
         "compton-imaging.png": (_imaging, run.whole.angles.any()),
         "hit-map.png": (_crystal_map, run.drawn["crystal"]),

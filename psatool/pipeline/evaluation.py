@@ -136,7 +136,7 @@ def evaluate_file(
             and np.isfinite(true_ns).any()
         ):
             piled_up = outcomes(events, hits, true_hits, true_ns)
-            figures["pile_up"] = pile_up_figures(piled_up)
+            figures |= pile_up_figures(piled_up)
             drawings |= {"pile-up.png": pile_up_figure(piled_up)} if pictures else {}
     if has_hits:
         with about(path):

@@ -14,7 +14,7 @@ from psatool.core.recording import Recording
 from psatool.core.threads import Progress, no_progress
 from psatool.decomposition.fitted import fit_events
 from psatool.decomposition.locator import Locator
-from psatool.decomposition.pile_up import refit
+from psatool.decomposition.pile_up import second_fit
 from psatool.decomposition.residuals import residuals_of
 from psatool.decomposition.usual import UNMEASURED
 from psatool.detector.layout import DETECTOR
@@ -66,12 +66,14 @@ def warm_up(progress: Progress = no_progress) -> Path:
     locator = Locator(basis, recording, Options())
     residuals_of(locator.basis, fit_events(locator, events))
     state = CrystalState.given(basis, recording, Options())
-    located = state.decomposer(events).located
+    first = state.decomposer(events)
+    located = first.located
     energies = state.energies._replace(learnt=ideal_scale(basis.channels))
     measure_energies(located, DigitiserEnergies(), energies, trusts_fit=True)
     first_probability(located.events["n_hits"], located.hits, np.zeros(3))
     cubic_terms(np.zeros((1, 3)))
-    refit(locator, events, locator(events), UNMEASURED._replace(noise=1.0, piles_up=True), False)
+    is_odd, usual = np.ones(len(events), bool), UNMEASURED._replace(noise=1.0)
+    second_fit(locator, first.groups[0].searched, locator(events), is_odd, usual)
     progress("Compiling the grid methods", 2, 5)
     faster = replace(recording, sample_period_ns=_PERIOD_NS / 2)
     Locator(basis, faster, Options("taylor2"))(events)

@@ -12,7 +12,7 @@ from psatool.core.chain import Readout
 from psatool.core.located import Located, merged
 from psatool.core.options import LocateMethod, Options
 from psatool.core.recording import Recording
-from psatool.decomposition.locator import Locator
+from psatool.decomposition.locator import Locator, Searched
 from psatool.electronics.tails import Tails, crystal_baseline
 from psatool.kernels.preprocess.images import image_shares
 from psatool.kernels.preprocess.settling import Settling, settling_of
@@ -31,6 +31,7 @@ class EventGroup(NamedTuple):
     traces: Array  # (rows, channels, samples), without any padding
     locator: Locator
     first_sample: int  # of `traces`, in the recorded trace
+    searched: Searched  # the same traces, with their first fit
 
     @property
     def padding_ns(self) -> float:
@@ -55,6 +56,7 @@ MEASURES = (
     "second_edge",  # whether the trace may hold a second pulse
     "unreliable",  # whether too many samples had to be filled in
     "level_ratio",  # the pulse's final level over the fitted energy
+    "axes_chi2",  # the χ² for each of the principal axes that the fit uses
     "image_share",  # the most power that the image charges have, over the usual
     *Settling._fields[1:],
 )
@@ -134,21 +136,25 @@ class Decomposer:
         for extent, rows in extents.items():
             begin, end = divmod(extent, traces.shape[2] + 1)
             chosen = np.s_[rows if len(extents) > 1 else slice(None), :, begin:end]
-            group = EventGroup(rows, traces[chosen], self.locator(end - begin), begin)
-            group, located = self._fit(group, waveforms[chosen])
+            locator = self.locator(end - begin)
+            group, located = self._fit(rows, traces[chosen], waveforms[chosen], locator, begin)
             found.append(group)
             parts.append((rows, located))
         return FirstFit(self, merged(parts), found, changed)
 
-    def _fit(self, group: EventGroup, recorded: Array) -> tuple[EventGroup, Located]:
-        """Fit a group, after filling in any samples that were clipped or suppressed."""
-        locator, unreliable = group.locator, np.zeros(len(recorded), bool)
+    def _fit(
+        self, rows: Array, waveforms: Array, recorded: Array, locator: Locator, first_sample: int
+    ) -> tuple[EventGroup, Located]:
+        """Fit a group's corrected `waveforms`, after filling in any samples that were clipped or
+        suppressed in the `recorded` ones."""
+        unreliable = np.zeros(len(recorded), bool)
         if censored := [c for c in self.corrections if isinstance(c, Censored)]:
             probe = self.probe.locator(recorded.shape[2])
-            filled, unreliable = refilled(self.basis, probe, group.traces, recorded, censored)
-            group = group._replace(traces=filled)
-        traces, pulses = locator.preprocess(group.traces)
-        located = locator.search(traces, pulses, self.conservative)
+            waveforms, unreliable = refilled(self.basis, probe, waveforms, recorded, censored)
+        traces, pulses = locator.preprocess(waveforms)
+        found = locator.find(traces, pulses, self.conservative)
+        group = EventGroup(rows, waveforms, locator, first_sample, Searched(traces, pulses, found))
+        located = locator.tables(pulses, found)
         events = located.events
         events["shift_ns"] += group.padding_ns
         events["noise"], events["relative_noise"] = pulses.noise * pulses.energy, pulses.noise
@@ -165,6 +171,7 @@ class Decomposer:
             fitted = np.maximum(located.hit_sums, events["total_energy"] * self.conservative)
             ratio = settling.final_level * events["total_energy"] / fitted.clip(min=1e-30)
             events["level_ratio"] = ratio
+            events["axes_chi2"] = found.axes_chi2
             events["image_share"] = image_shares(traces, locator.detector, pulses)
             events |= {"final_rise": settling.final_rise, "last_step": settling.last_step}
         return group, located
@@ -192,7 +199,7 @@ def for_output(waveforms: Array, fitted: FirstFit) -> tuple[Array, float]:
     written = corrected(waveforms, corrections)[0]
     censored = [correction for correction in corrections if isinstance(correction, Censored)]
     written = written.astype(np.float32) if censored else written
-    for rows, traces, locator, first in fitted.groups:
+    for rows, traces, locator, first, _ in fitted.groups:
         if any(correction.restores for correction in censored):  # the fit has subtracted a tone
             samples = slice(first, first + traces.shape[2])
             keep = np.zeros(traces.shape, bool) | locator.readout.response.dead[:, None]

@@ -9,9 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from psatool.core.arrays import Array, Table, median_and_sigma, take
+from psatool.core.findings import Finding
+from psatool.core.located import Located
 from psatool.core.options import CorrectionMode, LocateMethod
+from psatool.core.status import Status
+from psatool.decomposition.locator import is_piled_up
 from psatool.decomposition.mismatch import mismatch_finding, remeasured_mismatch
-from psatool.decomposition.usual import UNMEASURED, differences, usual_event
+from psatool.decomposition.usual import UNMEASURED, UsualEvent, differences, usual_event
 from psatool.quality.clipping import Censored
 from psatool.quality.corrections import Correction, Rescale
 from psatool.quality.diagnosis import Diagnosis
@@ -25,8 +29,8 @@ from psatool.quality.state import CrystalEvents, CrystalState, with_second_pulse
 _POOR_MISMATCH = 0.012  # a `Mismatch.size` above which the fit would add false hits
 _POOR_CHI2 = 1.25  # a median above which the fit does not describe the events
 _CHANCE_CHI2 = 4.0  # by which one event in a hundred exceeds `_POOR_CHI2` with the right basis
-# Pile-up begins at this share of the events, and ends below half of it, given so many to count.
-_COMMON, _FEWEST_PILED_UP = 0.01, 3
+# The trigger is reported if it cannot tell the event's pulse in so many, and this share, of pairs.
+_FEWEST_AMBIGUOUS, _AMBIGUOUS_SHARE = 3, 0.08
 _SHORTEST_SPAN = 40  # events between two changes of faults; fewer keep their neighbour's state
 _SCREENED_EVENTS = 1000  # among which the causes of a new mismatch are looked for
 _RATIO_STEP, _CHI2_STEP = 0.005, 1.3  # a share and a factor by which two parts' events may differ
@@ -97,16 +101,11 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
         state = _with_mismatch(events, state, chi2)
     first = events.first_fit(state.decomposer)
     if usual := usual_event(first.located.events):
-        earlier = state.usual or UNMEASURED
-        usual = usual._replace(piles_up=earlier.piles_up, limit=earlier.limit)
+        usual = usual._replace(limit=(state.usual or UNMEASURED).limit)
         usual = usual._replace(limit=preamplifier_limit(first.located.events, usual))
-    located = with_second_pulses(first, usual := usual or state.usual)
+    located, ambiguous = with_second_pulses(first, usual := usual or state.usual)
     if usual:
-        found = np.count_nonzero(np.isfinite(located.events["pile_up_ns"]))
-        if found >= max(_COMMON * len(events), _FEWEST_PILED_UP):
-            usual = usual._replace(piles_up=True)
-        elif found + _FEWEST_PILED_UP < _COMMON * len(events) / 2:
-            usual = usual._replace(piles_up=False)
+        state = state.with_finding("trigger", _trigger_finding(located, ambiguous, usual))
     core_gain = _gain_fault(state.decomposer.corrections, state.energies.core)
     measured = measured_conversion(
         located, events.digitiser, state.energies, state.trusts_fit, core_gain
@@ -114,6 +113,21 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
     if measured:
         state = replace(state, energies=measured[0]).with_finding("energy-scale", measured[1])
     return replace(state, usual=usual)
+
+
+def _trigger_finding(located: Located, ambiguous: int, usual: UsualEvent) -> Finding | None:
+    """Report a trigger whose time varies so much that it loses these `ambiguous` events."""
+    piled_up = np.count_nonzero(is_piled_up(located.events))
+    if ambiguous < max(_FEWEST_AMBIGUOUS, _AMBIGUOUS_SHARE * piled_up):
+        return None
+    span_ns = max(usual.trigger.latest_ns) - min(usual.trigger.earliest_ns)
+    problem = (
+        f"the pulses' time in the trace varies over {span_ns:.0f} ns, so the trigger does not tell "
+        f"which of two pulses is the event's in {ambiguous / piled_up:.0%} of the piled-up events; "
+        f"they have status {Status.PILE_UP.value}"
+    )
+    advice = "cut the traces at each crystal's own trigger, and not at an external one"
+    return Finding("trigger", problem, facts={"span_ns": span_ns}, advice=advice)
 
 
 def _with_mismatch(events: CrystalEvents, state: CrystalState, chi2: Array) -> CrystalState:

@@ -81,16 +81,21 @@ def preamplifier_limit(first: Table, usual: UsualEvent) -> float:
     return limit if is_level and is_flat[is_top].mean() > _FLAT_AT_LIMIT else np.inf
 
 
-def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
-    """Judge how the pulses of a `first` fit end."""
+def has_wrong_level(first: Table, usual: UsualEvent) -> Array:
+    """Tell which pulses of a `first` fit end at a level that disagrees with their fitted energy."""
     level_noise = _LEVEL_NOISE * first["relative_noise"] * usual.noise_chi2**0.5
     scatter = _SIGMAS * np.hypot(usual.level_sigma, level_noise)
     surplus = first["level_ratio"] / usual.level - 1
+    return (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE)
+
+
+def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
+    """Judge how the pulses of a `first` fit end."""
     is_limited = _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
     statuses = {
         Status.SATURATED: is_limited,
         Status.EDGE_OUTSIDE: is_unfinished(first),
-        Status.POOR_FIT: (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE),
+        Status.POOR_FIT: has_wrong_level(first, usual),
     }
     return np.select(list(statuses.values()), list(statuses))
 

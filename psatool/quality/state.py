@@ -15,13 +15,13 @@ from psatool.core.options import Align, CorrectionMode, LocateMethod, Options
 from psatool.core.recording import Recording, has_signals
 from psatool.decomposition.locator import widened
 from psatool.decomposition.mismatch import Mismatch
-from psatool.decomposition.pile_up import refit, suspects
+from psatool.decomposition.pile_up import SecondFit, second_fit
 from psatool.decomposition.usual import UsualEvent
 from psatool.electronics.response import all_alive, ideal_response
 from psatool.postprocess.energy import DigitiserEnergies, EnergyConversion, in_kev, measure_energies
 from psatool.quality.corrections import Correction, LeaveOut, leaves_many_out
 from psatool.quality.decomposer import MEASURES, Decomposer, FirstFit
-from psatool.quality.good import fits_poorly, statuses
+from psatool.quality.good import fits_poorly, has_wrong_level, statuses
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ class ChunkResult(NamedTuple):
 def fit(events: CrystalEvents, state: CrystalState) -> ChunkResult:
     """Take events from their samples to their hits in keV, each with its status."""
     first = events.first_fit(state.decomposer)
-    located, locator = with_second_pulses(first, state.usual), first.groups[0].locator
+    located, locator = with_second_pulses(first, state.usual).located, first.groups[0].locator
     measured = measure_energies(located, events.digitiser, state.energies, state.trusts_fit)
     located, is_contradicted = in_kev(located, measured, events.digitiser, state.energies)
     miswiring = state.findings.get("channel-order")
@@ -152,25 +152,18 @@ def fit(events: CrystalEvents, state: CrystalState) -> ChunkResult:
     return ChunkResult(events, state, first, located)
 
 
-def with_second_pulses(first: FirstFit, usual: UsualEvent | None) -> Located:
+def with_second_pulses(first: FirstFit, usual: UsualEvent | None) -> SecondFit:
     """Fit again the events that may be piled up or saturated. Returns every event's result."""
-    events, hits = first.located
+    (events, hits), decomposer = first.located, first.decomposer
     plain = Located({k: column for k, column in events.items() if k not in MEASURES}, hits)
-    options, layout = first.decomposer.options, first.decomposer.basis.layout
+    options = decomposer.options
     if not (usual and options.method == LocateMethod.FIT and options.align == Align.AUTO):
-        return plain
-    is_suspect = suspects(first.located, fits_poorly(events, usual), usual, layout)
-    if not is_suspect.any():
-        return plain
-    others = np.flatnonzero(~is_suspect)
-    parts = [(others, plain.select(others))]
+        return SecondFit(plain)
+    is_odd, parts, ambiguous = fits_poorly(events, usual) | has_wrong_level(events, usual), [], 0
     for group in first.groups:
-        if len(inside := np.flatnonzero(is_suspect[group.rows])):
-            single = plain.select(group.rows[inside])
-            single.events["shift_ns"] -= group.padding_ns
-            trigger = usual._replace(shift_ns=usual.shift_ns - group.padding_ns)
-            conservative = first.decomposer.conservative
-            located = refit(group.locator, group.traces[inside], single, trigger, conservative)
-            located.events["shift_ns"] += group.padding_ns
-            parts.append((group.rows[inside], located))
-    return merged(parts)
+        single = plain.select(group.rows) if len(first.groups) > 1 else plain
+        given = group.locator, group.searched, single, is_odd[group.rows], usual
+        second = second_fit(*given, group.padding_ns, decomposer.conservative)
+        parts.append((group.rows, second.located))
+        ambiguous += second.ambiguous
+    return SecondFit(merged(parts), ambiguous)

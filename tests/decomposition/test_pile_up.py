@@ -18,6 +18,7 @@ from helpers import (
 
 from psatool import Status, check, locate, locate_run, read_results
 from psatool import calibrate as calibrate_traces
+from psatool.core.filters import interpolation
 from psatool.core.findings import collected
 from psatool.electronics.response import ideal_response
 
@@ -132,3 +133,81 @@ def test_one_saturated_channel_is_left_out(greta, greta_basis, clipped):
     good = high & (found.events["status"] == Status.GOOD)
     assert good.sum() > 0.85 * high.sum() and np.median(errors(found, xyz(truth))[good]) < 0.6
     assert np.percentile(np.abs(found.events["total_energy"][good] - 6000), 90) < 40
+
+
+def piled_up(greta, own_ns, share, kev=(344, 662, 1332), seed=0):
+    """Events whose own pulses have these shifts, of which a `share` get a second pulse at any time.
+    Returns the traces, the own pulses' energies, and the gaps in ns (NaN for clean events)."""
+    rng, count = np.random.default_rng(seed), len(own_ns)
+    source = {"events": count, "noise_kev": 0, "jitter_ns": 0, "shift_ns": 0, "samples": 60}
+    own, truth = simulated(greta, energies_kev=kev, seed=seed, **source)
+    other = simulated(greta, energies_kev=(122, 344, 662, 1332), seed=seed + 1, **source)[0]
+    other_ns = np.where(rng.random(count) < share, rng.uniform(-200, 1100, count), np.nan)
+    waveforms = rng.normal(500, 3, (count, 37, 120)).astype(np.float32)
+    for pulses, shifts_ns in ((own, own_ns), (other, other_ns)):
+        for row in np.flatnonzero(np.isfinite(shifts_ns)):
+            times = np.arange(120) - shifts_ns[row] / 10
+            waveforms[row] += pulses[row] @ interpolation(60, times).T.astype(np.float32)
+    return waveforms, truth["energy"], other_ns - own_ns
+
+
+def shares(events, kev, rows):
+    """The shares of these events that have the right energy, and a wrong one but a good status."""
+    is_right = np.abs(events["total_energy"] - kev) < 5 + 0.01 * kev
+    is_good = events["status"] == 0
+    return (is_good & is_right)[rows].mean(), (is_good & ~is_right)[rows].mean()
+
+
+def jitter(count):
+    return np.random.default_rng(5).normal(0, 10, count)
+
+
+def test_the_same_events_get_the_same_status_at_any_rate(greta, greta_basis):
+    waveforms, kev, gap_ns = piled_up(greta, 300 + jitter(3000), 0.3)
+    clean, piled = np.flatnonzero(np.isnan(gap_ns)), np.flatnonzero(np.isfinite(gap_ns))
+    busy = locate(waveforms, greta_basis, 10).events
+    right, wrong = shares(busy, kev, np.abs(gap_ns) > 100)
+    assert right > 0.88 and wrong < 0.02 and shares(busy, kev, clean)[0] > 0.995
+    for some in np.array_split(piled[:60], 4):  # 0.7% of pile-up
+        rows = np.sort(np.r_[clean, some])
+        quiet = locate(waveforms[rows], greta_basis, 10).events
+        assert (quiet["status"] != busy["status"][rows])[np.isin(rows, some)].sum() <= 1
+        assert (quiet["status"] != busy["status"][rows]).mean() < 0.002
+
+
+def test_the_own_pulse_follows_a_trigger_that_moves(greta, greta_basis):
+    waveforms, kev, gap_ns = piled_up(greta, np.repeat([200, 550], 1200) + jitter(2400), 0.2)
+    (events, _), findings = located_with_findings(waveforms, greta_basis, 10)
+    assert list(findings) == ["run-change"]
+    for half in (np.arange(2400) < 1200, np.arange(2400) >= 1200):
+        right, wrong = shares(events, kev, half & (np.abs(gap_ns) > 100))
+        assert right > 0.85 and wrong < 0.03
+
+
+def test_the_own_pulse_follows_a_trigger_that_walks(greta, greta_basis):
+    lines = (60, 122, 344, 1332)
+    own_ns = 500 - 2000 / np.sqrt(np.resize(lines, 2400)) + jitter(2400)  # over 200 ns
+    waveforms, kev, gap_ns = piled_up(greta, own_ns, 0.25, lines)
+    events = locate(waveforms, greta_basis, 10).events
+    for line in (122, 1332):
+        right, wrong = shares(events, kev, np.isclose(kev, line) & (np.abs(gap_ns) > 300))
+        assert right > 0.85 and wrong < 0.04
+
+
+def test_an_external_trigger_is_reported(greta, greta_basis):
+    own_ns = np.random.default_rng(1).uniform(100, 600, 1500)
+    waveforms, kev, gap_ns = piled_up(greta, own_ns, 0.15)
+    (events, _), findings = located_with_findings(waveforms, greta_basis, 10)
+    assert "does not tell which of two pulses" in findings["trigger"].problem
+    assert shares(events, kev, np.abs(gap_ns) > 100)[1] < 0.04
+    assert shares(events, kev, np.isnan(gap_ns))[0] > 0.99
+
+
+def test_evaluate_shows_the_losses_without_truth(run):
+    done = psatool("evaluate", "hits.h5", "--json", "--plots", "lost", cwd=run)
+    losses, status = json.loads(done.stdout)["losses"], table(run / "hits.h5", "events")["status"]
+    assert sum(row["events"] for row in losses) == len(status)
+    piled_up = sum(row["events"] * row["by_cause"].get("pile up", 0) for row in losses)
+    assert piled_up == pytest.approx((status == Status.PILE_UP).sum()) and piled_up > 20
+    assert (run / "lost/losses.png").exists()
+    assert "pile up" in psatool("evaluate", "hits.h5", cwd=run).stdout

@@ -16,6 +16,7 @@ from psatool.kernels.fit.model import COMPONENTS, Model
 from psatool.kernels.fit.posterior import COVARIANCE, report
 from psatool.kernels.fit.refine import NO_GOAL, linearise_and_refine, refine, relinearise
 from psatool.kernels.fit.search import improve
+from psatool.kernels.fit.second_pulse import TEST, examine_residual
 from psatool.kernels.fit.seeds import first_guess
 from psatool.kernels.fit.state import (
     EVENT,
@@ -33,7 +34,7 @@ from psatool.kernels.fit.step import solve
 from psatool.kernels.fit.trials import TRIALS
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.access import item, put
-from psatool.kernels.runtime.jit import inline, kernel
+from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
 from psatool.kernels.runtime.records import Record, new, record
 from psatool.kernels.search.found import Found, nothing_found
@@ -55,7 +56,9 @@ _MOST_LINEARISATIONS = 4  # bounds the time spent on the first minimum
 _MOST_TOLERANCE_FACTOR = 4  # hit segments: events of more are fitted to the full precision
 _SAFE_FALL = 12.0  # χ²: a step that promises less is nearly linear, and needs no check
 
-_SCRATCH = record(event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS, covariance=COVARIANCE)
+SCRATCH = record(
+    event=EVENT, best=SOLUTION, work=WORK, trials=TRIALS, covariance=COVARIANCE, test=TEST
+)
 
 
 class FitSettings(NamedTuple):
@@ -71,7 +74,7 @@ def fit_block(block: Block, model: Model, settings: FitSettings) -> Found:
     most_hits = int(block.pulses.n_segments.sum()) * settings.hits_per_segment
     found = nothing_found(len(block.pulses.status), most_hits)
     projection = new_projection(block, COMPONENTS)
-    _fit(block, model, settings, projection, new(_SCRATCH), found)
+    _fit(block, model, settings, projection, new(SCRATCH), found)
     return found
 
 
@@ -129,6 +132,48 @@ def _finish(model: Model, event: Event, best: Solution, work: Work) -> float:
     return chi2 / (COMPONENTS - 5)
 
 
+@helper
+def fit_event(
+    block: Block,
+    index: int,
+    model: Model,
+    settings: FitSettings,
+    hits_per_segment: int,
+    projection: Projection,
+    scratch: Record,
+    out: Found,
+    first_hit: int,
+) -> None:
+    """Fit event `block.order[index]`, and write its hits to `out.hits` from `first_hit` on."""
+    event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
+    event.bound, event.full_search = settings.bound, settings.full_search
+    event.conservative = settings.conservative
+    start, norm, samples = _first_minimum(block, index, model, settings.align, projection, scratch)
+    improve(model, event, best, hits_per_segment, work, trials)
+
+    i = item(block.order, index)
+    variance, point = item(block.pulses.noise, i) ** 2, event.linearisation
+    residual = norm - point.explained + (best.chi2 - point.chi2) / event.weight
+    freedom = max(samples - 4 * best.hits - 1, 1)
+    put(out.chi2, i, (0.0 if residual < 0 else residual) / (variance * freedom))
+    put(out.freedom, i, freedom)
+    put(out.axes_chi2, i, best.chi2 / COMPONENTS)
+    put(out.spline_chi2, i, error_power(model, event, best) / (variance * freedom))
+    examine_residual(model, event, best, work, scratch.test, out.tests[i])
+
+    scale = max(event.noise, _finish(model, event, best, work))
+    runner_up, covariance = trials.runner_up, scratch.covariance
+    sigma = report(model, event, best, runner_up, scale, work, covariance, out.hits, first_hit)
+    delta = min(max(point.shift + best.shift, -event.bound), event.bound)
+    put(out.shift, i, start - delta)
+    put(out.shift_sigma, i, sigma)
+    if not sigma >= 0:
+        put(block.pulses.status, i, Status.NO_SOLUTION.value)
+    put(out.lead, i, min(event.lead, _LARGEST_LEAD))
+    put(out.n_hits, i, best.hits)
+    put(out.first_hit, i, first_hit)
+
+
 @kernel
 def _fit(
     block: Block,
@@ -139,34 +184,9 @@ def _fit(
     out: Found,
 ) -> None:
     block, model = by_pointer(block), by_pointer(model)
-    projection = by_pointer(projection)
-    scratch, first_hit = memory[0], 0
-    event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
-    event.bound, event.full_search = settings.bound, settings.full_search
-    event.conservative = settings.conservative
+    projection, settings, out = by_pointer(projection), by_pointer(settings), by_pointer(out)
     project_block(block, model.axes, projection, simd.fill(0.0, COMPONENTS))
+    first_hit, most = 0, settings.hits_per_segment
     for index, i in enumerate(block.order):
-        start, norm, samples = _first_minimum(
-            block, index, model, settings.align, projection, scratch
-        )
-        improve(model, event, best, settings.hits_per_segment, work, trials)
-
-        variance, point = item(block.pulses.noise, i) ** 2, event.linearisation
-        residual = norm - point.explained + (best.chi2 - point.chi2) / event.weight
-        freedom = max(samples - 4 * best.hits - 1, 1)
-        put(out.chi2, i, (0.0 if residual < 0 else residual) / (variance * freedom))
-        put(out.freedom, i, freedom)
-        put(out.spline_chi2, i, error_power(model, event, best) / (variance * freedom))
-
-        scale = max(event.noise, _finish(model, event, best, work))
-        runner_up, covariance = trials.runner_up, scratch.covariance
-        sigma = report(model, event, best, runner_up, scale, work, covariance, out.hits, first_hit)
-        delta = min(max(point.shift + best.shift, -event.bound), event.bound)
-        put(out.shift, i, start - delta)
-        put(out.shift_sigma, i, sigma)
-        if not sigma >= 0:
-            put(block.pulses.status, i, Status.NO_SOLUTION.value)
-        put(out.lead, i, min(event.lead, _LARGEST_LEAD))
-        put(out.n_hits, i, best.hits)
-        put(out.first_hit, i, first_hit)
-        first_hit += best.hits
+        fit_event(block, index, model, settings, most, projection, memory[0], out, first_hit)
+        first_hit += item(out.n_hits, i)

@@ -10,6 +10,8 @@ from psatool.kernels.search.project import Axes
 
 SEEDS = 128  # at most, in each segment
 SEED_NODES = SEEDS // LANES
+# Samples by which a second pulse may be later than the fitted one, as `second_pulse` tries them.
+DELAYS = (-24, -18, -13, -9, -6, -3, 3, 6, 9, 12, 16, 20, 24, 28, 33, 38)
 
 
 class Seeds(NamedTuple):
@@ -33,3 +35,4 @@ class Model(NamedTuple):
     errors: Array  # (segments, COMPONENTS) the spline's mean squared error, by pairs of axes
     seeds: Seeds
     typical: Array  # (segments, COMPONENTS) each segment's mean signal
+    delayed: Array  # (segments, COMPONENTS, LANES) that signal at each of DELAYS

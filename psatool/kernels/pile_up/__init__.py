@@ -1,1 +1,5 @@
-"""Separate two pulses in one trace, so that the ordinary fit can take each alone."""
+"""Separate two pulses in one trace, event by event. Start reading at `separate`.
+
+docs/pile-up.md describes the steps. `benchmarks/tune.py --pile-up` measures what the constants cost
+and gain.
+"""

@@ -1,4 +1,12 @@
-"""One round of the separation: fit the charges, assign the segments, and cut out each pulse."""
+"""Decide what each suspected event holds, and fit its own pulse.
+
+Each event gets only the steps that it needs:
+
+1. Leave out a pulse that the trace's ends cut off. If the first fit did not see it, it stands.
+2. If one pulse does not explain the trace, scan for two. Leave out a second pulse that starts after
+   the first has risen, and otherwise fit both.
+3. If one pulse remains, and its fit's residual is suspect, give its segments times of their own.
+"""
 
 from typing import NamedTuple
 
@@ -6,144 +14,255 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.status import Status
-from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.fit.spline import interpolate
-from psatool.kernels.pile_up.parts import fit_charges, mark_used
-from psatool.kernels.pile_up.state import MARGIN, Parts, Shapes, TwoPulses, WholeTraces, whole_lanes
-from psatool.kernels.pile_up.timing import assign_segments
-from psatool.kernels.pile_up.windows import fill_parts
-from psatool.kernels.preprocess.levels import add_segment
-from psatool.kernels.preprocess.pulses import MAX_SEGMENTS, Detector, Pulses, new_pulses
-from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.jit import inline, kernel
+from psatool.kernels.fit.state import MAX_HITS
+from psatool.kernels.pile_up.charges import fit_charges
+from psatool.kernels.pile_up.hits import Fitter
+from psatool.kernels.pile_up.hypotheses import (
+    distance_of,
+    fit_one,
+    fit_two,
+    gap_of,
+    larger_pulse,
+    limit_of,
+    own_pulse,
+    start_from,
+    try_own_times,
+)
+from psatool.kernels.pile_up.parts import charge_of, set_charge
+from psatool.kernels.pile_up.signals import leave_out_from, read_event
+from psatool.kernels.pile_up.significance import (
+    error_scale,
+    misfit_limit,
+    residual_significance,
+    trigger_factor,
+)
+from psatool.kernels.pile_up.state import Event, Given
+from psatool.kernels.pile_up.timing import assign_segments, find_times
+from psatool.kernels.pile_up.trigger import USUAL, trigger_time
+from psatool.kernels.preprocess.pulses import Pulses
+from psatool.kernels.preprocess.traces import Traces
+from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
-from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.search.found import CHARGE, SEGMENT, Found, X, Y, Z
+from psatool.kernels.search.found import CHARGE, SEGMENT, Found
 
-NO_SCAN = -1.0  # in place of a jitter: leave each segment with the pulses that it has
+# What becomes of an event: its first fit stands; it has a new fit; it holds pulses that cannot be
+# separated; or they can, but the trigger does not tell which is the event's own.
+KEPT, REFITTED, INSEPARABLE, AMBIGUOUS = range(4)
+
+# Misfits, in units of `misfit_limit`.
+_WORTH_A_SCAN = 0.3
+_USELESS_START = 2.0  # the first fit's hits would mislead the scan
+_WORST_SINGLE = 3.0  # of a new fit with one pulse
+_WORST_SATURATED = 30.0  # the same with a clipped channel, whose pulse is large and seldom simple
+_WORST_PAIR = 0.75  # of a fit with two
+
+# Gaps, in units of the basis's usual rise.
+_DISTINCT = 0.32  # from which a fit of two scanned pulses shows that there are two
+_SEPARABLE = 0.44  # from which each segment can be assigned to its pulse
+_SEPARABLE_IF_SHARED = 1.2  # from which the charge of one segment can be shared between them
+_RISEN = 1.5  # by when the slowest pulses have risen
+
+_ROUGH_FITS_IF_SATURATED = 2
+_EARLY_START = 4  # samples by which a pulse may start before the time that the scan gives it
+_LEAST_GAIN = 40.0  # χ² by which two scanned pulses must beat one, plus half of their own misfit
+_LEAST_NEEDED = 0.1  # significance of a gap, however suspect the event is already
+_WORST_OWN_TEST = (
+    0.6  # `residual_significance` of the own pulse's fit: more shows a wrong assignment
+)
 
 
-class Isolated(NamedTuple):
-    """Events with one pulse subtracted, ready for the fit. Pulse p of event k is row 2 k + p."""
+class Fit(NamedTuple):
+    """Some events, each fitted as one pulse."""
 
-    traces: Array  # (rows, channels, samples), in which the pulse's window starts at MARGIN
     pulses: Pulses
-    origins: Array  # (rows,) the sample of the whole trace at which each of `traces` starts
+    found: Found
 
 
-def new_isolated(events: int, detector: Detector) -> Isolated:
-    channels, samples = detector.gain.size, whole_lanes(detector.window + 2 * MARGIN - 4)
-    traces = np.empty((2 * events, channels, samples), np.float32)
-    return Isolated(traces, new_pulses(2 * events, channels, True), np.zeros(2 * events, np.int64))
+class Separated(NamedTuple):
+    """One row for each suspected event."""
+
+    outcomes: Array
+    fit: Fit  # of the event's own pulse, if it is REFITTED
+    other: Array  # (events, 2) the other pulse's time after the own, and its charge; or NaN
+
+
+def latest_start(samples: int, lead: int, rise: int) -> float:
+    """The last sample at which a window can start, if its pulse is to rise within the trace."""
+    return samples - lead - _RISEN * rise
+
+
+@helper
+def _keep(event: Event, pulse: int, fitter: Fitter, index: int, out: Fit) -> None:
+    """Copy a pulse's last fit to row `index` of `out`, with the charge that the pulse has now."""
+    pulses, found, to = fitter.block.pulses, fitter.found, index * MAX_HITS
+    out.pulses.energy[index], out.pulses.noise[index] = charge_of(event, pulse), pulses.noise[pulse]
+    out.pulses.n_segments[index] = pulses.n_segments[pulse]
+    for rank in range(pulses.n_segments[pulse]):
+        out.pulses.segments[index, rank] = pulses.segments[pulse, rank]
+        for column in range(found.tests.shape[2]):
+            out.found.tests[index, rank, column] = found.tests[pulse, rank, column]
+    out.found.shift[index], out.found.chi2[index] = found.shift[pulse], found.chi2[pulse]
+    out.found.shift_sigma[index] = found.shift_sigma[pulse]
+    out.found.spline_chi2[index] = found.spline_chi2[pulse]
+    out.found.freedom[index], out.found.lead[index] = found.freedom[pulse], found.lead[pulse]
+    out.found.n_hits[index], out.found.first_hit[index] = found.n_hits[pulse], to
+    hits, summed = found.hits[found.first_hit[pulse] :], 0.0
+    for hit in range(found.n_hits[pulse]):
+        summed += hits[hit, CHARGE]
+    for hit in range(found.n_hits[pulse]):
+        for column in range(SEGMENT + 1):
+            out.found.hits[to + hit, column] = hits[hit, column]
+        out.found.hits[to + hit, CHARGE] /= summed
 
 
 @inline
-def _cut_out(
-    signals: WholeTraces,
-    event: int,
-    pulse: int,
-    parts: int,
-    noise: float,
+def _stands(given: Given, event: Event, first: Fit, row: int) -> bool:
+    """Whether the first fit succeeded, and saw nothing of a pulse that has been left out."""
+    is_clear = event.first == 0 and first.found.shift[row] + given.detector.window <= event.last
+    return first.pulses.status[row] == Status.GOOD.value and (is_clear or not _is_cut(event))
+
+
+@inline
+def _is_cut(event: Event) -> bool:
+    return np.isfinite(event.outside_time)
+
+
+@inline
+def _leave_out_late(given: Given, event: Event) -> bool:
+    """Leave out the later pulse if it starts after the earlier has risen, and cannot be the event's
+    own. Returns whether it did."""
+    late = 1 if event.times[1] > event.times[0] else 0
+    is_apart = gap_of(event) >= _RISEN * given.detector.rise
+    if not (is_apart and distance_of(given, event, 1 - late) < 2 < distance_of(given, event, late)):
+        return False
+    event.outside_time, event.outside_charge = event.times[late], charge_of(event, late)
+    last = int(event.times[late]) + given.detector.lead - _EARLY_START
+    leave_out_from(given, event, min(last, event.last))
+    for place in range(event.count):
+        set_charge(given, event, late, place, 0.0)
+        event.net[place] = event.charges[1 - late, place]
+    return True
+
+
+@helper
+def _scan_for_two(given: Given, event: Event, first: Fit, row: int, fitter: Fitter) -> bool:
+    """Scan for two pulses, unless the first fit explains the trace. Returns whether two have been
+    fitted. If not, and the first fit `_stands`, the event holds its hits."""
+    run, charge = given.run, np.float64(first.pulses.energy[row])
+    one, limit = np.inf, misfit_limit(run, event.samples, charge)
+    if _stands(given, event, first, row):
+        variance = (first.pulses.noise[row] * charge / run.noise) ** 2
+        one = (first.found.chi2[row] * variance - 1) * first.found.freedom[row]
+    if one < _USELESS_START * limit:  # that misfit is only of the fit's window
+        start_from(given, event, first.found, row, charge)
+        one = event.misfit
+    if one < _WORTH_A_SCAN * limit:
+        return False
+
+    is_afresh = not one < _USELESS_START * limit
+    a, b, are_two = find_times(given, event, trigger_time(run.trigger, charge, USUAL), is_afresh)
+    if are_two or is_afresh:
+        assign_segments(given, event, a, b)
+        event.start = event.times[larger_pulse(event)]
+    if are_two and _leave_out_late(given, event):
+        event.start = min(event.times[0], event.times[1])
+    elif are_two:
+        fit_charges(given, event)
+        is_fitted = fit_two(given, event, larger_pulse(event), 0, fitter)
+        is_better = one - event.misfit > _LEAST_GAIN * run.noise_scale + event.misfit / 2
+        if is_fitted and is_better and gap_of(event) >= _DISTINCT * given.detector.rise:
+            return True
+    if (are_two or is_afresh) and _stands(given, event, first, row):
+        start_from(given, event, first.found, row, charge)
+    return False
+
+
+@helper
+def _report_two(given: Given, event: Event, fitter: Fitter, index: int, out: Separated) -> int:
+    """Report an event whose two pulses have been fitted, and return its outcome."""
+    own, found, least = own_pulse(given, event), fitter.found, _SEPARABLE
+    out.other[index, 0] = event.times[1 - own] - event.times[own]
+    out.other[index, 1] = charge_of(event, 1 - own)
+    for place in range(event.count):
+        is_shared = event.charges[0, place] > 0 and event.charges[1, place] > 0
+        least = _SEPARABLE_IF_SHARED if is_shared else least
+    is_explained = event.misfit < _WORST_PAIR * limit_of(given, event)
+    if not (is_explained and gap_of(event) >= least * given.detector.rise):
+        return INSEPARABLE
+    if not distance_of(given, event, own) < 1 < distance_of(given, event, 1 - own):
+        return AMBIGUOUS
+    charge = np.hypot(charge_of(event, 0), charge_of(event, 1))
+    scale = error_scale(given.run, charge, found.spline_chi2[own])
+    count = fitter.block.pulses.n_segments[own]
+    if residual_significance(found.tests[own], count, scale, 0.0) > _WORST_OWN_TEST:
+        return INSEPARABLE
+    _keep(event, own, fitter, index, out.fit)
+    return REFITTED
+
+
+@helper
+def _separate(
+    traces: Traces,
+    first: Fit,
     row: int,
-    work: Parts,
-    out: Isolated,
-) -> None:
-    """Write the residual and one pulse's parts to `row`. The parts stand in for unused samples."""
-    energy, count, pulses = 0.0, 0, out.pulses
-    for k in range(parts):
-        energy += work.charges[k] * (work.listed[k, 0] == pulse)
-    for k in range(parts):
-        if work.listed[k, 0] == pulse and work.charges[k] > 0:
-            segment = signals.segments[event, work.listed[k, 1]]
-            count = add_segment(row, count, segment, work.charges[k] / energy, pulses)
-    if not 0 < count <= MAX_SEGMENTS:
-        pulses.status[row] = Status.TOO_MANY_SEGMENTS.value if count else Status.NO_SEGMENT.value
-        return
-    pulses.n_segments[row], pulses.energy[row], pulses.noise[row] = count, energy, noise / energy
-    pulses.scale[row, 0] = pulses.scale[row, 1] = 1 / energy
-    origin = work.front + out.origins[row]
-    for channel in range(out.traces.shape[1]):
-        for t in range(0, out.traces.shape[2], LANES):
-            values = simd.load(work.residual, (channel, origin + t), LANES)
-            for k in range(parts):
-                if work.listed[k, 0] == pulse and work.slots[k, channel]:
-                    charge = np.float32(work.charges[k])
-                    values += simd.load(work.parts, (k, channel, origin + t), LANES) * charge
-            simd.store(out.traces, (row, channel, t), values)
+    given: Given,
+    event: Event,
+    fitter: Fitter,
+    index: int,
+    out: Separated,
+) -> int:
+    """Work on one event, which is `row` of the input and `index` of `out`. Returns its outcome."""
+    run, status, charge = given.run, first.pulses.status[row], np.float64(first.pulses.energy[row])
+    is_saturated = status == Status.SATURATED.value
+    read_event(traces, row, is_saturated, given, event)
+    if not event.count:
+        return KEPT
+    event.start = trigger_time(run.trigger, charge, USUAL)
+    if not is_saturated and _scan_for_two(given, event, first, row, fitter):
+        return _report_two(given, event, fitter, index, out)
+
+    # One pulse. If that fails, the first fit's status stands, unless that fit saw a second pulse.
+    outcome, fit, at = KEPT, first, row
+    failure = INSEPARABLE if _is_cut(event) and status == Status.GOOD.value else KEPT
+    if not _stands(given, event, first, row):
+        if not fit_one(given, event, event.start, _ROUGH_FITS_IF_SATURATED * is_saturated, fitter):
+            return failure
+        _keep(event, 0, fitter, index, out.fit)
+        outcome, fit, at = REFITTED, out.fit, index
+    time, charge = event.times[0], charge_of(event, 0)
+    out.other[index, 0], out.other[index, 1] = event.outside_time - time, event.outside_charge
+    worst = _WORST_SATURATED if is_saturated else _WORST_SINGLE
+    is_explained = event.misfit < worst * limit_of(given, event)
+    if _is_cut(event):
+        is_explained &= distance_of(given, event, 0) < 1
+    elif status == Status.EDGE_OUTSIDE.value:
+        is_explained &= time <= given.latest_start
+
+    count, tests = fit.pulses.n_segments[at], fit.found.tests[at]
+    scale = error_scale(run, charge, fit.found.spline_chi2[at])
+    needed = 1 / trigger_factor(run, charge, time)
+    needed -= residual_significance(tests, count, scale, event.misfit)
+    segments = fit.pulses.segments[at, :count]
+    if try_own_times(given, event, segments, tests, scale, max(needed, _LEAST_NEEDED), fitter):
+        return _report_two(given, event, fitter, index, out)
+    if needed < 0 and (outcome == KEPT or is_explained):
+        return INSEPARABLE
+    return outcome if is_explained else failure
 
 
 @kernel
 def separate(
-    signals: WholeTraces,
-    events: Array,
-    model: Model,
-    shapes: Shapes,
-    detector: Detector,
-    noise: float,
-    jitter: float,
-    pulses: TwoPulses,
-    work: Parts,
-    out: Isolated,
+    traces: Traces,
+    first: Fit,
+    rows: Array,
+    given: Given,
+    memory: Array,
+    fitter: Fitter,
+    out: Separated,
 ) -> None:
-    """Update `pulses` for these `events`, and fill `out`, unless that has no rows.
-
-    `noise` is the rms of a whitened sample. `jitter` is how uncertain the time of pulse 0 is, in
-    samples, or NO_SCAN.
-    """
-    signals, shapes, detector = by_pointer(signals), by_pointer(shapes), by_pointer(detector)
-    pulses, work, axes = by_pointer(pulses), by_pointer(work), by_pointer(model.axes)
-    filled = 0
-    for index, event in enumerate(events):
-        if index == filled:
-            filled += fill_parts(signals, events[index:], axes, pulses, work)
-        mark_used(signals, event, work)
-        for pulse in range(2):  # keep each window within the scratch's padding
-            earliest, latest = MARGIN + 1.0 - work.front, float(signals.values.shape[2])
-            pulses.times[event, pulse] = min(max(pulses.times[event, pulse], earliest), latest)
-        parts = fit_charges(signals, event, axes, model.typical, detector, noise, pulses, work)
-        pulses.changed[event] = False
-        if jitter != NO_SCAN:
-            assign_segments(
-                signals, event, parts, shapes, model.typical, noise, jitter, pulses, work
-            )
-        if pulses.changed[event] or jitter > 0:
-            parts = fit_charges(signals, event, axes, model.typical, detector, noise, pulses, work)
-        for pulse in range(2 if out.origins.size else 0):
-            out.origins[2 * index + pulse] = round(pulses.times[event, pulse]) - MARGIN
-            _cut_out(signals, event, pulse, parts, noise, 2 * index + pulse, work, out)
-
-
-@kernel
-def adopt_hits(
-    signals: WholeTraces,
-    events: Array,
-    model: Model,
-    isolated: Isolated,
-    found: Found,
-    columns: Array,
-    pulses: TwoPulses,
-) -> None:
-    """Give each pulse the time and the signals of the hits that the fit `found` in it.
-
-    `columns` is scratch: (2, 4, COMPONENTS), with ones in [1, 0].
-    """
-    for row in range(isolated.origins.size):
-        event, pulse = events[row // 2], row % 2
-        if not np.isfinite(found.shift[row]):
-            continue
-        pulses.times[event, pulse] = isolated.origins[row] + found.shift[row]
-        hits = found.hits[found.first_hit[row] : found.first_hit[row] + found.n_hits[row]]
-        for place in range(signals.n_segments[event]):
-            segment, summed, charge = (
-                signals.segments[event, place],
-                simd.fill(0.0, COMPONENTS),
-                0.0,
-            )
-            for hit in hits:
-                if hit[SEGMENT] == segment and hit[CHARGE] > 0:
-                    at = simd.four(hit[X], hit[Y], hit[Z], 1.0)
-                    interpolate(model.lattice, segment, at, columns[1, 0], columns, 0)
-                    summed += simd.load(columns, (0, 3), COMPONENTS) * hit[CHARGE]
-                    charge += hit[CHARGE]
-            if np.isfinite(simd.total(summed)) and charge > 0:
-                simd.store(pulses.coordinates, (event, pulse, place), summed * (1 / charge))
+    """Fill `out` for these `rows` of `traces`, which have had their `first` fit. `memory` holds one
+    `state.EVENT`."""
+    traces, first, given = by_pointer(traces), by_pointer(first), by_pointer(given)
+    fitter, out = by_pointer(fitter), by_pointer(out)
+    for index, row in enumerate(rows):
+        out.outcomes[index] = _separate(traces, first, row, given, memory[0], fitter, index, out)

@@ -1,86 +1,73 @@
-"""Prepare an event's whole trace: which samples can be used, and which segments hold charge."""
+"""Read an event's whole trace: which samples can be used, and which segments hold charge.
+
+`Work.plain` holds each channel less its baseline, from LANES on. Its last row is how fast the
+fastest channel moves, and the row before holds the net charges.
+"""
 
 import numpy as np
 
-from psatool.core.arrays import Array, aligned_zeros
-from psatool.kernels.pile_up.state import MOST_SEGMENTS, WholeTraces, new_signals
+from psatool.core.arrays import Array
+from psatool.kernels.pile_up.state import MOST_SEGMENTS, Event, Given
 from psatool.kernels.preprocess.pulses import Detector
-from psatool.kernels.preprocess.traces import Traces, read
+from psatool.kernels.preprocess.traces import Traces, lanes_between, read
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.jit import helper, inline, kernel
-from psatool.kernels.runtime.pointer import by_pointer
+from psatool.kernels.runtime.access import item
+from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES
 
 _SPAN = 4  # samples in each of the two means whose difference measures a slope
 # A trace is quiet where no channel moves by more than so many σ of a sample, or this share of the
 # event's height, between those two means.
-_QUIET_SIGMAS, _QUIET_SHARE = 4.5, 0.012
-_NEARLY_QUIET = 3.0  # times that limit: a preamplifier's overshoot still settling
+_QUIET_SIGMAS, _QUIET_SHARE = 4.5, 0.006
+_NEARLY_QUIET = 2.0  # times that limit: a preamplifier's overshoot still settling
 _NET_SIGMAS, _NET_SHARE = 4.3, 0.01  # that a hit segment's net charge must exceed
 _CLIPPED_RUN = 6  # samples that equal a channel's extreme
 
 
-def whole_signals(
-    traces: Traces, saturated: Array, detector: Detector, start: float, noise: float
-) -> WholeTraces:
-    """Prepare events, of which those in the mask `saturated` have a clipped channel.
-
-    `start` is the usual time of a pulse, and `noise` the rms of a sample before whitening.
-    """
-    out = new_signals(len(saturated), detector.gain.size, traces.samples)
-    plain = aligned_zeros((detector.gain.size + 2, out.values.shape[2] + 2 * LANES))
-    _whole_signals(traces, saturated, detector, round(start), noise, plain, out)
-    return out
+@inline
+def _mean(plain: Array, channel: int, first: int) -> float:
+    """The mean of _SPAN samples of a channel, from `first` on."""
+    return simd.total(simd.load(plain, (channel, LANES + first), _SPAN)) * np.float32(1 / _SPAN)
 
 
 @helper
-def _first_clipped(samples: Array, n: int) -> int:
-    """The first of the samples that lie at a channel's extreme; `n` if too few of them do."""
-    top = 0
+def _first_clipped(traces: Traces, row: int, channel: int, samples: Array) -> int:
+    """The first sample that lies at a channel's extreme, or the trace's length if too few do.
+    `samples` is scratch."""
+    n, top, equal = traces.samples, 0, 0
+    for t in range(0, n, LANES):
+        simd.store(samples, min(t, n - LANES), read(traces, row, channel, min(t, n - LANES)))
     for t in range(n):
         top = t if abs(samples[t] - samples[0]) > abs(samples[top] - samples[0]) else top
-    equal = 0
     for t in range(top, n):
         equal += samples[t] == samples[top]
     return top if top > 0 and equal >= _CLIPPED_RUN else n
 
 
 @inline
-def _mean(samples: Array, first: int, count: int) -> float:
-    summed = 0.0
-    for t in range(first, first + count):
-        summed += samples[t]
-    return summed / count
-
-
-@inline
-def _read_channels(
-    traces: Traces, row: int, is_saturated: bool, detector: Detector, stop: Array, plain: Array
-) -> None:
-    """Fill `plain` with the traces less their baselines, and its last row with how fast they move.
-    Each channel's first sample is at LANES, and is repeated before that."""
+def _read_channels(traces: Traces, row: int, detector: Detector, plain: Array) -> None:
+    """Fill `plain`, but for the net charges. The first sample is repeated before the trace."""
     n, channels = traces.samples, detector.gain.size
-    plain[-1] = 0
     for channel in range(channels):
+        start = simd.halves(simd.halves(read(traces, row, channel, 0))[0])[0]
+        level = simd.total(start) * np.float32(0.0 if detector.zero_baseline else 1 / _SPAN)
+        slope = item(detector.tail_decay, channel) * (item(detector.rest, channel) - level)
+        gain = item(detector.gain, channel)
+        simd.store(plain, (channel, 0), simd.fill((simd.lane(start, 0) - level) * gain, LANES))
         for t in range(0, n, LANES):
             at = min(t, n - LANES)
-            simd.store(plain, (channel, LANES + at), read(traces, row, channel, at))
-        stop[channel] = _first_clipped(plain[channel, LANES:], n) if is_saturated else n
-        level = 0.0 if detector.zero_baseline else _mean(plain[channel], LANES, _SPAN)
-        slope = detector.tail_decay[channel] * (detector.rest[channel] - level)
-        for t in range(0, n, LANES):
-            baseline = (simd.lane_numbers(LANES) + t) * slope + level
-            values = simd.load(plain, (channel, LANES + t), LANES) - baseline
-            simd.store(plain, (channel, LANES + t), values * detector.gain[channel])
-        simd.store(plain, (channel, 0), simd.fill(plain[channel, LANES], LANES))
-        for t in range(0, n, LANES):
+            baseline = (simd.lane_numbers(LANES) + at) * slope + level
+            values = read(traces, row, channel, at) - baseline
+            simd.store(plain, (channel, LANES + at), values * gain)
+    for t in range(0, n, LANES):
+        fastest = simd.fill(0.0, LANES)
+        for channel in range(channels):
             step = simd.fill(0.0, LANES)
             for k in range(_SPAN):
                 step += simd.load(plain, (channel, LANES + t + _SPAN + k), LANES)
                 step -= simd.load(plain, (channel, LANES + t + k), LANES)
-            step = simd.maximum(step, 0.0 - step) * (1 / _SPAN)
-            fastest = simd.load(plain, (channels + 1, t), LANES)
-            simd.store(plain, (channels + 1, t), simd.maximum(step, fastest))
+            fastest = simd.maximum(simd.maximum(step, 0.0 - step), fastest)
+        simd.store(plain, (channels + 1, t), fastest * (1 / _SPAN))
 
 
 @helper
@@ -97,84 +84,101 @@ def _quiet_place(moving: Array, begin: int, end: int, step: int, quiet: float) -
 
 
 @inline
-def _usable_samples(
-    plain: Array, n: int, detector: Detector, start: int, noise: float, outside: Array
-) -> tuple[int, int]:
+def _choose_samples(n: int, given: Given, event: Event) -> None:
     """Leave out a pulse that the trace's start or end cuts off, if a quiet place parts it from the
-    event's own. Returns the first sample and the stop, and describes that pulse in `outside`."""
-    moving, last, onset, height = plain[-1], n - 2 * _SPAN, start + detector.lead, 0.0
+    event's own."""
+    plain, detector = given.work.plain, given.detector
+    moving, last, height, trigger = plain[-1], n - 2 * _SPAN, 0.0, given.run.trigger
     for channel in range(detector.gain.size):
-        height = max(height, abs(plain[channel, LANES + n - 1]))
-    quiet, first, stop = max(_QUIET_SIGMAS * noise, _QUIET_SHARE * height), 0, n
-    early = _quiet_place(moving, 0, min(onset - 2 * _SPAN - 1, last), 1, quiet)
-    late = _quiet_place(moving, last, max(onset + detector.rise - _SPAN, early + LANES), -1, quiet)
+        height = max(height, abs(item(plain, (channel, LANES + n - 1))))
+    quiet = max(_QUIET_SIGMAS * given.run.plain_noise, _QUIET_SHARE * height)
+    onset = round(trigger.earliest) + detector.lead
+    risen = round(trigger.latest) + detector.lead + detector.rise
+    early = _quiet_place(moving, 0, min(onset - _SPAN + 1, last), 1, quiet)
+    late = _quiet_place(moving, last, max(risen - 2 * _SPAN - 2, early + LANES), -1, quiet)
     before = after = 0.0
-    for channel in range(detector.gain.size):
-        trace = plain[channel, LANES:]
-        before = max(before, abs(_mean(trace, early + _SPAN, _SPAN) - trace[0]))
-        after = max(after, abs(trace[n - 1] - _mean(trace, late, _SPAN)))
+    for channel in range(detector.gain.size if early > 0 or late < last else 0):
+        before = max(before, abs(_mean(plain, channel, early + _SPAN) - plain[channel, LANES]))
+        after = max(after, abs(plain[channel, LANES + n - 1] - _mean(plain, channel, late)))
+    event.first, event.last, event.outside_time, event.outside_charge = 0, n, np.nan, np.nan
     if early > 0:
-        first = early + _SPAN // 2
-        outside[0], outside[1] = first - detector.rise - detector.lead, before
+        event.first = early + _SPAN // 2
+        event.outside_time = event.first - detector.rise - detector.lead
+        event.outside_charge = before
     if late < last:
-        stop = late + _SPAN + _SPAN // 2
-        outside[0], outside[1] = stop - detector.lead, after
-    return first, stop
+        event.last = late + _SPAN + _SPAN // 2
+        event.outside_time = event.last - detector.lead
+        event.outside_charge = after
 
 
 @inline
-def _hit_segments(
-    plain: Array, first: int, stop: int, detector: Detector, noise: float, segments: Array
-) -> tuple[int, float]:
-    """List the segments with net charge, largest first. Returns their number, and their sign."""
+def _list_hit_segments(plain: Array, detector: Detector, noise: float, event: Event) -> float:
+    """List the segments with net charge, largest first, or none if there are too many. Returns the
+    sign of their pulses."""
     net, strongest, total = plain[-2], 0.0, 0.0
     for channel in range(detector.gain.size):
-        trace = plain[channel, LANES:]
-        net[channel] = _mean(trace, stop - 2 * _SPAN, 2 * _SPAN) - _mean(trace, first, _SPAN + 1)
+        end = _mean(plain, channel, event.last - _SPAN) + _mean(
+            plain, channel, event.last - 2 * _SPAN
+        )
+        net[channel] = end / 2 - _mean(plain, channel, event.first)
         total = max(total, abs(net[channel]))
         if channel != detector.core and abs(net[channel]) > abs(strongest):
             strongest = net[channel]
-    sign, count = np.sign(strongest), 0
+    sign, event.count = np.sign(strongest), 0
     for channel in range(detector.gain.size):
         charge = sign * net[channel]
         if detector.covered[channel] and charge > max(_NET_SIGMAS * noise, _NET_SHARE * total):
-            if count == MOST_SEGMENTS:
-                return 0, sign
-            slot, count = count, count + 1
-            while slot > 0 and sign * net[segments[slot - 1]] < charge:
-                segments[slot], slot = segments[slot - 1], slot - 1
-            segments[slot] = channel
-    return count, sign
+            if event.count == MOST_SEGMENTS:
+                event.count = 0
+                break
+            place, event.count = event.count, event.count + 1
+            while place > 0 and event.net[place - 1] < charge:
+                event.segments[place] = event.segments[place - 1]
+                event.net[place] = event.net[place - 1]
+                place -= 1
+            event.segments[place], event.net[place] = channel, charge
+    return sign
 
 
-@kernel
-def _whole_signals(
-    traces: Traces,
-    saturated: Array,
-    detector: Detector,
-    start: int,
-    noise: float,
-    plain: Array,
-    out: WholeTraces,
-) -> None:
-    traces, detector, n = by_pointer(traces), by_pointer(detector), traces.samples
-    for event in range(saturated.size):
-        stops = out.stop[event]
-        _read_channels(traces, event, saturated[event], detector, stops, plain)
-        first, stop = _usable_samples(plain, n, detector, start, noise, out.outside[event])
-        count, sign = _hit_segments(plain, first, stop, detector, noise, out.segments[event])
-        out.last[event], clipped, taps = stop, 0, detector.whitening
-        for channel in range(detector.gain.size):
-            clipped += stops[channel] < n
-            stops[channel] = min(stops[channel], stop) if detector.gain[channel] else 0
-            scale = np.sign(plain[-2, channel]) if channel == detector.core else sign
-            for t in range(0, n, LANES):
-                white = simd.fill(0.0, LANES)
-                for lag in range(3):
-                    white += simd.load(plain, (channel, LANES + t - lag), LANES) * taps[lag]
-                white = simd.if_less(simd.lane_numbers(LANES), n - t, white, 0.0)
-                simd.store(
-                    out.values, (event, channel, t), white * (scale * detector.weight[channel])
-                )
-        # With two channels clipped, nothing says how the charge is shared.
-        out.first[event], out.n_segments[event] = first, count if clipped == saturated[event] else 0
+@helper
+def read_event(traces: Traces, row: int, is_saturated: bool, given: Given, event: Event) -> None:
+    """Start `event` without any part, so that the residual is the trace, scaled and whitened as the
+    fit's windows are. It has no hit segment if it cannot be fitted."""
+    detector, work, n = given.detector, given.work, traces.samples
+    plain, taps, clipped = work.plain, detector.whitening, 0
+    _read_channels(traces, row, detector, plain)
+    _choose_samples(n, given, event)
+    sign = _list_hit_segments(plain, detector, given.run.plain_noise, event)
+    event.samples = 0
+    for channel in range(detector.gain.size):
+        stop = _first_clipped(traces, row, channel, work.columns[0]) if is_saturated else n
+        clipped += stop < n
+        stop = min(stop, event.last) if item(detector.gain, channel) else 0
+        event.samples += max(stop - event.first, 0)
+        scale = np.sign(plain[-2, channel]) if channel == detector.core else sign
+        scale *= item(detector.weight, channel)
+        for t in range(0, n, LANES):
+            white = simd.fill(0.0, LANES)
+            for lag in range(3):
+                white += simd.load(plain, (channel, LANES + t - lag), LANES) * item(taps, lag)
+            used = lanes_between(event.first - t, stop - t)
+            simd.store(work.residual, (channel, work.front + t), white * used * scale)
+            simd.store(work.used, (channel, work.front + t), used)
+    if clipped != is_saturated:  # with two channels clipped, nothing says how the charge is shared
+        event.count = 0
+    for pulse in range(2):
+        for place in range(MOST_SEGMENTS):
+            event.charges[pulse, place] = 0
+
+
+@helper
+def leave_out_from(given: Given, event: Event, last: int) -> None:
+    """Stop using the samples from `last` on."""
+    work, dropped = given.work, simd.fill(0.0, LANES)
+    for channel in range(given.detector.gain.size):
+        for t in range(work.front, work.stop, LANES):
+            used = simd.load(work.used, (channel, t), LANES)
+            kept = used * lanes_between(0, work.front + last - t)
+            simd.store(work.used, (channel, t), kept)
+            dropped += used - kept
+    event.last, event.samples = last, event.samples - round(simd.total(dropped))

@@ -161,12 +161,14 @@ def _project_again(
 ) -> None:
     """Project one part again, after its window has moved."""
     _cut_part(block, space, part, 0, out)
-    summed, spans = simd.fill(0.0, like), space.spans[segment]
+    even = odd = simd.fill(0.0, like)  # two sums, which need not wait for each other
+    spans = space.spans[segment]
     for slot, channel in enumerate(space.channels[segment]):
         origin = item(space.origins, (segment, slot))
         for t in range(item(spans, (slot, 0)), item(spans, (slot, 1))):
-            summed += simd.load(space.rows, origin + t, like) * item(out.samples, (0, channel, t))
-    simd.store(out.projected, part, summed)
+            term = simd.load(space.rows, origin + t, like) * item(out.samples, (0, channel, t))
+            even, odd = odd, even + term
+    simd.store(out.projected, part, even + odd)
 
 
 @helper
@@ -195,11 +197,22 @@ def project_block(block: Block, space: Axes, out: Projection, like: Vector) -> N
 
 
 @inline
+def list_parts(block: Block, index: int, out: Projection) -> None:
+    """Prepare `project_event` for one event of a block that has not been projected."""
+    row = item(block.order, index)
+    put(out.first, index, 0)
+    for k in range(item(block.pulses.n_segments, row)):
+        put(out.parts, (k, _ROW), row)
+        put(out.parts, (k, _RANK), k)
+        put(out.parts, (k, _START), -block.detector.window)  # where no window starts
+
+
+@inline
 def project_event(
     block: Block, index: int, start: int, space: Axes, out: Projection, like: Vector
 ) -> tuple[float, int]:
     """Fill `out.coordinates` for event `block.order[index]`, with its window at sample `start`.
-    Needs `project_block` first. Returns s.s and the number of samples measured."""
+    Needs `project_block` or `list_parts` first. Returns s.s and the number of samples measured."""
     pulses, row, norm, samples = block.pulses, item(block.order, index), 0.0, 0
     ahead = item(block.order, min(index + 4, block.order.size - 1))
     prefetch_pulses(pulses, ahead)

@@ -20,12 +20,11 @@ from psatool.kernels.pile_up.separate import (
     AMBIGUOUS,
     KEPT,
     REFITTED,
-    Fit,
     Separated,
     latest_start,
     separate,
 )
-from psatool.kernels.pile_up.significance import Run, mark_suspects
+from psatool.kernels.pile_up.significance import Fit, Run, mark_suspects
 from psatool.kernels.pile_up.state import EVENT, Given, new_work
 from psatool.kernels.pile_up.trigger import EARLIEST, LATEST, USUAL, Trigger
 from psatool.kernels.preprocess.pulses import new_pulses
@@ -60,6 +59,7 @@ def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> Run
     times = (np.column_stack(times_ns) - padding_ns) / layout.sample_period_ns + layout.first_sample
     charges = np.array(energies) / locator.energy_unit
     noise = usual.noise * usual.noise_chi2**0.5
+    images = layout.image_power
     return Run(
         noise=noise,
         plain_noise=float(np.median(np.abs(response.noise / response.gain))) or noise,
@@ -67,6 +67,7 @@ def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> Run
         mismatch=max(usual.misfit - _MATCHED_MISFIT, 0.0),
         noise_scale=max(usual.axes_chi2 / _MATCHED_AXES_CHI2, 1.0),
         trigger=Trigger(charges, times, times[:, EARLIEST].min(), times[:, LATEST].max()),
+        couplings=(images / images.max(axis=1, keepdims=True).clip(min=1e-30)).astype(np.float32),
     )
 
 
@@ -100,7 +101,7 @@ def second_fit(
     if run.trigger.times[-1, USUAL] > latest_start(traces.samples, detector.lead, detector.rise):
         return SecondFit(first)
     is_suspect = is_odd | pulses.second_edge | _MAY_BE_PILED_UP[pulses.status]
-    mark_suspects(pulses, found, run, is_suspect)
+    mark_suspects(Fit(pulses, found), run, is_suspect)
     rows = np.flatnonzero(is_suspect)
     if not len(rows):
         return SecondFit(first)

@@ -140,9 +140,10 @@ def fit_charges(given: Given, event: Event) -> None:
         for j in range(count):
             event.normal[i, j] = 0
     _weigh_down_rises(given, event)
-    for place in range(event.count + (given.detector.core >= 0)):
-        channel = item(event.segments, place) if place < event.count else given.detector.core
-        _add_channel(given, event, channel, count)
+    for place in range(event.count):
+        _add_channel(given, event, item(event.segments, place), count)
+    if given.detector.core >= 0:
+        _add_channel(given, event, given.detector.core, count)
     kept = _solve(count, _LEAST_EVIDENCE * given.run.noise**2, event)
     for i in range(count):
         charge = event.normal[count, i] if kept >> i & 1 else 0.0

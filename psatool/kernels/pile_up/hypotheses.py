@@ -6,11 +6,16 @@ latest parts, and all charges are solved together after it.
 
 import numpy as np
 
-from psatool.core.arrays import Array
 from psatool.kernels.pile_up.charges import fit_charges
 from psatool.kernels.pile_up.hits import Fitter, adopt_fit, adopt_hits, fit_hits
 from psatool.kernels.pile_up.parts import charge_of, move_part, set_charge, set_mean_part
-from psatool.kernels.pile_up.significance import gap_significance, misfit_limit, suspicion
+from psatool.kernels.pile_up.significance import (
+    Fit,
+    error_scale,
+    gap_significance,
+    misfit_limit,
+    suspicion,
+)
 from psatool.kernels.pile_up.state import MOST_SEGMENTS, Event, Given
 from psatool.kernels.pile_up.timing import reassign_segments
 from psatool.kernels.pile_up.trigger import distance_from_trigger
@@ -22,7 +27,6 @@ from psatool.kernels.search.found import (
     SEGMENT,
     SHIFT,
     SHIFT_CHI2,
-    Found,
 )
 
 _ROUGH_FITS = 2  # with one hit in each segment, since a split would absorb the other pulse's error
@@ -76,8 +80,9 @@ def limit_of(given: Given, event: Event) -> float:
 
 
 @helper
-def start_from(given: Given, event: Event, found: Found, row: int, charge: float) -> None:
-    """Make the event one pulse of this `charge`, with the hits that a fit has `found` in `row`."""
+def start_from(given: Given, event: Event, fit: Fit, row: int) -> None:
+    """Make the event one pulse, with the hits that it has in `row` of an earlier `fit`."""
+    found, charge = fit.found, np.float64(fit.pulses.energy[row])
     hits = found.hits[found.first_hit[row] : found.first_hit[row] + found.n_hits[row]]
     for hit in range(len(hits)):
         is_listed = False
@@ -183,38 +188,32 @@ def _try_own_time(
 
 @helper
 def try_own_times(
-    given: Given,
-    event: Event,
-    segments: Array,
-    tests: Array,
-    scale: float,
-    needed: float,
-    fitter: Fitter,
+    given: Given, event: Event, fit: Fit, row: int, needed: float, fitter: Fitter
 ) -> bool:
     """Give each of the most suspect segments in turn a time of its own, but for the largest.
 
-    The event must be one pulse, whose fit has the hit `segments` and these `Found.tests`. `scale`
-    is its error scale. Returns whether the event has become two pulses, whose gap has the
-    significance `needed`.
+    The event must be one pulse, as in `row` of `fit`. Returns whether it has become two pulses,
+    whose gap has the significance `needed`.
     """
-    tried, largest, event.is_spent = 1, 0.0, False  # `tried` has a bit for each rank
-    for rank in range(len(segments)):
-        largest = max(largest, suspicion(tests, rank) / scale)
-    for _ in range(min(len(segments) - 1, _MOST_TRIES) if largest > needed else 0):
-        best = -1
-        for rank in range(len(segments)):
-            is_better = best < 0 or suspicion(tests, rank) > suspicion(tests, best)
-            best = rank if is_better and not tried >> rank & 1 else best
-        tried |= 1 << best
-        is_slight = suspicion(tests, best) / scale < _LEAST_SUSPICION * needed
-        if event.is_spent or (is_slight and largest < _CLEAR_SUSPICION * needed):
+    count, waiting, largest = fit.pulses.n_segments[row], event.suspicions, 0.0
+    for rank in range(count):
+        waiting[rank] = suspicion(given.run, fit, row, rank) / needed
+        largest = max(largest, waiting[rank])
+    event.is_spent = False
+    for _ in range(min(count - 1, _MOST_TRIES) if largest > 1 else 0):
+        best = 1
+        for rank in range(2, count):
+            best = rank if waiting[rank] > waiting[best] else best
+        if event.is_spent or (waiting[best] < _LEAST_SUSPICION and largest < _CLEAR_SUSPICION):
             break
-        lag = min(max(_SHIFT_FACTOR * tests[best, SHIFT], -_LONGEST_SHIFT), _LONGEST_SHIFT)
-        if tests[best, DELAY_CHI2] > tests[best, SHIFT_CHI2]:
-            lag = min(max(tests[best, DELAY], -2 * _LONGEST_SHIFT), 2 * _LONGEST_SHIFT)
+        waiting[best], tests = -1.0, fit.found.tests[row, best]
+        lag = min(max(_SHIFT_FACTOR * tests[SHIFT], -_LONGEST_SHIFT), _LONGEST_SHIFT)
+        if tests[DELAY_CHI2] > tests[SHIFT_CHI2]:
+            lag = min(max(tests[DELAY], -2 * _LONGEST_SHIFT), 2 * _LONGEST_SHIFT)
+        scale = error_scale(given.run, fit, row, best)
         for place in range(event.count):
             is_large = event.charges[0, place] > _LEAST_CHARGE * given.run.noise
-            is_chosen = event.segments[place] == segments[best] and is_large
+            is_chosen = event.segments[place] == fit.pulses.segments[row, best] and is_large
             if is_chosen and _try_own_time(given, event, place, lag, scale, needed, fitter):
                 return True
     return False

@@ -2,7 +2,7 @@
 
 Each event gets only the steps that it needs:
 
-1. Leave out a pulse that the trace's ends cut off. If the first fit did not see it, it stands.
+1. Leave out a pulse that the trace's ends cut off, and fit again if the first fit saw any of it.
 2. If one pulse does not explain the trace, scan for two. Leave out a second pulse that starts after
    the first has risen, and otherwise fit both.
 3. If one pulse remains, and its fit's residual is suspect, give its segments times of their own.
@@ -31,7 +31,7 @@ from psatool.kernels.pile_up.hypotheses import (
 from psatool.kernels.pile_up.parts import charge_of, set_charge
 from psatool.kernels.pile_up.signals import leave_out_from, read_event
 from psatool.kernels.pile_up.significance import (
-    error_scale,
+    Fit,
     misfit_limit,
     residual_significance,
     trigger_factor,
@@ -39,11 +39,10 @@ from psatool.kernels.pile_up.significance import (
 from psatool.kernels.pile_up.state import Event, Given
 from psatool.kernels.pile_up.timing import assign_segments, find_times
 from psatool.kernels.pile_up.trigger import USUAL, trigger_time
-from psatool.kernels.preprocess.pulses import Pulses
 from psatool.kernels.preprocess.traces import Traces
 from psatool.kernels.runtime.jit import helper, inline, kernel
 from psatool.kernels.runtime.pointer import by_pointer
-from psatool.kernels.search.found import CHARGE, SEGMENT, Found
+from psatool.kernels.search.found import CHARGE, SEGMENT
 
 # What becomes of an event: its first fit stands; it has a new fit; it holds pulses that cannot be
 # separated; or they can, but the trigger does not tell which is the event's own.
@@ -52,7 +51,7 @@ KEPT, REFITTED, INSEPARABLE, AMBIGUOUS = range(4)
 # Misfits, in units of `misfit_limit`.
 _WORTH_A_SCAN = 0.3
 _USELESS_START = 2.0  # the first fit's hits would mislead the scan
-_WORST_SINGLE = 3.0  # of a new fit with one pulse
+_WORST_SINGLE = 2.0  # of a new fit with one pulse
 _WORST_SATURATED = 30.0  # the same with a clipped channel, whose pulse is large and seldom simple
 _WORST_PAIR = 0.75  # of a fit with two
 
@@ -62,20 +61,10 @@ _SEPARABLE = 0.44  # from which each segment can be assigned to its pulse
 _SEPARABLE_IF_SHARED = 1.2  # from which the charge of one segment can be shared between them
 _RISEN = 1.5  # by when the slowest pulses have risen
 
-_ROUGH_FITS_IF_SATURATED = 2
 _EARLY_START = 4  # samples by which a pulse may start before the time that the scan gives it
 _LEAST_GAIN = 40.0  # χ² by which two scanned pulses must beat one, plus half of their own misfit
 _LEAST_NEEDED = 0.1  # significance of a gap, however suspect the event is already
-_WORST_OWN_TEST = (
-    0.6  # `residual_significance` of the own pulse's fit: more shows a wrong assignment
-)
-
-
-class Fit(NamedTuple):
-    """Some events, each fitted as one pulse."""
-
-    pulses: Pulses
-    found: Found
+_WORST_OWN_TEST = 0.6  # `residual_significance` of the own pulse, whose segments must be right
 
 
 class Separated(NamedTuple):
@@ -99,6 +88,7 @@ def _keep(event: Event, pulse: int, fitter: Fitter, index: int, out: Fit) -> Non
     out.pulses.n_segments[index] = pulses.n_segments[pulse]
     for rank in range(pulses.n_segments[pulse]):
         out.pulses.segments[index, rank] = pulses.segments[pulse, rank]
+        out.pulses.charges[index, rank] = pulses.charges[pulse, rank]
         for column in range(found.tests.shape[2]):
             out.found.tests[index, rank, column] = found.tests[pulse, rank, column]
     out.found.shift[index], out.found.chi2[index] = found.shift[pulse], found.chi2[pulse]
@@ -116,10 +106,9 @@ def _keep(event: Event, pulse: int, fitter: Fitter, index: int, out: Fit) -> Non
 
 
 @inline
-def _stands(given: Given, event: Event, first: Fit, row: int) -> bool:
-    """Whether the first fit succeeded, and saw nothing of a pulse that has been left out."""
-    is_clear = event.first == 0 and first.found.shift[row] + given.detector.window <= event.last
-    return first.pulses.status[row] == Status.GOOD.value and (is_clear or not _is_cut(event))
+def _ends_in_time(given: Given, event: Event, fit: Fit, row: int) -> bool:
+    """Whether a fit's window ends before any later pulse that is left out."""
+    return fit.found.shift[row] + given.detector.window <= event.last
 
 
 @inline
@@ -145,42 +134,43 @@ def _leave_out_late(given: Given, event: Event) -> bool:
 
 
 @helper
-def _scan_for_two(given: Given, event: Event, first: Fit, row: int, fitter: Fitter) -> bool:
-    """Scan for two pulses, unless the first fit explains the trace. Returns whether two have been
-    fitted. If not, and the first fit `_stands`, the event holds its hits."""
-    run, charge = given.run, np.float64(first.pulses.energy[row])
+def _scan_for_two(given: Given, event: Event, fit: Fit, row: int, fitter: Fitter) -> bool:
+    """Scan for two pulses, unless `row` of `fit` explains the trace. Returns whether two have been
+    fitted. If not, and the event still `has_fit`, it holds that fit's hits."""
+    run, charge = given.run, np.float64(fit.pulses.energy[row])
     one, limit = np.inf, misfit_limit(run, event.samples, charge)
-    if _stands(given, event, first, row):
-        variance = (first.pulses.noise[row] * charge / run.noise) ** 2
-        one = (first.found.chi2[row] * variance - 1) * first.found.freedom[row]
-    if one < _USELESS_START * limit:  # that misfit is only of the fit's window
-        start_from(given, event, first.found, row, charge)
-        one = event.misfit
+    if event.has_fit:
+        variance = (fit.pulses.noise[row] * charge / run.noise) ** 2
+        one = (fit.found.chi2[row] * variance - 1) * fit.found.freedom[row]
+        if one < _USELESS_START * limit:  # that misfit is only of the fit's window
+            start_from(given, event, fit, row)
+            one = event.misfit
     if one < _WORTH_A_SCAN * limit:
         return False
 
     is_afresh = not one < _USELESS_START * limit
-    a, b, are_two = find_times(given, event, trigger_time(run.trigger, charge, USUAL), is_afresh)
+    a, b, are_two = find_times(given, event, event.start, is_afresh)
     if are_two or is_afresh:
         assign_segments(given, event, a, b)
         event.start = event.times[larger_pulse(event)]
     if are_two and _leave_out_late(given, event):
         event.start = min(event.times[0], event.times[1])
+        event.has_fit &= _ends_in_time(given, event, fit, row)
     elif are_two:
         fit_charges(given, event)
         is_fitted = fit_two(given, event, larger_pulse(event), 0, fitter)
         is_better = one - event.misfit > _LEAST_GAIN * run.noise_scale + event.misfit / 2
         if is_fitted and is_better and gap_of(event) >= _DISTINCT * given.detector.rise:
             return True
-    if (are_two or is_afresh) and _stands(given, event, first, row):
-        start_from(given, event, first.found, row, charge)
+    if (are_two or is_afresh) and event.has_fit:
+        start_from(given, event, fit, row)
     return False
 
 
 @helper
 def _report_two(given: Given, event: Event, fitter: Fitter, index: int, out: Separated) -> int:
     """Report an event whose two pulses have been fitted, and return its outcome."""
-    own, found, least = own_pulse(given, event), fitter.found, _SEPARABLE
+    own, least = own_pulse(given, event), _SEPARABLE
     out.other[index, 0] = event.times[1 - own] - event.times[own]
     out.other[index, 1] = charge_of(event, 1 - own)
     for place in range(event.count):
@@ -191,13 +181,9 @@ def _report_two(given: Given, event: Event, fitter: Fitter, index: int, out: Sep
         return INSEPARABLE
     if not distance_of(given, event, own) < 1 < distance_of(given, event, 1 - own):
         return AMBIGUOUS
-    charge = np.hypot(charge_of(event, 0), charge_of(event, 1))
-    scale = error_scale(given.run, charge, found.spline_chi2[own])
-    count = fitter.block.pulses.n_segments[own]
-    if residual_significance(found.tests[own], count, scale, 0.0) > _WORST_OWN_TEST:
-        return INSEPARABLE
     _keep(event, own, fitter, index, out.fit)
-    return REFITTED
+    is_right = residual_significance(given.run, out.fit, index, event.misfit) < _WORST_OWN_TEST
+    return REFITTED if is_right else INSEPARABLE
 
 
 @helper
@@ -218,14 +204,16 @@ def _separate(
     if not event.count:
         return KEPT
     event.start = trigger_time(run.trigger, charge, USUAL)
+    is_clear = event.first == 0 and _ends_in_time(given, event, first, row)
+    event.has_fit = status == Status.GOOD.value and (is_clear or not _is_cut(event))
     if not is_saturated and _scan_for_two(given, event, first, row, fitter):
         return _report_two(given, event, fitter, index, out)
 
     # One pulse. If that fails, the first fit's status stands, unless that fit saw a second pulse.
     outcome, fit, at = KEPT, first, row
     failure = INSEPARABLE if _is_cut(event) and status == Status.GOOD.value else KEPT
-    if not _stands(given, event, first, row):
-        if not fit_one(given, event, event.start, _ROUGH_FITS_IF_SATURATED * is_saturated, fitter):
+    if not event.has_fit:
+        if not fit_one(given, event, event.start, 2 if is_saturated else 1, fitter):
             return failure
         _keep(event, 0, fitter, index, out.fit)
         outcome, fit, at = REFITTED, out.fit, index
@@ -238,12 +226,9 @@ def _separate(
     elif status == Status.EDGE_OUTSIDE.value:
         is_explained &= time <= given.latest_start
 
-    count, tests = fit.pulses.n_segments[at], fit.found.tests[at]
-    scale = error_scale(run, charge, fit.found.spline_chi2[at])
     needed = 1 / trigger_factor(run, charge, time)
-    needed -= residual_significance(tests, count, scale, event.misfit)
-    segments = fit.pulses.segments[at, :count]
-    if try_own_times(given, event, segments, tests, scale, max(needed, _LEAST_NEEDED), fitter):
+    needed -= residual_significance(run, fit, at, event.misfit)
+    if try_own_times(given, event, fit, at, max(needed, _LEAST_NEEDED), fitter):
         return _report_two(given, event, fitter, index, out)
     if needed < 0 and (outcome == KEPT or is_explained):
         return INSEPARABLE

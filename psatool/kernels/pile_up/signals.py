@@ -20,7 +20,7 @@ _SPAN = 4  # samples in each of the two means whose difference measures a slope
 # event's height, between those two means.
 _QUIET_SIGMAS, _QUIET_SHARE = 4.5, 0.006
 _NEARLY_QUIET = 2.0  # times that limit: a preamplifier's overshoot still settling
-_NET_SIGMAS, _NET_SHARE = 4.3, 0.01  # that a hit segment's net charge must exceed
+_NET_SIGMAS, _NET_SHARE = 4.3, 0.005  # that a hit segment's net charge must exceed
 _CLIPPED_RUN = 6  # samples that equal a channel's extreme
 
 

@@ -19,9 +19,10 @@ from psatool.kernels.search.found import CHARGE, DELAY_CHI2, SEGMENT, SHIFT_CHI2
 
 # The error scale is `Run.noise_scale` plus three terms.
 _BY_SIGNAL = 6e-6  # times (charge / noise)², for hits that the fit does not resolve
-_BY_SPLINE = 17.0  # times the χ² per sample that interpolating the basis is expected to leave
+_BY_SPLINE = 30.0  # times the χ² per sample that interpolating the basis is expected to leave
 _SPLINE_KNEE = 1.0  # from which that counts only by its root, since the fit absorbs most of it
 _BY_MISMATCH = 28.0  # times `Run.mismatch` x (charge / noise)²
+_THROUGH_CORE = 0.15  # the share of the first two that reaches a segment far from the hits
 _OFF_TRIGGER = 5.5  # by which a fit that misses the trigger's time multiplies all signs, plus 1
 
 # The test of the fit's residual, in z² over the error scale.
@@ -31,7 +32,6 @@ _FAILING_SHIFT = 83.0  # at which the significance is 1
 _FAILING_DELAY = 35.0
 _EXCESS_PER_SCALE = 1750.0  # χ² of the fit's misfit that adds 1 to the error scale
 _SUSPECT_MISFIT = 0.4  # times `misfit_limit`, from which a second fit is tried too
-_SUSPECT_BY_SPLINE = 1.0  # added, times the χ² that interpolating the basis is expected to leave
 
 # A fit with two times. Their gap is in units of the basis's usual rise.
 _FAILING_GAIN = 3.2  # the z² of the gap at which the significance is 1
@@ -56,6 +56,14 @@ class Run(NamedTuple):
     mismatch: float  # the share of a signal's power that the basis misses, beyond a good basis
     noise_scale: float  # the noise's power in signals as smooth as pulses, over that of white noise
     trigger: Trigger
+    couplings: Array  # (segments, channels) a hit's image power, over the most on any segment
+
+
+class Fit(NamedTuple):
+    """Some events, each fitted as one pulse."""
+
+    pulses: Pulses
+    found: Found
 
 
 @inline
@@ -63,11 +71,18 @@ def _spline_error(spline_chi2: float) -> float:
     return spline_chi2 / np.sqrt(1 + spline_chi2 / _SPLINE_KNEE)
 
 
-@inline
-def error_scale(run: Run, charge: float, spline_chi2: float) -> float:
-    """The factor by which χ² overstates the signs of a second pulse in an event of this charge."""
-    by_signal = (_BY_SIGNAL + _BY_MISMATCH * run.mismatch) * (charge / run.noise) ** 2
-    return run.noise_scale + by_signal + _BY_SPLINE * _spline_error(spline_chi2)
+@helper
+def error_scale(run: Run, fit: Fit, row: int, rank: int) -> float:
+    """The factor by which χ² overstates the signs of a second pulse in one of an event's segments.
+    The basis's errors count as far as the event's charge lies in that segment or next to it."""
+    segments, charges, near, squares = fit.pulses.segments[row], fit.pulses.charges[row], 0.0, 1e-9
+    for other in range(fit.pulses.n_segments[row]):
+        coupling = 1.0 if other == rank else run.couplings[segments[other], segments[rank]]
+        near += charges[other] ** 2 * min(coupling + _THROUGH_CORE, 1.0)
+        squares += charges[other] ** 2
+    signal = (fit.pulses.energy[row] / run.noise) ** 2
+    local = _BY_SIGNAL * signal + _BY_SPLINE * _spline_error(fit.found.spline_chi2[row])
+    return run.noise_scale + local * near / squares + _BY_MISMATCH * run.mismatch * signal
 
 
 @inline
@@ -84,22 +99,24 @@ def misfit_limit(run: Run, samples: float, charge: float) -> float:
     return _NOISE_SIGMAS * np.sqrt(2 * samples) + by_signal
 
 
-@inline
-def suspicion(tests: Array, rank: int) -> float:
-    """One segment's signs of a second pulse, from an event's `Found.tests`. Over the error scale,
-    it is 1 where a second fit is worth its time."""
-    return (tests[rank, SHIFT_CHI2] + _DELAY_WEIGHT * tests[rank, DELAY_CHI2]) / _SUSPECT
+@helper
+def suspicion(run: Run, fit: Fit, row: int, rank: int) -> float:
+    """The signs of a second pulse in one of an event's segments: 1 where they are worth a fit."""
+    tests = fit.found.tests[row, rank]
+    chi2 = tests[SHIFT_CHI2] + _DELAY_WEIGHT * tests[DELAY_CHI2]
+    return chi2 / (_SUSPECT * error_scale(run, fit, row, rank))
 
 
 @helper
-def residual_significance(tests: Array, count: int, scale: float, misfit: float) -> float:
-    """The significance of an event's `Found.tests` in its `count` hit segments. `scale` is its
-    error scale, and `misfit` its χ² less the number of samples."""
+def residual_significance(run: Run, fit: Fit, row: int, misfit: float) -> float:
+    """The significance of an event's `Found.tests`. `misfit` is its χ² less its samples."""
     largest = 0.0
-    for rank in range(count):
-        shifted = tests[rank, SHIFT_CHI2] / _FAILING_SHIFT
-        largest = max(largest, shifted + tests[rank, DELAY_CHI2] / _FAILING_DELAY)
-    return largest / (scale + max(misfit, 0.0) / _EXCESS_PER_SCALE)
+    for rank in range(fit.pulses.n_segments[row]):
+        tests = fit.found.tests[row, rank]
+        signs = tests[SHIFT_CHI2] / _FAILING_SHIFT + tests[DELAY_CHI2] / _FAILING_DELAY
+        scale = error_scale(run, fit, row, rank) + max(misfit, 0.0) / _EXCESS_PER_SCALE
+        largest = max(largest, signs / scale)
+    return largest
 
 
 @helper
@@ -108,8 +125,8 @@ def gap_significance(
 ) -> float:
     """The significance of a `gap` between one segment's time and the others', in usual rises.
 
-    It has lowered χ² by `gain`, and left this `misfit`. `scale` is the event's error scale. The
-    segment has this `charge`, and `images` is the rms of the others' image charges on it.
+    It has lowered χ² by `gain`, and left this `misfit`. The segment has this error `scale` and
+    this `charge`, and `images` is the rms of the others' image charges on it.
     """
     scale += (images / run.noise) ** 2
     variance = _GAP_ERROR**2 + (_GAP_BY_IMAGES * images / charge) ** 2
@@ -132,19 +149,17 @@ def _misses_late_charge(pulses: Pulses, found: Found, row: int) -> bool:
 
 
 @kernel
-def mark_suspects(pulses: Pulses, found: Found, run: Run, out: Array) -> None:
+def mark_suspects(fit: Fit, run: Run, out: Array) -> None:
     """Set the mask `out` for the fitted events whose residual may hold a second pulse."""
-    pulses, found, run = by_pointer(pulses), by_pointer(found), by_pointer(run)
+    fit, run = by_pointer(fit), by_pointer(run)
+    pulses, found = fit.pulses, fit.found
     for row in range(len(out)):
         if pulses.status[row] != Status.GOOD.value:
             continue
-        charge, largest = np.float64(pulses.energy[row]), 0.0
+        charge, freedom, largest = np.float64(pulses.energy[row]), found.freedom[row], 0.0
         for rank in range(pulses.n_segments[row]):
-            largest = max(largest, suspicion(found.tests[row], rank))
-        excess = (found.chi2[row] / run.noise_chi2 - 1) * found.freedom[row]
+            largest = max(largest, suspicion(run, fit, row, rank))
         largest *= trigger_factor(run, charge, np.float64(found.shift[row]))
-        scale = error_scale(run, charge, found.spline_chi2[row])
-        spline = _spline_error(found.spline_chi2[row]) * found.freedom[row]
-        limit = _SUSPECT_MISFIT * misfit_limit(run, found.freedom[row], charge)
-        out[row] |= largest > scale or excess > limit + _SUSPECT_BY_SPLINE * spline
-        out[row] |= _misses_late_charge(pulses, found, row)
+        excess = found.chi2[row] / run.noise_chi2 - 1 - _spline_error(found.spline_chi2[row])
+        fits_badly = excess * freedom > _SUSPECT_MISFIT * misfit_limit(run, freedom, charge)
+        out[row] |= largest > 1 or fits_badly or _misses_late_charge(pulses, found, row)

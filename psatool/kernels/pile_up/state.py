@@ -37,12 +37,14 @@ EVENT = record(
     net=(MOST_SEGMENTS,),  # each one's net charge
     times=(float, 2),  # of the two pulses
     start=float,  # the time from which a fit of one pulse would start
+    has_fit=int,  # whether the first fit has succeeded, and seen only samples that are used
     misfit=float,  # χ² less its number of samples
     charges=_BY_PART,  # 0 if the pulse has no part in that segment
     origins=(int, _BY_PART),  # the sample at which each part's window begins
     is_fitted=(int, _BY_PART),  # whether the part's shape is that of fitted hits
     slots=(int, _BY_PART),  # a bit for each of its segment's `Axes.channels` that a part shows on
     # Scratch.
+    suspicions=(MOST_SEGMENTS,),  # of the segments that wait for a trial, by their rank in the fit
     is_spent=int,  # whether a trial has replaced the hits of pulse 0
     saved=(MOST_SEGMENTS,),  # that pulse's charges before the trial
     listed=(int, (MOST_PARTS, 2)),  # the pulse and the place of each part that is present

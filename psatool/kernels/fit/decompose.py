@@ -7,6 +7,8 @@ slowly, so they keep a factor of 1.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.fit.columns import fill_columns
@@ -144,12 +146,15 @@ def fit_event(
     out: Found,
     first_hit: int,
 ) -> None:
-    """Fit event `block.order[index]`, and write its hits to `out.hits` from `first_hit` on."""
+    """Fit event `block.order[index]`, and write its hits to `out.hits` from `first_hit` on.
+    With `hits_per_segment` of 0, stop at the first minimum."""
     event, best, work, trials = scratch.event, scratch.best, scratch.work, scratch.trials
     event.bound, event.full_search = settings.bound, settings.full_search
     event.conservative = settings.conservative
     start, norm, samples = _first_minimum(block, index, model, settings.align, projection, scratch)
-    improve(model, event, best, hits_per_segment, work, trials)
+    event.lead = np.inf
+    if hits_per_segment:
+        improve(model, event, best, hits_per_segment, work, trials)
 
     i = item(block.order, index)
     variance, point = item(block.pulses.noise, i) ** 2, event.linearisation

@@ -92,7 +92,7 @@ def _cut_out(given: Given, event: Event, pulse: int, origin: int, out: Array) ->
 
 @helper
 def fit_hits(given: Given, event: Event, pulse: int, roughly: bool, fitter: Fitter) -> bool:
-    """Fit a pulse's hits and its time: `roughly`, with one hit in each segment. The result is row
+    """Fit a pulse's hits and its time: `roughly`, only to the first minimum. The result is row
     `pulse` of `fitter.found`. Returns whether the fit succeeded."""
     pulses, found, energy, count = fitter.block.pulses, fitter.found, charge_of(event, pulse), 0
     for place in range(event.count):
@@ -109,7 +109,7 @@ def fit_hits(given: Given, event: Event, pulse: int, roughly: bool, fitter: Fitt
     _cut_out(given, event, pulse, origin, fitter.samples[pulse])
 
     block, settings, projection = fitter.block, fitter.settings, fitter.projection
-    most = 1 if roughly else settings.hits_per_segment
+    most = 0 if roughly else settings.hits_per_segment
     list_parts(block, pulse, projection)
     fit_event(block, pulse, given.model, settings, most, projection, fitter.memory[0], found, first)
     found.shift[pulse] += origin

@@ -18,13 +18,14 @@ from psatool.kernels.fit.state import MAX_HITS
 from psatool.kernels.pile_up.hits import new_fitter
 from psatool.kernels.pile_up.separate import (
     AMBIGUOUS,
+    INSEPARABLE,
     KEPT,
     REFITTED,
     Separated,
     latest_start,
     separate,
 )
-from psatool.kernels.pile_up.significance import Fit, Run, mark_suspects
+from psatool.kernels.pile_up.significance import Fit, UsualRun, mark_suspects
 from psatool.kernels.pile_up.state import EVENT, Given, new_work
 from psatool.kernels.pile_up.trigger import EARLIEST, LATEST, USUAL, Trigger
 from psatool.kernels.preprocess.pulses import new_pulses
@@ -41,6 +42,7 @@ _MAY_BE_PILED_UP = np.isin(  # by status: whether a second pulse, or clipping, m
         Status.PILE_UP,
     ],
 )
+_CLEARLY_EARLIER = 0.3  # of the usual rise
 _MATCHED_MISFIT = 1e-5  # the most `UsualEvent.misfit` of a matching basis, at any rate
 _MATCHED_AXES_CHI2 = 1.15  # the same for `UsualEvent.axes_chi2`, with white noise
 
@@ -52,7 +54,7 @@ class SecondFit(NamedTuple):
     ambiguous: int = 0  # events that are lost as the trigger does not tell which pulse is theirs
 
 
-def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> Run:
+def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> UsualRun:
     """Convert the `usual` event to the kernels' units, for traces without this much padding."""
     layout, response = locator.basis.layout, locator.readout.response
     energies, *times_ns = usual.trigger
@@ -60,7 +62,7 @@ def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> Run
     charges = np.array(energies) / locator.energy_unit
     noise = usual.noise * usual.noise_chi2**0.5
     images = layout.image_power
-    return Run(
+    return UsualRun(
         noise=noise,
         plain_noise=float(np.median(np.abs(response.noise / response.gain))) or noise,
         noise_chi2=float(usual.noise_chi2),
@@ -71,9 +73,12 @@ def run_for(locator: Locator, usual: UsualEvent, padding_ns: float = 0.0) -> Run
     )
 
 
-def given_for(locator: Locator, run: Run) -> Given:
-    """Collect the kernels' constants, and allocate their scratch."""
+def given_for(locator: Locator, run: UsualRun, balancing: tuple[float, ...] = ()) -> Given:
+    """Collect the kernels' constants, and allocate their scratch. The core holds both pulses, so
+    their charges come from the segments, whose gains are multiplied by any `balancing`."""
     model, detector, samples = locator.basis.packed, locator.detector, locator.resampled.samples
+    if balancing:
+        detector = detector._replace(gain=detector.gain * np.array(balancing, np.float32))
     work = new_work(detector, samples, model.axes.channels.shape[1])
     latest = latest_start(samples, detector.lead, detector.rise)
     return Given(model, shapes_of(locator.basis), detector, run, latest, work)
@@ -94,12 +99,10 @@ def second_fit(
     caller suspects. The tables' times count from `padding_ns` before the searched traces.
 
     If the traces end while a usual pulse may still rise, the rest of its rise would pass for a
-    second pulse, so the first fit stands.
+    later pulse. Only the events with an earlier second pulse are then changed, and they are lost.
     """
     (traces, pulses, found), detector = searched, locator.detector
     run = run_for(locator, usual, padding_ns)
-    if run.trigger.times[-1, USUAL] > latest_start(traces.samples, detector.lead, detector.rise):
-        return SecondFit(first)
     is_suspect = is_odd | pulses.second_edge | _MAY_BE_PILED_UP[pulses.status]
     mark_suspects(Fit(pulses, found), run, is_suspect)
     rows = np.flatnonzero(is_suspect)
@@ -112,17 +115,26 @@ def second_fit(
     settings = fit_settings(locator.options, period_ns)._replace(conservative=conservative)
     fit = Fit(new_pulses(count, 1, True), nothing_found(count, count * MAX_HITS))
     out = Separated(np.zeros(count, np.uint8), fit, np.full((count, 2), np.nan, np.float32))
-    given, fitter = given_for(locator, run), new_fitter(detector, settings)
+    given, fitter = given_for(locator, run, usual.balancing), new_fitter(detector, settings)
     separate(traces, Fit(pulses, found), rows, given, new(EVENT), fitter, out)
+
+    if run.trigger.times[-1, USUAL] > given.latest_start:
+        has_earlier = out.other[:, 0] < -detector.rise * _CLEARLY_EARLIER
+        out.outcomes[:] = np.where(has_earlier, INSEPARABLE, KEPT)
+        out.other[~has_earlier] = np.nan
 
     is_lost = out.outcomes != REFITTED
     fit.pulses.status[is_lost] = Status.PILE_UP
+    own_charges = fit.pulses.energy.copy()
     fit.pulses.energy[is_lost] = pulses.energy[rows[is_lost]]
     changed, source = np.flatnonzero(out.outcomes != KEPT), np.arange(first.size)
     source[rows[changed]] = first.size + changed
     again = locator.tables(*fit)
     again.events["shift_ns"] += padding_ns
     located = joined([first, again]).select(source)
+    # The first fit's net charge is measured after its window, where a later pulse may have begun.
+    kept = (out.outcomes == KEPT) & (pulses.status[rows] == Status.GOOD) & (out.other[:, 0] > 0)
+    located.events["total_energy"][rows[kept]] = own_charges[kept] * locator.energy_unit
     located.events["pile_up_ns"][rows] = out.other[:, 0] * period_ns
     located.events["pile_up_energy"][rows] = out.other[:, 1] * locator.energy_unit
     return SecondFit(located, np.count_nonzero(out.outcomes == AMBIGUOUS))

@@ -6,10 +6,14 @@ import numpy as np
 
 from psatool.core.arrays import Table, median_and_sigma
 from psatool.decomposition.trigger import UNMEASURED_TRIGGER, TriggerTimes, reach_ns, trigger_times
+from psatool.kernels.preprocess.pulses import Pulses
 
 FEWEST_EVENTS = 5  # good ones, for medians that one odd event cannot move
 _SINGLE_CHI2 = 2.0  # times the median χ², up to which an event's time is taken for the trigger's
 _NOISE_STEP = 1.15  # a factor on the noise that is a change of the run
+WORST_IMBALANCE = 0.01  # between the segments' charge and the core's; more shows unequal gains
+_GAIN_SIGMA = 0.03  # of a channel that is not calibrated
+_BALANCE_SIGMA = 0.005  # of an event's imbalance, besides its noise, as crosstalk adds to it
 
 
 class UsualEvent(NamedTuple):
@@ -27,6 +31,7 @@ class UsualEvent(NamedTuple):
     limit: float = np.inf  # the energy, in the traces' unit, at which a preamplifier saturates
     axes_chi2: float = 1.0  # the χ² for each principal axis; correlated noise raises it far above 1
     trigger: TriggerTimes = UNMEASURED_TRIGGER  # how the trigger's time varies, at each energy
+    balancing: tuple[float, ...] = ()  # factors that give the segments the core's gain, if needed
 
 
 # Assumed until a run has enough events: a misfit like that of a crystal's nominal geometry.
@@ -62,6 +67,20 @@ def usual_event(events: Table) -> UsualEvent | None:
         axes_chi2=float(np.quantile(events["axes_chi2"][good], 0.25)),
         trigger=trigger_times(events["total_energy"][single], events["shift_ns"][single]),
     )
+
+
+def balancing_factors(fitted: list[Pulses], channels: int) -> tuple[float, ...]:
+    """Fit a factor for each segment, so that an event's segments sum to the charge of its core."""
+    normal, products = np.eye(channels) / _GAIN_SIGMA**2, np.zeros(channels)
+    for pulses in fitted:
+        missing = 1 - pulses.charges.sum(axis=1)
+        rows = np.flatnonzero((pulses.status == 0) & (np.abs(missing) < 4 * _GAIN_SIGMA))
+        shares, each = np.zeros((len(rows), channels)), np.arange(len(rows))[:, None]
+        np.add.at(shares, (each, pulses.segments[rows]), pulses.charges[rows])
+        weighted = shares.T / (pulses.noise[rows] ** 2 + _BALANCE_SIGMA**2)
+        normal += weighted @ shares
+        products += weighted @ missing[rows]
+    return tuple((1 + np.linalg.solve(normal, products)).tolist())
 
 
 def differences(old: UsualEvent, new: UsualEvent) -> dict[str, str]:

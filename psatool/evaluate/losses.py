@@ -21,9 +21,10 @@ def new_losses() -> Array:
 
 
 def count_losses(counts: Array, events: Table) -> None:
-    """Add these events to the `counts`, each at the energy of its own pulse.
+    """Add these events to the `counts`, each at its energy less that of any second pulse.
 
-    The `total_energy` of a lost event includes any second pulse, so that one's is taken off.
+    The `total_energy` of a lost event includes the second pulse. If that one's energy could not be
+    measured, the event counts at their sum.
     """
     status = events["status"].astype(np.int64)
     energy = events.get("total_energy", np.full(len(status), np.nan)).astype(float)
@@ -64,7 +65,7 @@ def losses_figure(counts: Array, unit: str) -> Figure:
             below = below + shares
     errors = np.sqrt(below * (100 - below).clip(min=0) / [row["events"] for row in bins])
     ax.errorbar(labels, below, errors, fmt="none", color="black", capsize=3)
-    ax.set(xlabel=f"energy of the event's own pulse ({unit})", ylabel="lost events (%)")
+    ax.set(xlabel=f"energy, less any measured second pulse ({unit})", ylabel="lost events (%)")
     ax.set_ylim(bottom=0)
     figure.legend(loc="outside right center", title="status")
     return figure

@@ -15,7 +15,13 @@ from psatool.core.options import CorrectionMode, LocateMethod
 from psatool.core.status import Status
 from psatool.decomposition.locator import is_piled_up
 from psatool.decomposition.mismatch import mismatch_finding, remeasured_mismatch
-from psatool.decomposition.usual import UNMEASURED, UsualEvent, differences, usual_event
+from psatool.decomposition.usual import (
+    UNMEASURED,
+    WORST_IMBALANCE,
+    balancing_factors,
+    differences,
+    usual_event,
+)
 from psatool.quality.clipping import Censored
 from psatool.quality.corrections import Correction, Rescale
 from psatool.quality.diagnosis import Diagnosis
@@ -103,9 +109,12 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
     if usual := usual_event(first.located.events):
         usual = usual._replace(limit=(state.usual or UNMEASURED).limit)
         usual = usual._replace(limit=preamplifier_limit(first.located.events, usual))
+        if usual.imbalance > WORST_IMBALANCE:
+            pulses = [group.searched.pulses for group in first.groups]
+            usual = usual._replace(balancing=balancing_factors(pulses, events.waveforms.shape[1]))
     located, ambiguous = with_second_pulses(first, usual := usual or state.usual)
     if usual:
-        state = state.with_finding("trigger", _trigger_finding(located, ambiguous, usual))
+        state = state.with_finding("trigger", _trigger_finding(located, ambiguous))
     core_gain = _gain_fault(state.decomposer.corrections, state.energies.core)
     measured = measured_conversion(
         located, events.digitiser, state.energies, state.trusts_fit, core_gain
@@ -115,18 +124,19 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
     return replace(state, usual=usual)
 
 
-def _trigger_finding(located: Located, ambiguous: int, usual: UsualEvent) -> Finding | None:
+def _trigger_finding(located: Located, ambiguous: int) -> Finding | None:
     """Report a trigger whose time varies so much that it loses these `ambiguous` events."""
     piled_up = np.count_nonzero(is_piled_up(located.events))
     if ambiguous < max(_FEWEST_AMBIGUOUS, _AMBIGUOUS_SHARE * piled_up):
         return None
-    span_ns = max(usual.trigger.latest_ns) - min(usual.trigger.earliest_ns)
+    shifts_ns = located.events["shift_ns"][located.events["status"] == 0]
+    span_ns = float(np.ptp(np.quantile(shifts_ns, [0.01, 0.99]))) if len(shifts_ns) else 0.0
     problem = (
         f"the pulses' time in the trace varies over {span_ns:.0f} ns, so the trigger does not tell "
         f"which of two pulses is the event's in {ambiguous / piled_up:.0%} of the piled-up events; "
         f"they have status {Status.PILE_UP.value}"
     )
-    advice = "cut the traces at each crystal's own trigger, and not at an external one"
+    advice = "cut each crystal's traces at a fixed time before its own trigger"
     return Finding("trigger", problem, facts={"span_ns": span_ns}, advice=advice)
 
 

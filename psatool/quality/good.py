@@ -12,7 +12,7 @@ from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.core.status import Status
 from psatool.decomposition.locator import Locator
-from psatool.decomposition.usual import UNMEASURED, UsualEvent
+from psatool.decomposition.usual import UNMEASURED, WORST_IMBALANCE, UsualEvent
 
 # The misfit is the share of a signal's power that the fit leaves unexplained.
 _NOISE_MARGIN = 2.0  # factor on the noise's χ², since each event's noise is itself an estimate
@@ -33,7 +33,6 @@ _STEP_MARGIN, _STEP_SHARE = 2.5, 0.01
 _LEAST_STEP = 6.0  # σ: the usual step of a preamplifier that settles exponentially
 _STEP_MISFIT = 0.02  # times that step squared: more shows that the basis has no such step either
 _FEWEST_AT_LIMIT, _AT_LIMIT = 5, 0.01  # such pulses; and the share within which their heights agree
-_WORST_IMBALANCE = 0.01  # between the segments' charge and the core's, as their gains differ
 _FLAT_AT_LIMIT = 0.2  # of the pulses of that height; a healthy line has under 1% of such
 
 # A hit cannot be trusted if this share of its image charges' power is on channels that are left
@@ -89,11 +88,29 @@ def has_wrong_level(first: Table, usual: UsualEvent) -> Array:
     return (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE)
 
 
+def _status_of_shape(first: Table, usual: UsualEvent) -> Array:
+    """Judge whether the pulses of a `first` fit were cut off by a limit, or come from a pulser."""
+    is_limited = _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
+    is_pulser = first["image_share"] < _FAINTEST_IMAGES
+    return np.select([is_limited, is_pulser], [Status.SATURATED, Status.POOR_FIT])
+
+
+def with_other_causes(located: Located, first: Table, usual: UsualEvent | None) -> Located:
+    """Replace the status of pile-up where no second pulse was found, and a preamplifier's limit or
+    a pulser explains the `first` fit's residual instead."""
+    events = located.events
+    is_unfound = (events["status"] == Status.PILE_UP) & np.isnan(events["pile_up_ns"])
+    if "level_ratio" not in first or not is_unfound.any():
+        return located
+    other = _status_of_shape(first, usual or UNMEASURED) * (is_unfound & (first["status"] == 0))
+    status = np.where(other != 0, other, events["status"]).astype(events["status"].dtype)
+    return Located(events | {"status": status}, located.hits)
+
+
 def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
     """Judge how the pulses of a `first` fit end."""
-    is_limited = _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
     statuses = {
-        Status.SATURATED: is_limited,
+        Status.SATURATED: _status_of_shape(first, usual) == Status.SATURATED,
         Status.EDGE_OUTSIDE: is_unfinished(first),
         Status.POOR_FIT: has_wrong_level(first, usual),
     }
@@ -137,7 +154,7 @@ def statuses(
         status[first["image_share"] < _FAINTEST_IMAGES] = Status.POOR_FIT
         of_end = _status_of_pulse_end(first, usual)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
-    if usual.imbalance > _WORST_IMBALANCE:  # the segments cannot stand in for a saturated core
+    if usual.imbalance > WORST_IMBALANCE:  # the segments cannot stand in for a saturated core
         is_saturated = first["status"] == Status.SATURATED
         status[is_saturated & (events["energy_source"] == 0)] = Status.SATURATED
     return np.where(is_damaged, Status.DAMAGED, status)

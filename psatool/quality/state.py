@@ -21,7 +21,7 @@ from psatool.electronics.response import all_alive, ideal_response
 from psatool.postprocess.energy import DigitiserEnergies, EnergyConversion, in_kev, measure_energies
 from psatool.quality.corrections import Correction, LeaveOut, leaves_many_out
 from psatool.quality.decomposer import MEASURES, Decomposer, FirstFit
-from psatool.quality.good import fits_poorly, has_wrong_level, statuses
+from psatool.quality.good import fits_poorly, has_wrong_level, statuses, with_other_causes
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +146,7 @@ def fit(events: CrystalEvents, state: CrystalState) -> ChunkResult:
     located = located.with_status(
         statuses(located, first.located.events, locator, state.usual, miswiring, is_contradicted)
     )
+    located = with_other_causes(located, first.located.events, state.usual)
     del located.events["signal_chi2"], located.events["spline_chi2"]
     if state.mismatch:
         located = widened(located, state.mismatch.beyond(locator.unknown_mm))

@@ -194,11 +194,36 @@ def test_the_own_pulse_follows_a_trigger_that_walks(greta, greta_basis):
         assert right > 0.85 and wrong < 0.04
 
 
+def test_separated_energies_do_not_depend_on_the_segments_gains(greta, greta_basis):
+    waveforms, kev, gap_ns = piled_up(greta, 300 + jitter(1500), 0.3)
+    waveforms[:, :36] *= np.random.default_rng(2).normal(1, 0.02, (36, 1)).astype(np.float32)
+    events = located_with_findings(waveforms, greta_basis, 10)[0].events
+    right, wrong = shares(events, kev, np.abs(gap_ns) > 100)
+    assert right > 0.8 and wrong < 0.08
+
+
+def test_two_pulses_in_one_segment_do_not_pass_as_one(greta, greta_basis):
+    source = {"events": 1000, "energies_kev": (1332,), "noise_kev": 0, "samples": 110}
+    pulses = simulated(greta, shift_ns=300, **source)[0]
+    waveforms = pulses + np.random.default_rng(0).normal(0, 3, pulses.shape).astype(np.float32)
+    waveforms[::10, :, 13:] += pulses[::10, :, :-13]  # the same hit again, 130 ns later
+    status = locate(waveforms, greta_basis, 10).events["status"]
+    assert np.mean(status[::10] == 0) < 0.15 and np.mean(status == 0) > 0.89
+
+
+def test_an_earlier_pulse_is_found_in_traces_that_end_early(greta, greta_basis):
+    waveforms, kev, gap_ns = piled_up(greta, 500 + jitter(3000), 0.3)
+    events = located_with_findings(waveforms[:, :, :94], greta_basis, 10)[0].events
+    assert shares(events, kev, gap_ns < -100)[1] < 0.05
+    assert np.mean(events["status"][np.isnan(gap_ns)] == Status.PILE_UP) < 0.005
+
+
 def test_an_external_trigger_is_reported(greta, greta_basis):
     own_ns = np.random.default_rng(1).uniform(100, 600, 1500)
     waveforms, kev, gap_ns = piled_up(greta, own_ns, 0.15)
     (events, _), findings = located_with_findings(waveforms, greta_basis, 10)
     assert "does not tell which of two pulses" in findings["trigger"].problem
+    assert findings["trigger"].facts["span_ns"] == pytest.approx(500, abs=40)
     assert shares(events, kev, np.abs(gap_ns) > 100)[1] < 0.04
     assert shares(events, kev, np.isnan(gap_ns))[0] > 0.99
 

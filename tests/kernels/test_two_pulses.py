@@ -197,7 +197,7 @@ def test_a_pulse_after_the_window_and_no_pulse_leave_the_first_fit_as_it_is(loca
 
 
 def test_two_pulses_that_are_both_on_time_are_ambiguous(locator):
-    (events, _), ambiguous = separated(locator, two_pulses(15, 20), reach_ns=200.0)[1]
+    (events, _), ambiguous = separated(locator, two_pulses(20, 20), reach_ns=250.0)[1]
     assert ambiguous == 20 and (events["status"] == Status.PILE_UP).all()
 
 

@@ -149,7 +149,8 @@ def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
     with pytest.warns(PsaWarning, match="psatool learn"):
         before = psatool.locate(bent(points), basis, 10, baseline_subtracted=True)
     after = psatool.locate(bent(points), result.basis, 10, baseline_subtracted=True)
-    assert np.median(after.events["chi2"]) < 1.15 < 1.8 < np.median(before.events["chi2"])
+    assert np.median(after.events["chi2"]) < 1.15 < 1.8 < np.nanmedian(before.events["chi2"])
+    assert np.mean(before.events["status"] != 0) < 0.03
     # The mean error falls from 0.23 mm to 0.12 mm.
     assert errors(after, points).mean() < 0.6 * errors(before, points).mean() < 0.15
     assert coverage(before, points) > 0.55

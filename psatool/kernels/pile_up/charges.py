@@ -149,3 +149,13 @@ def fit_charges(given: Given, event: Event) -> None:
         charge = event.normal[count, i] if kept >> i & 1 else 0.0
         set_charge(given, event, listed[i, 0], listed[i, 1], charge)
     event.misfit = _level_baselines(given) / given.run.noise**2 - event.samples
+
+
+@inline
+def core_chi2(given: Given) -> float:
+    """The core's part of the residual's χ², or 0 without a core."""
+    work, core, squares = given.work, given.detector.core, simd.fill(0.0, LANES)
+    for t in range(work.front, work.stop if core >= 0 else 0, LANES):
+        values = simd.load(work.residual, (core, t), LANES)
+        squares += values * values * simd.load(work.used, (core, t), LANES)
+    return simd.total(squares) / given.run.noise**2

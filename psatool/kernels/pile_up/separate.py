@@ -15,7 +15,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.fit.state import MAX_HITS
-from psatool.kernels.pile_up.charges import fit_charges
+from psatool.kernels.pile_up.charges import core_chi2, fit_charges
 from psatool.kernels.pile_up.hits import Fitter
 from psatool.kernels.pile_up.hypotheses import (
     distance_of,
@@ -32,6 +32,7 @@ from psatool.kernels.pile_up.parts import charge_of, set_charge
 from psatool.kernels.pile_up.signals import leave_out_from, read_event
 from psatool.kernels.pile_up.significance import (
     Fit,
+    core_significance,
     misfit_limit,
     residual_significance,
     trigger_factor,
@@ -71,7 +72,7 @@ class Separated(NamedTuple):
     """One row for each suspected event."""
 
     outcomes: Array
-    fit: Fit  # of the event's own pulse, if it is REFITTED
+    fit: Fit  # of the event's own pulse, if it is REFITTED; if KEPT beside another, only its energy
     other: Array  # (events, 2) the other pulse's time after the own, and its charge; or NaN
 
 
@@ -177,9 +178,10 @@ def _report_two(given: Given, event: Event, fitter: Fitter, index: int, out: Sep
         is_shared = event.charges[0, place] > 0 and event.charges[1, place] > 0
         least = _SEPARABLE_IF_SHARED if is_shared else least
     is_explained = event.misfit < _WORST_PAIR * limit_of(given, event)
-    if not (is_explained and gap_of(event) >= least * given.detector.rise):
+    is_on_time = distance_of(given, event, own) < 1
+    if not (is_explained and is_on_time and gap_of(event) >= least * given.detector.rise):
         return INSEPARABLE
-    if not distance_of(given, event, own) < 1 < distance_of(given, event, 1 - own):
+    if distance_of(given, event, 1 - own) <= 1:
         return AMBIGUOUS
     _keep(event, own, fitter, index, out.fit)
     is_right = residual_significance(given.run, out.fit, index, event.misfit) < _WORST_OWN_TEST
@@ -219,6 +221,7 @@ def _separate(
         outcome, fit, at = REFITTED, out.fit, index
     time, charge = event.times[0], charge_of(event, 0)
     out.other[index, 0], out.other[index, 1] = event.outside_time - time, event.outside_charge
+    out.fit.pulses.energy[index] = charge
     worst = _WORST_SATURATED if is_saturated else _WORST_SINGLE
     is_explained = event.misfit < worst * limit_of(given, event)
     if _is_cut(event):
@@ -227,7 +230,8 @@ def _separate(
         is_explained &= time <= given.latest_start
 
     needed = 1 / trigger_factor(run, charge, time)
-    needed -= residual_significance(run, fit, at, event.misfit)
+    of_core = core_significance(run, core_chi2(given), event.last - event.first, charge)
+    needed -= max(residual_significance(run, fit, at, event.misfit), of_core)
     if try_own_times(given, event, fit, at, max(needed, _LEAST_NEEDED), fitter):
         return _report_two(given, event, fitter, index, out)
     if needed < 0 and (outcome == KEPT or is_explained):

@@ -19,6 +19,7 @@ _SPAN = 4  # samples in each of the two means whose difference measures a slope
 # A trace is quiet where no channel moves by more than so many σ of a sample, or this share of the
 # event's height, between those two means.
 _QUIET_SIGMAS, _QUIET_SHARE = 4.5, 0.006
+_SLOW_RISE = 1.3  # times the usual rise
 _NEARLY_QUIET = 2.0  # times that limit: a preamplifier's overshoot still settling
 _NET_SIGMAS, _NET_SHARE = 4.3, 0.005  # that a hit segment's net charge must exceed
 _CLIPPED_RUN = 6  # samples that equal a channel's extreme
@@ -92,8 +93,9 @@ def _choose_samples(n: int, given: Given, event: Event) -> None:
     for channel in range(detector.gain.size):
         height = max(height, abs(item(plain, (channel, LANES + n - 1))))
     quiet = max(_QUIET_SIGMAS * given.run.plain_noise, _QUIET_SHARE * height)
-    onset = round(trigger.earliest) + detector.lead
-    risen = round(trigger.latest) + detector.lead + detector.rise
+    # The own pulse cannot have finished by `onset`, and a slow one is well under way by `risen`.
+    onset = round(max(trigger.earliest, trigger.latest - detector.rise)) + detector.lead
+    risen = round(trigger.latest + _SLOW_RISE * detector.rise) + detector.lead
     early = _quiet_place(moving, 0, min(onset - _SPAN + 1, last), 1, quiet)
     late = _quiet_place(moving, last, max(risen - 2 * _SPAN - 2, early + LANES), -1, quiet)
     before = after = 0.0

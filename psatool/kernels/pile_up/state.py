@@ -11,7 +11,7 @@ import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.fit.model import COMPONENTS, Model
-from psatool.kernels.pile_up.significance import Run
+from psatool.kernels.pile_up.significance import UsualRun
 from psatool.kernels.preprocess.pulses import Detector
 from psatool.kernels.runtime.records import Record, record
 from psatool.kernels.runtime.simd import LANES
@@ -121,6 +121,6 @@ class Given(NamedTuple):
     model: Model
     shapes: Shapes
     detector: Detector
-    run: Run
+    run: UsualRun
     latest_start: float  # of a window whose pulse rises within the trace
     work: Work

@@ -35,7 +35,7 @@ def locked_microseconds(events, rows, basis, folder):
     for place, function in originals.items():
         setattr(*place, timed(function, -1 if place in _KERNELS else 1))
     try:
-        job = Job("locate", Options(), basis=basis, threads=1, overwrite=True)
+        job = Job("locate", Options(), basis=basis, threads=1)
         job.run(events, folder / "locked.h5", lambda *_: None)
     finally:
         for place, function in originals.items():

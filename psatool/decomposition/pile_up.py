@@ -137,4 +137,4 @@ def second_fit(
     located.events["total_energy"][rows[kept]] = own_charges[kept] * locator.energy_unit
     located.events["pile_up_ns"][rows] = out.other[:, 0] * period_ns
     located.events["pile_up_energy"][rows] = out.other[:, 1] * locator.energy_unit
-    return SecondFit(located, np.count_nonzero(out.outcomes == AMBIGUOUS))
+    return SecondFit(located, int(np.count_nonzero(out.outcomes == AMBIGUOUS)))

@@ -10,7 +10,9 @@ from psatool.core.arrays import Array, median_and_sigma
 _SMALLEST_GROUP = 40  # events of similar energy, whose time is measured together
 _GROUP_RATIO = 1.5  # of a group's highest energy to its lowest, unless that leaves it too small
 _SIGMAS = 3.0  # by which the time ordinarily strays
-_RAREST = 0.01  # share of the events on either side that may stray farther, whatever their σ
+# The share of the events on either side that may stray farther, whatever their σ. At a high rate,
+# up to so many have the time of a large second pulse that a poor basis has hidden.
+_RAREST = 0.03
 _MARGIN_NS = 25.0  # added, for the error of a piled-up pulse's time
 _LEAST_SIGMA_NS = 1.0
 

@@ -12,6 +12,7 @@ from psatool.evaluate.canvas import panels
 # The bins double in width, in keV or in counts. One more holds the events of unknown energy.
 _EDGES = np.r_[0, 50 * 2.0 ** np.arange(30)]
 _UNKNOWN = len(_EDGES) - 1
+_FEWEST_DRAWN = 30  # events in a bin
 _CAUSES = [status for status in Status if status not in (Status.GOOD, Status.DUPLICATE)]
 
 
@@ -54,9 +55,11 @@ def range_label(energy_range: list[float] | None) -> str:
 
 
 def losses_figure(counts: Array, unit: str) -> Figure:
-    """Draw the share of lost events in each bin, stacked by cause, with its statistical error."""
+    """Draw the share of lost events in each bin, stacked by cause, with its statistical error.
+    Bins with few events are left out, unless all have few."""
     figure, axes = panels(1, 1, "Events without a result", 8.0)
     bins, ax = loss_figures(counts), axes[0, 0]
+    bins = [row for row in bins if row["events"] >= _FEWEST_DRAWN] or bins
     labels, below = [range_label(row["energy_range"]) for row in bins], np.zeros(len(bins))
     for cause in _CAUSES:
         shares = 100 * np.array([row["by_cause"].get(cause.label, 0) for row in bins])
@@ -67,5 +70,7 @@ def losses_figure(counts: Array, unit: str) -> Figure:
     ax.errorbar(labels, below, errors, fmt="none", color="black", capsize=3)
     ax.set(xlabel=f"energy, less any measured second pulse ({unit})", ylabel="lost events (%)")
     ax.set_ylim(bottom=0)
-    figure.legend(loc="outside right center", title="status")
+    ax.tick_params("x", labelrotation=30)
+    if below.any():
+        figure.legend(loc="outside right center", title="status")
     return figure

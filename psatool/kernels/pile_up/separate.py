@@ -200,12 +200,12 @@ def _separate(
     out: Separated,
 ) -> int:
     """Work on one event, which is `row` of the input and `index` of `out`. Returns its outcome."""
-    run, status, charge = given.run, first.pulses.status[row], np.float64(first.pulses.energy[row])
+    run, status = given.run, first.pulses.status[row]
     is_saturated = status == Status.SATURATED.value
     read_event(traces, row, is_saturated, given, event)
     if not event.count:
         return KEPT
-    event.start = trigger_time(run.trigger, charge, USUAL)
+    event.start = trigger_time(run.trigger, np.float64(first.pulses.energy[row]), USUAL)
     is_clear = event.first == 0 and _ends_in_time(given, event, first, row)
     event.has_fit = status == Status.GOOD.value and (is_clear or not _is_cut(event))
     if not is_saturated and _scan_for_two(given, event, first, row, fitter):

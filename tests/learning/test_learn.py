@@ -150,9 +150,10 @@ def test_a_basis_with_no_description_gets_the_smooth_correction(basis):
         before = psatool.locate(bent(points), basis, 10, baseline_subtracted=True)
     after = psatool.locate(bent(points), result.basis, 10, baseline_subtracted=True)
     assert np.median(after.events["chi2"]) < 1.15 < 1.8 < np.nanmedian(before.events["chi2"])
-    assert np.mean(before.events["status"] != 0) < 0.03
+    is_good = before.events["status"] == 0  # the basis's error can pass for a second pulse
+    assert is_good.mean() > 0.97 and not after.events["status"].any()
     # The mean error falls from 0.23 mm to 0.12 mm.
-    assert errors(after, points).mean() < 0.6 * errors(before, points).mean() < 0.15
+    assert errors(after, points).mean() < 0.6 * errors(before, points)[is_good].mean() < 0.15
     assert coverage(before, points) > 0.55
 
 

@@ -88,11 +88,14 @@ def has_wrong_level(first: Table, usual: UsualEvent) -> Array:
     return (surplus > scatter + _LATE_CHARGE) | (surplus < -scatter - _EARLY_CHARGE)
 
 
-def _status_of_shape(first: Table, usual: UsualEvent) -> Array:
-    """Judge whether the pulses of a `first` fit were cut off by a limit, or come from a pulser."""
-    is_limited = _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
-    is_pulser = first["image_share"] < _FAINTEST_IMAGES
-    return np.select([is_limited, is_pulser], [Status.SATURATED, Status.POOR_FIT])
+def _is_limited(first: Table, usual: UsualEvent) -> Array:
+    """Tell which pulses of a `first` fit were cut off by a preamplifier's limit."""
+    return _turns_flat(first, usual) | (first["total_energy"] > usual.limit)
+
+
+def _is_pulser(first: Table) -> Array:
+    """Tell which pulses of a `first` fit have no image charges."""
+    return first["image_share"] < _FAINTEST_IMAGES
 
 
 def with_other_causes(located: Located, first: Table, usual: UsualEvent | None) -> Located:
@@ -102,15 +105,17 @@ def with_other_causes(located: Located, first: Table, usual: UsualEvent | None) 
     is_unfound = (events["status"] == Status.PILE_UP) & np.isnan(events["pile_up_ns"])
     if "level_ratio" not in first or not is_unfound.any():
         return located
-    other = _status_of_shape(first, usual or UNMEASURED) * (is_unfound & (first["status"] == 0))
-    status = np.where(other != 0, other, events["status"]).astype(events["status"].dtype)
+    is_unfound &= first["status"] == Status.GOOD
+    status = events["status"].copy()
+    status[is_unfound & _is_pulser(first)] = Status.POOR_FIT
+    status[is_unfound & _is_limited(first, usual or UNMEASURED)] = Status.SATURATED
     return Located(events | {"status": status}, located.hits)
 
 
 def _status_of_pulse_end(first: Table, usual: UsualEvent) -> Array:
     """Judge how the pulses of a `first` fit end."""
     statuses = {
-        Status.SATURATED: _status_of_shape(first, usual) == Status.SATURATED,
+        Status.SATURATED: _is_limited(first, usual),
         Status.EDGE_OUTSIDE: is_unfinished(first),
         Status.POOR_FIT: has_wrong_level(first, usual),
     }
@@ -151,7 +156,7 @@ def statuses(
         is_damaged |= is_everywhere | (events["chi2"] > _WORST_CHI2_MISWIRED * expected)
     status = np.where(is_contradicted | fits_poorly(events, usual), Status.POOR_FIT, 0)
     if "level_ratio" in first:  # the grid methods fit no energy
-        status[first["image_share"] < _FAINTEST_IMAGES] = Status.POOR_FIT
+        status[_is_pulser(first)] = Status.POOR_FIT
         of_end = _status_of_pulse_end(first, usual)
         status = np.where((of_end != 0) & np.isnan(events["pile_up_ns"]), of_end, status)
     if usual.imbalance > WORST_IMBALANCE:  # the segments cannot stand in for a saturated core

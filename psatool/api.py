@@ -15,7 +15,7 @@ from psatool.core.columns import UNWRITTEN, origin_column
 from psatool.core.emitter import Point, emitter_of
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, warn
-from psatool.core.located import Located, joined
+from psatool.core.located import Located, merged
 from psatool.core.options import (
     CorrectMethod,
     LocateMethod,
@@ -25,7 +25,7 @@ from psatool.core.options import (
 )
 from psatool.core.recording import Recording, with_channel_axis
 from psatool.core.status import SHIFT_COLUMNS
-from psatool.core.threads import Progress, Workers, no_progress
+from psatool.core.threads import Progress, no_progress
 from psatool.detector.layout import ChannelOrder
 from psatool.electronics.readout import Calibration
 from psatool.evaluate.resolution import Broadening
@@ -42,6 +42,7 @@ from psatool.pipeline.configuration import array_for, basis_at, known_gains, unu
 from psatool.pipeline.learning import nominal_geometry, starting_point
 from psatool.pipeline.learning_input import LearningInput
 from psatool.pipeline.runs import open_crystal, open_events
+from psatool.pipeline.scheduler import Scheduler
 from psatool.pipeline.simulation import SimulationJob
 from psatool.timing.corrector import Corrected
 
@@ -77,9 +78,9 @@ def _analysed(
     with_traces: bool = False,
 ) -> tuple[Located, list[Finding]]:
     """Analyse a whole run as the commands do, and keep its results in memory."""
-    with Workers(threads) as workers:
-        analysis = Analysis(source, array, options, workers, references, with_traces)
-        events, hits = joined(list(analysis))
+    with Scheduler(threads) as scheduler:
+        analysis = Analysis(source, array, options, scheduler, references, with_traces)
+        events, hits = merged([part for step in analysis.results() for part in step.parts])
     events = {k: v for k, v in events.items() if k not in (*UNWRITTEN, "raw_core_energies")}
     events |= origin_column(source.origin_ns, events)
     unused = options.unused(has_basis=not references).values()

@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psatool.basis.packing import StoredModel, pack
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, aligned
 from psatool.core.chain import EnergyScale, Readout
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.kernels.fit.model import Model
@@ -70,6 +71,17 @@ class Learnt(NamedTuple):
 PARTS = {"grid": Grid, "fit": StoredModel, "signals": Array}
 
 
+def _aligned(value: Any) -> Any:
+    """Copy the arrays of nested named tuples onto cache lines, which pickling does not keep."""
+    if isinstance(value, np.ndarray):
+        return aligned(value, value.dtype)
+    return value._make(map(_aligned, value)) if isinstance(value, tuple) else value  # type: ignore[attr-defined]
+
+
+def _aligned_part(parts: dict[str, Any], name: str) -> Any:
+    return _aligned(parts[name])
+
+
 class Basis:
     """One crystal's reference signals, compressed and indexed for `locate`.
 
@@ -107,6 +119,16 @@ class Basis:
         return (
             f"<Basis: {layout.points.sum()} points, {self.channels} channels, {layout.window} "
             f"samples of {layout.sample_period_ns:g} ns, {'' if self.learnt else 'not '}learnt>"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = {name: self.borrow(name) for name in PARTS}
+        return Basis, (
+            self.layout,
+            partial(_aligned_part, parts),
+            self.learnt,
+            self.offset_share,
+            self.energies,
         )
 
     def part(self, name: str) -> Any:

@@ -87,7 +87,7 @@ class Command(ABC):
         min=1,
         max=1024,
         metavar="N",
-        help="How many threads. Default: one for each processor.",
+        help="How many cores to use. Default: all.",
     )
     quiet: bool = Option(False, "--quiet", "-q", help="Print only warnings and errors.")
     overwrite: bool = Option(False, "--overwrite", help="Replace an existing output.")
@@ -197,8 +197,6 @@ class BatchCommand(TracesCommand):
 
     def choose_destination(self) -> None:
         """Leave just one of `output` and `out_dir`."""
-        if self.output and self.scheduler and not self.out_dir:
-            raise typer.BadParameter("--scheduler needs --out-dir, and not -o")
         self.choose_one("output", "out_dir")
         if self.out_dir and self.scheduler:  # a worker has a task on each of its threads
             self.threads = self.threads or 1

@@ -28,6 +28,8 @@ class LearningCommand(BatchCommand):
     )
 
     def run(self) -> None:
+        if self.output and self.scheduler and not self.out_dir:
+            raise typer.BadParameter("--scheduler needs --out-dir, and not -o")
         self.choose_destination()
         from psatool.cli.running import run_crystals
         from psatool.pipeline.configuration import unused_options

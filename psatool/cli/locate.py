@@ -53,8 +53,8 @@ class LocateCommand(EmitterOptions, AnalysisCommand):
         GATHER_MB,
         min=1,
         metavar="N",
-        help="The megabytes of an array's traces to read before sorting them by crystal. "
-        "2000 is faster on many cores.",
+        help="The most megabytes of waiting traces to hold in memory; the rest wait in TMPDIR. "
+        "Results do not depend on it.",
     )
 
     def run(self) -> None:

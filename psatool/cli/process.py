@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from psatool.cli.display import complain
 from psatool.core.errors import ClosedPipeError, PsaError
+from psatool.core.threads import ONE_THREAD_FOR_BLAS
 from psatool.io.files.claim import discard_scratch
 from psatool.io.files.pipes import following, stop_following
 
@@ -39,8 +40,7 @@ def _stop_on_signal() -> NoReturn:
 
 
 def run(app: Callable[..., None]) -> None:
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ[name] = "1"  # psatool's own threads are the only ones
+    os.environ.update(ONE_THREAD_FOR_BLAS)
     signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)
     threading.Thread(target=_stop_on_signal, daemon=True).start()
     for stream in (sys.stdout, sys.stderr):

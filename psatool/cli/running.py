@@ -17,6 +17,7 @@ from psatool.core.findings import counted
 from psatool.io.files.atomic import check_destination, make_directory
 from psatool.pipeline.batch import Task, plan
 from psatool.pipeline.cluster import perform_on_cluster
+from psatool.pipeline.cluster_run import ClusterScheduler
 from psatool.pipeline.jobs import Job, Outcome, State
 
 if TYPE_CHECKING:
@@ -60,16 +61,16 @@ def run_job(command: AnalysisCommand, job: Job) -> None:
 
 def run_crystals(command: BatchCommand, job: "LearningJob") -> None:
     """Run `learn` or `calibrate` for every crystal of the run, and write an array file."""
-    from psatool.pipeline.crystals import plan_crystals, write_array
+    from psatool.pipeline.crystals import planned_crystals, write_array
 
     folder = Path(str(command.out_dir))
-    tasks, findings = plan_crystals(job, folder)
-    show_findings(findings, command.events[0])
-    if not tasks:
-        raise FileError(command.events[0], "it holds no whole event; give another run")
-    for directory in filter(None, (folder, job.plots)):
-        make_directory(directory)
-    outcomes = _perform(command, tasks, command.scheduler, "Crystals")
+    with planned_crystals(job, folder) as (tasks, findings):
+        show_findings(findings, command.events[0])
+        if not tasks:
+            raise FileError(command.events[0], "it holds no whole event; give another run")
+        for directory in filter(None, (folder, job.plots)):
+            make_directory(directory)
+        outcomes = _perform(command, tasks, command.scheduler, "Crystals")
     command.say(f"Wrote {write_array(job, tasks, outcomes)}")
     _sum_up(command, outcomes, "crystal")
     if any(outcome.status == State.FAILED for outcome in outcomes):
@@ -106,7 +107,8 @@ def _run_one(command: AnalysisCommand, job: Job) -> Outcome:
         job.provenance_for(first, *later)
         return Outcome(str(first), State.PLANNED, str(command.output), "asked for")
     with progress_bars(command.quiet) as progress:
-        outcome = job.run(first, command.output, progress, later)
+        cluster = ClusterScheduler(command.scheduler, job.threads) if command.scheduler else None
+        outcome = job.run(first, command.output, progress, later, cluster)
     return _announce(command, outcome)
 
 

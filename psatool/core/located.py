@@ -39,6 +39,10 @@ class Located(NamedTuple):
         return len(next(iter(self.events.values())))
 
     @property
+    def nbytes(self) -> int:
+        return sum(column.nbytes for table in self for column in table.values())
+
+    @property
     def hit_sums(self) -> Array:
         """The summed energy of each event's hits."""
         return np.bincount(self.hits["event"], self.hits["energy"], self.size)
@@ -53,8 +57,10 @@ class Located(NamedTuple):
         """Yield consecutive parts, which end before each of the rows `stops`."""
         start = 0
         for stop in stops:
-            hits = take(self.hits, slice(*np.searchsorted(self.hits["event"], [start, stop])))
-            hits["event"] = hits["event"] - start
+            hits = {}
+            if self.hits:
+                hits = take(self.hits, slice(*self.hits["event"].searchsorted([start, stop])))
+                hits["event"] = hits["event"] - start
             yield Located(take(self.events, slice(start, stop)), hits)
             start = stop
 
@@ -83,6 +89,6 @@ def joined(parts: Sequence[Located]) -> Located:
 def merged(parts: Sequence[tuple[Array, Located]]) -> Located:
     """Join results in the order of their rows. Each part comes with its own rows, which rise."""
     rows, results = zip(*parts, strict=True)
-    if len(parts) == 1:
-        return results[0]
-    return joined(results).select(np.argsort(np.concatenate(rows), kind="stable"))
+    if len(parts) == 1 or (np.diff(numbers := np.concatenate(rows)) > 0).all():
+        return joined(results)
+    return joined(results).select(np.argsort(numbers, kind="stable"))

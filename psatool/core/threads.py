@@ -2,9 +2,8 @@
 
 import os
 import sys
-import threading
 from collections import deque
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
@@ -13,6 +12,7 @@ from threadpoolctl import threadpool_limits
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+ONE_THREAD_FOR_BLAS = {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")}
 _LONGEST_WAIT = 3e-4  # s for the interpreter's lock; Python's 5 ms are as long as some kernels
 
 Progress = Callable[[str, int, int | None], None]
@@ -51,6 +51,9 @@ class Workers:
         if self._interval > _LONGEST_WAIT:  # else another pool set it, and may have ended
             sys.setswitchinterval(self._interval)
 
+    def submit(self, work: Callable[[], Result]) -> Future[Result]:
+        return self._pool.submit(work)
+
     def map(
         self,
         work: Callable[[Item], Result],
@@ -61,40 +64,10 @@ class Workers:
 
         After an item that `is_urgent`, all results are yielded before another item is asked for.
         """
-        started = ((self._pool.submit(work, item), is_urgent(item)) for item in items)
-        return self._in_order(started, ahead=1)
-
-    def map_in_turns(
-        self,
-        work: Callable[[Item, Callable[[], object]], Result],
-        items: Iterable[Item],
-        queue_of: Callable[[Item], Hashable],
-        is_urgent: Callable[[Item], bool] = lambda item: False,
-    ) -> Iterator[Result]:
-        """Like `map`, for work of which the last part must be done in order within each queue.
-
-        `work` gets a second argument: a function that waits until the work on the queue's previous
-        item has ended. Items start in order, so that one is always under way or done.
-        """
-
-        def started() -> Iterator[tuple[Future[Result], bool]]:
-            latest: dict[Hashable, threading.Event] = {}
-            for item in items:
-                previous, ended = latest.get(queue_of(item)), threading.Event()
-                latest[queue_of(item)] = ended
-                future = self._pool.submit(work, item, previous.wait if previous else lambda: None)
-                future.add_done_callback(lambda _, ended=ended: ended.set())  # type: ignore[misc]
-                yield future, is_urgent(item)
-
-        return self._in_order(started(), ahead=2)
-
-    def _in_order(
-        self, started: Iterable[tuple[Future[Result], bool]], ahead: int
-    ) -> Iterator[Result]:
         pending: deque[Future[Result]] = deque()
-        for future, is_urgent in started:
-            pending.append(future)
-            while len(pending) > (0 if is_urgent else ahead * self.threads + 1):
+        for item in items:
+            pending.append(self._pool.submit(work, item))
+            while len(pending) > (0 if is_urgent(item) else self.threads + 1):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -1,8 +1,9 @@
 """What GRETINA's and GRETA's raw streams share: reading them once, and accounting for all of it."""
 
 from abc import abstractmethod
+from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -14,8 +15,9 @@ from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording
 from psatool.detector.layout import DETECTOR, ChannelOrder
+from psatool.io.addresses import StoredEvents, Unpack
 from psatool.io.damage import damage_findings, length_findings
-from psatool.io.files.compressed import ByteStream
+from psatool.io.files.compressed import ByteStream, is_plain_file
 from psatool.io.files.read_ahead import Next, Piece, ReadAhead
 from psatool.io.hdf5.reading import reading
 from psatool.io.source import Detmaps, InputLayout, Pending, TraceBlock, TraceSource
@@ -59,6 +61,7 @@ class PacketStream(TraceSource):
     """
 
     has_crystals = drops_repeats = True
+    unpack: Unpack  # which can be pickled
 
     def __init__(
         self, pieces: ReadAhead, head: bytes, layout: InputLayout, detmaps: Detmaps
@@ -67,7 +70,8 @@ class PacketStream(TraceSource):
         super().__init__(pieces.stream.paths[0])
         self._opened.callback(pieces.close)
         self._unread: ReadAhead | None = pieces
-        self._parts, self.is_live = pieces.stream.paths, pieces.stream.is_live
+        self._stream, self.is_live = pieces.stream, pieces.stream.is_live
+        self._gives_addresses = False
         self.detmap = detmaps
         if layout.dataset:
             raise PsaError(f"{self.title} has no datasets; leave out --dataset")
@@ -103,13 +107,10 @@ class PacketStream(TraceSource):
         `after` is the `Next` that follows this buffer.
         """
 
-    def carry_over(self, data: Array, state: Any) -> Array:
-        """The bytes of unfinished events, which the next buffer starts with."""
+    def carry_over(self, data: Array, first: int, state: Any, rest: int) -> Array:
+        """The bytes of unfinished events, to go in front of those that are left to scan. `first`
+        and `rest` are the offsets in the stream of `data`, and of what is left."""
         return data[:0]
-
-    @abstractmethod
-    def unpack(self, data: Array, index: Index, out: Array) -> Table:
-        """Copy the events' samples into `out`. Returns their other columns."""
 
     @abstractmethod
     def losses(self, state: Any, tally: Array, events: int) -> Iterator[Finding]:
@@ -130,14 +131,16 @@ class PacketStream(TraceSource):
             others[:, -1] += events
             parts.append([*(column[: tally[scan.EVENTS]] for column in index[:-1]), others])
             events += tally[scan.EVENTS]
-        return Index(*map(np.concatenate, zip(*parts, strict=True))), at
+        columns = map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]
+        return Index(*columns), at
 
-    def _indexed(self, crystal: int | None = None) -> Iterator[tuple[Array, Index]]:
-        """Yield each buffer, with the events that end in it: only those of `crystal`, if given."""
+    def _indexed(self, crystal: int | None = None) -> Iterator[tuple[Array, int, Index]]:
+        """Yield each buffer, its offset in the stream, and the events that end in it: only those
+        of `crystal`, if that is given."""
         if self.is_live and not self._unread:
             raise FileError(self.path, "this work reads the run twice, so it needs a real file")
-        pieces = self._unread or ReadAhead(ByteStream(*self._parts))
-        self._unread = None
+        pieces = self._unread or ReadAhead(ByteStream(*self._stream.paths))
+        self._unread, self._stream = None, pieces.stream
         pieces.inspect = self.notes_on
         lengths = Lengths(self._usual, *np.zeros((2, scan.MOST_CRYSTALS), np.int64))
         state = self.new_state(lengths)
@@ -150,14 +153,18 @@ class PacketStream(TraceSource):
                 for piece in pieces:
                     data = _after(np.concatenate([carried, rest]), piece)
                     tally[scan.PASSED] -= len(carried)
+                    first = int(tally[scan.PASSED])
                     index, at = self._scanned(piece, data, len(carried), state, tally)
                     tally[scan.PASSED] += at
-                    carried, rest = self.carry_over(data, state), data[at:]
+                    rest = data[at:]
+                    if not self._gives_addresses:
+                        carried = self.carry_over(data, first, state, first + at)
                     has_ended = piece.next == Next.END
                     self.share_read = 1.0 if has_ended else piece.share_read
                     self.has_paused = piece.next == Next.PAUSE
                     accounts.other_records.update(index.others[:, 0].tolist())
-                    wanted = ~repeats.among(index.crystal, index.timestamp, index.digest)
+                    digests = index.addresses[:, scan.DIGEST].copy()
+                    wanted = ~repeats.among(index.crystal, index.timestamp, digests)
                     events += len(wanted)
                     if crystal is not None:
                         self.crystals_met.update(np.unique(index.crystal).tolist())
@@ -165,7 +172,7 @@ class PacketStream(TraceSource):
                             np.sum(wanted & (index.crystal != crystal))
                         )
                         wanted &= index.crystal == crystal
-                    yield data, index if wanted.all() else _rows_of(index, wanted)
+                    yield data, first, index if wanted.all() else _rows_of(index, wanted)
             finally:  # also when only the first events were wanted
                 accounts.skipped["duplicates"] = repeats.count
                 self.findings += [
@@ -180,21 +187,44 @@ class PacketStream(TraceSource):
 
     def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
         """Each block holds the events that end in one buffer."""
-        first = 0
-        for data, index in self._indexed(crystal):
-            yield partial(self._block, first, data, index, self.has_paused)
-            first += len(index.crystal)
+        row = 0
+        for data, first, index in self._indexed(crystal):
+            yield partial(self._block, row, data, first, index, self.has_paused)
+            row += len(index.crystal)
 
     def columns(self) -> Iterator[Table]:
-        return ({"crystal_id": i.crystal, "timestamp": i.timestamp} for _, i in self._indexed())
+        return ({"crystal_id": i.crystal, "timestamp": i.timestamp} for *_, i in self._indexed())
 
-    def _block(self, first: int, data: Array, index: Index, has_paused: bool) -> TraceBlock:
-        out = np.empty((len(index.crystal), DETECTOR.channels, self.recording.samples), "<i2")
-        columns = {"crystal_id": index.crystal, "timestamp": index.timestamp}
-        columns, records = columns | self.unpack(data, index, out), None
+    def leave_traces(self) -> bool:
+        # A file that is still being written may be renamed at any moment.
+        self._gives_addresses = not self.is_live and all(map(is_plain_file, self._stream.paths))
+        return self._gives_addresses
+
+    def traces_at(self, addresses: Array, samples: int) -> Callable[[], tuple[Array, Table]]:
+        paths, starts, offsets = (
+            self._stream.paths,
+            self._stream.starts,
+            addresses[:, : scan.INPUTS],
+        )
+        parts = range(len(starts))
+        if len(parts) > 1 and len(addresses):  # a worker opens only the files that it needs
+            end = offsets.max() + addresses[:, scan.PACKET_BYTES].max()
+            parts = parts[bisect_right(starts, offsets[offsets >= 0].min()) - 1 :]
+            parts = range(parts.start, bisect_right(starts, end))
+        files = [(paths[part].absolute(), starts[part]) for part in parts]
+        return StoredEvents(files, self.unpack, addresses, samples).read
+
+    def _block(
+        self, row: int, data: Array, first: int, index: Index, has_paused: bool
+    ) -> TraceBlock:
+        columns: Table = {"crystal_id": index.crystal, "timestamp": index.timestamp}
+        out, records = index.addresses, None
+        if not self._gives_addresses:
+            out = np.empty((len(out), DETECTOR.channels, self.recording.samples), "<i2")
+            columns |= self.unpack(data, first, index.addresses, out)
         if self.accounts.passes_through:
             _, times, starts, sizes, before = index.others.T
             content = np.empty(len(times), object)
             content[:] = [data[a : a + n].tobytes() for a, n in zip(starts, sizes, strict=True)]
             records = {"timestamp": times, "content": content, "events_before": before}
-        return TraceBlock(first, out, columns, has_paused, records)
+        return TraceBlock(row, out, columns, has_paused, records)

@@ -28,7 +28,15 @@ class Selection(TraceSource):
         super().__init__(source.path)
         self._source = self._opened.enter_context(source)
         self._crystal, self._most = crystal, most
-        shared = "is_live", "drops_repeats", "findings", "notes", "accounts", "other_records"
+        shared = (
+            "is_live",
+            "drops_repeats",
+            "findings",
+            "notes",
+            "accounts",
+            "leave_traces",
+            "traces_at",
+        )
         for name in _DESCRIPTION + shared:
             setattr(self, name, getattr(source, name))
         if crystal is None:

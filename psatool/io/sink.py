@@ -1,13 +1,14 @@
 """What every format of results provides. `formats.py` lists the formats."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from psatool.core.arrays import Table
 from psatool.core.findings import Finding
 from psatool.core.located import Located
+from psatool.io.event_builder import Progressed
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.sidecar import read_sidecar, sidecar
 from psatool.io.source import TraceSource
@@ -25,6 +26,11 @@ class Run(NamedTuple):
     family: str | None = None  # of the crystal ids, if known
     sidecar: Path | None = None  # a place for the provenance and the findings, as a pipe has none
     labels: Table | None = None  # of the library's rows, if the events were matched to a library
+    is_followed: bool = False  # whether the output is to be readable while it grows
+
+
+Encode = Callable[[Located], Located]
+"""Turns a chunk's results into what a sink needs of them. Workers call it, so it can be pickled."""
 
 
 class ResultSink(ABC):
@@ -32,10 +38,14 @@ class ResultSink(ABC):
     suffix: str
     has_sidecar = True  # for the provenance, if the format has no room for it
 
+    def encoder(self, run: Run) -> Encode | None:
+        """The part of the writing that needs only one chunk, and so can be done in parallel."""
+        return None
+
     @abstractmethod
-    def write(self, path: Path, run: Run, blocks: Iterable[Located]) -> None:
-        """Write blocks that come in the run's order, and whose events have the input's columns too.
-        The file appears whole or not at all."""
+    def write(self, path: Path, run: Run, results: Iterable[Progressed]) -> None:
+        """Sort and write the encoded `results`, whose events have the input's columns too. Unless
+        the run is followed, the file appears whole or not at all."""
 
     def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
         """Refuse to write over an input, or over someone's own file, before any computing.

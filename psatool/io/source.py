@@ -1,7 +1,7 @@
 """What every format of traces provides. `formats.py` lists the formats."""
 
 from abc import ABC, abstractmethod
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import chain
@@ -41,7 +41,7 @@ class TraceBlock(NamedTuple):
     """Consecutive events of a run, of any crystals. Nothing overwrites their samples later."""
 
     first_row: int
-    waveforms: Array  # (rows, channels, samples)
+    waveforms: Array  # (rows, channels, samples); after `leave_traces`, each event's address
     columns: Table  # such as `timestamp`, `crystal_id` and `core_energy`, if it has them
     has_paused: bool = False  # whether the input is slow, so that nothing should wait for more
     other_records: Table | None = None  # without traces, if they are to be passed through
@@ -91,7 +91,6 @@ class TraceSource(ABC):
         self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
         self.crystals_met: set[int] = set()  # in a stream so far, the unwanted ones too
         self.accounts = Accounts()
-        self.other_records: deque[Table] = deque()  # that wait for a sink to take them
 
     @abstractmethod
     def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
@@ -100,6 +99,16 @@ class TraceSource(ABC):
         An empty run gives one empty block. If only one `crystal` is wanted, a format may save
         time by leaving out the others.
         """
+
+    def leave_traces(self) -> bool:
+        """Ask for blocks that hold only each event's address, so that its traces take no memory
+        until `traces_at` reads them. Returns whether the format and its files allow that."""
+        return False
+
+    def traces_at(self, addresses: Array, samples: int) -> Callable[[], tuple[Array, Table]]:
+        """Return a function that reads these events' traces, with this many `samples`, and the
+        digitiser's columns. It can be pickled, and called wherever the files can be seen."""
+        raise NotImplementedError
 
     def close(self) -> None:
         self._opened.close()

@@ -54,7 +54,7 @@ class Repeats:
 def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[TraceBlock]:
     """Add the columns EPOCH and IS_REPEAT to blocks with timestamps, and report to `source`.
 
-    Other detectors' records get their epochs too, and go to `source.other_records`.
+    Other detectors' records get their epochs too, and the `row` of the event that follows them.
     """
     repeats, clocks, restarts = Repeats(), timeline.new_clocks(_CLOCKS), list[int]()
     last = np.zeros((2, 1), np.int64)  # the epoch and the timestamp of the event before this block
@@ -81,7 +81,8 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
             sides = np.minimum(records["events_before"] + [[0], [1]], len(times))
             nearer = np.abs(around[1, sides] - records["timestamp"]).argmin(axis=0)
             epoch = around[0, np.choose(nearer, sides)]
-            source.other_records.append(records | {EPOCH: epoch})
+            records = records | {EPOCH: epoch, "row": block.first_row + records["events_before"]}
+            block = block._replace(other_records=records)
         last = around[:, -1:]
         yield block._replace(columns=block.columns | {EPOCH: epochs, IS_REPEAT: repeated})
     source.findings += repeats.findings("is given status 14 by locate")

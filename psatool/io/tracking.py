@@ -1,29 +1,32 @@
 """What the output formats for gamma-ray tracking share: time order, numbering and warnings."""
 
+import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array, concatenate_tables
+from psatool.core.arrays import Array, Table
 from psatool.core.columns import EPOCH, IS_REPEAT
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.located import Located
+from psatool.core.recording import Recording
 from psatool.detector.crystal_ids import Family, ids_as
 from psatool.detector.layout import DETECTOR, ChannelOrder
+from psatool.io.event_builder import BY_TIME, WINDOW_ROWS, EventBuilder, Progressed
+from psatool.io.files.live import LiveFile, live_file
 from psatool.io.files.pictures import save_json
 from psatool.io.files.pipes import STANDARD, is_pipe, output_pipe
-from psatool.io.files.sidecar import described_path
-from psatool.io.sink import ResultSink, Run
-from psatool.io.source import TraceSource
-from psatool.io.time_order import WindowSorter, in_time_order
+from psatool.io.files.sidecar import describe_unfinished, described_path
+from psatool.io.sink import Encode, ResultSink, Run
 
-_EVENT_COLUMNS = ("status", "shift_ns", "chi2", "n_hits", "total_energy", "timestamp", EPOCH)
-_HIT_COLUMNS = ("event", "segment", "x_mm", "y_mm", "z_mm", "energy")
+_KEPT_COLUMNS = ("status", "n_hits", "crystal_id", IS_REPEAT, *BY_TIME)  # whatever the format
 
 
 class TrackingSink(ResultSink):
@@ -33,17 +36,25 @@ class TrackingSink(ResultSink):
     family: Family  # how the format numbers crystals
     order: ChannelOrder  # how it numbers segments
     valid_ids: range  # of crystals
-    extra_event_columns: tuple[str, ...] = ()  # stored as well as `_EVENT_COLUMNS`, if there
-    extra_hit_columns: tuple[str, ...] = ()
     can_stream = True  # whether it is written from start to end, so that a pipe will do
 
     @abstractmethod
+    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+        """Return the columns of events and of hits that `store` needs, for a chunk that is numbered
+        as the format requires."""
+
+    @abstractmethod
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
-        """Write `chunks`, which are in time order and numbered as the format requires."""
+        """Write encoded `chunks`, which are in time order. In a followed run, the file must be
+        valid whenever the next chunk is asked for."""
 
     def numbered(self, ids: Array, family: str | None) -> Array:
         """Crystal ids, which follow `family`, as this format numbers them."""
         return ids_as(ids, family, self.family)
+
+    def with_other_records(self, results: Iterator[Progressed], run: Run) -> Iterator[Progressed]:
+        """Add other detectors' records to the encoded results, if the format can hold them."""
+        return results
 
     def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
         if path == STANDARD and os.isatty(1):
@@ -51,59 +62,79 @@ class TrackingSink(ResultSink):
         if not (self.can_stream and is_pipe(path)):
             super().check(path, inputs, overwrite, replace)
 
-    def _chunk(self, block: Located, run: Run) -> Located:
-        """A block's results in the format's numbering, without repeated events."""
-        events, hits = block
-        zeros, names = np.zeros(len(events["status"]), np.int64), self.extra_event_columns
-        ids = events.get("crystal_id", 0) if run.crystal_id is None else run.crystal_id
-        events = {k: v for k, v in events.items() if k in _EVENT_COLUMNS + names}
-        events = {"timestamp": zeros, EPOCH: zeros} | events
-        events["crystal_id"] = self.numbered(ids + zeros, run.family)
-        hits = {k: v for k, v in hits.items() if k in _HIT_COLUMNS + self.extra_hit_columns}
-        if run.source.recording.channels == DETECTOR.channels:
-            segments = DETECTOR.renumbering(run.channel_order, self.order).astype(np.int16)
+    def encoder(self, run: Run) -> Encode:
+        recording = replace(run.source.recording, channel_order=run.channel_order)
+        return partial(self._encoded, recording, run.crystal_id, run.family)
+
+    def _encoded(
+        self, recording: Recording, crystal_id: int | None, family: str | None, chunk: Located
+    ) -> Located:
+        (events, hits), zeros = chunk, np.zeros(chunk.size, np.int64)
+        ids = events.get("crystal_id", 0) if crystal_id is None else crystal_id
+        events = {"timestamp": zeros, EPOCH: zeros, IS_REPEAT: zeros > 0} | events
+        events["crystal_id"] = self.numbered(ids + zeros, family)
+        if recording.channels == DETECTOR.channels:
+            segments = DETECTOR.renumbering(recording.channel_order, self.order).astype(np.int16)
             hits = hits | {"segment": segments.take(hits["segment"])}
-        chunk, repeated = Located(events, hits), block.events.get(IS_REPEAT, zeros)
-        return chunk.select(np.flatnonzero(~repeated)) if repeated.any() else chunk
+        of_events, of_hits = self.encode(Located(events, hits), recording.sample_period_ns)
+        kept = {name: events[name] for name in _KEPT_COLUMNS}
+        return Located(kept | of_events, {"event": hits["event"]} | of_hits)
 
-    def write(self, path: Path, run: Run, blocks: Iterable[Located]) -> None:
-        rows, crystals, has_times, source = 0, set[int](), False, run.source
-        window = WindowSorter(lambda: source.has_paused)
+    def write(self, path: Path, run: Run, results: Iterable[Progressed]) -> None:
+        written, source = _Written(), run.source
+        results = self.with_other_records(map(written.without_repeats, results), run)
 
-        def chunks() -> Iterator[Located]:
-            nonlocal rows, has_times
-            for block in blocks:
-                chunk = self._chunk(block, run)
-                crystals.update(np.unique(chunk.events["crystal_id"]).tolist())
-                rows += chunk.size
-                has_times |= bool(chunk.events["timestamp"].any())
-                yield (
-                    _with_other_records(chunk, source) if source.accounts.passes_through else chunk
-                )
-            if source.other_records:
-                yield _with_other_records(chunk.select(np.zeros(0, int)), source)
-
-        def facts() -> dict[str, Any]:
-            run.findings.extend(self._findings(run, crystals, has_times or not rows, window.late))
+        def facts(late: int = 0) -> dict[str, Any]:
+            has_times = written.has_times or not written.events
+            run.findings.extend(self._findings(run, written.crystals, has_times, late))
             return {
                 "kind": self.title,
-                "events": rows,
+                "events": written.events,
                 "findings": [finding.as_json() for finding in run.findings],
                 "accounts": source.accounts.as_json(),
                 "sample_period_ns": source.recording.sample_period_ns,
             }
 
         if is_pipe(path):
+            builder = EventBuilder(BY_TIME, WINDOW_ROWS)
             with output_pipe(path) as file:
-                self.store(file, run, window(chunks()))
-            known = facts()
+                self.store(file, run, builder(results))
+            known = facts(builder.late)
         else:
             with described_path(path, run.record) as (temporary, known):
+                builder = EventBuilder(BY_TIME, math.inf, temporary.parent)
+                if run.is_followed:
+                    self._write_live(path, run, results, builder)
                 with open(temporary, "w+b") as file:
-                    self.store(file, run, in_time_order(chunks(), temporary.parent))
+                    self.store(file, run, builder(results))
                 known |= facts()
         if run.sidecar:
             save_json(known, run.sidecar, run.record, "sidecar")
+
+    def _write_live(
+        self, path: Path, run: Run, results: Iterable[Progressed], whole: EventBuilder
+    ) -> None:
+        """Write the output as the run goes on, sorted within a window as for a pipe. The results
+        also go to `whole`, for the file that replaces this one at the end."""
+        facts = {"kind": self.title, "sample_period_ns": run.source.recording.sample_period_ns}
+
+        def copied() -> Iterator[Progressed]:
+            for progressed in results:
+                whole.add(progressed)
+                yield progressed
+
+        def published(file: LiveFile) -> Iterator[Located]:
+            is_first = True
+            for chunk in EventBuilder(BY_TIME, WINDOW_ROWS, path.resolve().parent)(copied()):
+                yield chunk
+                if file.is_due(run.source.has_paused):
+                    file.publish()
+                    if is_first:
+                        describe_unfinished(path, run.record, facts)
+                    is_first = False
+
+        with live_file(path, only_grows=self.can_stream) as file:
+            self.store(file, run, published(file))  # type: ignore[arg-type]
 
     def _findings(
         self, run: Run, crystals: set[int], has_times: bool, late: int
@@ -137,15 +168,23 @@ class TrackingSink(ResultSink):
             yield Finding("timestamps", message, advice="add a column timestamp")
 
 
-def _with_other_records(chunk: Located, source: TraceSource) -> Located:
-    """Add the records that wait, as rows whose `content` is their bytes. An event's is None."""
-    tables = [chunk.events | {"content": np.full(chunk.size, None)}]
-    while source.other_records:
-        records = source.other_records.popleft()
-        rows = len(records["content"])
-        blank = {k: np.zeros((rows, *v.shape[1:]), v.dtype) for k, v in chunk.events.items()}
-        tables.append(blank | records)
-    return Located(concatenate_tables(tables), chunk.hits)
+class _Written:
+    """Counts the events on their way to the output."""
+
+    def __init__(self) -> None:
+        self.events, self.crystals, self.has_times = 0, set[int](), False
+
+    def without_repeats(self, progressed: Progressed) -> Progressed:
+        """Leave out the events that came a second time, and count the others."""
+        parts = []
+        for rows, chunk in progressed.parts:
+            if (is_repeat := chunk.events.pop(IS_REPEAT)).any():
+                rows, chunk = rows[~is_repeat], chunk.select(np.flatnonzero(~is_repeat))
+            self.events += chunk.size
+            self.crystals.update(chunk.events["crystal_id"][:1].tolist())
+            self.has_times = self.has_times or bool(chunk.events["timestamp"].any())
+            parts.append((rows, chunk))
+        return progressed._replace(parts=parts)
 
 
 def event_energies(chunk: Located) -> Array:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal
+
+import numpy as np
 
 from psatool.basis.library import Library
 from psatool.core.arrays import Array, Table
@@ -13,15 +15,19 @@ from psatool.core.options import GATHER_MB, Options, unused_option
 from psatool.core.recording import MEAN_ROWS, Recording
 from psatool.core.status import Status
 from psatool.core.threads import Workers
+from psatool.io.event_builder import Progressed
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
+from psatool.io.sink import Encode
 from psatool.io.source import Pending, TraceArray, TraceSource, with_first_events
 from psatool.io.summary import count_statuses
 from psatool.kernels.timing.interpolate import move_back
 from psatool.pipeline.configuration import library_of
 from psatool.pipeline.main_loop import process_run
-from psatool.pipeline.processor import Processors
+from psatool.pipeline.processor import ProcessedChunk
+from psatool.pipeline.run_setup import RunSetup
+from psatool.pipeline.scheduler import Scheduler
 from psatool.quality.lost import lost_run
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.mean_pulse import mean_pulse
@@ -31,7 +37,7 @@ _ONLY_FOR_CRYSTALS = ("max_hits_per_segment", "corrections", "source_mm", "beta"
 
 
 class Analysis:
-    """One pass over the run `source`. Looping over it yields the results in the run's order.
+    """One pass over the run `source`.
 
     The events are aligned to the pulses `references` if these are given, and are otherwise compared
     with the basis or the labelled library that `array` names. `with_traces` adds the column
@@ -40,21 +46,20 @@ class Analysis:
     """
 
     mean: Array | None = None  # the events' mean pulse, if that is the reference
-    crystals: Processors | None = None  # if a basis is used
+    crystals: RunSetup | None = None  # if a basis is used
 
     def __init__(
         self,
         source: TraceSource,
         array: ArrayFile,
         options: Options,
-        workers: Workers,
+        scheduler: Scheduler,
         references: References | None = None,
         with_traces: bool = False,
         with_emitter: bool = True,
-        batch_mb: int = GATHER_MB,
     ) -> None:
-        self.source = source
-        self.library = None if references else library_of(array)
+        self.source, self._scheduler, self._with_traces = source, scheduler, with_traces
+        self.library, workers = None if references else library_of(array), scheduler.workers
         self.findings: list[Finding] = []  # complete once the last results have come
         if references:
             given = None if isinstance(references, str) else references
@@ -65,19 +70,40 @@ class Analysis:
                     self.findings.append(unused_option(name, "with a labelled library"))
             self._blocks = match_to_library(source, self.library, options, workers, with_traces)
         else:
-            self.crystals = Processors(source, array, options, with_emitter and not with_traces)
-            self._blocks = process_run(self.crystals, workers, with_traces, batch_mb)
+            self.crystals = RunSetup(source, array, options, with_emitter and not with_traces)
 
-    def __iter__(self) -> Iterator[Located]:
+    def results(
+        self, encode: Encode | None = None, gather_mb: int = GATHER_MB, is_awaited: bool = False
+    ) -> Iterator[Progressed]:
+        """Yield the results for an `EventBuilder`. The arguments are for a run with a basis."""
         source, counts = self.source, self.source.accounts.statuses
-        for block in self._blocks:
-            counts.update(count_statuses(block.events["status"]))
-            yield block
+        if self.crystals:
+            output = ProcessedChunk.with_traces if self._with_traces else partial(_hits, encode)
+            results = process_run(self.crystals, self._scheduler, output, gather_mb, is_awaited)
+        else:
+            results = _numbered(self._blocks, source)
+        for progressed in results:
+            for _, located in progressed.parts:
+                counts.update(count_statuses(located.events["status"]))
+            yield progressed
         if self.crystals:
             self.findings += self.crystals.findings()
         else:
             statuses = {status: counts[status.label] for status in Status}
             self.findings += source.findings + lost_run(statuses, source.accounts.lost.total())
+
+
+def _hits(encode: Encode | None, processed: ProcessedChunk) -> Located:
+    processed.located.events.pop("segment_energy", None)  # it is of use only with traces
+    return encode(processed.located) if encode else processed.located
+
+
+def _numbered(blocks: Iterator[Located], source: TraceSource) -> Iterator[Progressed]:
+    """Pass on results that are in the run's order already."""
+    done = 0
+    for block in blocks:
+        rows = np.arange(done, done := done + block.size)
+        yield Progressed([(rows, block)], done, source.has_paused)
 
 
 @lru_cache(maxsize=1)  # for the next file of a batch
@@ -101,7 +127,7 @@ def match_to_library(
             events["waveforms"] = move_back(waveforms, shifts)
         return Located(columns | events, {})
 
-    return workers.map(match, source.blocks(source.block_rows(4)))
+    return workers.map(match, source.blocks(source.block_rows(4)), lambda _: source.has_paused)
 
 
 def align_to_references(

@@ -11,13 +11,14 @@ from psatool.core.findings import Finding
 from psatool.core.options import Options
 from psatool.core.recording import equal_blocks
 from psatool.core.status import Status
-from psatool.core.threads import Progress, Workers
+from psatool.core.threads import Progress
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.files.pictures import save_figure
 from psatool.io.source import Pending, TraceSource
-from psatool.pipeline.chunks import chunks_by_crystal
-from psatool.pipeline.main_loop import ProcessedChunk, process
-from psatool.pipeline.processor import CrystalProcessor, Processors
+from psatool.pipeline.main_loop import process_run
+from psatool.pipeline.processor import CrystalReport, ProcessedChunk
+from psatool.pipeline.run_setup import RunSetup
+from psatool.pipeline.scheduler import Scheduler
 from psatool.quality.readings import Reading, read_channels
 
 PAGE = "check.png"
@@ -59,12 +60,9 @@ def _sampled_blocks(source: TraceSource, rows: int) -> Iterator[Pending]:
             yield pending
 
 
-def _readings(
-    processed: ProcessedChunk, crystal: CrystalProcessor, run_rows: int, with_traces: bool
-) -> Iterator[Reading]:
-    chunk, located, state = processed
-    size = int(np.clip(run_rows // _READINGS, *_READING_EVENTS))
-    assert state
+def _readings(processed: ProcessedChunk, run_rows: int, with_traces: bool) -> Iterator[Reading]:
+    crystal, chunk, fits, located = processed
+    size, state = int(np.clip(run_rows // _READINGS, *_READING_EVENTS)), fits[-1].state
     locator = state.decomposer.corrected_by(c for c in state.faults if c.kind == "dead").locator()
     for part in even_parts(len(chunk.rows), size)[:: max(run_rows // (size * 2 * _READINGS), 1)]:
         traces = chunk.waveforms[part] if with_traces else None
@@ -72,7 +70,7 @@ def _readings(
 
 
 def _summary(
-    crystal_id: int | None, crystal: CrystalProcessor, readings: list[Reading], kinds: list[str]
+    crystal_id: int | None, crystal: CrystalReport, readings: list[Reading], kinds: list[str]
 ) -> dict[str, Any]:
     chi2 = [reading.chi2 for reading in readings if np.isfinite(reading.chi2)]
     return {
@@ -81,7 +79,7 @@ def _summary(
         "lost": crystal.events - crystal.statuses[Status.GOOD],
         "pile_up": crystal.piled_up,
         "chi2": round(float(np.median(chi2)), 3) if chi2 else None,
-        "findings": kinds if crystal.monitor else ["no-basis"],
+        "findings": kinds if crystal.has_basis else ["no-basis"],
     }
 
 
@@ -94,24 +92,27 @@ def check_run(
 ) -> Checked:
     """Run the main loop on samples of a run. `plots` is a folder and the picture's provenance."""
     readings: dict[int | None, list[Reading]] = {}
-    crystals, last_row = Processors(source, array, Options(), with_emitter=False), 0
+    crystals, last_row = RunSetup(source, array, Options(), with_emitter=False), 0
+
+    def output(processed: ProcessedChunk) -> tuple[int | None, list[Reading]]:
+        run_rows = source.progress(int(processed.chunk.rows.max(initial=0)) + 1)[1] or 0
+        found = _readings(processed, run_rows, bool(plots)) if processed.fits else ()
+        return processed.chunk.crystal_id, list(found)
+
     try:
-        with Workers(threads) as workers:
+        with Scheduler(threads, stays_here=True) as scheduler:
             blocks = _sampled_blocks(source, crystals.chunk_rows)
-            chunks = chunks_by_crystal(source, crystals.chunk_rows, workers, blocks=blocks)
-            for processed in process(chunks, crystals, workers):
-                crystal_id, rows = processed.chunk[:2]
-                last_row = int(rows.max(initial=last_row))
-                done, run_rows = source.progress(last_row + 1)
-                progress(source.path.name, done, run_rows)
-                if (crystal := crystals.by_crystal[crystal_id]).monitor:
-                    found = _readings(processed, crystal, run_rows or 0, bool(plots))
-                    readings.setdefault(crystal_id, []).extend(found)
+            for progressed in process_run(crystals, scheduler, output, blocks=blocks):
+                for rows, (crystal_id, found) in progressed.parts:
+                    last_row = int(rows.max(initial=last_row))
+                    progress(source.path.name, *source.progress(last_row + 1))
+                    if crystals.reports[crystal_id].has_basis:
+                        readings.setdefault(crystal_id, []).extend(found)
     except FaultError as fault:
         return Checked([Finding(fault.kind, str(fault))], [])
     findings, lines = crystals.findings(), []
-    for crystal_id, crystal in sorted(crystals.by_crystal.items(), key=lambda item: item[0] or 0):
-        is_alone = len(crystals.by_crystal) == 1
+    for crystal_id, crystal in sorted(crystals.reports.items(), key=lambda item: item[0] or 0):
+        is_alone = len(crystals.reports) == 1
         kinds = [finding.kind for finding in findings if is_alone or finding.crystal == crystal_id]
         if crystal.events:
             lines.append(_summary(crystal_id, crystal, readings.get(crystal_id, []), kinds))

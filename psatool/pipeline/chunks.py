@@ -1,28 +1,26 @@
-"""Cut a run into chunks, each of which holds events of one crystal.
+"""The demultiplexer, which queues each crystal's events and cuts them into chunks.
 
-Consecutive events are collected into a batch, which is then sorted by crystal. Where a batch ends
-depends on the events alone, and not on how they were stored or on the number of threads; unless
-the input is slow, and pauses.
+A chunk is a fixed number of a crystal's next events. So it depends neither on the other crystals,
+nor on how the run is stored, nor on the cores or the memory.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, repeat
 from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
+from psatool.core.errors import PsaError
 from psatool.core.options import GATHER_MB
-from psatool.core.recording import Recording
-from psatool.core.threads import Workers
-from psatool.io.source import Pending, TraceBlock, TraceSource
+from psatool.io.files.spool import Spool
+from psatool.io.source import TraceBlock, TraceSource
 from psatool.io.timeline import followed
 
-_SHORT_BATCHES = 4  # before a single crystal's chunks are doubled; the monitor examines the first
-_FIRST_BATCH_MB = 192  # the monitors examine all of the first batch, which is slow
-_FEW_THREADS = 8  # so many are kept busy even by the shortest chunks
+MOST_CRYSTALS = 1024
+_ROWS, _TRACES = "input row", "input traces"  # no column can have these names
 
 
 class Chunk(NamedTuple):
@@ -39,15 +37,12 @@ class Chunk(NamedTuple):
     columns
         `timestamp`, `crystal_id`, and the digitiser's `core_energy` and `segment_energy` in keV,
         as far as the run has them.
-    ends_batch
-        Whether every earlier event of the run has now come, in this chunk or in one before it.
     """
 
     crystal_id: int | None
     rows: Array
     waveforms: Array
     columns: Table
-    ends_batch: bool
 
     def __repr__(self) -> str:
         return (
@@ -56,109 +51,112 @@ class Chunk(NamedTuple):
         )
 
 
-def chunks_by_crystal(
-    source: TraceSource,
-    chunk_rows: int,
-    workers: Workers | None = None,
-    batch_mb: int = GATHER_MB,
-    blocks: Iterable[Pending] | None = None,
-) -> Iterator[Chunk]:
-    """Read `source` once, or only these `blocks` of it. An empty run gives one empty chunk.
+PendingChunk = Callable[[], Chunk]
+"""Finishes reading a chunk. It can be pickled, for the worker that is to call it."""
 
-    The longer a chunk, the more events its basis serves from the processor's cache. So a batch
-    grows until each crystal has about `chunk_rows` events, or until it holds `batch_mb` megabytes.
-    For the same reason a long run of a single crystal goes on in chunks of twice `chunk_rows`.
+
+@dataclass
+class Queue:
+    """The events of one crystal that are to be its next chunk."""
+
+    crystal_id: int | None
+    first_row: int
+    size: int = 0
+    pieces: list[Callable[[], Table]] = field(default_factory=list)  # from the `Spool`
+
+
+class Demultiplexer:
+    """Sorts the blocks of `source` into chunks of `chunk_rows` events.
+
+    Waiting traces stay in the run's files if they can. Otherwise they take up to `gather_mb`
+    megabytes of memory, and the rest wait in a temporary file.
     """
-    first_rows, most_rows = (
-        max(mb * 10**6 // source.recording.row_bytes(), 1)
-        for mb in (min(batch_mb, _FIRST_BATCH_MB), batch_mb)
-    )
-    later_rows = chunk_rows if source.has_crystals or blocks else 2 * chunk_rows
-    blocks = source.blocks(later_rows) if blocks is None else blocks
-    read = workers.map(call, blocks, lambda _: source.has_paused) if workers else map(call, blocks)
-    sizes = chain(repeat(chunk_rows, _SHORT_BATCHES), repeat(later_rows))
-    limits = chain([first_rows], repeat(most_rows))
-    batches = _batches(followed(read, source), source.has_crystals, sizes, limits)
-    pending = chain.from_iterable(map(partial(_split, source, chunk_rows), batches))
-    if not (workers and source.has_crystals):  # one crystal's chunks need no sorting or copying
-        return map(call, pending)
-    return workers.map(call, pending, lambda make: source.has_paused and make.args[-1])
+
+    def __init__(self, source: TraceSource, chunk_rows: int, gather_mb: int = GATHER_MB) -> None:
+        self._source, self._chunk_rows = source, chunk_rows
+        self.has_addresses, self._spool = source.leave_traces(), Spool(gather_mb * 10**6)
+        self._queues: dict[int | None, Queue] = {}  # the oldest first
+        self._no_events: Table = {}  # the columns of an empty run
+        self.crystals: set[int | None] = set()  # that have had an event
+        self.rows = 0  # of the run, up to the end of the last block
+        self.queued = 0  # events
+
+    @property
+    def first_queued_row(self) -> int:
+        """Every event before this row has left in a chunk."""
+        return min((queue.first_row for queue in self._queues.values()), default=self.rows)
+
+    def add(self, block: TraceBlock) -> list[Queue]:
+        """Queue a block's events. Returns the queues that are now full."""
+        size, source, full = len(block.waveforms), self._source, []
+        self.rows, self.queued = block.first_row + size, self.queued + size
+        table = {_ROWS: np.arange(block.first_row, self.rows), _TRACES: block.waveforms}
+        table |= block.columns
+        self._no_events = self._no_events if size else table
+        by_crystal = {source.crystal_id: table[_ROWS]} if size else {}
+        if source.has_crystals:
+            by_crystal = groups(table["crystal_id"])  # type: ignore[assignment]
+        for crystal, places in by_crystal.items():
+            # Traces are copied, so that a quiet crystal does not keep whole blocks in memory.
+            events = take(table, places) if len(places) < size else table
+            start = 0
+            while start < len(places):
+                if not (queue := self._queues.get(crystal)):
+                    queue = self._queues[crystal] = Queue(crystal, int(events[_ROWS][start]))
+                stop = min(start + self._chunk_rows - queue.size, len(places))
+                piece = events if stop - start == len(places) else take(events, slice(start, stop))
+                queue.pieces.append(self._spool.put(piece, piece[_TRACES].nbytes))
+                queue.size += stop - start
+                start = stop
+                if queue.size == self._chunk_rows:
+                    full.append(self._close(crystal))
+        self.crystals.update(by_crystal)
+        if len(self.crystals) > MOST_CRYSTALS:
+            raise PsaError(f"crystal_id has over {MOST_CRYSTALS} values; is it the right column?")
+        return full
+
+    def close_before(self, row: float) -> list[Queue]:
+        """Cut short the queues that began before `row`, and return them."""
+        return [self._close(c) for c, queue in list(self._queues.items()) if queue.first_row < row]
+
+    def finish(self) -> list[Queue]:
+        """Return what is left when the run ends. An empty run gives one empty queue."""
+        if self.crystals:
+            return self.close_before(np.inf)
+        return [Queue(self._source.crystal_id, 0, 0, [lambda: self._no_events])]
+
+    def _close(self, crystal: int | None) -> Queue:
+        queue = self._queues.pop(crystal)
+        self.queued -= queue.size
+        return queue
+
+    def collect(self, queue: Queue) -> PendingChunk:
+        """Join the events of a queue that was returned. Any thread may call it, but only once."""
+        pieces = [piece() for piece in queue.pieces]
+        table = concatenate_tables(pieces) if pieces[1:] else pieces[0].copy()
+        rows, traces = table.pop(_ROWS), table.pop(_TRACES)
+        samples = self._source.samples_of(queue.crystal_id)
+        if self.has_addresses:
+            stored = self._source.traces_at(traces, samples)
+            return partial(_read_chunk, queue.crystal_id, rows, stored, table)
+        return partial(Chunk, queue.crystal_id, rows, traces[:, :, :samples], table)
+
+    def queues(self) -> Generator[Queue, None, None]:
+        """Read the whole source on this thread, and yield each queue once it is full."""
+        source = self._source
+        for block in followed(map(call, source.blocks(self._chunk_rows)), source):
+            yield from self.add(block)
+        yield from self.finish()
 
 
-def _batches(
-    blocks: Iterable[TraceBlock], has_crystals: bool, sizes: Iterator[int], limits: Iterator[int]
-) -> Iterator[list[TraceBlock]]:
-    """Collect consecutive events. A batch holds a whole multiple of the next of `sizes`, unless
-    the input has paused. It ends once it holds the next of `limits`."""
-    most_rows = next(limits)
-    batch, rows, crystals, is_first, size = list[TraceBlock](), 0, set[int](), True, next(sizes)
-    for block in blocks:
-        start = 0
-        while start < len(block.waveforms) or (is_first and not batch):
-            batch.append(block.cut(slice(start, start + size - rows % size)))
-            start, rows = start + len(batch[-1].waveforms), rows + len(batch[-1].waveforms)
-            if has_crystals:
-                crystals.update(np.unique(batch[-1].columns["crystal_id"]).tolist())
-            if rows and rows % size == 0 and rows >= min((len(crystals) - 0.5) * size, most_rows):
-                yield batch
-                batch, rows, is_first, size = [], 0, False, next(sizes)
-                most_rows = next(limits)
-        if block.has_paused:  # even with no events, so that the sink hears of it
-            yield batch or [block]
-            batch, rows, is_first = [], 0, False
-    if rows or is_first:
-        yield batch
+def _read_chunk(
+    crystal_id: int | None, rows: Array, stored: Callable[[], tuple[Array, Table]], columns: Table
+) -> Chunk:
+    waveforms, of_digitiser = stored()
+    return Chunk(crystal_id, rows, waveforms, columns | of_digitiser)
 
 
-def _split(
-    source: TraceSource, chunk_rows: int, batch: list[TraceBlock]
-) -> Iterator[partial[Chunk]]:
-    """Sort a batch by crystal, into chunks of at most twice `chunk_rows` events.
-
-    Yields a function for each chunk, which a worker calls to copy its samples out of the batch.
-    """
-    rows = np.concatenate([block.first_row + np.arange(len(block.waveforms)) for block in batch])
-    columns = concatenate_tables([block.columns for block in batch])
-    by_crystal = groups(columns["crystal_id"]) if source.has_crystals else {}
-    parts = [
-        (crystal, part)
-        for crystal, places in by_crystal.items() or [(source.crystal_id, np.arange(len(rows)))]
-        for part in np.array_split(places, max((len(places) - 1) // chunk_rows, 1))
-    ]
-
-    def chunk(
-        held: list[list[TraceBlock]], crystal: int | None, places: Array, is_last: bool
-    ) -> Chunk:
-        # Once every chunk has let go of the batch, its memory is free for the next one.
-        waveforms = _samples(held.pop(), places)[:, :, : source.samples_of(crystal)]
-        return Chunk(crystal, rows[places], waveforms, take(columns, places), is_last)
-
-    for number, (crystal, places) in enumerate(parts, 1):
-        yield partial(chunk, [batch], crystal, places, number == len(parts))
-
-
-def _samples(batch: list[TraceBlock], places: Array) -> Array:
-    """The traces of the events at `places`, which rise, and count from the start of the batch."""
-    first = batch[0].waveforms
-    if len(batch) == 1 and len(places) == len(first):
-        return first
-    waveforms = np.empty((len(places), *first.shape[1:]), first.dtype)
-    starts = np.cumsum([0, *(len(block.waveforms) for block in batch)])
-    ends = np.searchsorted(places, starts)
-    for block, start, begin, end in zip(batch, starts, ends, ends[1:], strict=False):
-        block.waveforms.take(places[begin:end] - start, 0, waveforms[begin:end], "clip")
-    return waveforms
-
-
-def advice_on_batch_size(
-    recording: Recording, events_by_crystal: list[int], batch_mb: int, threads: int
-) -> list[str]:
-    """After a run, suggest a larger `--gather-mb` if short chunks have left threads idle."""
-    rows = min(len(events_by_crystal) * recording.chunk_rows(), sum(events_by_crystal))
-    wanted_mb = -(-rows * recording.row_bytes() // 10**6)
-    if threads <= _FEW_THREADS or wanted_mb <= 2 * batch_mb:
-        return []
-    return [
-        f"too few events of each crystal were in memory at once to keep {threads} threads busy; "
-        f"--gather-mb {wanted_mb} should be faster, and needs that much more memory"
-    ]
+def chunks_by_crystal(source: TraceSource, chunk_rows: int) -> Iterator[Chunk]:
+    """Read `source` once, on this thread."""
+    demultiplexer = Demultiplexer(source, chunk_rows)
+    return (demultiplexer.collect(queue)() for queue in demultiplexer.queues())

@@ -7,7 +7,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,18 +28,23 @@ class _PathPickler(pickle.Pickler):
         return (Path, (str(value.absolute()),)) if isinstance(value, Path) else NotImplemented
 
 
+def pickled(*values: object) -> bytes:
+    _PathPickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(values)
+    return file.getvalue()
+
+
 def _on_worker(task: Task, run: str) -> Outcome:
     CLUSTER_RUN.set(run)
     return task.perform()
 
 
-def _version_checked_call() -> Callable[..., Any]:
+def version_checked_call() -> Callable[..., Any]:
     """Return a function that runs a pickled call, or says how that machine's psatool differs.
 
     It is nested so that Dask sends its code, which then runs even where psatool is missing.
     """
 
-    def checked_call(version: str, call: bytes | None = None) -> Any:
+    def checked_call(version: str, call: bytes | None = None, *others: Any) -> Any:
         try:
             from psatool import __version__ as installed
         except ImportError:
@@ -49,16 +54,16 @@ def _version_checked_call() -> Callable[..., Any]:
         if call is None:
             return None
         function, *arguments = pickle.loads(call)
-        return pickle.dumps(function(*arguments))
+        return pickle.dumps(function(*arguments, *others))
 
     return checked_call
 
 
 def _require_same_psatool(client: Any) -> None:
-    problems = {"the scheduler": client.run_on_scheduler(_version_checked_call(), __version__)}
+    problems = {"the scheduler": client.run_on_scheduler(version_checked_call(), __version__)}
     with suppress(TimeoutError):  # a worker is frozen; each task checks the version again
         asked = client.sync(
-            client._run, _version_checked_call(), __version__, callback_timeout=CONNECT_TIMEOUT_S
+            client._run, version_checked_call(), __version__, callback_timeout=CONNECT_TIMEOUT_S
         )
         problems |= {f"the worker {address}": answer for address, answer in asked.items()}
     for who, problem in problems.items():
@@ -81,11 +86,9 @@ def _outcome(task: Task, future: Any) -> Outcome:
     return replace(outcome, input=task.name, output=output)
 
 
-def perform_on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Outcome]:
-    """Run tasks on the Dask cluster at `address`, and yield their outcomes as they finish.
-
-    The scheduler repeats the task of a worker that dies.
-    """
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at `address`, whose cluster has this psatool."""
     try:
         import distributed
     except ImportError:
@@ -101,22 +104,39 @@ def perform_on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Outcome]
             f"no Dask scheduler answers at {address} ({error}); check --scheduler"
         ) from error
     try:
-        _require_same_psatool(client)
+        with scheduler_needed(address):
+            _require_same_psatool(client)
+        yield client
+    finally:
+        with suppress(Exception):
+            client.close(timeout=2)
+
+
+@contextmanager
+def scheduler_needed(address: str) -> Iterator[None]:
+    from distributed.client import ClosedClientError
+
+    try:
+        yield
+    except (CancelledError, OSError, ClosedClientError):
+        raise PsaError(
+            f"the Dask scheduler at {address} has gone; finished files stay, so run this again"
+        ) from None
+
+
+def perform_on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Outcome]:
+    """Run tasks on the Dask cluster at `address`, and yield their outcomes as they finish.
+
+    The scheduler repeats the task of a worker that dies.
+    """
+    with connected(address) as client, scheduler_needed(address):
         run, waiting = secrets.token_hex(8), {}
         for task in tasks:
-            _PathPickler(pickled := io.BytesIO()).dump((_on_worker, task, run))
-            call = pickled.getvalue()
-            waiting[client.submit(_version_checked_call(), __version__, call, pure=False)] = task
+            call = pickled(_on_worker, task, run)
+            waiting[client.submit(version_checked_call(), __version__, call, pure=False)] = task
         while waiting:
             time.sleep(_POLL_S)
             if client.status != "running":
                 raise ConnectionError
             for future in [future for future in waiting if future.done()]:
                 yield _outcome(waiting.pop(future), future)
-    except (CancelledError, OSError, distributed.client.ClosedClientError):
-        raise PsaError(
-            f"the Dask scheduler at {address} has gone; finished files stay, so run this again"
-        ) from None
-    finally:
-        with suppress(Exception):
-            client.close(timeout=2)

@@ -19,6 +19,7 @@ from psatool.core.chain import EnergyScale
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.options import unused_option
+from psatool.core.recording import Recording
 from psatool.detector.crystal_ids import Family, shape_of
 from psatool.detector.layout import DETECTOR
 from psatool.electronics.readout import Calibration
@@ -137,13 +138,17 @@ def family_of(source: TraceSource, array: ArrayFile) -> str | None:
     return source.family or (frames and frames.family)
 
 
-def configuration_of(
-    source: TraceSource, array: ArrayFile, crystal: int | None
-) -> CrystalConfiguration:
-    """Load a crystal's files, and check that they suit the run."""
-    entry, recording = array.entry(crystal), source.recording
+def frame_of(array: ArrayFile, crystal: int | None, family: str | None) -> Array | None:
+    """The crystal's (3, 4) matrix to the laboratory, if there are frames; NaN if they lack it."""
     frames = array.content("frames", array.frames)
-    frame = frames and frames.of(np.array(-1 if crystal is None else crystal), source.family)
+    return frames and frames.of(np.array(-1 if crystal is None else crystal), family)
+
+
+def configuration_of(
+    array: ArrayFile, crystal: int | None, recording: Recording, family: str | None
+) -> CrystalConfiguration:
+    """Load a crystal's files, and check that they suit a run with these traces and crystal ids."""
+    entry, frame = array.entry(crystal), frame_of(array, crystal, family)
     if entry.basis is None:
         return CrystalConfiguration(None, frame=frame)
 
@@ -187,8 +192,8 @@ def check_array(source: TraceSource, array: ArrayFile) -> bool:
             raise PsaError(
                 f"these are {frames.family.upper()}'s frames, but the run is {source.title}"
             )
-    crystals = [*array.crystals, source.crystal_id]
-    return any([configuration_of(source, array, crystal).energies for crystal in crystals])  # noqa: C419
+    crystals, run = [*array.crystals, source.crystal_id], (source.recording, source.family)
+    return any([configuration_of(array, crystal, *run).energies for crystal in crystals])  # noqa: C419
 
 
 def shape_findings(users: dict[Any, list[int]], family: str | None) -> Iterator[Finding]:

@@ -1,8 +1,8 @@
 """Run `learn` or `calibrate` for every crystal of a run, and list the results in an array file."""
 
 import time
-from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,14 @@ from psatool.io.files.claim import claim
 from psatool.io.files.existing import Existing
 from psatool.io.files.pictures import is_psatool_figure, prepare_directory
 from psatool.io.files.text import read_text
-from psatool.io.hdf5.reading import read_provenance
+from psatool.io.hdf5.reading import read_provenance, require_readable
 from psatool.pipeline.batch import Task, why_out_of_date
 from psatool.pipeline.configuration import family_of, shape_findings
 from psatool.pipeline.jobs import Outcome, State
 from psatool.pipeline.learning import PLOTS, LearningJob
+from psatool.pipeline.learning_input import rows_needed
 from psatool.pipeline.runs import open_events
+from psatool.pipeline.split_run import StoredCrystal, split_run, store_in
 
 ARRAY_NAME, _HEADING = "array.toml", "Written by psatool. Paths are relative to this file."
 _PRODUCTS = {"learn": "basis", "calibrate": "calibration"}
@@ -101,20 +103,34 @@ def _earlier_array(job: LearningJob, folder: Path) -> ArrayFile:
     return ArrayFile(Entry())
 
 
-def plan_crystals(job: LearningJob, folder: Path) -> tuple[list[CrystalTask], list[Finding]]:
-    """Make a task for each crystal in the files, and list what is wrong with the files."""
-    array, findings = job.read_array(), list[Finding]()
+@contextmanager
+def planned_crystals(
+    job: LearningJob, folder: Path
+) -> Iterator[tuple[list[CrystalTask], list[Finding]]]:
+    """Read the files once. Yields a task for each crystal in them, which can be performed within
+    the block, and what is wrong with the files."""
     _earlier_array(job, folder)  # fail now, and not after hours of work
-    files: dict[int, list[Path]] = {}
     for path in job.events:
-        with open_events([path], job.layout, array, job.crystal_id) as source:
-            only = source.crystal_id
-            crystals = source.census().counts if source.has_crystals else Counter([only])
-        findings += source.findings
-        for crystal in crystals:
-            if crystal is None:
+        require_readable(path)
+    with store_in(folder) as store:
+        yield _plan(job, folder, store)
+
+
+def _plan(job: LearningJob, folder: Path, store: Path) -> tuple[list[CrystalTask], list[Finding]]:
+    array, findings, limit = job.read_array(), list[Finding](), job.layout.max_events
+    files: dict[int, dict[Path, StoredCrystal | None]] = {}
+    for path in job.events:
+        layout = job.layout._replace(max_events=None)  # it is for each crystal
+        with open_events([path], layout, array, job.crystal_id) as source:
+            if source.has_crystals:
+                most = limit or rows_needed(job.command, source.recording)
+                for crystal, stored in split_run(source, store, most, not limit).items():
+                    files.setdefault(crystal, {})[path] = stored
+            elif source.crystal_id is None:
                 raise FileError(path, "it has no column crystal_id; give --crystal-id, or use -o")
-            files.setdefault(crystal, []).append(path)
+            else:
+                files.setdefault(source.crystal_id, {})[path] = None
+        findings += source.findings
     users: dict[Any, list[int]] = {}
     for crystal in files if job.crystal not in list(Family) else ():
         users.setdefault(job.crystal or array.entry(crystal).basis, []).append(crystal)
@@ -122,7 +138,7 @@ def plan_crystals(job: LearningJob, folder: Path) -> tuple[list[CrystalTask], li
     tasks = []
     for crystal, events in sorted(files.items()):
         plots = job.plots and job.plots / f"crystal-{crystal}"
-        part = replace(job, events=events, crystal_id=crystal, plots=plots)
+        part = replace(job, events=list(events), stored=events, crystal_id=crystal, plots=plots)
         tasks.append(CrystalTask(f"crystal {crystal}", folder, part))
     return tasks, [*findings, *shape_findings(users, family_of(source, array))]
 

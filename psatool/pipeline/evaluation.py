@@ -14,7 +14,7 @@ from psatool.core.errors import FileError
 from psatool.core.findings import spans
 from psatool.core.located import Located
 from psatool.core.options import Options
-from psatool.core.threads import Progress, Workers
+from psatool.core.threads import Progress
 from psatool.detector.crystal_ids import Family, agata_from_mode2
 from psatool.evaluate.claims import Verdict, judge
 from psatool.evaluate.event_plot import event_figure
@@ -43,8 +43,8 @@ from psatool.io.source import InputLayout
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.learning import crystal_of
-from psatool.pipeline.main_loop import process
-from psatool.pipeline.processor import Processors
+from psatool.pipeline.processor import CrystalProcessor
+from psatool.pipeline.run_setup import RunSetup
 from psatool.pipeline.runs import open_events
 from psatool.postprocess.postprocessor import laboratory_positions
 from psatool.simulation.simulator import Simulator
@@ -203,17 +203,15 @@ def _event_figures(
             raise FileError(results.path, f"{problem}; give them with --traces")
     array, path = job.read_array(), parts[0]
     unit = "keV" if results.is_in_kev else "counts"
-    with (
-        open_events(parts, job.layout, array, job.crystal_id) as source,
-        about(path),
-        Workers(None) as workers,
-    ):
-        crystals = Processors(source, array, job.options, with_emitter=False)
-        chunks = chunks_by_crystal(source, crystals.chunk_rows)
-        for chunk, _, state in process(chunks, crystals, workers):
-            crystal = crystals.processor(chunk.crystal_id)
+    with open_events(parts, job.layout, array, job.crystal_id) as source, about(path):
+        setup = RunSetup(source, array, job.options, with_emitter=False)
+        processors: dict[int | None, CrystalProcessor] = {}
+        for chunk in chunks_by_crystal(source, setup.chunk_rows):
+            if chunk.crystal_id not in processors:
+                processors[chunk.crystal_id] = CrystalProcessor(setup.settings(), chunk)
+            crystal, _, parts_fitted, _ = processors[chunk.crystal_id].process(chunk)
             for row in left.intersection(chunk.rows.tolist()):
-                assert state  # as the event has hits
+                state = next(part.state for part in parts_fitted if row <= part.events.rows[-1])
                 event = crystal.events_of(chunk)[np.flatnonzero(chunk.rows == row)]
                 traces, locator = state.decomposer.inspected(event.waveforms)
                 shift_ns, hits = fits[row]

@@ -2,13 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from operator import call
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from psatool.basis.store import basis_identity
 from psatool.core.emitter import Emitter
@@ -17,11 +17,12 @@ from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.core.options import GATHER_MB, Format, Options, unused_option
 from psatool.core.status import Status
-from psatool.core.threads import Progress, Workers, default_threads, no_progress
+from psatool.core.threads import Progress, Workers, no_progress
 from psatool.detector.crystal_ids import Family
 from psatool.electronics.store import calibration_identity
+from psatool.io.event_builder import EventBuilder, Progressed
 from psatool.io.files.array_file import ArrayFile
-from psatool.io.files.pipes import following
+from psatool.io.files.pipes import following, is_pipe
 from psatool.io.formats import sink_for
 from psatool.io.hdf5.links import identity
 from psatool.io.hdf5.reading import about
@@ -32,10 +33,12 @@ from psatool.io.sink import ResultSink, Run
 from psatool.io.source import InputLayout, TraceSource
 from psatool.io.timeline import followed
 from psatool.pipeline.analysis import Analysis
-from psatool.pipeline.chunks import advice_on_batch_size
 from psatool.pipeline.configuration import array_for, array_identity
 from psatool.pipeline.runs import open_events
+from psatool.pipeline.scheduler import Scheduler
 from psatool.quality.lost import lost_run
+
+Block = TypeVar("Block")
 
 
 class State(StrEnum):
@@ -118,8 +121,6 @@ class Job:
             inputs["array"] = array_identity(self.read_array())
         if self.format != Format.HDF5 or self.crystal_id is not None:
             options |= {"format": self.format, "crystal_id": self.crystal_id}
-        if self.gather_mb != GATHER_MB:
-            options["gather_mb"] = self.gather_mb
         if self.pass_through:
             options["pass_through"] = True
         if parts:
@@ -138,9 +139,10 @@ class Job:
         output: Path,
         progress: Progress = no_progress,
         later: Sequence[Path] = (),
+        scheduler: Scheduler | None = None,
     ) -> Outcome:
-        """Process the file `events` and its `later` parts, and write `output`. A file appears
-        whole or not at all."""
+        """Process the file `events` and its `later` parts, and write `output`. Unless the run is
+        followed, a file appears whole or not at all. `scheduler` replaces this machine's cores."""
         record, array = self.provenance_for(events, *later), self.read_array()
         with ExitStack() as stack:
             if self.layout.follow_seconds is not None:
@@ -157,47 +159,59 @@ class Job:
             if isinstance(references, Path):
                 layout = InputLayout(self.reference_dataset)
                 references = stack.enter_context(TraceFile(references, layout, self.layout))
-            workers = stack.enter_context(Workers(self.threads))  # they end before the files close
+            # Its workers end before the files close.
+            scheduler = stack.enter_context(scheduler or Scheduler(self.threads))
 
-            def shown(blocks: Iterable[Located]) -> Iterator[Located]:
+            def shown(blocks: Iterable[Block]) -> Iterator[Block]:
                 with about(events):
                     for block in blocks:
                         progress(events.name, *source.progress(accounts.statuses.total()))
                         yield block
 
             if self.command == "convert":
-                write_traces(output, record, source, shown(_unchanged(source, workers)), findings)
+                blocks = shown(_unchanged(source, scheduler.workers))
+                write_traces(output, record, source, blocks, findings)
             else:
-                with_traces, is_hdf5 = self.command == "correct", self.format == Format.HDF5
-                settings = references, with_traces, is_hdf5, self.gather_mb
+                settings = references, self.command == "correct", self.format == Format.HDF5
                 with about(events):
-                    analysis = Analysis(source, array, self.options, workers, *settings)
-                self._write(analysis, shown(analysis), output, record)
+                    analysis = Analysis(source, array, self.options, scheduler, *settings)
+                if not (analysis.crystals or scheduler.is_local):
+                    problem = (
+                        "--scheduler with -o spreads a run's crystals, so it needs their bases"
+                    )
+                    raise PsaError(f"{problem}; leave it out, or give --out-dir")
+                self._write(analysis, shown, output, record)
                 findings = analysis.findings
         report = dict(accounts.statuses), source.notes + accounts.notes(), findings
         return Outcome(str(events), State.DONE, str(output), "asked for", *report)
 
     def _write(
-        self, analysis: Analysis, blocks: Iterator[Located], output: Path, record: dict[str, Any]
+        self,
+        analysis: Analysis,
+        shown: Callable[[Iterable[Progressed]], Iterator[Progressed]],
+        output: Path,
+        record: dict[str, Any],
     ) -> None:
-        """Write the `blocks` of an analysis: as traces, as a library's matches, or as hits."""
+        """Write the results of an analysis, as traces, as a library's matches, or as hits. They
+        pass through `shown`, which reports the progress."""
         source, crystals, findings = analysis.source, analysis.crystals, analysis.findings
+        is_followed = self.layout.follow_seconds is not None
         if self.command == "correct":
-            write_traces(output, record, source, blocks, findings, analysis.mean)
-        elif crystals:
+            blocks = EventBuilder(folder=output.resolve().parent)(shown(analysis.results()))
+            return write_traces(output, record, source, blocks, findings, analysis.mean)
+        if crystals:
             if crystals.emitter.source_mm:  # for `evaluate`
                 record["emitter"] = crystals.emitter.given()
-            run = crystals.describe_run(record, findings)._replace(sidecar=self.sidecar)
-            self.sink.write(output, run, blocks)
-            sizes = [crystal.events for crystal in crystals.by_crystal.values()]
-            threads = self.threads or default_threads()
-            source.notes += advice_on_batch_size(source.recording, sizes, self.gather_mb, threads)
+            run = crystals.describe_run(record, findings)
         elif analysis.library and self.format == Format.HDF5:
             run = Run(source, record, findings, labels=analysis.library.labels)
-            self.sink.write(output, run, blocks)
         else:
             problem = "needs hits, which a labelled library does not give"
             raise PsaError(f"--format {self.format} {problem}")
+        run = run._replace(sidecar=self.sidecar, is_followed=is_followed)
+        is_awaited = is_followed or is_pipe(output)
+        results = analysis.results(self.sink.encoder(run), self.gather_mb, is_awaited)
+        self.sink.write(output, run, shown(results))
 
 
 def _unchanged(source: TraceSource, workers: Workers) -> Iterator[Located]:

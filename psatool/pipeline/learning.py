@@ -22,12 +22,14 @@ from psatool.io.files.text import write_toml
 from psatool.io.hdf5.links import identity
 from psatool.io.hdf5.reading import about, read_provenance
 from psatool.io.hdf5.writing import provenance
+from psatool.io.selection import Selection
 from psatool.io.source import InputLayout, TraceSource
 from psatool.learning.energies import FittedEnergies
 from psatool.learning.learn import FitResult
 from psatool.pipeline.configuration import array_for, array_identity, basis_at, known_gains
 from psatool.pipeline.learning_input import LearningInput
 from psatool.pipeline.runs import open_crystal
+from psatool.pipeline.split_run import StoredCrystal, StoredCrystalSource
 from psatool.simulation.description import Crystal, crystal_path, load_crystal, parse_crystal
 
 PLOTS = ("hit-density.png", "chi2.png", "residuals.png")
@@ -61,6 +63,8 @@ class LearningJob:
     save_crystal: Path | None = None  # for the fitted description
     plots: Path | None = None
     overwrite: bool = False
+    # The crystal's events, from those files that have already been split by crystal.
+    stored: dict[Path, StoredCrystal | None] = field(default_factory=dict)
 
     def read_array(self) -> ArrayFile:
         return array_for(self.array, self.basis, None)
@@ -74,7 +78,7 @@ class LearningJob:
     def resolved(self) -> "LearningJob":
         """This job with the run's crystal id, and with that crystal's own geometry or basis."""
         array = self.read_array()
-        with open_crystal(self.events[:1], self.layout, array, self.crystal_id) as source:
+        with self._open_file(self.events[0], array) as source:
             crystal_id, geometry = source.crystal_id, nominal_geometry(self.crystal, source)
         basis = None if geometry else array.entry(crystal_id).basis
         if not (geometry or basis):
@@ -112,14 +116,16 @@ class LearningJob:
         if self.plots:
             prepare_directory(self.plots, PLOTS, self.inputs, self.overwrite)
 
+    def _open_file(self, path: Path, array: ArrayFile) -> TraceSource:
+        if stored := self.stored.get(path):
+            return Selection(StoredCrystalSource(stored), None, self.layout.max_events)
+        return open_crystal([path], self.layout, array, self.crystal_id)
+
     @contextmanager
     def _open(self, progress: Progress) -> Iterator[LearningInput]:
         array = self.read_array()
         with ExitStack() as stack, about(self.events[0]):
-            sources = [
-                stack.enter_context(open_crystal([path], self.layout, array, self.crystal_id))
-                for path in self.events
-            ]
+            sources = [stack.enter_context(self._open_file(path, array)) for path in self.events]
             gains = known_gains(array, self.crystal_id)
             yield LearningInput(sources, gains, self.source, self.threads, progress)
 

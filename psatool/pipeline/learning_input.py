@@ -32,6 +32,13 @@ _SOURCE_BYTES = 200 << 20  # of the run's first traces, from which the energies 
 _Part = tuple[Array, DigitiserEnergies]  # a chunk's traces and energies
 
 
+def rows_needed(command: str, recording: Recording) -> int:
+    """How many of a crystal's first events "learn" or "calibrate" may look at. The second allows
+    for half of them to be flat."""
+    of_source = _SOURCE_BYTES // recording.row_bytes() + 1
+    return _MOST_ROWS if command == "learn" else max(2 * CALIBRATION_ROWS, of_source)
+
+
 class _Opened(NamedTuple):
     """A run with its channels in the basis's order."""
 

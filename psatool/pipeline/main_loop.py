@@ -1,82 +1,89 @@
 """The main loop: the whole path of an event, for the commands and for the Python API."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from functools import partial
+from operator import attrgetter, call
+from typing import Any
 
 import numpy as np
 
-from psatool.core.arrays import Array
-from psatool.core.located import Located, merged
 from psatool.core.options import GATHER_MB
-from psatool.core.threads import Workers
-from psatool.kernels.timing.interpolate import move_back
-from psatool.pipeline.chunks import Chunk, chunks_by_crystal
-from psatool.pipeline.processor import CrystalProcessor, Processors
-from psatool.quality.decomposer import for_output
-from psatool.quality.state import ChunkResult, CrystalState
+from psatool.io.event_builder import Progressed
+from psatool.io.files.read_ahead import PAUSE_SECONDS
+from psatool.io.source import Pending
+from psatool.io.timeline import followed
+from psatool.pipeline.chunks import Demultiplexer, Queue
+from psatool.pipeline.processor import ProcessedChunk
+from psatool.pipeline.run_setup import RunSetup
+from psatool.pipeline.scheduler import Output, Reply, Scheduler
 
-
-class ProcessedChunk(NamedTuple):
-    chunk: Chunk
-    located: Located
-    state: CrystalState | None  # of its last event; None for a crystal without a basis
+# Starting processes takes about as long as fitting so many events; and setting a crystal up.
+_PROCESS_EVENTS, _CRYSTAL_EVENTS = 50_000, 5_000
+# If results must leave as the run goes on, a quiet crystal's chunk is cut short once the run has
+# had enough events for so many chunks of every crystal, or of at least so many crystals.
+_PATIENCE = 8
 
 
 def process_run(
-    crystals: Processors, workers: Workers, with_traces: bool = False, batch_mb: int = GATHER_MB
-) -> Iterator[Located]:
-    """Read the run `crystals.source`, and yield its results in the order of its events."""
-    chunks = chunks_by_crystal(crystals.source, crystals.chunk_rows, workers, batch_mb)
-    parts = []
-    for chunk, located, _ in process(chunks, crystals, workers, with_traces):
-        if not with_traces:  # only traces are of use with these
-            located.events.pop("segment_energy", None)
-        parts.append((chunk.rows, located))
-        if chunk.ends_batch:
-            yield merged(parts)
-            parts = []
+    setup: RunSetup,
+    scheduler: Scheduler,
+    output: Output,
+    gather_mb: int = GATHER_MB,
+    is_awaited: bool = False,
+    blocks: Iterable[Pending] | None = None,
+) -> Iterator[Progressed]:
+    """Read `setup.source` once, or only these `blocks` of it, and locate its events.
 
-
-def process(
-    chunks: Iterable[Chunk], crystals: Processors, workers: Workers, with_traces: bool = False
-) -> Iterator[ProcessedChunk]:
-    """Locate the events of every chunk. Yields the chunks in order, each with its results.
-
-    `with_traces` adds the column `waveforms`: the corrected traces, with their shifts removed.
+    Yields each chunk's `output`, in an order that depends on the input alone. `is_awaited` says
+    that the results are read while the run goes on.
     """
-    source = crystals.source
+    source, chunk_rows = setup.source, setup.chunk_rows
+    queues = Demultiplexer(source, chunk_rows, gather_mb)
+    started = deque[tuple[Progressed, int | None, Future[Reply] | None]]()  # with crystal and reply
 
-    def process_chunk(
-        job: tuple[Chunk, CrystalProcessor], wait_for_turn: Callable[[], object]
-    ) -> ProcessedChunk:
-        (chunk, crystal), results = job, []
-        if crystal.monitor:
-            results = crystal.monitor.process(crystal.events_of(chunk), wait_for_turn)
-        wait_for_turn()  # as the crystal's events are counted
-        located = crystal.postprocess(results, chunk, source.origin_ns or 0)
-        if with_traces:
-            aligned = _aligned(results, chunk, source.recording.samples)
-            located.events["waveforms"] = crystal.in_run_order(aligned)
-        return ProcessedChunk(chunk, located, results[-1].state if results else None)
+    def start(full: list[Queue]) -> None:
+        crystals, events = len(queues.crystals), source.progress(queues.rows)[1]
+        is_short = events is not None and events + _CRYSTAL_EVENTS * crystals < _PROCESS_EVENTS
+        for_owner = setup.settings(), partial(_with_rows, output), crystals > 1 and not is_short
+        full.sort(key=attrgetter("first_row"))
+        next_rows = [*(queue.first_row for queue in full[1:]), queues.rows]
+        for queue, next_row in zip(full, next_rows, strict=False):
+            collect = partial(queues.collect, queue)
+            reply = scheduler.submit(queue.crystal_id, queue.size, collect, *for_owner)
+            progressed = Progressed([], min(next_row, queues.first_queued_row))
+            started.append((progressed, queue.crystal_id, reply))
 
-    jobs = ((chunk, crystals.processor(chunk.crystal_id)) for chunk in chunks)
-    return workers.map_in_turns(
-        process_chunk,
-        jobs,
-        queue_of=lambda job: job[0].crystal_id,
-        is_urgent=lambda job: job[0].ends_batch and source.has_paused,
-    )
+    def finished(waits: bool) -> Iterator[Progressed]:
+        while started and (waits or not (reply := started[0][-1]) or reply.done()):
+            progressed, crystal, reply = started.popleft()
+            if reply:
+                part, setup.reports[crystal] = reply.result()
+                progressed.parts.append(part)
+            yield progressed
+
+    blocks = source.blocks(chunk_rows) if blocks is None else blocks
+    read = scheduler.workers.map(call, blocks, lambda _: source.has_paused)
+    for block in followed(map(call, blocks) if queues.has_addresses else read, source):
+        full, crystals = queues.add(block), len(queues.crystals)
+        if block.has_paused and not scheduler.unfinished:
+            full += queues.close_before(np.inf)
+        elif is_awaited:
+            patience = _PATIENCE * max(crystals, _PATIENCE) * chunk_rows
+            full += queues.close_before(queues.rows - patience)
+        start(full)
+        if block.has_paused or block.other_records:
+            marker = Progressed([], queues.first_queued_row, block.has_paused, block.other_records)
+            started.append((marker, None, None))
+        if block.has_paused:
+            scheduler.wait(0, PAUSE_SECONDS / 2)
+        # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
+        scheduler.wait((crystals + scheduler.cores + 2) * chunk_rows - queues.queued)
+        yield from finished(waits=False)
+    start(queues.finish())
+    yield from finished(waits=True)
 
 
-def _aligned(results: list[ChunkResult], chunk: Chunk, samples: int) -> Array:
-    """Return the corrected traces, each moved back by its event's shift, and continued level to
-    the run's longest number of `samples`. Without results they are NaN."""
-    if not results:
-        return np.full((*chunk.waveforms.shape[:2], samples), np.nan, np.float32)
-    parts = []
-    for result in results:
-        corrected, period_ns = for_output(result.events.waveforms, result.first)
-        parts.append(move_back(corrected, result.located.events["shift_ns"] / period_ns))
-    traces = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    lacking = samples - traces.shape[2]
-    return np.pad(traces, ((0, 0), (0, 0), (0, lacking)), "edge") if lacking else traces
+def _with_rows(output: Output, processed: ProcessedChunk) -> tuple[Any, Any]:
+    return processed.chunk.rows, output(processed)

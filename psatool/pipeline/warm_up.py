@@ -23,6 +23,7 @@ from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.kernels.runtime.cache import FOLDERS
 from psatool.kernels.streams import greta, mode3, scan, timeline
 from psatool.kernels.streams.builder import carry_packets, new_builder
+from psatool.kernels.streams.gather import gather_packets
 from psatool.kernels.streams.notes import notes_on
 from psatool.postprocess.doppler import first_probability
 from psatool.postprocess.energy import DigitiserEnergies, ideal_scale, measure_energies
@@ -43,10 +44,11 @@ def _parse_nothing() -> None:
     builder = new_builder(np.zeros((scan.MOST_CRYSTALS, scan.INPUTS)), lengths)
     none, kev, words = tally[:0], np.zeros((0, 0), np.float32), np.zeros((0, 2), np.int64)
     mode3.scan_packets(data, notes_on(data), 0, 0, builder, tally, index)
-    carry_packets(data, builder, data)
-    mode3.unpack_packets(data, index, out, out.view(np.uint8), kev, none)
+    carry_packets(data, 0, builder, data, 0)
+    gather_packets(words, index.addresses, data)
+    mode3.unpack_packets(data, 0, index.addresses, out, out.view(np.uint8), kev, none)
     greta.scan_messages(data, 0, 0, greta.new_sequences(lengths), out.ravel(), tally, index)
-    greta.unpack_messages(data, index, out, out.view(np.uint8), kev, words)
+    greta.unpack_messages(data, 0, index.addresses, out, out.view(np.uint8), kev, words)
     timeline.mark_repeats(timeline.new_history(1), none, none, none, none > 0)
     timeline.number_epochs(timeline.new_clocks(1), none, none, none)
 

@@ -75,6 +75,9 @@ class Decomposer:
     conservative: bool = False  # the basis fits badly: split a hit only on strong evidence
     _locators: dict[int, Locator] = field(default_factory=dict, init=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_locators": {}}  # they are made again when they are needed
+
     def changed(self, **fields: Any) -> "Decomposer":
         """Return a copy with these fields, or the same decomposer if it has them already."""
 

@@ -1,7 +1,5 @@
 """Follow one crystal through a run: fit each chunk, and measure the crystal again if it changes."""
 
-from collections.abc import Callable
-
 from psatool.quality.examination import examine
 from psatool.quality.fault_log import FaultLog
 from psatool.quality.profile import ENOUGH_EVENTS, Profile, monitored
@@ -23,16 +21,14 @@ class Monitor:
         self._waiting: CrystalEvents | None = None  # to be examined together with later ones
         self._needed = 1  # events for the next examination; 0 while none is due
 
-    def process(
-        self, chunk: CrystalEvents, wait_for_turn: Callable[[], object] = lambda: None
-    ) -> list[ChunkResult]:
-        """Fit a chunk. Returns one result, or one for each part if the run changes within it.
+    def fit_ahead(self, chunk: CrystalEvents) -> ChunkResult | None:
+        """Fit a chunk with the present state, if that is likely to last. Any thread may call it,
+        even while earlier chunks are being processed."""
+        return fit(chunk, self.state) if self._profile else None
 
-        Threads may fit several chunks at once, if `wait_for_turn` lets them past in the run's
-        order. The results then depend on the events alone, and not on the threads.
-        """
-        early = fit(chunk, self.state) if self._profile else None  # on all threads at once
-        wait_for_turn()
+    def process(self, chunk: CrystalEvents, early: ChunkResult | None = None) -> list[ChunkResult]:
+        """Fit the crystal's next chunk. Returns one result, or one for each part if the run changes
+        within it. The result of `fit_ahead` saves the fit, unless the state has changed since."""
         result = early if early and early.state is self.state else None
         if not self._needed:
             result = result or fit(chunk, self.state)

@@ -6,14 +6,11 @@ import pytest
 import uproot
 
 from psatool import PsaError
-from psatool.core.located import Located, joined
-from psatool.io import time_order
 from psatool.io.files.array_file import read_array_file
 from psatool.io.files.frames import read_frames
 from psatool.io.gretina.channel_files import read_detmap
 from psatool.io.signals import read_signals
 from psatool.io.source import InputLayout
-from psatool.io.time_order import in_time_order
 
 MAP = lab.detmap()
 
@@ -84,30 +81,6 @@ def test_the_three_forms_of_frames(tmp_path):
             np.array([crystal, 9, -1, 10**6]), family
         )
         assert (own @ [10, 20, 30, 1]).tolist() == [-5, 30, 210] and np.isnan(others).all()
-
-
-@pytest.mark.parametrize(("disorder", "straggler"), [(0, 0), (3, 0), (30, 0), (10**6, 0), (0, 70)])
-def test_results_come_in_time_order_whatever_the_disorder(
-    tmp_path, monkeypatch, disorder, straggler
-):
-    monkeypatch.setattr(time_order, "BATCH_ROWS", 200)
-    monkeypatch.setattr(time_order, "PAGE_ROWS", 16)
-    rng = np.random.default_rng(0)
-    ticks, counts = (
-        np.arange(3000) // 40 + rng.integers(0, disorder + 1, 3000),
-        rng.integers(0, 4, 3000),
-    )
-    ticks[-5] -= straggler
-    whole = Located(
-        {"epoch": 0 * ticks, "timestamp": ticks, "n_hits": counts},
-        dict.fromkeys(("of", "event"), np.repeat(np.arange(3000), counts)),
-    )
-    given = map(whole.select, np.array_split(np.arange(3000), 43))
-    parts = list(in_time_order(given, tmp_path))
-    order = np.argsort(ticks, kind="stable")
-    assert joined(parts).events["timestamp"].tolist() == sorted(ticks)
-    assert joined(parts).hits["of"].tolist() == np.repeat(order, counts[order]).tolist()
-    assert max(part.size for part in parts) < 400 and not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("form", ["shaped", "bare", "old"])

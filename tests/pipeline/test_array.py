@@ -192,9 +192,7 @@ def toys(tmp_path, basis_file):
     return run, ids
 
 
-def test_a_crystal_without_a_basis_is_counted_and_batches_change_nothing(
-    tmp_path, toys, monkeypatch
-):
+def test_a_crystal_without_a_basis_is_counted(tmp_path, toys, monkeypatch):
     (run, ids), job = toys, Job("locate", Options(), array=tmp_path / "a.toml")
     job.run(run, tmp_path / "whole.h5")
     monkeypatch.setattr("psatool.core.recording._MOST_BLOCK_ROWS", 64)
@@ -202,24 +200,6 @@ def test_a_crystal_without_a_basis_is_counted_and_batches_change_nothing(
     assert_same_tables(*(table(tmp_path / name, "hits") for name in ("whole.h5", "parts.h5")))
     assert ((table(tmp_path / "parts.h5", "events")["status"] == 12) == (ids == 9)).all()
     assert findings(tmp_path / "parts.h5")["no-basis"]["by_crystal"] == {"9": (ids == 9).sum()}
-
-
-def test_many_threads_are_told_when_batches_are_too_small(tmp_path, toys):
-    def notes(threads, mb):
-        job = Job("locate", Options(), array=tmp_path / "a.toml", threads=threads, gather_mb=mb)
-        return job.run(toys[0], tmp_path / f"{threads}-{mb}.h5").notes
-
-    (note,) = notes(9, 1)
-    assert "9 threads" in note and "--gather-mb 3 " in note
-    assert notes(8, 1) == notes(9, 3) == []
-
-
-def test_the_size_of_batches_is_checked_and_recorded(tmp_path, toys):
-    command = ["locate", "run.h5", "--array", "a.toml", "-o", "o.h5", "--gather-mb"]
-    assert "--gather-mb" in psatool(*command, 0, status=2, cwd=tmp_path).stderr
-    psatool(*command, 2000, cwd=tmp_path)
-    summary = json.loads(psatool("info", "o.h5", "--json", cwd=tmp_path).stdout)
-    assert summary["provenance"]["options"]["gather_mb"] == 2000
 
 
 @pytest.mark.parametrize(("command", "product"), [("calibrate", "calibration"), ("learn", "basis")])

@@ -22,7 +22,7 @@ from psatool.io.files.claim import claim
 from psatool.io.files.existing import inspect_output
 from psatool.io.files.sidecar import sidecar
 from psatool.pipeline import batch
-from psatool.pipeline.crystals import plan_crystals, write_array
+from psatool.pipeline.crystals import planned_crystals, write_array
 from psatool.pipeline.jobs import Job, Outcome, State
 from psatool.pipeline.learning import LearningJob
 
@@ -152,8 +152,8 @@ def finish(tmp_path, run, basis_file):
     folder.mkdir()
 
     def finish(crystal, status=State.DONE):
-        (task,), _ = plan_crystals(replace(job, crystal_id=crystal), folder)
-        task.output.touch()
+        with planned_crystals(replace(job, crystal_id=crystal), folder) as ((task,), _):
+            task.output.touch()
         output = None if status == State.FAILED else str(task.output)
         write_array(job, [task], [Outcome(task.name, status, output)])
         return listed(folder)
@@ -189,9 +189,9 @@ def test_a_users_array_file_is_kept(tmp_path, finish):
 def test_only_psatools_plots_are_replaced(tmp_path, run, basis_file):
     plots = tmp_path / "plots"
     job = LearningJob("learn", [run], basis=basis_file, crystal_id=0, plots=plots)
-    (task,), _ = plan_crystals(job, tmp_path)
-    for _ in range(2):
-        assert task.perform().status == "done"
-        task.output.unlink()
-    (plots / "crystal-0/chi2.png").write_text("mine")
-    assert "--overwrite" in task.perform().reason
+    with planned_crystals(job, tmp_path) as ((task,), _):
+        for _ in range(2):
+            assert task.perform().status == "done"
+            task.output.unlink()
+        (plots / "crystal-0/chi2.png").write_text("mine")
+        assert "--overwrite" in task.perform().reason

@@ -3,8 +3,6 @@
 import bz2
 import gzip
 import json
-import threading
-import time
 from contextlib import closing
 
 import h5py
@@ -18,11 +16,10 @@ import psatool
 from psatool import Options, PsaError
 from psatool.core.columns import COLUMNS
 from psatool.core.recording import Recording
-from psatool.core.threads import Workers
 from psatool.io.files.compressed import ByteStream
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.source import TraceBlock, TraceSource
-from psatool.pipeline.chunks import chunks_by_crystal
+from psatool.pipeline.chunks import Demultiplexer
 from psatool.pipeline.jobs import Job
 
 
@@ -41,48 +38,20 @@ class Blocks(TraceSource):
             yield TraceBlock(int(rows[:1].sum()), waveforms, {"crystal_id": self.ids[rows]}).pending
 
 
+@pytest.mark.parametrize("gather_mb", [0, 1])
+@pytest.mark.parametrize("sizes", [[], [7] * 30, [0, 64, 0, 1]])
 @pytest.mark.parametrize("crystals", [1, 5])
-def test_chunks_do_not_depend_on_the_blocks_that_were_read(crystals):
+def test_a_chunk_is_its_crystals_next_events(crystals, sizes, gather_mb):
     ids = np.random.default_rng(0).integers(crystals, size=230)
-    cuts = [
-        list(chunks_by_crystal(Blocks(ids, sizes), 16)) for sizes in ([], [7] * 30, [0, 64, 0, 1])
-    ]
-    assert len(cuts[0]) >= 10
-    for chunks in cuts:
-        assert [chunk.rows.tolist() for chunk in chunks] == [c.rows.tolist() for c in cuts[0]]
-        assert sorted(np.concatenate([chunk.rows for chunk in chunks])) == list(range(230))
-        for chunk in chunks:
-            assert (chunk.waveforms == chunk.rows[:, None, None]).all() and len(chunk.rows) <= 32
-            assert crystals == 1 or (ids[chunk.rows] == chunk.crystal_id).all()
-
-
-def test_turns_keep_each_queues_order_and_let_other_queues_pass():
-    passed, other_queue_is_through = [], threading.Event()
-
-    def work(item, wait_for_turn):
-        if item == ("a", 0):
-            assert other_queue_is_through.wait(60)
-        time.sleep(0.01 * (2 - item[1]))  # later items are ready sooner
-        wait_for_turn()
-        passed.append(item)
-        if item == ("b", 2):
-            other_queue_is_through.set()
-        return item
-
-    items = [(queue, k) for k in range(3) for queue in "ab"]
-    with Workers(6) as workers:
-        assert list(workers.map_in_turns(work, items, lambda item: item[0])) == items
-    assert passed == [(queue, k) for queue in "ba" for k in range(3)]
-
-
-def test_a_failure_before_its_turn_holds_up_no_other_thread():
-    def work(item, wait_for_turn):
-        if item == 1:
-            raise PsaError("item 1")
-        wait_for_turn()
-
-    with pytest.raises(PsaError, match="item 1"), Workers(3) as workers:
-        list(workers.map_in_turns(work, range(50), lambda item: None))
+    queues = Demultiplexer(Blocks(ids, sizes), 16, gather_mb)
+    chunks = [queues.collect(queue)() for queue in queues.queues()]
+    for crystal in range(crystals):
+        rows = np.flatnonzero(ids == crystal).tolist()
+        found = [chunk.rows.tolist() for chunk in chunks if ids[chunk.rows[0]] == crystal]
+        assert found == [rows[start : start + 16] for start in range(0, len(rows), 16)]
+    for chunk in chunks:
+        assert (chunk.waveforms == chunk.rows[:, None, None]).all()
+        assert crystals == 1 or (ids[chunk.rows] == chunk.crystal_id).all()
 
 
 @pytest.fixture

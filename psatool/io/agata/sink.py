@@ -6,13 +6,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, Table
 from psatool.core.columns import EPOCH
 from psatool.core.findings import Finding
 from psatool.core.located import Located, joined
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import ChannelOrder
 from psatool.io.agata.root import uproot
+from psatool.io.files.live import LiveFile
 from psatool.io.sink import Run
 from psatool.io.tracking import TrackingSink, event_energies
 
@@ -26,6 +27,9 @@ _BRANCHES = {
     "core": dict.fromkeys(["coreE0", "coreE1", "coreT0"], "f4")
     | {"coreId": "i4", "nbHitsperCry": "i4", "coreTS": "u8"},
     "Add": dict.fromkeys(["AddE", "AddX", "AddY", "AddZ"], "f4") | {"AddId": "i4", "AddTS": "u8"},
+}
+_COLUMNS = {"shift_ns", "total_energy", "entry_id", "segment", "energy"} | {
+    f"{frame}{axis}_mm" for frame in ("", "lab_") for axis in "xyz"
 }
 _NO_FRAMES = Finding(
     "no-frame",
@@ -86,12 +90,13 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
     return entries
 
 
-def _coincidences(chunks: Iterator[Located]) -> Iterator[tuple[Located, Array]]:
-    """Regroup chunks so that none ends inside a coincidence. Yields each with its entry starts."""
+def _coincidences(chunks: Iterator[Located], least: int) -> Iterator[tuple[Located, Array]]:
+    """Regroup chunks into `least` events or more, so that none ends inside a coincidence. Yields
+    each with its entry starts."""
     waiting: list[Located] = []
     for chunk in chunks:
         waiting.append(chunk)
-        if sum(held.size for held in waiting) >= _BASKET_ROWS:
+        if sum(held.size for held in waiting) >= least:
             whole = joined(waiting)
             starts, rows = _entry_starts(whole), np.arange(whole.size)
             yield whole.select(rows[: starts[-1]]), starts[:-1]
@@ -103,18 +108,22 @@ def _coincidences(chunks: Iterator[Located]) -> Iterator[tuple[Located, Array]]:
 class AgataSink(TrackingSink):
     name, suffix, title = "root", ".root", "AGATA's TreeMaster"
     family, order, valid_ids = Family.AGATA, ChannelOrder.BY_SECTOR, range(180)
-    extra_event_columns, can_stream = ("entry_id",), False
-    extra_hit_columns = ("lab_x_mm", "lab_y_mm", "lab_z_mm")
+    can_stream = False
 
     def check(self, path: Path, inputs: list[Path], overwrite: bool, replace: bool = False) -> None:
         uproot()  # fail before the run if it is not installed
         super().check(path, inputs, overwrite, replace)
+
+    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+        events, hits = ({k: v for k, v in table.items() if k in _COLUMNS} for table in chunk)
+        return events, hits
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         def record(branches: dict[str, str]) -> str:
             fields = (f"{name}: {np.dtype(kind).name}" for name, kind in branches.items())
             return f"var * {{{', '.join(fields)}}}"
 
+        is_live = isinstance(file, LiveFile)
         with uproot().recreate(file) as root:
             tree = root.mktree(
                 "TreeMaster",
@@ -122,7 +131,8 @@ class AgataSink(TrackingSink):
                 counter_name=_COUNTERS.get,
                 field_name=lambda group, name: name,
             )
-            for chunk, starts in _coincidences(chunks):
-                tree.extend(_entries(chunk, starts))
+            for chunk, starts in _coincidences(chunks, 1 if is_live else _BASKET_ROWS):
+                if chunk.size:
+                    tree.extend(_entries(chunk, starts))
                 if "lab_x_mm" not in chunk.hits and _NO_FRAMES not in run.findings:
                     run.findings.append(_NO_FRAMES)

@@ -2,13 +2,12 @@
 
 import errno
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from psatool.core.errors import FileError
-from psatool.io.files.claim import claim, hidden_beside, open_scratch, remove_scratch
+from psatool.io.files.claim import claim, open_scratch, remove_scratch, scratch_name
 from psatool.io.files.pipes import is_pipe
 from psatool.io.hdf5.links import linked_files
 
@@ -63,7 +62,7 @@ def write_error(path: Path, error: OSError) -> FileError:
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds, and else is removed."""
     final = path.resolve()
-    temporary = hidden_beside(final, f"{secrets.token_hex(4)}.partial")
+    temporary = scratch_name(final)
     try:
         with claim(final), open(open_scratch(temporary), "wb") as file:
             try:

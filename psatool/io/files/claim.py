@@ -11,6 +11,7 @@ import glob
 import hashlib
 import json
 import os
+import secrets
 import socket
 import stat
 import threading
@@ -35,6 +36,11 @@ def hidden_beside(path: Path, ending: str) -> Path:
     if len(os.fsencode(name)) > 200:
         name = hashlib.sha256(os.fsencode(name)).hexdigest()
     return path.with_name(f".{name}.{ending}")
+
+
+def scratch_name(path: Path) -> Path:
+    """A new name for a temporary file of the output `path`."""
+    return hidden_beside(path, f"{secrets.token_hex(4)}.partial")
 
 
 def open_scratch(path: Path) -> int:

@@ -16,6 +16,14 @@ _POLL_SECONDS = 0.05
 _LAST_BYTES = 64 << 20  # that are still read once following is to stop
 
 
+def is_plain_file(path: Path) -> bool:
+    """Whether a path is a regular file that is not compressed."""
+    if is_pipe(path):
+        return False
+    with open(path, "rb", buffering=0) as file:
+        return file.read(_MAGIC_BYTES) not in _DECOMPRESSORS
+
+
 class ByteStream:
     """The bytes of one file or pipe, or of several in a row, read once and without seeking.
 
@@ -28,6 +36,8 @@ class ByteStream:
     def __init__(self, *paths: Path, follow_seconds: float | None = None) -> None:
         self.compressed, self.cut, self.damage, self.damaged_at = False, False, "", 0
         self.delivered = 0  # bytes, after decompression
+        self.has_caught_up = False  # set whenever a growing file is waited for
+        self.starts: list[int] = []  # the bytes that were delivered before each file so far
         self.paths, self._part, self._follow_seconds = list(paths), -1, follow_seconds
         self.is_live = follow_seconds is not None or any(map(is_pipe, paths))
         self._stored_bytes = 0 if self.is_live else sum(path.stat().st_size for path in paths)
@@ -62,6 +72,7 @@ class ByteStream:
             elif time.monotonic() - began > (self._follow_seconds or 0):
                 break
             else:
+                self.has_caught_up = True
                 time.sleep(_POLL_SECONDS)
         return 0
 
@@ -78,6 +89,7 @@ class ByteStream:
             self.cut |= self._member is not None
             return False
         self._part, self._waiting = self._part + 1, b""
+        self.starts.append(self.delivered)
         self._descriptor = open_descriptor(self.paths[self._part])
         self._read_ahead(_MAGIC_BYTES)
         if self._waiting[:_MAGIC_BYTES] in _DECOMPRESSORS:

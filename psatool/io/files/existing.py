@@ -43,7 +43,8 @@ def inspect_output(path: Path) -> Existing:
                 _read_last_rows(file)
             findings = json.loads(attribute(file, "findings") or "[]") if record else ()
             accounts = json.loads(attribute(file, "accounts") or "{}") if record else None
-        return Existing(True, record, True, not record, findings, accounts)
+            is_whole = "unfinished" not in file.attrs
+        return Existing(True, record, is_whole, not record, findings, accounts)
     except (BusyError, NewerFormatError):
         raise
     except PsaError:

@@ -12,12 +12,14 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.io.files.compressed import ByteStream
+from psatool.io.files.pipes import is_pipe
 
 BUFFER_BYTES = 16 << 20
 _ROOM = 2 << 20  # bytes before a buffer, for what the last one left unfinished
 # An input is slow if the work has waited for it during over half of this time. The first pause
-# comes later, so that a short run through a pipe is cut into the same batches as from a file.
+# comes later, so that a short run through a pipe is cut into the same chunks as from a file.
 PAUSE_SECONDS, _FIRST_PAUSE_SECONDS = 0.5, 1.0
+_FAST_PIPE = 200e6  # bytes a second; a pipe that gives more is not slow, even if it is waited for
 
 
 class Next(IntEnum):
@@ -53,7 +55,7 @@ class ReadAhead:
         self._peeked: deque[Piece] = deque()
         self._buffer, self._taken, self._filled = np.zeros(0, np.uint8), 0, 0
         self._changed, self._is_closed = threading.Condition(), False
-        self._since, self._waited, self._patience = time.monotonic(), 0.0, _FIRST_PAUSE_SECONDS
+        self._start_timing(_FIRST_PAUSE_SECONDS)
         # A daemon, since nothing can interrupt the read of a silent pipe.
         threading.Thread(target=self._read_all, daemon=True).start()
 
@@ -89,12 +91,20 @@ class ReadAhead:
         follows = Next.MORE if got else Next.END
         return Piece(rest, start, follows, self.stream.share_read, self.inspect(rest[start:]))
 
+    def _start_timing(self, seconds: float) -> None:
+        self._since, self._patience = time.monotonic(), seconds
+        self._waited, self._delivered = 0.0, self.stream.delivered
+        self.stream.has_caught_up = False
+
     def _is_slow(self) -> bool:
         """Whether the time has come for a pause. The caller holds the lock."""
         if (passed := time.monotonic() - self._since) < self._patience:
             return False
-        is_slow = self._waited > passed / 2 and self.stream.is_live
-        self._since, self._waited, self._patience = time.monotonic(), 0.0, PAUSE_SECONDS
+        stream = self.stream
+        is_fast = stream.delivered - self._delivered > _FAST_PIPE * passed
+        is_starved = stream.has_caught_up or (is_pipe(stream.paths[-1]) and not is_fast)
+        is_slow = is_starved and self._waited > passed / 2
+        self._start_timing(PAUSE_SECONDS)
         return is_slow
 
     def _take(self) -> Piece:

@@ -43,6 +43,12 @@ def described_path(path: Path, record: dict[str, Any]) -> Iterator[tuple[Path, d
         save_json(facts, sidecar(path), record, "sidecar")
 
 
+def describe_unfinished(path: Path, record: dict[str, Any], facts: dict[str, Any]) -> None:
+    """Write the sidecar of an output that is still growing."""
+    facts = facts | {"unfinished": True, "describes": [], "first_bytes": _head(path)}
+    save_json(facts, sidecar(path), record, "sidecar")
+
+
 def read_sidecar(path: Path) -> dict[str, Any]:
     """Read the sidecar of `path`. The content is empty if there is no sidecar of psatool's."""
     with suppress(OSError, ValueError, KeyError, TypeError):
@@ -55,13 +61,16 @@ def read_sidecar(path: Path) -> dict[str, Any]:
 def matching_sidecar(path: Path) -> dict[str, Any]:
     """Read a file's sidecar, if it describes this file, even one that was copied or cut short.
 
-    A file that has grown does not match, since what was added is someone else's.
+    A file that has grown does not match, since what was added is someone else's; unless the
+    sidecar says that it is unfinished.
     """
     content = read_sidecar(path)
     matches = False
     with suppress(OSError, LookupError, TypeError, AttributeError):
         if "first_bytes" not in content:  # older sidecars lack them
             matches = content["describes"] == size_and_time(path)
+        elif content.get("unfinished"):
+            matches = _head(path).startswith(content["first_bytes"])
         elif path.is_file() and path.stat().st_size <= content["describes"][0]:
             matches = content["first_bytes"].startswith(_head(path))
     return content if matches else {}

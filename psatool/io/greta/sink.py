@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array, groups
+from psatool.core.arrays import Array, Table, groups
 from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
@@ -47,20 +47,14 @@ _VALUES = ("x_mm", "y_mm", "z_mm", "energy")
 _WORD = 8  # bytes; a message's head and each of its hits are a whole number of these words
 
 
-def _messages(chunk: Located, period_ns: float, sent: dict[int, int]) -> Array:
-    """Encode each event as a hit message, and return them all as 8-byte words.
-
-    `sent` counts each crystal's messages so far, for the sequence numbers, and is updated.
-    """
+def _heads_and_points(chunk: Located, period_ns: float) -> tuple[Array, Array]:
+    """Encode the head of each event's message, without its sequence number, and each hit."""
     (events, hits), event_of_hit = chunk, chunk.hits["event"]
     heads, points = np.zeros(chunk.size, _MESSAGE), np.zeros(len(event_of_hit), _HIT)
     heads["version"], heads["type"], heads["payload_version"], heads["fits"] = 2, 2, 1, 1
     heads["routed_id"] = heads["crystal_id"] = events["crystal_id"].astype(np.uint8)
     sizes = _MESSAGE.itemsize + _HIT.itemsize * events["n_hits"]
     heads["length"] = sizes - np.dtype(_ROUTING).itemsize
-    for crystal, rows in groups(events["crystal_id"]).items():
-        heads["sequence"][rows] = (sent.get(crystal, 0) + np.arange(len(rows))) % 2**16
-        sent[crystal] = sent.get(crystal, 0) + len(rows)
     heads["trigger"], heads["pile_up_flags"] = events["timestamp"], events.get("pile_up_flags", 0)
     heads["timestamp"] = events.get("first_sample_timestamp", events["timestamp"])
     energies, stored = np.zeros((chunk.size, 40)), hits["segment"] < DETECTOR.segments
@@ -74,13 +68,20 @@ def _messages(chunk: Located, period_ns: float, sent: dict[int, int]) -> Array:
     for column, name in enumerate(_VALUES):
         points["values"][:, 0, column] = hits[name]
         points["values"][:, 1, column] = np.nan_to_num(hits.get(f"sigma_{name}", 0))
+    return heads.view(f"V{_MESSAGE.itemsize}"), points.view(f"V{_HIT.itemsize}")
 
-    # Interleave the heads and their hits, word by word.
-    in_head = np.repeat(
-        np.tile([True, False], chunk.size),
-        np.column_stack([np.full(chunk.size, _MESSAGE.itemsize), sizes - _MESSAGE.itemsize]).ravel()
-        // _WORD,
-    )
+
+def _messages(chunk: Located, sent: dict[int, int]) -> Array:
+    """Number the encoded messages, and join each head to its hits. Returns 8-byte words.
+
+    `sent` counts each crystal's messages so far, for the sequence numbers, and is updated.
+    """
+    heads, points = chunk.events["head"].view(_MESSAGE), chunk.hits["point"]
+    for crystal, rows in groups(chunk.events["crystal_id"]).items():
+        heads["sequence"][rows] = (sent.get(crystal, 0) + np.arange(len(rows))) % 2**16
+        sent[crystal] = sent.get(crystal, 0) + len(rows)
+    sizes = [np.full(chunk.size, _MESSAGE.itemsize), _HIT.itemsize * chunk.events["n_hits"]]
+    in_head = np.repeat(np.tile([True, False], chunk.size), np.ravel(sizes, "F") // _WORD)
     words = np.empty(len(in_head), np.uint64)
     words[in_head], words[~in_head] = heads.view(np.uint64), points.view(np.uint64)
     return words
@@ -89,11 +90,13 @@ def _messages(chunk: Located, period_ns: float, sent: dict[int, int]) -> Array:
 class GretaSink(TrackingSink):
     name, suffix, title = "greta", ".dat", "GRETA hit messages"
     family, order, valid_ids = Family.GRETA, ChannelOrder.BY_LAYER, range(1, 121)
-    extra_event_columns = ("first_sample_timestamp", "pile_up_flags")
-    extra_hit_columns = tuple(f"sigma_{name}" for name in _VALUES)
+
+    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+        heads, points = _heads_and_points(chunk, period_ns)
+        return {"head": heads}, {"point": points}
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
-        period_ns, sent = run.source.recording.sample_period_ns, dict[int, int]()
+        sent: dict[int, int] = {}
         for chunk in chunks:
-            file.write(_messages(chunk, period_ns, sent).data)
+            file.write(_messages(chunk, sent).data)
             file.flush()

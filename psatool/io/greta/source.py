@@ -19,8 +19,21 @@ _WITH_TRACES = greta.FIRST_FIT + greta.STORED_CHANNELS * greta.SAMPLES_WITH_HITS
 _NOMINAL_GAIN = 0.08  # keV for 128 steps of a stored energy
 
 
+def _unpack(data: Array, first: int, addresses: Array, out: Array) -> Table:
+    kev, words = np.empty((len(out), INPUTS), np.float32), np.empty((len(out), 2), np.int64)
+    greta.unpack_messages(data, first, addresses, out, out.view(np.uint8), kev, words)
+    return {
+        "first_sample_timestamp": words[:, 0].copy(),
+        "pile_up_flags": words[:, 1].copy(),
+        "raw_core_energies": kev[:, DETECTOR.core :] * np.float32(1 / _NOMINAL_GAIN),
+        "core_energy": kev[:, DETECTOR.core].copy(),
+        "segment_energy": kev[:, : DETECTOR.core],
+    }
+
+
 class GretaStream(PacketStream):
     title, family, has_energies = "GRETA messages", Family.GRETA, True
+    unpack = staticmethod(_unpack)
 
     @staticmethod
     def trace_lengths(head: bytes) -> Iterator[tuple[int, int]]:
@@ -44,17 +57,6 @@ class GretaStream(PacketStream):
         out: Index,
     ) -> int:
         return greta.scan_messages(data, at, follows, state, np.zeros(0, np.int16), tally, out)
-
-    def unpack(self, data: Array, index: Index, out: Array) -> Table:
-        kev, words = np.empty((len(out), INPUTS), np.float32), np.empty((len(out), 2), np.int64)
-        greta.unpack_messages(data, index, out, out.view(np.uint8), kev, words)
-        return {
-            "first_sample_timestamp": words[:, 0].copy(),
-            "pile_up_flags": words[:, 1].copy(),
-            "raw_core_energies": kev[:, DETECTOR.core :] * np.float32(1 / _NOMINAL_GAIN),
-            "core_energy": kev[:, DETECTOR.core].copy(),
-            "segment_energy": kev[:, : DETECTOR.core],
-        }
 
     def losses(self, state: greta.Sequences, tally: Array, events: int) -> Iterator[Finding]:
         if state.gaps.any():

@@ -8,12 +8,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, Table
+from psatool.core.columns import EPOCH
 from psatool.core.errors import FileError, PsaError
 from psatool.core.located import Located, joined
 from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
+from psatool.io.event_builder import Progressed
 from psatool.io.files.compressed import ByteStream
 from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
@@ -43,7 +45,8 @@ _HEAD = np.dtype(
         ("error", "<i4"),
     ]
 )
-_RECORD = np.dtype([("head", _HEAD), ("hits", _HIT, _SLOTS)])
+_PACKED_HEAD, _PACKED_HIT = f"V{_HEAD.itemsize}", f"V{_HIT.itemsize}"  # quicker to copy than fields
+_RECORD = np.dtype([("head", _PACKED_HEAD), ("hits", _PACKED_HIT, _SLOTS)])
 _HEADER_BYTES, _MODE2, _MAGIC = 16, 1, 0xABCD5678
 _TYPE_AND_LENGTH = struct.Struct("<ii")  # how a record of any type begins
 _LAST_TYPE, _LONGEST_BYTES = 0xFFFF, 1 << 26  # a header beyond these is taken for damage
@@ -64,10 +67,10 @@ _CODE_OF_STATUS[list(_STATUS_OF_CODE.values())] = list(_STATUS_OF_CODE)
 _CODE_OF_STATUS[[Status.NO_SOLUTION, Status.PILE_UP]] = _BAD_CHI2
 
 
-def _records(chunk: Located, period_ns: float) -> Array:
-    """Encode each event as a mode 2 record with 16 slots for hits."""
-    (events, hits), records = chunk, np.zeros(chunk.size, _RECORD)
-    heads, slots, row = records["head"], records["hits"], chunk.hits["event"]
+def _heads_and_slots(chunk: Located, period_ns: float) -> tuple[Array, Array]:
+    """Encode the head of each event's record, and each hit's slot in it."""
+    (events, hits), row = chunk, chunk.hits["event"]
+    heads, slots = np.zeros(chunk.size, _HEAD), np.zeros(len(row), _HIT)
     heads["type"], heads["magic"] = _MODE2, _MAGIC
     heads["length"] = _RECORD.itemsize - _HEADER_BYTES
     heads["header_timestamp"] = heads["timestamp"] = events["timestamp"]
@@ -76,12 +79,26 @@ def _records(chunk: Located, period_ns: float) -> Array:
     heads["chi2"] = np.nan_to_num(events["chi2"])[:, None]
     heads["error"], heads["energy"] = _CODE_OF_STATUS[events["status"]], event_energies(chunk)
     heads["core_energies"] = np.nan_to_num(events.get("raw_core_energies", 0))
-    filled = _rows_and_slots(events["n_hits"])
-    slots["position"][filled] = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
-    slots["energy"][filled], slots["segment"][filled] = hits["energy"], hits["segment"]
+    slots["position"] = np.column_stack([hits[f"{axis}_mm"] for axis in "xyz"])
+    slots["energy"], slots["segment"] = hits["energy"], hits["segment"]
     group = np.unique(row * 2**16 + hits["segment"], return_inverse=True)[1]
-    slots["segment_energy"][filled] = np.bincount(group, hits["energy"])[group]
-    return records
+    slots["segment_energy"] = np.bincount(group, hits["energy"])[group]
+    return heads.view(_PACKED_HEAD), slots.view(_PACKED_HIT)
+
+
+def _with_other_records(progressed: Progressed) -> Progressed:
+    """Add other detectors' records, as rows whose `content` is their bytes. An event's is None."""
+    parts = [
+        (rows, Located(events | {"content": np.full(len(rows), None)}, hits))
+        for rows, (events, hits) in progressed.parts
+    ]
+    if (records := progressed.other_records) and (count := len(records["content"])):
+        blank = {"status": "u1", "n_hits": "i4", "crystal_id": "i8", "head": _PACKED_HEAD}
+        events = {name: np.zeros(count, kind) for name, kind in blank.items()}
+        events |= {name: records[name] for name in (EPOCH, "timestamp", "content")}
+        hits = {"event": np.zeros(0, np.int64), "slot": np.zeros(0, _PACKED_HIT)}
+        parts.append((records["row"] - 0.5, Located(events, hits)))
+    return progressed._replace(parts=parts)
 
 
 def _rows_and_slots(n_hits: Array) -> tuple[Array, Array]:
@@ -93,14 +110,22 @@ def _rows_and_slots(n_hits: Array) -> tuple[Array, Array]:
 class Mode2Sink(TrackingSink):
     name, suffix, title = "mode2", ".dat", "mode 2"
     family, order, valid_ids = Family.GRETINA, ChannelOrder.BY_LAYER, range(4, 124)
-    extra_event_columns = ("raw_core_energies",)
 
     def numbered(self, ids: Array, family: str | None) -> Array:
         return agata_in_mode2(ids) if family == Family.AGATA else super().numbered(ids, family)
 
+    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+        heads, slots = _heads_and_slots(chunk, period_ns)
+        return {"head": heads}, {"slot": slots}
+
+    def with_other_records(self, results: Iterator[Progressed], run: Run) -> Iterator[Progressed]:
+        return map(_with_other_records, results) if run.source.accounts.passes_through else results
+
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         for chunk in chunks:
-            records, done = _records(chunk, run.source.recording.sample_period_ns), 0
+            records, done = np.zeros(chunk.size, _RECORD), 0
+            records["head"] = chunk.events["head"]
+            records["hits"][_rows_and_slots(chunk.events["n_hits"])] = chunk.hits["slot"]
             others = chunk.events.get("content", np.zeros(0))
             for row in np.flatnonzero(others).tolist():  # which are other detectors' records
                 file.writelines((records[done:row].data, others[row]))
@@ -109,11 +134,12 @@ class Mode2Sink(TrackingSink):
             file.flush()
 
 
-def _record_blocks(path: Path) -> Iterator[tuple[Array, Array, Array]]:
+def _record_blocks(path: Path, is_unfinished: bool) -> Iterator[tuple[Array, Array, Array]]:
     """Yield blocks of the file's bytes, with the offsets and heads of their mode 2 records.
 
     Only the walk from one header to the next is a loop, since each length gives the next offset.
-    The records before any damage are yielded before its error is raised.
+    The records before any damage are yielded before its error is raised. A file that
+    `is_unfinished` may end within a record.
     """
     require_readable(path)
     rest, position, unpack = np.empty(0, np.uint8), 0, _TYPE_AND_LENGTH.unpack_from
@@ -153,7 +179,7 @@ def _record_blocks(path: Path) -> Iterator[tuple[Array, Array, Array]]:
             raise PsaError(_NOT_MODE2)
         if not valid:
             raise PsaError(f"the record at byte {position:,} is corrupt; copy or make it again")
-        if len(rest) or stream.cut:
+        if (len(rest) or stream.cut) and not is_unfinished:
             raise PsaError(f"the file is cut off after byte {position:,}; copy or make it again")
 
 
@@ -179,7 +205,7 @@ def mode2_blocks(path: Path) -> Iterator[Located]:
     """Read as `read_mode2` does, a block at a time. `hits["event"]` is a row of that block."""
     facts = matching_sidecar(path)
     period_ns, rows = facts.get("sample_period_ns", _LABORATORY_PERIOD_NS), 0
-    for block, offsets, heads in _record_blocks(path):
+    for block, offsets, heads in _record_blocks(path, facts.get("unfinished", False)):
         status = np.full(len(heads), Status.NO_SOLUTION, np.uint8)
         for code, meaning in _STATUS_OF_CODE.items():
             status[heads["error"] == code] = meaning

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,15 +10,33 @@ from psatool.core.arrays import Array, Table
 from psatool.core.findings import Finding, counted, spans
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR
+from psatool.io.addresses import Unpack
 from psatool.io.damage import by_crystal, count_facts, note_lost
 from psatool.io.packets import PacketStream
 from psatool.kernels.streams import mode3
 from psatool.kernels.streams.builder import Builder, carry_packets, new_builder
 from psatool.kernels.streams.notes import notes_on
-from psatool.kernels.streams.scan import INPUTS, MOST_CRYSTALS, Index, Lengths
+from psatool.kernels.streams.scan import CRYSTAL, INPUTS, MOST_CRYSTALS, Lengths
 
 _FIRST_PACKET = re.compile(rb"\x02\0\0\0.{12}\xaa{4}([\x18-\x37].)(..)", re.DOTALL)
 _ENERGY_STEPS = 128  # of the stored energy, in the unit that a detmap's gain multiplies
+
+
+def _unpack(
+    scales: tuple[Array, Array] | None, data: Array, first: int, addresses: Array, out: Array
+) -> Table:
+    """An `Unpack`, given each crystal's offsets and keV a step, if there are any detmaps."""
+    stored, flags = np.empty((len(out), INPUTS), np.float32), np.empty(len(out), np.int64)
+    mode3.unpack_packets(data, first, addresses, out, out.view(np.uint8), stored, flags)
+    columns: Table = {
+        "pile_up_flags": flags,
+        "raw_core_energies": stored[:, DETECTOR.core :] / _ENERGY_STEPS,
+    }
+    if scales:
+        offset, gain = (values[addresses[:, CRYSTAL]] for values in scales)
+        kev = offset + gain * stored[:, : DETECTOR.channels]
+        columns |= {"core_energy": kev[:, -1].copy(), "segment_energy": kev[:, :-1]}
+    return columns
 
 
 class Mode3Stream(PacketStream):
@@ -45,22 +63,15 @@ class Mode3Stream(PacketStream):
     def new_state(self, lengths: Lengths) -> Builder:
         return new_builder(self._detmaps[0], lengths)
 
-    def carry_over(self, data: Array, state: Builder) -> Array:
-        carry_packets(data, state, out := np.empty(carry_packets(data, state, data[:0]), np.uint8))
+    def carry_over(self, data: Array, first: int, state: Builder, rest: int) -> Array:
+        out = np.empty(carry_packets(data, first, state, data[:0], 0), np.uint8)
+        carry_packets(data, first, state, out, rest - len(out))
         return out
 
-    def unpack(self, data: Array, index: Index, out: Array) -> Table:
-        stored, flags = np.empty((len(out), INPUTS), np.float32), np.empty(len(out), np.int64)
-        mode3.unpack_packets(data, index, out, out.view(np.uint8), stored, flags)
-        columns: Table = {
-            "pile_up_flags": flags,
-            "raw_core_energies": stored[:, DETECTOR.core :] / _ENERGY_STEPS,
-        }
+    @cached_property
+    def unpack(self) -> Unpack:  # type: ignore[override]
         _, offset, gain = self._detmaps
-        if np.isfinite(gain).any():
-            kev = offset[index.crystal] + gain[index.crystal] * stored[:, : DETECTOR.channels]
-            columns |= {"core_energy": kev[:, -1].copy(), "segment_energy": kev[:, :-1]}
-        return columns
+        return partial(_unpack, (offset, gain) if np.isfinite(gain).any() else None)
 
     def losses(self, state: Builder, tally: Array, events: int) -> Iterator[Finding]:
         # Where the boards' clocks disagree, each event is dropped in several parts.

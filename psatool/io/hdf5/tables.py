@@ -30,7 +30,9 @@ _HIT_COLUMNS = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
 
 
 class TableWriter:
-    """Appends blocks of columns to a group. `close` completes it."""
+    """Appends blocks of columns to a group. `close` completes it, as far as it has come."""
+
+    may_grow = False  # whether more rows may be appended after `close`
 
     def __init__(
         self, output: Output, name: str, energy_unit: str = "counts", labels: Iterable[str] = ()
@@ -52,12 +54,12 @@ class TableWriter:
     def _flush(self, rows: int) -> None:
         """Write waiting rows. Whole HDF5 chunks bypass the library, whose lock stalls readers."""
         table, chunk = concatenate_tables(self._waiting), _CHUNK_ROWS
-        first, whole = self._rows, rows // chunk * chunk
+        first, whole = self._rows, 0 if self._rows % chunk else rows // chunk * chunk
         for name, values in table.items():
             if values.dtype.kind == "U":  # a character takes at most as many bytes in UTF-8
                 values = np.char.encode(values).astype(h5py.string_dtype(length=values.itemsize))
             if name not in self._columns:
-                self._create(name, values, int(np.clip(rows, 1, chunk)))
+                self._create(name, values, chunk if self.may_grow else int(np.clip(rows, 1, chunk)))
             column = self._columns[name]
             column.id.set_extent((first + rows, *values.shape[1:]))
             for start in range(0, whole, chunk):

@@ -1,8 +1,6 @@
 """Create psatool's HDF5 files."""
 
-import io
 import json
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,27 +10,28 @@ import h5py
 
 from psatool.core.version import __version__
 from psatool.io.files.atomic import atomic_path
+from psatool.io.files.live import LiveFile
 from psatool.io.hdf5.schemas import SCHEMAS
 
 
-class _Disk(io.FileIO):
+class _Disk(LiveFile):
     """A file on which HDF5 never sees a write fail.
 
     After a failed write HDF5 cannot close the file, and may crash on exit. So the failure is
     remembered, later writes stay in memory for HDF5 to read back, and `check` raises it.
     """
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "r+")
+    def __init__(self, temporary: Path, output: Path) -> None:
+        super().__init__(temporary, output)
         self._failure: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
 
     def write(self, data: Any) -> int:
         view = memoryview(data).cast("B")
-        start, done = self.tell(), 0
+        start = self.tell()
         try:
-            while done < len(view) and self._failure is None:
-                done += os.pwrite(self.fileno(), view[done:], start + done)
+            if self._failure is None:
+                super().write(view)
         except OSError as error:
             self._failure = error.with_traceback(None)
         if self._failure is not None:
@@ -70,6 +69,14 @@ class Output(NamedTuple):
     file: h5py.File
     disk: _Disk  # call `disk.check()` between blocks, to stop as soon as a write has failed
 
+    def publish(self) -> None:
+        """Put what has been written so far under the output's name, marked as `unfinished`."""
+        self.file.attrs["unfinished"] = 1
+        self.file.flush()
+        self.disk.check()
+        self.disk.publish()
+        del self.file.attrs["unfinished"]
+
 
 def provenance(command: str, options: dict[str, Any], inputs: dict[str, Any]) -> dict[str, Any]:
     """Build the record of what made a file, in the form in which it reads back from JSON."""
@@ -80,7 +87,7 @@ def provenance(command: str, options: dict[str, Any], inputs: dict[str, Any]) ->
 @contextmanager
 def create_hdf5(path: Path, kind: str, record: dict[str, Any]) -> Iterator[Output]:
     """Create a file of this `kind` with the provenance `record`. It appears only when complete."""
-    with atomic_path(path) as temporary, _Disk(temporary) as disk:
+    with atomic_path(path) as temporary, _Disk(temporary, path) as disk:
         with h5py.File(disk, "w") as file:
             file.attrs["psatool_kind"] = kind
             file.attrs["format_version"] = SCHEMAS[kind].version

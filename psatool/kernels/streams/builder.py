@@ -15,12 +15,15 @@ from psatool.kernels.streams.packets import PACKET_HEADER
 from psatool.kernels.streams.scan import (
     CHANNELS,
     CORE,
-    EVENTS,
+    DIGEST,
+    DIGEST_AT,
     INPUTS,
     MOST_CRYSTALS,
+    PASSED,
     Index,
     Lengths,
     accepts_length,
+    list_event,
     little,
 )
 
@@ -29,9 +32,9 @@ SLIP_TICKS = 100  # unless a board's clock has slipped, by up to this
 BOARDS, MOST_OPEN = 4, 512
 _OFF_AFTER, _MOST_OFF = 4, 4  # events in a row that lack the same channels; and those channels
 _NEEDED = (1 << CHANNELS) - 1
-# The columns of an open event: its packets' size, a bit for each of them and for each board, each
-# board's timestamp, and each packet's offset in the buffer.
-_TIME, _SIZE, _MASK, _BOARDS, _TIMES = range(5)
+# The columns of an open event: its packets' size, a bit for each of them and for each board, its
+# digest and the offset of that, each board's timestamp, and each packet's offset in the stream.
+_TIME, _SIZE, _MASK, _BOARDS, _DIGEST, _DIGEST_AT, _TIMES = range(7)
 _PLACES = _TIMES + BOARDS
 # The columns of `Builder.crystals`. OFF and EXTRA have a bit for each channel that sends nothing,
 # and for each further copy of the core that is waited for.
@@ -93,22 +96,19 @@ def _time_of(builder: Builder, crystal: int, event: Array) -> int:
 
 
 @helper
-def _emit(data: Array, builder: Builder, crystal: int, k: int, tally: Array, out: Index) -> None:
+def _emit(builder: Builder, crystal: int, k: int, tally: Array, out: Index) -> None:
     """Append a crystal's open event `k` to `out`, and drop those before it."""
-    event, row = builder.events[k, crystal], tally[EVENTS]
+    event = builder.events[k, crystal]
     time, samples = _time_of(builder, crystal, event), (event[_SIZE] - PACKET_HEADER) // 2
     builder.crystals[crystal, _LAST_TIME] = time
     builder.crystals[crystal, _EXTRA] = event[_MASK] & ~_NEEDED
     if accepts_length(builder.lengths, crystal, samples):
-        out.crystal[row], out.timestamp[row], out.samples[row] = crystal, time, samples
+        address = out.addresses[list_event(tally, crystal, time, event[_SIZE], samples, out)]
         for channel in range(INPUTS):
-            out.places[row, channel] = (
-                event[_PLACES + channel] if event[_MASK] >> channel & 1 else -1
-            )
+            address[channel] = event[_PLACES + channel] if event[_MASK] >> channel & 1 else -1
         for channel in range(CHANNELS if ~event[_MASK] & _NEEDED else 0):
-            builder.without[crystal, channel] += out.places[row, channel] < 0
-        last = max(out.places[row, CORE], out.places[row, 0], 0) + event[_SIZE]
-        out.digest[row], tally[EVENTS] = little(data, last - 8, 8), row + 1
+            builder.without[crystal, channel] += address[channel] < 0
+        address[DIGEST], address[DIGEST_AT] = event[_DIGEST], event[_DIGEST_AT]
     _close(builder, crystal, k, k + 1)
 
 
@@ -119,16 +119,16 @@ def _is_complete(builder: Builder, crystal: int, k: int, extra: int) -> bool:
 
 
 @helper
-def settle(data: Array, builder: Builder, tally: Array, out: Index) -> None:
+def settle(builder: Builder, tally: Array, out: Index) -> None:
     """Append the event of the last packet to `out`, if it is complete."""
     crystal, k = builder.current[0], builder.current[1]
     if crystal >= 0 and _is_complete(builder, crystal, k, builder.crystals[crystal, _EXTRA]):
-        _emit(data, builder, crystal, k, tally, out)
+        _emit(builder, crystal, k, tally, out)
     builder.current[0] = -1
 
 
 @helper
-def _stop_waiting(data: Array, builder: Builder, crystal: int, tally: Array, out: Index) -> None:
+def _stop_waiting(builder: Builder, crystal: int, tally: Array, out: Index) -> None:
     """As a new event begins, give up on copies of the core, and on channels that are off."""
     events, count = builder.events, builder.crystals[crystal, _OPEN]
     if count >= _OFF_AFTER:
@@ -141,7 +141,7 @@ def _stop_waiting(data: Array, builder: Builder, crystal: int, tally: Array, out
     k = emitted = 0
     while k < builder.crystals[crystal, _OPEN] and emitted <= _OFF_AFTER:
         if _is_complete(builder, crystal, k, 0):
-            _emit(data, builder, crystal, k, tally, out)
+            _emit(builder, crystal, k, tally, out)
             k, emitted = 0, emitted + 1
         else:
             k += 1
@@ -160,13 +160,11 @@ def _belongs(event: Array, bit: int, board: int, time: int, size: int, reach: in
 
 
 @helper
-def _event_for(
-    data: Array, builder: Builder, packet: tuple[int, ...], tally: Array, out: Index
-) -> int:
+def _event_for(builder: Builder, packet: tuple[int, ...], tally: Array, out: Index) -> int:
     """Find or open the event of a packet: (crystal, bit, board, time, size). Returns -1 if that
     event has been written without it."""
     crystal, bit, board, time, size = packet
-    settle(data, builder, tally, out)
+    settle(builder, tally, out)
     state, is_optional = (
         builder.crystals[crystal],
         bit & (~_NEEDED | builder.crystals[crystal, _OFF]),
@@ -179,7 +177,7 @@ def _event_for(
     if is_optional and abs(time - state[_LAST_TIME]) <= SLIP_TICKS:
         state[_EXTRA] |= bit & ~_NEEDED
         return -1
-    _stop_waiting(data, builder, crystal, tally, out)
+    _stop_waiting(builder, crystal, tally, out)
     event = builder.events[state[_OPEN], crystal]
     event[_TIME], event[_SIZE], event[_MASK], event[_BOARDS] = time, size, 0, 0
     for other in range(BOARDS):
@@ -199,11 +197,14 @@ def add_packet(
     if builder.current[0] != crystal or not _belongs(
         builder.events[k, crystal], bit, board, time, size, SAME_EVENT_TICKS
     ):
-        k = _event_for(data, builder, (crystal, bit, board, time, size), tally, out)
+        k = _event_for(builder, (crystal, bit, board, time, size), tally, out)
         builder.current[0], builder.current[1] = crystal if k >= 0 else -1, k
     if k >= 0:
         event = builder.events[k, crystal]
-        event[_PLACES + channel], event[_MASK] = at, event[_MASK] | bit
+        if channel == CORE or not channel or not event[_MASK]:  # one of them may be dead
+            event[_DIGEST] = little(data, at + size - 8, 8)
+            event[_DIGEST_AT] = tally[PASSED] + at + size - 8
+        event[_PLACES + channel], event[_MASK] = tally[PASSED] + at, event[_MASK] | bit
         event[_TIMES + board] = event[_TIMES + board] if event[_BOARDS] >> board & 1 else time
         event[_BOARDS] |= 1 << board
         event[_TIME] = time if channel == CORE else event[_TIME]
@@ -211,26 +212,30 @@ def add_packet(
 
 
 @helper
-def finish_crystal(data: Array, builder: Builder, crystal: int, tally: Array, out: Index) -> None:
+def finish_crystal(builder: Builder, crystal: int, tally: Array, out: Index) -> None:
     """End a crystal's open events when the stream ends. Those with enough of their channels are
     listed in `out`, and the others are counted in `tally`."""
-    _stop_waiting(data, builder, crystal, tally, out)
+    _stop_waiting(builder, crystal, tally, out)
     count = builder.crystals[crystal, _OPEN]
     _close(builder, crystal, count, count)
 
 
 @kernel
-def carry_packets(data: Array, builder: Builder, out: Array) -> int:
+def carry_packets(data: Array, first: int, builder: Builder, out: Array, out_first: int) -> int:
     """Copy the packets of the open events to `out`, with which the next buffer will start, and
-    return their bytes. With an empty `out`, only count those."""
+    return their bytes. With an empty `out`, only count those.
+
+    `first` and `out_first` are the offsets in the stream that the two buffers' starts stand for.
+    """
     builder, done = by_pointer(builder), 0
     for crystal in range(MOST_CRYSTALS):
         for k in range(builder.crystals[crystal, _OPEN]):
             event = builder.events[k, crystal]
             for channel in range(INPUTS):
                 if event[_MASK] >> channel & 1:
-                    for byte in range(event[_SIZE] if out.size else 0):
-                        out[done + byte] = data[event[_PLACES + channel] + byte]
-                    event[_PLACES + channel] = done if out.size else event[_PLACES + channel]
+                    if out.size:
+                        for byte in range(event[_SIZE]):
+                            out[done + byte] = data[event[_PLACES + channel] - first + byte]
+                        event[_PLACES + channel] = out_first + done
                     done += event[_SIZE]
     return done

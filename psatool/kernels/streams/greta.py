@@ -10,12 +10,15 @@ from psatool.kernels.streams.dptc import expand
 from psatool.kernels.streams.scan import (
     CHANNELS,
     CUT_AT,
+    DIGEST,
+    DIGEST_AT,
     END,
-    EVENTS,
     INPUTS,
     MOST_CRYSTALS,
     OVERSIZED,
+    PACKET_BYTES,
     PASSED,
+    SAMPLES,
     SEARCHING,
     SKIPPED,
     TRACE_BYTES,
@@ -26,6 +29,7 @@ from psatool.kernels.streams.scan import (
     continue_level,
     cut_off,
     has_room,
+    list_event,
     list_other,
     little,
     must_wait,
@@ -37,11 +41,9 @@ from psatool.kernels.streams.scan import (
 HEADER, VERSION, HITS, PLAIN, COMPRESSED = 24, 2, 2, 3, 4
 LAST_CRYSTAL, STORED_CHANNELS = 120, 40
 LONGEST_PAYLOAD = 9000  # bytes; a longer payload is truncated in the file
-ENERGIES, LENGTHS, SAMPLES = 48, 208, 288  # offsets in a payload of traces
+ENERGIES, LENGTHS, TRACES = 48, 208, 288  # offsets in a payload of traces
 FIRST_FIT, FIT_BYTES, HIT_BYTES, SAMPLES_WITH_HITS = 216, 24, 40, 192
 HIT_ENERGIES, EV_PER_STEP = 56, 0.08 * 1000 / 128
-# The columns of `Index.places`.
-KIND, TRACES, TABLE, PAYLOAD = range(4)
 
 
 class Sequences(NamedTuple):
@@ -109,12 +111,12 @@ def _traces_of(data: Array, at: int, end: int, no_samples: Array) -> tuple[int, 
         table, samples = _after_fits(data, payload, end), SAMPLES_WITH_HITS
         if table == end:
             return 0, 0
-    elif payload + SAMPLES > end:
+    elif payload + TRACES > end:
         return -1, 0
     else:
         table, samples = payload + LENGTHS, big(data, payload + 2, 2)
     if kind == PLAIN:
-        valid = 0 <= end - payload - SAMPLES - 2 * STORED_CHANNELS * samples < 8
+        valid = 0 <= end - payload - TRACES - 2 * STORED_CHANNELS * samples < 8
     else:
         valid = samples <= 8 * LONGEST_PAYLOAD and _blocks_are_valid(
             data, table, end, samples, no_samples
@@ -196,27 +198,37 @@ def _holds_a_message(data: Array, first: int, end: int) -> bool:
 def _add_event(
     data: Array, at: int, end: int, table: int, samples: int, tally: Array, out: Index
 ) -> None:
-    kind, payload, row = data[at + 2], at + HEADER, tally[EVENTS]
-    out.crystal[row], out.timestamp[row] = data[at + 3], big(data, at + 8, 8)
-    out.samples[row], out.digest[row] = samples, little(data, (table + end) // 2, 8)
-    out.places[row, PAYLOAD] = payload
-    out.places[row, KIND], out.places[row, TABLE] = kind, table
-    out.places[row, TRACES] = table + 2 * STORED_CHANNELS
-    tally[EVENTS] += 1
+    row = list_event(tally, data[at + 3], big(data, at + 8, 8), end - at, samples, out)
+    address = out.addresses[row]
+    for packet in range(INPUTS):
+        address[packet] = -1 if packet else tally[PASSED] + at
+    middle = min((table + end) // 2, end - 8)
+    address[DIGEST], address[DIGEST_AT] = little(data, middle, 8), tally[PASSED] + middle
 
 
 @kernel
 def unpack_messages(
-    data: Array, index: Index, out: Array, out_bytes: Array, kev: Array, words: Array
+    data: Array,
+    first: int,
+    addresses: Array,
+    out: Array,
+    out_bytes: Array,
+    kev: Array,
+    words: Array,
 ) -> None:
-    """Decode the indexed traces into `out` (events, channels, samples); `out_bytes` views it.
+    """Decode the traces at `addresses` into `out` (events, channels, samples); `out_bytes` views
+    it. `data` begins at the offset `first`.
 
     `kev` (events, INPUTS) gets the digitiser's energies, at its nominal gain. `words` (events, 2)
     gets the timestamp of the first sample, and the pile-up flags.
     """
     for event in range(out.shape[0]):
-        places, samples = index.places[event], min(index.samples[event], out.shape[2])
-        at, payload, is_hits = places[TRACES] + 0, places[PAYLOAD], places[KIND] == HITS
+        address = addresses[event]
+        start, samples = address[0] - first, min(address[SAMPLES], out.shape[2])
+        kind, payload, end = data[start + 2], start + HEADER, start + address[PACKET_BYTES]
+        is_hits = kind == HITS
+        table = _after_fits(data, payload, end) if is_hits else payload + LENGTHS
+        at = table + 2 * STORED_CHANNELS
         for k in range(2):
             word = payload + 8 * k
             words[event, k] = little(data, word + 16, 8) if is_hits else big(data, word + 8, 8)
@@ -227,11 +239,11 @@ def unpack_messages(
                 ev = np.int32(big(data, payload + 4 * channel + ENERGIES, 4)) * EV_PER_STEP
             kev[event, channel] = abs(ev) / 1000
         for channel in range(CHANNELS):
-            if places[KIND] == PLAIN:
-                stop = at + 2 * index.samples[event]
+            if kind == PLAIN:
+                stop = at + 2 * address[SAMPLES]
                 swap_bytes(data, at, out_bytes[event, channel, : 2 * samples], 2)
             else:
-                stop = at + 4 * big(data, places[TABLE] + 2 * channel, 2)
+                stop = min(at + 4 * big(data, table + 2 * channel, 2), end)
                 expand(data, at, stop, samples, out[event, channel])
             continue_level(out[event, channel], samples)
             at = stop

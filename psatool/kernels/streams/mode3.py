@@ -40,6 +40,7 @@ from psatool.kernels.streams.scan import (
     MORE,
     MOST_CRYSTALS,
     RECORD_LEFT,
+    SAMPLES,
     SEARCHING,
     TRACE_BYTES,
     Index,
@@ -160,26 +161,33 @@ def scan_packets(
             break
         at = following
     if has_room(tally, out) and (follows == END or (follows != MORE and at == data.size)):
-        settle(data, builder, tally, out)
+        settle(builder, tally, out)
         for crystal in range(MOST_CRYSTALS if follows == END else 0):
             if has_room(tally, out):
-                finish_crystal(data, builder, crystal, tally, out)
+                finish_crystal(builder, crystal, tally, out)
     return at
 
 
 @kernel
 def unpack_packets(
-    data: Array, index: Index, out: Array, out_bytes: Array, energies: Array, flags: Array
+    data: Array,
+    first: int,
+    addresses: Array,
+    out: Array,
+    out_bytes: Array,
+    energies: Array,
+    flags: Array,
 ) -> None:
-    """Copy the indexed traces into `out` (events, channels, samples); `out_bytes` views it.
+    """Copy the traces at `addresses` into `out` (events, channels, samples); `out_bytes` views it.
+    `data` begins at the offset `first`.
 
     They are stored big-endian and swapped in pairs, so reversing every four bytes undoes both.
     `energies` is (events, INPUTS), and `flags` gets a bit for each channel that reports pile-up.
     """
     for event in range(out.shape[0]):
-        samples, flags[event] = min(index.samples[event], out.shape[2]), 0
+        samples, flags[event] = min(addresses[event, SAMPLES], out.shape[2]), 0
         for channel in range(INPUTS):
-            at = index.places[event, channel]
+            at = addresses[event, channel] - first
             energies[event, channel] = abs(energy_of(data, at)) if at >= 0 else 0
             if at >= 0 and is_piled_up(data, at):
                 flags[event] += 1 << channel

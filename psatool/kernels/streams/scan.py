@@ -32,6 +32,16 @@ MOST_CRYSTALS = 128
 CHANNELS, CORE = DETECTOR.channels, DETECTOR.core  # as plain numbers, which Numba can compile
 INPUTS = 40  # the channels, and three more copies of the core
 SPARE_ROWS = 256  # of an index, which one step of a parser may fill
+# An event's *address* says where its traces are. The first INPUTS columns are its packets' offsets
+# in the stream, or -1 for one that is missing. A GRETA message is a single packet. The others:
+(
+    PACKET_BYTES,
+    SAMPLES,  # of each trace
+    CRYSTAL,
+    DIGEST,  # eight bytes of its samples, by which a repeated or a changed event is known
+    DIGEST_AT,  # their offset in the stream
+    ADDRESS_COLUMNS,
+) = range(INPUTS, INPUTS + 6)
 ODD_LENGTHS_SKIPPED = 100  # events in a row; after so many, a crystal's new length is accepted
 
 
@@ -40,15 +50,25 @@ class Index(NamedTuple):
 
     crystal: Array
     timestamp: Array
-    samples: Array
-    digest: Array  # some of the samples' bytes, by which a repeated event is known
-    places: Array  # (events, INPUTS) offsets in the buffer, as each format defines them
+    addresses: Array  # (events, ADDRESS_COLUMNS)
     others: Array  # (records, 5) type, timestamp, offset, bytes, and the events before it
 
 
 def new_index(rows: int) -> Index:
-    numbers = (np.empty(rows, dtype) for dtype in (np.int32, np.int64, np.int32, np.int64))
-    return Index._make([*numbers, np.empty((rows, INPUTS), np.int32), np.empty((rows, 5), "i8")])
+    addresses, others = (np.empty((rows, columns), np.int64) for columns in (ADDRESS_COLUMNS, 5))
+    return Index(np.empty(rows, np.int32), np.empty(rows, np.int64), addresses, others)
+
+
+@inline
+def list_event(tally: Array, crystal: int, time: int, size: int, samples: int, out: Index) -> int:
+    """Note an event whose packets have `size` bytes each. Returns its row of `out`, in which the
+    caller fills in the offsets and the digest."""
+    row = tally[EVENTS]
+    out.crystal[row], out.timestamp[row] = crystal, time
+    address = out.addresses[row]
+    address[PACKET_BYTES], address[SAMPLES], address[CRYSTAL] = size, samples, crystal
+    tally[EVENTS] += 1
+    return row
 
 
 class Lengths(NamedTuple):

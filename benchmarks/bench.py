@@ -20,16 +20,14 @@ import numpy as np
 import pile_up
 import runs
 import strips
+import whole_array
 from cases import BEAM, choose_cases, prepare
 from commands import load_into_page_cache, repeated, run, time_reading
-from serial import serial_microseconds
 
 import psatool
 from psatool.cli.display import print_table
-from psatool.core.options import GATHER_MB
 
 PARTS = ["avx2", "learnt", "dense", "methods", "array", "pipe", "library", "beam"]
-LARGE_GATHER_MB = 2000
 
 
 def take_turns(args, cases, folder):
@@ -98,8 +96,9 @@ def speed_targets(cases, yardstick):
             False,
             2,
         )
-    peaks = named["taylor2"].peak_mib / named["taylor2, a tenth of the events"].peak_mib
-    yield "peak memory for ten times the events", peaks, False, 1.15
+    for name in ("taylor2", "fit, Compton, 2 threads"):
+        peaks = named[name].peak_mib / named[f"{name}, a tenth of the events"].peak_mib
+        yield f"{name}: peak memory for ten times the events", peaks, False, 1.15
     yield "start-up of fit, s", named["fit"].start_up, False, 1.5
     yield "--help, s", min(run("--help")[0] for _ in range(5)), False, 0.3
 
@@ -112,47 +111,6 @@ def first_run_target(args, folder):
     return "first locate, with its compiling, s", seconds, False, 30
 
 
-def serial_target(label, microseconds, rate):
-    """The two run side by side, so the longest counts. `rate` is one thread's."""
-    longest = max(microseconds.values())
-    parts = ", ".join(f"{name} {value:.2f}" for name, value in microseconds.items())
-    most = [f"{min(n * rate, 1e6 / longest):,.0f}" for n in (16, 64)]
-    name = f"serial µs an event, {label} ({parts}; 16 cores: {most[0]} a second; 64: {most[1]})"
-    return name, longest, False, 2
-
-
-def array_targets(args, folder, yardstick):
-    """The first tenth of a run sets each crystal up; the rate is that of the rest."""
-    rows, basis = args.events, folder / "basis.h5"
-    array, copies = (runs.array_file(basis, folder, distinct) for distinct in (True, False))
-    few, all_ = (
-        runs.locate_array(args.compton, array, folder, n, 1)[0] for n in (rows // 100, rows // 3)
-    )
-    (first, low), (whole, high) = (
-        runs.locate_array(args.compton, array, folder, n) for n in (rows // 10, rows)
-    )
-    one, many = (rows // 3 - rows // 100) / (all_ - few), 0.9 * rows / (whole - first)
-    yield (
-        f"{runs.CRYSTALS} crystals ({many:,.0f} a second) over the brute force",
-        many / yardstick,
-        True,
-        0.35,
-    )
-    yield "  over one crystal", many / one, True, 0.8
-    yield "  their set-up with a basis each, s", first - rows / 10 / many, False, 10
-    shared = runs.locate_array(args.compton, copies, folder, rows // 10)[0]
-    yield "  with copies of one basis, s", shared - rows / 10 / many, False, 10
-    yield "  their peak GiB", high / 1024, False, 5
-    yield "  and for ten times the events", high / low, False, 1.15
-    stream = runs.as_mode3(args.compton, folder, rows // 10, runs.CRYSTALS)
-    yield "reading mode 3, MB/s", runs.reading_rate(stream), True, 500
-    stream = runs.as_mode3(args.compton, folder, rows, runs.CRYSTALS)
-    for mb in (GATHER_MB, LARGE_GATHER_MB):
-        job = {"basis": basis, "format": "mode2", "gather_mb": mb}
-        label = f"an array from mode 3 to mode 2, --gather-mb {mb}"
-        yield serial_target(label, serial_microseconds(stream, folder, **job), many)
-
-
 def beam_targets(args, folder):
     basis, rows = args.beam_basis or folder / "basis.h5", args.events // 8
     events = repeated(args.beam, folder, rows, energies=True)
@@ -163,6 +121,7 @@ def beam_targets(args, folder):
 
 def pipe_targets(args, folder):
     many = runs.as_mode3(args.compton, folder, args.events // 3)
+    yield "reading mode 3, MB/s", runs.reading_rate(many), True, 500
     options = ["--basis", folder / "basis.h5", "--format", "mode2", "--threads", 1, "--quiet"]
     load_into_page_cache(many)
     ratios, output = [], folder / "file.dat"
@@ -206,11 +165,8 @@ def main():
             *speed_targets(cases, yardstick),
             first_run_target(args, folder),
         ]
-        events = repeated(args.compton, folder, args.events // 3)
-        serial = serial_microseconds(events, folder, basis=folder / "basis.h5")
-        targets.append(serial_target("HDF5", serial, cases["locate fit, Compton"].rate))
         targets += beam_targets(args, folder) if "beam" in args.parts else []
-        targets += array_targets(args, folder, yardstick) if "array" in args.parts else []
+        targets += whole_array.targets(args, folder, yardstick) if "array" in args.parts else []
         targets += pipe_targets(args, folder) if "pipe" in args.parts else []
         targets += strips.targets(folder, args.rounds) if "library" in args.parts else []
     rows = [

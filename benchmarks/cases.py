@@ -78,7 +78,7 @@ def prepare(args, folder):
         "single": ["-n", 3000, "--energy-kev", "100,300,1000"],
         "raw": ["-n", 6000, "--source", "co60", "--faults"],
     }
-    if "beam" in args.parts:
+    if {"beam", "array"} & set(args.parts):
         sources["beam"] = ["-n", 8000, "--line-kev", 1500, "--rate-khz", 90, *BEAM.split()]
         sources["beam_source"] = sources["compton"]
     for name, source in sources.items():
@@ -118,6 +118,7 @@ def choose_cases(args, folder):
         if "avx2" in args.parts:
             add(f"{name}, AVX2", share / 2, source, env=AVX2, has_target=False)
     add("locate taylor2, a tenth of the events", 0.1)
+    add("locate fit, Compton, 2 threads, a tenth of the events", 0.05, args.compton, threads=2)
     if "learnt" in args.parts:
         add("locate fit, learnt, HDF5", 1 / 8, args.raw, basis=args.learnt)
         add("locate fit, learnt, mode 3", 1 / 8, args.raw, basis=args.learnt, storage="mode 3")

@@ -1,4 +1,4 @@
-"""Raw streams, and a whole array."""
+"""Raw streams, from files and through pipes."""
 
 import hashlib
 import re
@@ -9,16 +9,22 @@ from subprocess import DEVNULL, PIPE, Popen
 
 import h5py
 import numpy as np
-from commands import load_into_page_cache, run
+from commands import load_into_page_cache
 
 from psatool.io.formats import open_source
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from laboratory import mode3_records
+from laboratory import WIRING, mode3_records
 
-CRYSTALS = 120
 FIRST_ID = 4
 _TICKS_APART = 1000
+_KEV_PER_COUNT_AND_GAIN = 3.8  # for GRETINA's core
+
+
+def detmap_gain(source):
+    """The gain in a detmap that gives the traces of `source` their true scale."""
+    with h5py.File(source) as file:
+        return file.attrs.get("kev_per_count", 1) / _KEV_PER_COUNT_AND_GAIN
 
 
 def as_mode3(source, folder, rows, crystals=1):
@@ -27,10 +33,18 @@ def as_mode3(source, folder, rows, crystals=1):
     if not target.exists():
         with h5py.File(source) as file, open(target, "wb") as out:
             waveforms = file["waveforms"][:rows]
+            stored = np.zeros((len(waveforms), 4, 10), int)
+            if "segment_energy" in file:
+                kev = np.c_[file["segment_energy"][:rows, :36], file["core_energy"][:rows]]
+                boards, inputs = np.transpose(WIRING)
+                stored[:, boards - 3, inputs] = (
+                    np.nan_to_num(kev).clip(0) * 128 / detmap_gain(source)
+                )
             for start in range(0, rows, len(waveforms)):
                 own = waveforms[: rows - start]
                 ids = FIRST_ID + rng.integers(crystals, size=len(own))
-                out.write(mode3_records(own, ids, _TICKS_APART * (1 + start + np.arange(len(own)))))
+                ticks = _TICKS_APART * (1 + start + np.arange(len(own)))
+                out.write(mode3_records(own, ids, ticks, stored[: len(own)]))
     return target
 
 
@@ -64,28 +78,3 @@ def reading_rate(stream):
                 pending()
             seconds.append(time.perf_counter() - began)
     return stream.stat().st_size / min(seconds) / 1e6
-
-
-def array_file(basis, folder, distinct=True):
-    """Give every crystal a basis file. To save the disk, they link to the arrays of `basis`.
-
-    If they are `distinct`, each has another id, so psatool loads and prepares every one.
-    """
-    lines, name = [], "distinct" if distinct else "copies"
-    with h5py.File(basis) as original:
-        for crystal in range(FIRST_ID, FIRST_ID + CRYSTALS):
-            with h5py.File(folder / f"{name}-{crystal}.h5", "w") as file:
-                file.update({group: h5py.ExternalLink(basis, group) for group in original})
-                file.attrs.update({**original.attrs, "id": f"{crystal * distinct:016x}"})
-            lines.append(f'[crystal.{crystal}]\nbasis = "{name}-{crystal}.h5"\n')
-    (folder / f"{name}.toml").write_text("".join(lines))
-    return folder / f"{name}.toml"
-
-
-def locate_array(source, array, folder, rows, crystals=CRYSTALS):
-    """The seconds and the peak MiB of `rows` events, from mode 3 to mode 2 on one thread."""
-    stream, output = as_mode3(source, folder, rows, crystals), folder / "run.dat"
-    load_into_page_cache(stream)
-    output.unlink(missing_ok=True)
-    options = "--array", array, "--threads", 1, "--format", "mode2", "--quiet"
-    return run("locate", stream, *options, "-o", output)

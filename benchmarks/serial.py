@@ -1,73 +1,78 @@
-"""What limits a command on many cores: the time for each event on its main thread, and under the
-interpreter's lock. All counts as locked but the kernels, the reads and the largest copies. NumPy
-releases the lock more often, so that errs on the long side."""
+"""What limits an array's run on many cores: all that the main process does for an event.
 
-import os
-import threading
+It is measured with 32 real worker processes, in which a wait replaces the reading and the fit.
+"""
+
 import time
-from collections import Counter
+from functools import partial
+from typing import NamedTuple
 
-from psatool.core import located
-from psatool.core.options import Options
-from psatool.decomposition import pile_up
-from psatool.io.files.compressed import ByteStream
-from psatool.io.packets import PacketStream
-from psatool.kernels.fit import decompose
-from psatool.kernels.preprocess import inspect
-from psatool.kernels.streams import notes
-from psatool.pipeline import chunks
+import numpy as np
+
+import psatool
+from psatool.core.processes import WorkerProcess
+from psatool.io.gretina.mode2 import Mode2Sink
 from psatool.pipeline.jobs import Job
-from psatool.quality.monitor import Monitor
+from psatool.pipeline.processor import CrystalReport
+from psatool.pipeline.scheduler import Scheduler
 
-_UNLOCKED = [
-    (decompose, "_fit"),
-    (pile_up, "separate"),
-    (inspect, "_preprocess"),
-    (os, "preadv"),
-    (ByteStream, "read_some"),
-    (notes, "_take_notes"),
-    (PacketStream, "_block"),
-    (chunks, "_samples"),
-    (Monitor, "_examined"),  # at the start of each crystal's run
-    (located, "take"),
-    (located, "concatenate_tables"),
-]
+WORKERS, _WAIT_SECONDS = 32, 10e-6  # for each event: short, so that the workers are no limit
 
 
-def serial_microseconds(events, folder, **job):
-    """By name. They count from the first results on, which leaves out the start-up."""
-    spent, marks, under_way = Counter(), [], {}
-    originals = {place: getattr(*place) for place in _UNLOCKED}
+class Serial(NamedTuple):
+    wall: float  # µs an event
+    cpu: float  # the same, summed over the main process's threads
+    main_thread: float
 
-    def timed(function, name):
-        def wrapper(*args):
-            key = name, time.pthread_getcpuclockid(threading.get_ident())
-            if key in under_way:
-                return function(*args)
-            under_way[key] = time.thread_time()
-            result = function(*args)
-            spent[name] += time.thread_time() - under_way.pop(key)
-            return result
 
-        return wrapper
+def _clocks():
+    return np.array([time.perf_counter(), time.process_time(), time.thread_time()])
 
-    def mark(stage, done, total):
-        unlocked = spent["unlocked"]
-        for (name, clock), began in list(under_way.items()):
-            unlocked += (time.clock_gettime(clock) - began) * (name == "unlocked")
-        marks.append((done, time.thread_time(), time.process_time() - unlocked))
 
-    for place in _UNLOCKED:
-        setattr(*place, timed(getattr(*place), "unlocked"))
+def _start_waiting(typical, workers):
+    """In a worker: answer each chunk with `typical` results, at the chunk's own times."""
+    answers = {}
+
+    def answer(pending):
+        _, rows, _, columns = pending.args
+        time.sleep(_WAIT_SECONDS * len(rows))
+        if len(rows) not in answers:
+            answers[len(rows)] = typical.select(np.arange(len(rows)) % typical.size)
+        events, hits = answers[len(rows)]
+        events = events | {name: columns[name] for name in ("timestamp", "epoch", "is_repeat")}
+        return (rows, typical._make([events, hits])), CrystalReport(True)
+
+    return lambda pending: workers.submit(partial(answer, pending))
+
+
+class _WaitingWorker(WorkerProcess):
+    def submit(self, crystal, collect):
+        return super().submit(lambda: (collect(),))
+
+
+class _Waiting(Scheduler):
+    def __init__(self, workers):
+        super().__init__(len(workers))
+        self._waiting = workers
+
+    def new_owner(self, *_):
+        return self._waiting[len(self._owners) % WORKERS]
+
+
+def serial_microseconds(stream, source, basis, folder):
+    """The best of three whole runs from `stream` to mode 2, after the workers have started. The
+    results that they send are those of the events `source`."""
+    located, recording = psatool.locate_run(source, basis), psatool.open_run(source).recording
+    typical = Mode2Sink()._encoded(recording, 4, None, located)
+    workers = [_WaitingWorker(partial(_start_waiting, typical), 4, str) for _ in range(WORKERS)]
+    job, times = Job("locate", psatool.Options(), basis=basis, format="mode2"), []
     try:
-        Job("locate", Options(), threads=1, **job).run(events, folder / "serial.out", mark)
-        mark("end", marks[-1][0], None)
+        for _ in range(4):
+            (output := folder / "serial.dat").unlink(missing_ok=True)
+            began = _clocks()
+            events = job.run(stream, output, scheduler=_Waiting(workers)).events
+            times.append(1e6 * (_clocks() - began) / sum(events.values()))
     finally:
-        for place, function in originals.items():
-            setattr(*place, function)
-    (few, *began), (count, *ended) = marks[0], marks[-1]
-    # If all results came at once, the run is too short to tell.
-    main, lock = (
-        1e6 * (b - a) / (count - few or float("nan")) for a, b in zip(began, ended, strict=True)
-    )
-    return {"main": main, "lock": lock}
+        for worker in workers:
+            worker.close()
+    return Serial(*np.min(times[1:], axis=0))

@@ -10,10 +10,13 @@ WIRING = [(3 + k // 9, k % 9) for k in range(36)] + [(3, 9)]  # each channel's b
 
 
 def mode3_records(waveforms, crystals, ticks, energies=0, wiring=WIRING):
-    """One record of 40 packets for each event: (events, bytes)."""
+    """One record of 40 packets for each event: (events, bytes). `energies` are one for each event,
+    or (events, boards, inputs)."""
     events, _, samples = waveforms.shape
     words = np.zeros((events, 4, 10, 16 + samples), ">u2")
-    ticks, energies = (np.broadcast_to(each, events)[:, None, None] for each in (ticks, energies))
+    ticks = np.broadcast_to(ticks, events)[:, None, None]
+    if np.ndim(energies) < 3:
+        energies = np.broadcast_to(energies, events)[:, None, None]
     board, socket = np.arange(4)[:, None], np.arange(10)
     words[..., :2] = 0xAAAA
     words[..., 2] = (board + 3) << 11 | (samples + 14) // 2

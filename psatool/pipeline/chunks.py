@@ -7,7 +7,7 @@ nor on how the run is stored, nor on the cores or the memory.
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from operator import call
+from operator import attrgetter, call
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from psatool.io.source import TraceBlock, TraceSource
 from psatool.io.timeline import followed
 
 MOST_CRYSTALS = 1024
+_PIECE_ROWS, _UNSORTED_BYTES = 256, 8 << 20  # events a crystal, or bytes, that are sorted at once
 _ROWS, _TRACES = "input row", "input traces"  # no column can have these names
 
 
@@ -75,7 +76,8 @@ class Demultiplexer:
     def __init__(self, source: TraceSource, chunk_rows: int, gather_mb: int = GATHER_MB) -> None:
         self._source, self._chunk_rows = source, chunk_rows
         self.has_addresses, self._spool = source.leave_traces(), Spool(gather_mb * 10**6)
-        self._queues: dict[int | None, Queue] = {}  # the oldest first
+        self._queues: dict[int | None, Queue] = {}
+        self._unsorted: list[Table] = []  # the latest blocks
         self._no_events: Table = {}  # the columns of an empty run
         self.crystals: set[int | None] = set()  # that have had an event
         self.rows = 0  # of the run, up to the end of the last block
@@ -84,46 +86,61 @@ class Demultiplexer:
     @property
     def first_queued_row(self) -> int:
         """Every event before this row has left in a chunk."""
-        return min((queue.first_row for queue in self._queues.values()), default=self.rows)
+        unsorted = int(self._unsorted[0][_ROWS][0]) if self._unsorted else self.rows
+        return min((queue.first_row for queue in self._queues.values()), default=unsorted)
 
-    def add(self, block: TraceBlock) -> list[Queue]:
-        """Queue a block's events. Returns the queues that are now full."""
-        size, source, full = len(block.waveforms), self._source, []
-        self.rows, self.queued = block.first_row + size, self.queued + size
+    def add(self, block: TraceBlock, close_before: float = 0) -> list[Queue]:
+        """Queue a block's events. Returns the queues that are now full, and cuts short and returns
+        those that began before the row `close_before`."""
+        self.rows = block.first_row + len(block.waveforms)
         table = {_ROWS: np.arange(block.first_row, self.rows), _TRACES: block.waveforms}
-        table |= block.columns
-        self._no_events = self._no_events if size else table
-        by_crystal = {source.crystal_id: table[_ROWS]} if size else {}
-        if source.has_crystals:
-            by_crystal = groups(table["crystal_id"])  # type: ignore[assignment]
-        for crystal, places in by_crystal.items():
+        if len(block.waveforms):
+            self._unsorted.append(table | block.columns)
+        else:
+            self._no_events = table | block.columns
+        # Sorting costs much the same for few events of a crystal as for many.
+        held = [table[_TRACES] for table in self._unsorted]
+        is_enough = sum(map(len, held)) >= _PIECE_ROWS * len(self.crystals)
+        is_due = is_enough or sum(traces.nbytes for traces in held) >= _UNSORTED_BYTES
+        return (
+            self._take_chunks(close_before)
+            if is_due or close_before > self.first_queued_row
+            else []
+        )
+
+    def finish(self) -> list[Queue]:
+        """Return what is left when the run ends. An empty run gives one empty queue."""
+        if not (left := self._take_chunks(np.inf)) and not self.crystals:
+            return [Queue(self._source.crystal_id, 0, 0, [lambda: self._no_events])]
+        return left
+
+    def _take_chunks(self, close_before: float) -> list[Queue]:
+        full = list(self._sort(_joined(self._unsorted))) if self._unsorted else []
+        self._unsorted = []
+        if len(self.crystals) > MOST_CRYSTALS:
+            raise PsaError(f"crystal_id has over {MOST_CRYSTALS} values; is it the right column?")
+        short = [c for c, queue in self._queues.items() if queue.first_row < close_before]
+        return sorted([*full, *map(self._close, short)], key=attrgetter("first_row"))
+
+    def _sort(self, table: Table) -> Iterator[Queue]:
+        """Add consecutive events to their crystals' queues, and yield the queues that fill up."""
+        size, source = len(table[_ROWS]), self._source
+        by_crystal = groups(table["crystal_id"]) if source.has_crystals else {}
+        self.queued += size
+        for crystal, places in by_crystal.items() or [(source.crystal_id, table[_ROWS])]:
+            self.crystals.add(crystal)
             # Traces are copied, so that a quiet crystal does not keep whole blocks in memory.
-            events = take(table, places) if len(places) < size else table
-            start = 0
+            events, start = take(table, places) if len(places) < size else table, 0
             while start < len(places):
                 if not (queue := self._queues.get(crystal)):
                     queue = self._queues[crystal] = Queue(crystal, int(events[_ROWS][start]))
                 stop = min(start + self._chunk_rows - queue.size, len(places))
-                piece = events if stop - start == len(places) else take(events, slice(start, stop))
+                piece = take(events, slice(start, stop))
                 queue.pieces.append(self._spool.put(piece, piece[_TRACES].nbytes))
                 queue.size += stop - start
                 start = stop
                 if queue.size == self._chunk_rows:
-                    full.append(self._close(crystal))
-        self.crystals.update(by_crystal)
-        if len(self.crystals) > MOST_CRYSTALS:
-            raise PsaError(f"crystal_id has over {MOST_CRYSTALS} values; is it the right column?")
-        return full
-
-    def close_before(self, row: float) -> list[Queue]:
-        """Cut short the queues that began before `row`, and return them."""
-        return [self._close(c) for c, queue in list(self._queues.items()) if queue.first_row < row]
-
-    def finish(self) -> list[Queue]:
-        """Return what is left when the run ends. An empty run gives one empty queue."""
-        if self.crystals:
-            return self.close_before(np.inf)
-        return [Queue(self._source.crystal_id, 0, 0, [lambda: self._no_events])]
+                    yield self._close(crystal)
 
     def _close(self, crystal: int | None) -> Queue:
         queue = self._queues.pop(crystal)
@@ -132,8 +149,7 @@ class Demultiplexer:
 
     def collect(self, queue: Queue) -> PendingChunk:
         """Join the events of a queue that was returned. Any thread may call it, but only once."""
-        pieces = [piece() for piece in queue.pieces]
-        table = concatenate_tables(pieces) if pieces[1:] else pieces[0].copy()
+        table = _joined([piece() for piece in queue.pieces])
         rows, traces = table.pop(_ROWS), table.pop(_TRACES)
         samples = self._source.samples_of(queue.crystal_id)
         if self.has_addresses:
@@ -147,6 +163,10 @@ class Demultiplexer:
         for block in followed(map(call, source.blocks(self._chunk_rows)), source):
             yield from self.add(block)
         yield from self.finish()
+
+
+def _joined(tables: list[Table]) -> Table:
+    return concatenate_tables(tables) if tables[1:] else tables[0]
 
 
 def _read_chunk(

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from functools import partial
-from operator import attrgetter, call
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,6 @@ def process_run(
         crystals, events = len(queues.crystals), source.progress(queues.rows)[1]
         is_short = events is not None and events + _CRYSTAL_EVENTS * crystals < _PROCESS_EVENTS
         for_owner = setup.settings(), partial(_with_rows, output), crystals > 1 and not is_short
-        full.sort(key=attrgetter("first_row"))
         next_rows = [*(queue.first_row for queue in full[1:]), queues.rows]
         for queue, next_row in zip(full, next_rows, strict=False):
             collect = partial(queues.collect, queue)
@@ -66,20 +65,17 @@ def process_run(
     blocks = source.blocks(chunk_rows) if blocks is None else blocks
     read = scheduler.workers.map(call, blocks, lambda _: source.has_paused)
     for block in followed(map(call, blocks) if queues.has_addresses else read, source):
-        full, crystals = queues.add(block), len(queues.crystals)
-        if block.has_paused and not scheduler.unfinished:
-            full += queues.close_before(np.inf)
-        elif is_awaited:
-            patience = _PATIENCE * max(crystals, _PATIENCE) * chunk_rows
-            full += queues.close_before(queues.rows - patience)
-        start(full)
+        patience = _PATIENCE * max(len(queues.crystals), _PATIENCE) * chunk_rows
+        overdue = block.first_row - patience if is_awaited else 0
+        is_idle = block.has_paused and not scheduler.unfinished
+        start(queues.add(block, np.inf if is_idle else overdue))
         if block.has_paused or block.other_records:
             marker = Progressed([], queues.first_queued_row, block.has_paused, block.other_records)
             started.append((marker, None, None))
         if block.has_paused:
             scheduler.wait(0, PAUSE_SECONDS / 2)
         # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
-        scheduler.wait((crystals + scheduler.cores + 2) * chunk_rows - queues.queued)
+        scheduler.wait((len(queues.crystals) + scheduler.cores + 2) * chunk_rows - queues.queued)
         yield from finished(waits=False)
     start(queues.finish())
     yield from finished(waits=True)

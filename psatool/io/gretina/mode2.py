@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from psatool.core.arrays import Array, Table
 from psatool.core.columns import EPOCH
 from psatool.core.errors import FileError, PsaError
 from psatool.core.located import Located, joined
+from psatool.core.recording import blocks
 from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
@@ -50,7 +52,7 @@ _RECORD = np.dtype([("head", _PACKED_HEAD), ("hits", _PACKED_HIT, _SLOTS)])
 _HEADER_BYTES, _MODE2, _MAGIC = 16, 1, 0xABCD5678
 _TYPE_AND_LENGTH = struct.Struct("<ii")  # how a record of any type begins
 _LAST_TYPE, _LONGEST_BYTES = 0xFFFF, 1 << 26  # a header beyond these is taken for damage
-_BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES, _WRITTEN_ROWS = 1 << 22, 8192
 _LABORATORY_PERIOD_NS = 10.0
 _NOT_MODE2 = "this is not GRETINA's mode 2; give a file of decomposed events, such as Global.dat"
 
@@ -122,7 +124,8 @@ class Mode2Sink(TrackingSink):
         return map(_with_other_records, results) if run.source.accounts.passes_through else results
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
-        for chunk in chunks:
+        parts = (whole.split(s.stop for s in blocks(whole.size, _WRITTEN_ROWS)) for whole in chunks)
+        for chunk in chain.from_iterable(parts):
             records, done = np.zeros(chunk.size, _RECORD), 0
             records["head"] = chunk.events["head"]
             records["hits"][_rows_and_slots(chunk.events["n_hits"])] = chunk.hits["slot"]

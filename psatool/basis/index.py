@@ -111,7 +111,8 @@ def mean_signals(tree: Tree) -> Array:
 
 
 def fill_constants(tree: Tree, derivatives: Array) -> None:
-    """Compute each reference's c, b, a and the other dot products of the full norm."""
+    """Compute each reference's c, b, a and the other dot products of the full norm. If there are
+    only two `derivatives` for each segment, the third counts as zero."""
 
     def dot(left: Array, right: Array) -> Array:
         return np.einsum("nkl,nkl->nl", left, right)
@@ -119,7 +120,8 @@ def fill_constants(tree: Tree, derivatives: Array) -> None:
     for segment, matrices in enumerate(derivatives.astype(np.float64)):
         nodes = nodes_of(tree, segment)
         s0 = tree.points[nodes].astype(np.float64)
-        p, q, r = (matrix.T @ s0 for matrix in matrices)
+        p, q, *third = (matrix.T @ s0 for matrix in matrices)
+        r = third[0] if third else np.zeros_like(s0)
         rows = {
             taylor.SS: np.where(tree.children[nodes] >= 0, dot(s0, s0), UNUSED),
             taylor.C: dot(p, s0),

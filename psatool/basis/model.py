@@ -87,6 +87,8 @@ class Basis:
         The share of each channel's mean that noise whitening has subtracted from the signals.
     energies : EnergyScale, optional
         The correction of the energies, if the basis was learnt with a source.
+    fetch_packed : callable, optional
+        Returns `packed`, if there is a quicker way than to pack the part "fit".
     """
 
     def __init__(
@@ -96,9 +98,11 @@ class Basis:
         learnt: Learnt | None = None,
         offset_share: float = 0.0,
         energies: EnergyScale | None = None,
+        fetch_packed: Callable[[], Model] | None = None,
     ) -> None:
         self.offset_share, self.energies = offset_share, energies
         self.layout, self._fetch, self.learnt = layout, fetch, learnt
+        self._fetch_packed = fetch_packed
         self._parts: dict[str, Any] = {}
         self._lock = threading.Lock()
 
@@ -120,9 +124,11 @@ class Basis:
         """Return a part like `part`, but do not keep it if it has to be fetched."""
         if name in self._parts:
             return self._parts[name]
-        return (
-            pack(self.borrow("fit"), self.offset_share) if name == "packed" else self._fetch(name)
-        )
+        if name != "packed":
+            return self._fetch(name)
+        if self._fetch_packed:
+            return self._fetch_packed()
+        return pack(self.borrow("fit"), self.offset_share)
 
     def forget(self, name: str) -> None:
         """Free a part's memory. It is fetched again if it is needed."""

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psatool.basis.pages import in_huge_pages
 from psatool.core.arrays import Array, aligned, aligned_zeros
 from psatool.kernels.fit.model import DELAYS, Model, Seeds
 from psatool.kernels.fit.spline import Spline
 from psatool.kernels.runtime import pairs
+from psatool.kernels.search.knots import round_knots
 from psatool.kernels.search.project import Axes, Space
 from psatool.kernels.search.taylor import SS
 from psatool.kernels.search.tree import UNUSED, Tree
 
-_KNOT_RANGE = 32_700  # units: the differences of knots must fit in 16 bits too
 _FARTHEST_STEPS = 2.3  # lattice steps outside a segment: no farther knot affects a hit
 _LARGEST_KNOT = 4  # times the largest signal; only extrapolation goes beyond
 
@@ -49,23 +50,6 @@ class StoredModel(NamedTuple):
     typical: Array  # (segments, COMPONENTS) each segment's mean signal
 
 
-def _quantise(runs: Array, largest: float, out: Array) -> tuple[Array, Array]:
-    """Round knots to 16 bits, into `out`. Returns each component's unit and zero point.
-
-    Each row of `runs` holds many knots, which is faster in NumPy than one. `runs` is overwritten.
-    """
-    components = out.shape[1]
-    runs.clip(-largest, largest, runs)
-    low = runs.min(axis=0).reshape(-1, components).min(axis=0)
-    high = runs.max(axis=0).reshape(-1, components).max(axis=0)
-    unit, middle = np.maximum((high - low) / _KNOT_RANGE, 1e-20), (low + high) / 2
-    runs -= np.resize(middle, runs.shape[1])
-    runs /= np.resize(unit, runs.shape[1])
-    with np.errstate(invalid="ignore"):  # a NaN lives on in `unit`
-        np.rint(runs, out=out.reshape(runs.shape), casting="unsafe")
-    return unit, middle
-
-
 def _nearest_kept(kept: Array) -> Array:
     """Return, for each cell of a 2-D mask, the index among the kept cells of the nearest one.
     Importing scipy.ndimage for this would add a quarter of a second to every start."""
@@ -77,7 +61,7 @@ def _nearest_kept(kept: Array) -> Array:
     return number
 
 
-def _spline(lattice: Lattice, seeds: Tree) -> Spline:
+def _spline(lattice: Lattice, seeds: Tree, changes: Array) -> Spline:
     (nx, ny, nz), near = lattice.shape.T, {}
     for segment in np.flatnonzero(nz).tolist():
         depth = lattice.depth[lattice.nodes_of(segment)].reshape(lattice.shape[segment])
@@ -87,12 +71,12 @@ def _spline(lattice: Lattice, seeds: Tree) -> Spline:
     columns = np.zeros((len(nz), (nx * ny).max()), np.int32)
     scales, done = aligned_zeros((len(nz), 2, coefficients.shape[1])), 0
     for segment, kept in near.items():
-        nodes = lattice.nodes_of(segment)
         columns[segment, : kept.size] = done + nz[segment] * _nearest_kept(kept).ravel()
-        runs = lattice.coefficients[nodes].reshape(kept.size, -1)[kept.ravel()]
-        out = coefficients[done : done + len(runs) * nz[segment]]
+        rows = lattice.first[segment] + np.flatnonzero(kept.repeat(nz[segment]))
         signal = np.linalg.norm(seeds.points[slice(*seeds.leaves[segment])], axis=1).max()
-        scales[segment], done = _quantise(runs, _LARGEST_KNOT * signal, out), done + len(out)
+        out, largest = coefficients[done : done + len(rows)], _LARGEST_KNOT * signal
+        scales[segment] = round_knots(lattice.coefficients, rows, changes[segment], largest, out)
+        done += len(rows)
     columns *= coefficients.shape[1]
     frames = np.ones((len(nz), 3, 4), np.float32)
     frames[:, 0, :3], frames[:, 2, :3] = lattice.origin, lattice.shape - 1.501
@@ -107,7 +91,7 @@ def _axes(space: Space) -> Axes:
     times, (first, stop) = np.arange(space.axes.shape[2]), np.moveaxis(space.spans, 2, 0)
     inside = (times >= first[:, :, None]) & (times < stop[:, :, None])
     ends = np.cumsum(stop - first).reshape(first.shape)
-    return Axes(space.channels, space.spans, ends - stop, aligned(space.axes[inside]))
+    return Axes(space.channels, space.spans, ends - stop, space.axes[inside])
 
 
 def _seeds(model: StoredModel) -> Seeds:
@@ -135,20 +119,27 @@ def _delayed(model: StoredModel, offset_share: float) -> Array:
     return aligned(axes.swapaxes(1, 2) @ delayed.reshape(segments, -1, len(DELAYS)))
 
 
-def pack(model: StoredModel, offset_share: float = 0.0) -> Model:
-    """Convert a stored model to the form that the fit's kernels read. `offset_share` is the share
-    of each channel's mean that noise whitening has subtracted from its signals."""
+def pack(model: StoredModel, offset_share: float = 0.0, changes: Array | None = None) -> Model:
+    """Convert a stored model to the form that the fit's kernels read.
+
+    `offset_share` is the share of each channel's mean that noise whitening has subtracted from its
+    signals. If the spline's coefficients are still on other axes than the rest of the model,
+    `changes` holds each segment's matrix M for which the right ones = coefficients @ M.
+    """
+    if changes is None:
+        changes = np.tile(np.eye(model.errors.shape[1]), (len(model.errors), 1, 1))
     space = model.space
     # The scan adds a seed's squares in pairs of axes, so both of a pair must have one weight.
     errors = model.errors.reshape(-1, 2).mean(axis=1).repeat(2).reshape(model.errors.shape)
     segments = np.flatnonzero(model.lattice.shape[:, 0])[-1] + 1  # the core is often the last
-    return Model(
+    packed = Model(
         _axes(space),
-        _spline(model.lattice, model.seeds),
-        aligned(space.derivatives[:, :2].reshape(-1, *space.derivatives.shape[2:])),
-        aligned(space.overlaps[np.tril_indices(segments, -1)]),
+        _spline(model.lattice, model.seeds, changes),
+        space.derivatives[:, :2].reshape(-1, *space.derivatives.shape[2:]),
+        space.overlaps[np.tril_indices(segments, -1)],
         aligned(errors),
         _seeds(model),
         model.typical,
         _delayed(model, offset_share),
     )
+    return in_huge_pages(packed)

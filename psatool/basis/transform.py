@@ -9,16 +9,20 @@ import numpy as np
 
 from psatool.basis import index
 from psatool.basis.model import Basis
-from psatool.basis.packing import StoredModel
-from psatool.basis.space import independent_errors, make_space, moving_samples
-from psatool.core.arrays import Array, aligned
+from psatool.basis.packing import StoredModel, pack
+from psatool.basis.space import make_space, moving_samples
+from psatool.core.arrays import Array, aligned, aligned_zeros
 from psatool.core.filters import accurate_derivatives, paper_derivatives
+from psatool.kernels.fit.model import Model
 from psatool.kernels.search.grid import Grid
 from psatool.kernels.search.project import Space
 from psatool.kernels.search.tree import Tree
 
 Transform = Callable[[Array, Array], Array]
 """Takes channel numbers (slots,) and signals (slots, samples, n); returns the signals changed."""
+
+_WEAKEST_AXIS = 1e-3  # the largest coordinate of a unit signal, below which an axis is dropped
+_LEAST_ERROR = 1e-6  # of the largest variance: keeps the axes' eigenproblem well conditioned
 
 
 def less_offset(operators: Array, share: float) -> Array:
@@ -33,48 +37,60 @@ def apply_response(basis: Basis, transform: Transform, offset_share: float = 0.0
     """Return a basis whose signals have passed through `transform`. `offset_share` is the share of
     each channel's mean that `transform` subtracts as its last step."""
 
+    def derivatives(rule: Callable[[int], Array]) -> Array:
+        return less_offset(rule(basis.layout.window), offset_share)
+
     def fetch(part: str) -> object:
         if part == "signals":
             return _apply_to_signals(basis, transform)
-        rule = paper_derivatives if part == "grid" else accurate_derivatives
-        derivatives = less_offset(rule(basis.layout.window), offset_share)
-        return (_apply_to_grid if part == "grid" else _apply_to_fit)(basis, transform, derivatives)
+        if part == "grid":
+            return _apply_to_grid(basis, transform, derivatives(paper_derivatives))
+        return _with_new_knots(*_apply_to_fit(basis, transform, derivatives(accurate_derivatives)))
 
-    return Basis(basis.layout, fetch, offset_share=offset_share)
+    def fetch_packed() -> Model:
+        """Skip the third derivative, and the knots in float32, which the fit does not use."""
+        model, changes = _apply_to_fit(basis, transform, derivatives(accurate_derivatives)[:2])
+        return pack(model, offset_share, changes)
+
+    return Basis(basis.layout, fetch, offset_share=offset_share, fetch_packed=fetch_packed)
+
+
+def _orthonormalise(axes: Array, errors: Array) -> tuple[Array, Array]:
+    """Make `axes` (samples, components) orthonormal, so that errors with the variances `errors` on
+    the old axes are uncorrelated on the new ones too. Returns the new axes, in the order of their
+    errors, and the matrix M for which new coordinates = old @ M. Any lost axes are zero.
+
+    With E = diag(errors) and √E axes' axes √E = V Λ V', the new axes are axes √E V / √Λ.
+    """
+    axes = axes.astype(np.float64)
+    sigma = np.sqrt(errors.astype(np.float64).clip(min=_LEAST_ERROR * errors.max() + 1e-30))
+    variances, rotation = np.linalg.eigh(sigma[:, None] * (axes.T @ axes) * sigma)
+    root = np.sqrt(variances.clip(min=0))
+    change = rotation * root / sigma[:, None]
+    kept = np.linalg.norm(change, axis=0) > _WEAKEST_AXIS
+    return axes @ (sigma[:, None] * rotation / np.where(kept, root, np.inf)), change * kept
 
 
 def _apply_to_space(
-    space: Space, tree: Tree, transform: Transform, derivatives: Array, errors: Array | None = None
+    space: Space, tree: Tree, transform: Transform, derivatives: Array, errors: Array
 ) -> tuple[Space, Tree, Array]:
     """Transform the axes, and orthonormalise them again. Returns the new space, the new tree, and
-    each segment's matrix M for which new coordinates = old @ M.
-
-    The spline's `errors`, if given, are updated in place, and stay uncorrelated on the new axes.
-    """
-    axes, changes = np.zeros_like(space.axes), np.zeros_like(space.derivatives[:, 0])
+    each segment's matrix M for which new coordinates = old @ M. Errors with the variances `errors`,
+    (segments, components), stay uncorrelated."""
+    axes, changes = aligned_zeros(space.axes.shape), np.zeros_like(space.derivatives[:, 0])
     points = aligned(tree.points)
     for segment, channels in enumerate(space.channels):
-        used, nodes = channels >= 0, index.nodes_of(tree, segment)
-        if not used.any():
+        used, nodes = np.count_nonzero(channels >= 0), index.nodes_of(tree, segment)
+        if not used:
             continue
-        changed = transform(channels[used], space.axes[segment, used])
-        everywhere = tree.points[nodes].transpose(1, 0, 2).reshape(changed.shape[2], -1)
+        changed = transform(channels[:used], space.axes[segment, :used])
+        flat = changed.reshape(-1, changed.shape[2])
+        everywhere = tree.points[nodes].transpose(1, 0, 2).reshape(flat.shape[1], -1)
         moments = everywhere @ everywhere.T / everywhere.shape[1]
-        power = np.einsum("ctk,ctk->ct", np.tensordot(changed, moments, 1), changed)
-        slots, samples = np.nonzero(moving_samples(power, margin=1))
-        flat = changed[slots, samples].astype(np.float64)
-        strength, rotation = np.linalg.eigh(flat.T @ flat)
-        kept = np.flatnonzero(strength > 1e-6)[::-1]
-        root = np.sqrt(strength[kept])
-        turn = np.eye(len(kept), changed.shape[2])
-        if errors is not None:
-            change = rotation[:, kept] * root @ turn
-            errors[segment], second_turn = independent_errors(change.T * errors[segment] @ change)
-            turn = turn @ second_turn
-        axes[segment, np.flatnonzero(used)[slots], samples] = flat @ (
-            rotation[:, kept] / root @ turn
-        )
-        changes[segment] = rotation[:, kept] * root @ turn
+        power = np.einsum("tk,tk->t", flat @ moments, flat).reshape(changed.shape[:2])
+        rows = np.flatnonzero(moving_samples(power, margin=1))
+        new_axes = axes[segment].reshape(-1, flat.shape[1])
+        new_axes[rows], changes[segment] = _orthonormalise(flat.take(rows, 0), errors[segment])
         points[nodes] = changes[segment].T @ tree.points[nodes]
     changed_space = make_space(space.channels, axes, derivatives)
     tree = tree._replace(points=points, constants=aligned(tree.constants))
@@ -84,26 +100,37 @@ def _apply_to_space(
 
 def _apply_to_grid(basis: Basis, transform: Transform, derivatives: Array) -> Grid:
     grid = basis.borrow("grid")
-    space, tree, changes = _apply_to_space(grid.space, grid.tree, transform, derivatives)
+    equal = np.ones_like(grid.typical)
+    space, tree, changes = _apply_to_space(grid.space, grid.tree, transform, derivatives, equal)
     typical = aligned(np.einsum("sk,skj->sj", grid.typical, changes))
     return Grid(space, tree, typical, grid.positions)
 
 
-def _apply_to_fit(basis: Basis, transform: Transform, derivatives: Array) -> StoredModel:
+def _apply_to_fit(
+    basis: Basis, transform: Transform, derivatives: Array
+) -> tuple[StoredModel, Array]:
+    """Transform all of the fit's model but the spline's coefficients, which are most of it. Also
+    returns the matrices by which those are still to be multiplied, one for each segment."""
     model = basis.borrow("fit")
-    lattice, errors = model.lattice, model.errors.copy()
     space, seeds, changes = _apply_to_space(
-        model.space, model.seeds, transform, derivatives, errors
+        model.space, model.seeds, transform, derivatives, model.errors
     )
-    coefficients, directions = np.empty_like(lattice.coefficients), lattice.directions.copy()
+    errors = aligned(np.einsum("sk,skj->sj", model.errors, changes**2))
+    lattice = model.lattice._replace(directions=model.lattice.directions.copy())
     for segment in np.flatnonzero(basis.layout.points):
-        nodes = lattice.nodes_of(segment)
-        np.matmul(lattice.coefficients[nodes], changes[segment], out=coefficients[nodes])
-        regions = np.flatnonzero(np.bincount(lattice.region[nodes]))
-        directions[regions] = np.tensordot(directions[regions], changes[segment], 1)
-    lattice = lattice._replace(coefficients=coefficients, directions=directions)
+        regions = np.flatnonzero(np.bincount(lattice.region[lattice.nodes_of(segment)]))
+        lattice.directions[regions] = np.tensordot(lattice.directions[regions], changes[segment], 1)
     positions, reach, typical = model.seed_positions, model.seed_reach, index.mean_signals(seeds)
-    return StoredModel(space, lattice, aligned(errors), seeds, positions, reach, typical)
+    return StoredModel(space, lattice, errors, seeds, positions, reach, typical), changes
+
+
+def _with_new_knots(model: StoredModel, changes: Array) -> StoredModel:
+    """Finish what `_apply_to_fit` returns."""
+    lattice, coefficients = model.lattice, np.empty_like(model.lattice.coefficients)
+    for segment, change in enumerate(changes):
+        nodes = lattice.nodes_of(segment)
+        np.matmul(lattice.coefficients[nodes], change, out=coefficients[nodes])
+    return model._replace(lattice=lattice._replace(coefficients=coefficients))
 
 
 def _apply_to_signals(basis: Basis, transform: Transform) -> Array:

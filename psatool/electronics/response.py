@@ -7,7 +7,7 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
-from psatool.core.filters import accurate_derivatives, advance, interpolation, stencil
+from psatool.core.filters import accurate_derivatives, advances, interpolation, stencil
 
 USUAL_RISE_NS = 30.0  # the preamplifier's time constant that is assumed if none is known
 NOISE_LAGS = 8  # samples over which the noise's correlation is stored
@@ -45,17 +45,18 @@ def all_alive(response: Response) -> Response:
 
 
 @lru_cache(maxsize=4)
-def _fine_grid(samples: int) -> tuple[Array, Array]:
-    """Return the lags from each sample to the edges of fine cells, and the matrix onto them."""
-    edges = np.arange((samples - 1) * _FINE + 1) / _FINE
-    lags = (np.arange(samples)[:, None] - edges).clip(min=0)
-    return lags, interpolation(samples, (edges[1:] + edges[:-1]) / 2)
+def _fine_grid(samples: int) -> Array:
+    """Return the matrices that interpolate a trace in the fine cells between each two samples:
+    (samples - 1, _FINE, samples)."""
+    centres = (np.arange((samples - 1) * _FINE) + 0.5) / _FINE
+    return interpolation(samples, centres).reshape(-1, _FINE, samples)
 
 
 def single_pole(samples: int, rate: float) -> Array:
     """Return the matrix of out(t) = ∫ rate exp(-rate u) in(t - u) du, with `rate` per sample."""
-    lags, cells = _fine_grid(samples)
-    return np.diff(np.exp(-rate * lags), axis=1) @ cells
+    in_one_step = np.diff(np.exp(-rate * np.linspace(1, 0, _FINE + 1))) @ _fine_grid(samples)
+    lags = np.arange(samples)[:, None] - np.arange(1, samples)  # since the end of each step
+    return (np.exp(-rate * np.arange(samples))[lags] * (lags >= 0)) @ in_one_step
 
 
 @lru_cache(maxsize=4)
@@ -75,17 +76,20 @@ def shaping(response: Response, samples: int, period_ns: float) -> Array:
     """Return each channel's preamplifier and delay as a matrix: (channels, samples, samples)."""
 
     @lru_cache
-    def matrix(rise_ns: float, decay_per_us: float, delay_ns: float) -> Array:
+    def matrix(rise_ns: float, decay_per_us: float) -> Array:
         result = np.eye(samples)
         kept = response.basis_rise_ns / rise_ns  # (1 + s τ0) / (1 + s τ), in partial fractions
         if kept != 1:
             result = kept * result + (1 - kept) * single_pole(samples, period_ns / rise_ns)
         if decay_per_us:
             result = result - single_pole(samples, decay_per_us * period_ns / 1000) @ result
-        return advance(samples, -delay_ns / period_ns) @ result if delay_ns else result
+        return result
 
-    settings = zip(response.rise_ns, response.decay_per_us, response.delay_ns, strict=True)
+    settings = zip(response.rise_ns, response.decay_per_us, strict=True)
     matrices = np.array([matrix(*setting) for setting in settings], np.float32)
+    if (late := np.flatnonzero(response.delay_ns)).size:
+        delays = advances(samples, -response.delay_ns[late] / period_ns).swapaxes(1, 2)
+        matrices[late] = delays @ matrices[late]
     if response.step_shape.any():
         matrices += matrices @ shape_filters(response.step_shape, samples)
     return matrices
@@ -102,15 +106,22 @@ def rise_and_overshoot(response: Response, period_ns: float) -> tuple[Array, Arr
     return (crossings[1] - crossings[0]) * period_ns, (steps.max(axis=1) - 1).clip(min=0)
 
 
+@lru_cache(maxsize=4)
+def _derivative(samples: int) -> Array:
+    return accurate_derivatives(samples)[0].astype(np.float32)
+
+
 def with_crosstalk(response: Response, channels: Array, signals: Array, period_ns: float) -> Array:
     """Add the crosstalk among `channels` to their `signals`, (len(channels), samples, n)."""
     among = np.ix_(channels, channels)
-    if not (response.proportional[among].any() or response.differential_ns[among].any()):
+    shares = np.array([response.proportional[among], response.differential_ns[among] / period_ns])
+    if not shares.any():
         return signals
-    slopes = accurate_derivatives(signals.shape[1])[0].astype(np.float32) @ signals
-    mixed = np.tensordot(response.proportional[among].astype(np.float32), signals, 1)
-    per_sample = (response.differential_ns[among] / period_ns).astype(np.float32)
-    return signals + mixed + np.tensordot(per_sample, slopes, 1)
+    mixed = shares.astype(np.float32) @ signals.reshape(len(signals), -1)
+    proportional, differential = mixed.reshape(2, *signals.shape)
+    proportional += signals
+    proportional += _derivative(signals.shape[1]) @ differential
+    return proportional
 
 
 def autoregression(correlation: Array) -> tuple[float, float, float]:

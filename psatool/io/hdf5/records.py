@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -133,9 +133,10 @@ class StoredArrays:
         with reading(self.path):
             every = self._schema.forms(self._file.__contains__)
             forms = {path: form for path, form in every.items() if group in ("", group_of(path))}
-            arrays = {
-                path: _read_array(numbers(self._file, path)) for path in forms if path in self._file
-            }
+            arrays = {}
+            for path in forms:
+                with suppress(KeyError):  # a migration may supply it
+                    arrays[path] = _read_array(numbers(self._file, path))
             for migration in self._migrations:
                 arrays = migration(arrays)
             if missing := forms.keys() - arrays.keys():

@@ -3,11 +3,12 @@
 The monitor and `calibrate` all use these estimators, and have none of their own.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from psatool.core.arrays import Array, groups, median_and_sigma
+from psatool.core.arrays import Array, median_and_sigma
 from psatool.electronics.statistics import CLEAR_CHARGE, ChannelStatistics
 from psatool.kernels.preprocess.pulses import Detector
 
@@ -47,7 +48,7 @@ def silent_channels(statistics: ChannelStatistics, detector: Detector) -> dict[i
     squares, power = charge[:, None].astype(float) ** 2 / floors, statistics.power / floors
     expected = detector.transients[statistics.main] * squares
     crosstalk = _CROSSTALK * np.minimum(expected, _IMAGE_POWER * squares)
-    active = statistics._replace(power=statistics.power - crosstalk * floors).loud
+    active = replace(statistics, power=statistics.power - crosstalk * floors).loud
     weights = np.minimum(expected, _SURE_POWER)
     exposure = np.cumsum(weights**2, axis=0)
     # The longest of many chance silences grows as the logarithm of their number.
@@ -118,9 +119,7 @@ class BySegment(NamedTuple):
 def _by_segment(statistics: ChannelStatistics, values: Array, rows: slice) -> BySegment:
     used = np.flatnonzero(statistics.single[rows] & np.isfinite(values[rows]))
     values, main = values[rows][used], statistics.main[rows][used]
-    members = groups(main)
-    segments = np.array(list(members), int)
-    counts = np.array([len(events) for events in members.values()], int)[: len(segments)]
+    segments, counts = np.unique(main, return_counts=True)
     ordered, firsts = values[np.lexsort((values, main))], np.cumsum(counts) - counts
     medians = (ordered[firsts + counts // 2] + ordered[firsts + (counts - 1) // 2]) / 2
     deviations = np.abs(ordered - np.repeat(medians, counts))[np.repeat(counts > 1, counts)]

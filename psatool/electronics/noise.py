@@ -4,6 +4,7 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
+from psatool.electronics.quantiles import quantiles
 from psatool.electronics.response import NOISE_LAGS
 
 _FEWEST_SAMPLES, _FEWEST_EVENTS = 5, 20  # that give a channel's rms within 10%
@@ -21,13 +22,12 @@ def with_baseline_noise(baselines: Array, in_use: Response, fitted: Response) ->
     if len(baselines) < _FEWEST_EVENTS or baselines.shape[2] < _FEWEST_SAMPLES:
         return in_use
     lags = np.array([1, 2, min(baselines.shape[2] - 1, NOISE_LAGS)])
-    samples = baselines.astype("f4")
+    samples = np.ascontiguousarray(baselines.transpose(1, 2, 0), np.float32)
     variogram = np.zeros((len(lags), baselines.shape[1]))
     for row, lag in zip(variogram, lags, strict=True):
-        squares = ((samples[:, :, lag:] - samples[:, :, :-lag]) ** 2).swapaxes(0, 1)
-        squares = np.nan_to_num(squares.reshape(len(row), -1))
-        largest = np.quantile(squares, _LARGEST_SQUARES, axis=1, keepdims=True)
-        row[:] = np.minimum(squares, largest).mean(axis=1) / 2
+        squares = ((samples[:, lag:] - samples[:, :-lag]) ** 2).reshape(len(row), -1)
+        squares = squares if np.isfinite(squares).all() else np.nan_to_num(squares)
+        row[:] = np.minimum(squares, quantiles(squares, _LARGEST_SQUARES)[:, None]).mean(axis=1) / 2
     live = ~fitted.dead & variogram.all(axis=0)
     if not live.any():
         return in_use

@@ -4,7 +4,8 @@ The segments' signals add up to the core's at every moment, wherever the hits ar
 therefore give each channel's gain and sign, and the area between the two signals gives its delay.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,6 +14,7 @@ from psatool.basis.model import Layout
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
 from psatool.core.recording import blocks
+from psatool.electronics.quantiles import quantiles
 from psatool.kernels.preprocess.pulses import Detector
 
 CLEAR_CHARGE = 6.0  # σ of a sample: a net charge that noise never makes
@@ -30,7 +32,8 @@ _NOISE_EVENTS = 200  # enough for a median
 _AT_ONCE = 128  # events, whose copies then stay in the cache
 
 
-class ChannelStatistics(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ChannelStatistics:
     """Measurements in counts, with known gains divided out and segments given the core's sign."""
 
     net: Array  # (events, channels) net charge
@@ -42,20 +45,20 @@ class ChannelStatistics(NamedTuple):
     ratio: Array  # (events,) that charge over what the core leaves for it; without a core, its sign
     lag: Array  # (events,) samples by which the segments follow the core, beyond the known delays
 
-    @property
+    @cached_property
     def charge(self) -> Array:
         """The net charge of each event's `main` segment, (events,)."""
         return self.net[np.arange(len(self.main)), self.main]
 
-    @property
+    @cached_property
     def single(self) -> Array:
         """Whether an event has a strong charge in its `main` segment alone, (events,)."""
         return self.alone & (np.abs(self.charge) > STRONG_CHARGE * self.noise)
 
-    @property
+    @cached_property
     def floors(self) -> Array:
         """The `power` that noise alone gives each channel, (channels,)."""
-        power, scatter = (np.median(x[:_NOISE_EVENTS], axis=0) for x in (self.power, self.scatter))
+        power, scatter = (quantiles(x[:_NOISE_EVENTS].T) for x in (self.power, self.scatter))
         noisier = np.maximum(scatter / max(np.median(scatter), self.noise**2 / 2, 1e-30), 1)
         return max(float(np.median(power)), self.noise**2) * noisier
 
@@ -65,7 +68,7 @@ class ChannelStatistics(NamedTuple):
         has_noise = self.noise > _NOISE_FREE * np.median(np.abs(self.charge))
         return (self.power < _CONSTANT * self.noise**2) & has_noise
 
-    @property
+    @cached_property
     def loud(self) -> Array:
         """Whether a channel shows more than noise, (events, channels)."""
         return self.power > _LOUD * self.floors

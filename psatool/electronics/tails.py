@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.electronics.quantiles import quantiles
 from psatool.kernels.preprocess.levels import BASELINE_SAMPLES
 from psatool.kernels.preprocess.pulses import Detector, Pulses
 
@@ -67,8 +68,8 @@ def _fit_slopes(terms: Array, slopes: Array, is_flat: Array) -> tuple[Array, Arr
     """
     design, left = terms.reshape(len(terms), -1, terms.shape[-1]), slopes
     for _ in range(_ROUNDS):
-        sigma = 1.48 * np.median(np.abs(left[:, :, :300]), axis=2, keepdims=True) + 1e-6
-        weights = is_flat * (1 + (left / (sigma * _OUTLIER_SIGMAS)) ** 2) ** -2 / sigma**2
+        sigma = 1.48 * quantiles(np.abs(left[:, :, :300]))[:, :, None] + 1e-6
+        weights = is_flat / ((1 + (left / (sigma * _OUTLIER_SIGMAS)) ** 2) * sigma) ** 2
         weighted = design.swapaxes(1, 2) * weights.reshape(len(terms), 1, -1)
         normal = weighted @ design + 1e-9 * np.eye(terms.shape[-1])
         gradient = weighted @ slopes.reshape(len(terms), -1, 1)
@@ -103,7 +104,7 @@ def measure_tails(
     charges = np.zeros_like(levels)
     np.add.at(charges, (np.arange(len(rows))[:, None], pulses.segments[rows]), pulses.charges[rows])
     charges[:, np.arange(len(live)) == detector.core] = 1
-    terms, middle = np.zeros((len(live), 2, len(rows), 3)), np.median(levels, axis=0)
+    terms, middle = np.zeros((len(live), 2, len(rows), 3)), quantiles(levels.T)
     terms[..., 0], terms[..., 1] = 1, (middle - levels).T[:, None]
     terms[:, 1, :, 2] = charges.T * pulses.energy[rows]
     slopes, is_flat = np.stack([before.T, after.T], axis=1), np.stack([rows >= 0, has_settled])

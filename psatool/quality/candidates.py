@@ -13,6 +13,7 @@ from psatool.core.arrays import Array
 from psatool.decomposition.locator import Locator
 from psatool.detector.layout import DETECTOR
 from psatool.electronics.estimators import BySegment, delays, log_gains, silent_channels
+from psatool.electronics.quantiles import quantiles
 from psatool.electronics.statistics import CLEAR_CHARGE, ChannelStatistics
 from psatool.quality.corrections import (
     Correction,
@@ -57,7 +58,7 @@ def noisy_channels(statistics: ChannelStatistics, locator: Locator) -> Masks:
     """Find noisy channels. They get no trial, as χ² cannot compare two sets of weights."""
     detector, found = locator.detector, Masks()
     scatter = statistics.scatter * detector.weight**2
-    usual = np.median(scatter[:, detector.gain != 0], axis=1, keepdims=True)
+    usual = quantiles(scatter[:, detector.gain != 0])[:, None]
     ratios = scatter / np.maximum(usual, statistics.noise**2 / 4 + 1e-30)
     limits = np.where(np.arange(scatter.shape[1]) == detector.core, _NOISY_CORE, _NOISY) ** 2
     evidence = np.log(np.clip(ratios / limits, 1 / _NOISE_RATIO_CAP, _NOISE_RATIO_CAP))
@@ -193,7 +194,7 @@ def refined_gain(
 ) -> Correction:
     """Measure a gain again on just the events `span`, in whose `statistics` it is corrected. It was
     proposed from a part of the chunk that may have held healthy events too."""
-    found = log_gains(statistics._replace(alone=statistics.alone & span))
+    found = log_gains(replace(statistics, alone=statistics.alone & span))
     if drift.channels == (core,):
         left = found.of_core - usual_core if np.isfinite(found.spread) else 0.0
     else:

@@ -5,6 +5,7 @@ trials, `miswiring` reports it.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -42,12 +43,14 @@ def _without_own_and_core(sizes: Array, hit: Array, core: int) -> Array:
     return sizes * ((channels != hit[:, None]) & (channels != core))
 
 
-def _image_power(statistics: ChannelStatistics, core: int) -> Array:
-    """Return the power of the image charges, (events, channels); 0 unless the event is single."""
+def _image_power(statistics: ChannelStatistics, core: int, rows: slice) -> tuple[Array, Array]:
+    """Return the numbers of the single-segment events among `rows`, and the power of their image
+    charges, (events, channels)."""
+    events = np.arange(len(statistics.main))[rows][statistics.single[rows]]
     # A step or a slope has at most a quarter of its height squared, and is no image charge.
-    power = statistics.power - _NOISE_MARGIN * statistics.floors - statistics.net**2 / 4
-    power = power.clip(min=0) * statistics.single[:, None]
-    return _without_own_and_core(power, statistics.main, core)
+    power = statistics.power[events] - _NOISE_MARGIN * statistics.floors
+    power = (power - statistics.net[events] ** 2 / 4).clip(min=0)
+    return events, _without_own_and_core(power, statistics.main[events], core)
 
 
 def _neighbour_ranks(statistics: ChannelStatistics, layout: Layout, rows: slice) -> Array:
@@ -56,10 +59,10 @@ def _neighbour_ranks(statistics: ChannelStatistics, layout: Layout, rows: slice)
 
     Events without a visible image charge are left out.
     """
-    power = _image_power(statistics, layout.core)[rows]
+    events, power = _image_power(statistics, layout.core, rows)
     power *= power > _VISIBLE * statistics.floors
-    visible = power.max(axis=1) > _VISIBLE_SHARE * statistics.charge[rows] ** 2
-    hit, largest = statistics.main[rows][visible], power.argmax(axis=1)[visible]
+    visible = power.max(axis=1) > _VISIBLE_SHARE * statistics.charge[events] ** 2
+    hit, largest = statistics.main[events][visible], power.argmax(axis=1)[visible]
     usual = layout.image_power[hit]
     return (usual > usual[np.arange(len(hit)), largest, None]).sum(axis=1)
 
@@ -78,8 +81,8 @@ def _misplaced_core(statistics: ChannelStatistics, core: int, rows: slice) -> in
 
 def _pattern(statistics: ChannelStatistics, core: int, rows: slice) -> Array:
     """Return the mean share of each channel in the image charges, (hit segment, channel)."""
-    sizes = np.sqrt(_image_power(statistics, core)[rows])
-    hit = (statistics.main[rows] == np.arange(sizes.shape[1])[:, None]) & statistics.single[rows]
+    events, power = _image_power(statistics, core, rows)
+    hit, sizes = statistics.main[events] == np.arange(power.shape[1])[:, None], np.sqrt(power)
     return hit @ _unit_rows(sizes) / (hit.sum(axis=1, keepdims=True) + _PRIOR_EVENTS)
 
 
@@ -137,10 +140,12 @@ def reorderings(statistics: ChannelStatistics, layout: Layout, live: Array) -> C
     usual = _unit_rows(np.sqrt(layout.image_power.astype(float))) * live
 
     def score(order: Array, rows: slice) -> float:
-        net, power, scatter = (values[:, order] for values in statistics[:3])
+        net, power, scatter = (
+            values[:, order] for values in (statistics.net, statistics.power, statistics.scatter)
+        )
         main = (np.abs(net) * (stated != core)).argmax(axis=1)
         alone = np.ones(len(main), bool)  # the misplaced core makes every event look double
-        moved = statistics._replace(net=net, power=power, scatter=scatter, main=main, alone=alone)
+        moved = replace(statistics, net=net, power=power, scatter=scatter, main=main, alone=alone)
         return float((_pattern(moved, core, rows) * usual).sum())
 
     for rows in parts_of(len(statistics.main))[:_PARTS]:

@@ -7,24 +7,25 @@ import numpy as np
 from psatool.basis.model import Basis
 from psatool.basis.synthesis import SIGNAL, synthesise
 from psatool.core.arrays import Array
-from psatool.core.filters import advances
 from psatool.decomposition.fitted import Fitted
 from psatool.kernels.fit.spline import signals_at
+from psatool.kernels.timing.interpolate import move_back
 
 
 def residuals_of(basis: Basis, events: Fitted) -> Array:
     """Return the residuals (events, channels, samples), shifted back to the basis's time. `basis`
     must be the one that the search used."""
-    used, window = events.charges > 0, basis.layout.window
+    used = events.charges > 0
     signals = synthesise(basis, events.segments[used], events.positions[used])
     signals *= events.charges[used].astype(np.float32)[:, None, None]
     firsts = np.cumsum(events.n_hits) - events.n_hits
     model = signals[firsts]
     for hit in range(1, used.shape[1]):
         model[used[:, hit]] += signals[firsts[used[:, hit]] + hit]
-    moved = model @ events.delays().swapaxes(1, 2)
-    late = events.windows - moved + basis.offset_share * (moved - model).mean(axis=2, keepdims=True)
-    return late @ advances(window, events.lateness)
+    moved = move_back(model, -events.lateness)
+    late = events.windows - moved
+    late += np.einsum("nct->nc", moved - model)[:, :, None] * (basis.offset_share / late.shape[2])
+    return move_back(late, events.lateness)
 
 
 class InSegment(NamedTuple):

@@ -30,7 +30,7 @@ from psatool.quality.front_end import with_measured_front_end
 from psatool.quality.good import fits_poorly, is_unfinished, preamplifier_limit
 from psatool.quality.profile import change_point, monitored
 from psatool.quality.screening import cause_of_mismatch
-from psatool.quality.state import CrystalEvents, CrystalState, with_second_pulses
+from psatool.quality.state import CrystalEvents, CrystalState
 
 _POOR_MISMATCH = 0.012  # a `Mismatch.size` above which the fit would add false hits
 _POOR_CHI2 = 1.25  # a median above which the fit does not describe the events
@@ -112,7 +112,7 @@ def _measured(events: CrystalEvents, state: CrystalState, chi2: Array) -> Crysta
         if usual.imbalance > WORST_IMBALANCE:
             pulses = [group.searched.pulses for group in first.groups]
             usual = usual._replace(balancing=balancing_factors(pulses, events.waveforms.shape[1]))
-    located, ambiguous = with_second_pulses(first, usual := usual or state.usual)
+    located, ambiguous = events.second_fit(state.decomposer, usual := usual or state.usual)
     if usual:
         state = state.with_finding("trigger", _trigger_finding(located, ambiguous))
     core_gain = _gain_fault(state.decomposer.corrections, state.energies.core)

@@ -95,6 +95,7 @@ class CrystalEvents:
         self.rows, self.waveforms = rows, waveforms
         self.digitiser = digitiser or DigitiserEnergies()
         self._fitted: FirstFit | None = None
+        self._refitted: tuple[FirstFit, UsualEvent | None, SecondFit] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -126,6 +127,13 @@ class CrystalEvents:
             self._fitted = decomposer(self.waveforms)
         return self._fitted
 
+    def second_fit(self, decomposer: Decomposer, usual: UsualEvent | None) -> SecondFit:
+        """Look for second pulses after the `first_fit`. The last result is kept too."""
+        first = self.first_fit(decomposer)
+        if not (self._refitted and self._refitted[0] is first and self._refitted[1] is usual):
+            self._refitted = first, usual, with_second_pulses(first, usual)
+        return self._refitted[2]
+
 
 class ChunkResult(NamedTuple):
     """The final hits of some events, and what they were made from."""
@@ -139,7 +147,8 @@ class ChunkResult(NamedTuple):
 def fit(events: CrystalEvents, state: CrystalState) -> ChunkResult:
     """Take events from their samples to their hits in keV, each with its status."""
     first = events.first_fit(state.decomposer)
-    located, locator = with_second_pulses(first, state.usual).located, first.groups[0].locator
+    located = events.second_fit(state.decomposer, state.usual).located
+    locator = first.groups[0].locator
     measured = measure_energies(located, events.digitiser, state.energies, state.trusts_fit)
     located, is_contradicted = in_kev(located, measured, events.digitiser, state.energies)
     miswiring = state.findings.get("channel-order")

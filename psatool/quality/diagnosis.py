@@ -38,6 +38,9 @@ _LEAST_EVIDENCE, _EVIDENCE_SIGMAS = 5.0, 5.0  # in all, and over the scatter of 
 # A wrong basis, or slow charge in a corner, lets a few events fit better with a changed gain or
 # delay. Healthy runs reach a third of this evidence; a fault's grows with each event it spoils.
 _LEAST_EVIDENCE_OF_KIND = {"gain-drift": 12.0, "lag": 12.0, "disagrees": 20.0}
+# A wrong gain or delay shows where the channel has a signal. If those events give less than this
+# share of the least evidence, the others are not fitted.
+_SHOWN_BY_SIGNALS, _PROMISING = ("gain-drift", "lag"), 0.25
 _WORKING_PENALTY = 20.0  # for leaving a channel out of an event in which it plainly works
 _LOST_TO_NOISE = 0.02  # of events; if more are lost, a noisy channel may be better left out
 
@@ -154,12 +157,12 @@ class Diagnosis:
             better = candidates.refined_gain(drift, span, self._statistics, core, usual_core)
             self._masks[better] = self._masks.get(better, False) | span
 
-    def _fit(self, masks: Masks) -> Table:
-        """Return the events' columns. Censored samples stay unfilled, which is quicker."""
-        masks = {c: mask for c, mask in masks.items() if not isinstance(c, Censored)}
-        tables = []
-        for rows, faults in spans_of(masks, len(self._events)):
-            probe, span = self.surveyed.probe.corrected_by(faults), self._events[rows]
+    def _fit(self, masks: Masks, chosen: slice | Array = slice(None)) -> Table:
+        """Return the `chosen` events' columns. Censored samples stay unfilled, which is quicker."""
+        masks = {c: mask[chosen] for c, mask in masks.items() if not isinstance(c, Censored)}
+        events, tables = self._events[chosen], []
+        for rows, faults in spans_of(masks, len(events)):
+            probe, span = self.surveyed.probe.corrected_by(faults), events[rows]
             # The events keep one fit, which must be the one that their results may need.
             first = span.first_fit(probe) if probe is self.surveyed else probe(span.waveforms)
             tables.append(first.located.events)
@@ -172,11 +175,27 @@ class Diagnosis:
         masks = self._masks | {c: self._masks.get(c, False) ^ rows for c in corrections}
         return {correction: mask for correction, mask in masks.items() if mask.any()}
 
+    def _is_hopeless(self, corrections: list[Correction], least: float) -> bool:
+        """Whether new gains or delays give far less than the `least` evidence on the few events in
+        which their channels show a signal. Most candidates of a healthy run end here."""
+        if any(c.kind not in _SHOWN_BY_SIGNALS or c in self._masks for c in corrections):
+            return False
+        channels = [channel for correction in corrections for channel in correction.channels]
+        rows = np.flatnonzero(self._statistics.loud[:, channels].any(axis=1))
+        if not 0 < len(rows) < len(self._events) / 2:
+            return False
+        chi2 = self._fit(self._toggled(corrections, self._everywhere), rows)["chi2"]
+        return best_span(self._cost(self.chi2[rows]) - self._cost(chi2))[1] < _PROMISING * least
+
     def _trial(self, corrections: list[Correction]) -> bool:
         """Switch these corrections on, or off, in the span where that helps. Tell if one does."""
         key = frozenset(corrections)
         is_used_up = self._trials.total() >= _MOST_TRIALS * _MOST_SPANS
         if not key or self._trials[key] >= _MOST_SPANS or is_used_up:
+            return False
+        least = _LEAST_EVIDENCE_OF_KIND.get(corrections[0].kind, _LEAST_EVIDENCE)
+        if self._is_hopeless(corrections, least):
+            self._trials[key] += _MOST_SPANS
             return False
         chi2 = self._fit(self._toggled(corrections, self._everywhere))["chi2"]
         gains = self._cost(self.chi2) - self._cost(chi2)
@@ -187,7 +206,6 @@ class Diagnosis:
             evidence[works] = -_WORKING_PENALTY
         span, total = best_span(evidence)
         chance = np.sqrt(2 * (gains[span].clip(max=0) ** 2).sum())
-        least = _LEAST_EVIDENCE_OF_KIND.get(corrections[0].kind, _LEAST_EVIDENCE)
         helps = total >= max(least, _EVIDENCE_SIGMAS * chance)
         self._trials[key] += 1 if helps and not span.all() else _MOST_SPANS
         if helps:

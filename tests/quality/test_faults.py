@@ -14,7 +14,10 @@ import psatool
 from psatool import Options, PsaError
 from psatool.core import recording
 from psatool.decomposition.locator import Locator
+from psatool.quality import diagnosis
+from psatool.quality.corrections import Realign, Rescale
 from psatool.quality.order import miswiring
+from psatool.quality.state import CrystalEvents, CrystalState
 
 N, ALL, LATE, MIDDLE = 1000, slice(None), slice(500, None), slice(300, 700)
 BOARD, T = list(range(9, 18)), np.arange(60)
@@ -308,3 +311,17 @@ def test_transients_are_no_pick_up(basis, late_ns):
     events = toy.events(toy.anywhere(300), np.linspace(0, late_ns, 300), noise=0.5)
     with warnings.catch_warnings(action="error"):
         psatool.locate(events, basis, 10, baseline_subtracted=True)
+
+
+@pytest.mark.parametrize("candidate", [Realign("lag", (14,), 2), Rescale("gain-drift", (14,), 1.1)])
+def test_a_false_candidate_is_rejected_on_few_events(clean, greta_basis, monkeypatch, candidate):
+    state = CrystalState.given(greta_basis, recording.Recording(37, 60, 10.0, True), Options())
+    search, fitted = diagnosis.Diagnosis(CrystalEvents(np.arange(N), clean[0]), state), []
+    find = Locator.find
+
+    def counted(locator, traces, *rest):
+        fitted.append(len(traces.data))
+        return find(locator, traces, *rest)
+
+    monkeypatch.setattr(Locator, "find", counted)
+    assert not search._trial([candidate]) and 0 < sum(fitted) < N / 2

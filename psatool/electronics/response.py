@@ -88,7 +88,7 @@ def shaping(response: Response, samples: int, period_ns: float) -> Array:
     settings = zip(response.rise_ns, response.decay_per_us, strict=True)
     matrices = np.array([matrix(*setting) for setting in settings], np.float32)
     if (late := np.flatnonzero(response.delay_ns)).size:
-        delays = advances(samples, -response.delay_ns[late] / period_ns).swapaxes(1, 2)
+        delays = advances(samples, -np.take(response.delay_ns, late) / period_ns).swapaxes(1, 2)
         matrices[late] = delays @ matrices[late]
     if response.step_shape.any():
         matrices += matrices @ shape_filters(response.step_shape, samples)

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from psatool.basis.model import Layout
 from psatool.core.arrays import Array
 from psatool.core.chain import Response
-from psatool.core.recording import blocks
 from psatool.electronics.quantiles import quantiles
+from psatool.kernels.preprocess.moments import moments_of
 from psatool.kernels.preprocess.pulses import Detector
 
 CLEAR_CHARGE = 6.0  # σ of a sample: a net charge that noise never makes
@@ -26,10 +25,7 @@ _CONSTANT = 1e-6  # times the power of noise: a power that only rounding makes
 _NOISE_FREE = 1.5e-4  # noise over charge, below which a live channel may be constant
 _LEAST_NOISE = 1e-4  # of a typical charge, so that noise-free traces have finite thresholds
 _DEAD_SHARE = 1e-5  # power for a unit charge on dead channels, above which the sum rule fails
-_LARGEST_POWER = 1e30  # counts²; an event beyond it would overflow float32
-_LEVEL = 8  # samples that are averaged at each end of a window
 _NOISE_EVENTS = 200  # enough for a median
-_AT_ONCE = 128  # events, whose copies then stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,52 +70,14 @@ class ChannelStatistics:
         return self.power > _LOUD * self.floors
 
 
-def _windows(traces: Array, layout: Layout, detector: Detector) -> Array:
-    """Cut each event to the basis's window, placed by the half height of its pulse."""
-    samples = traces.shape[2]
-    length = min(layout.window, samples)
-    if samples < length + _LEVEL:
-        return traces
-    moved = traces - traces[:, :, :1]
-    size = np.sqrt(np.einsum("nct,nct,c->nt", moved, moved, detector.gain**2))
-    middle = np.argmax(size > 0.5 * size.max(axis=1, keepdims=True), axis=1)
-    starts = (middle - layout.lead - layout.rise // 2 - 2).clip(0, samples - length)
-    return sliding_window_view(traces, length, axis=2)[np.arange(len(traces)), :, starts]
-
-
-def _moments(traces: Array) -> tuple[Array, Array]:
-    """Return the mean and the variance in time. NumPy's own are slow on such short rows."""
-    mean = np.einsum("nct->nc", traces) / traces.shape[2]
-    values = traces - mean[:, :, None] if traces.shape[2] <= _LEVEL else traces
-    squares = np.einsum("nct,nct->nc", values, values) / traces.shape[2]
-    return mean, squares - mean**2 * (values is traces)
-
-
-def _levels(traces: Array, layout: Layout, detector: Detector) -> Array:
-    """Return each window's sum, power, net charge, and variance at its end and at its start."""
-    windows = _windows(traces.astype(np.float32), layout, detector)
-    if not detector.zero_baseline:
-        levels = _moments(windows[:, :, : _LEVEL - 2])[0]
-        windows -= levels[:, :, None]
-        if (decay := detector.tail_decay[: levels.shape[1]]).any():
-            varies = np.einsum("nct,nct->nc", windows, windows) > 0  # or it is switched off
-            slopes = decay * (detector.rest[: levels.shape[1]] - levels) * varies
-            windows -= slopes[:, :, None] * np.arange(-2.5, windows.shape[2] - 3, dtype=np.float32)
-    is_segment = np.arange(traces.shape[1]) != layout.core
-    windows *= (detector.gain * np.where(is_segment, detector.polarity, 1))[:, None].astype("f4")
-    windows[~(np.einsum("nct,nct->n", windows, windows) < _LARGEST_POWER)] = 0
-    (mean, power), before = _moments(windows), _moments(windows[:, :, :_LEVEL])[1]
-    return np.array([mean * windows.shape[2], power, *_moments(windows[:, :, -_LEVEL:]), before])
-
-
 def channel_statistics(
     traces: Array, layout: Layout, detector: Detector, response: Response
 ) -> ChannelStatistics:
     """Measure `traces`, (events, channels, samples) at the basis's sample period."""
     is_segment, core = np.arange(traces.shape[1]) != layout.core, detector.core
+    factors = detector.gain * np.where(is_segment, detector.polarity, 1)
+    area, power, net, after, before = moments_of(traces, detector, factors)
     with np.errstate(all="ignore"):
-        parts = [_levels(traces[rows], layout, detector) for rows in blocks(len(traces), _AT_ONCE)]
-        area, power, net, after, before = np.concatenate(parts, axis=1)
         typical_charge = np.median(np.abs(net).max(axis=1))
         noise = max(np.sqrt(np.median(after[:_NOISE_EVENTS])), _LEAST_NOISE * typical_charge)
 

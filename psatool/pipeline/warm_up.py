@@ -67,6 +67,7 @@ def warm_up(progress: Progress = no_progress) -> Path:
     progress("Compiling the fit", 1, 5)
     locator = Locator(basis, recording, Options())
     residuals_of(locator.basis, fit_events(locator, events))
+    locator.statistics(events)
     state = CrystalState.given(basis, recording, Options())
     first = state.decomposer(events)
     located = first.located

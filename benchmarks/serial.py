@@ -6,11 +6,14 @@ It is measured with 32 real worker processes, in which a wait replaces the readi
 import time
 from functools import partial
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 import psatool
+from psatool.core.arrays import reuse_freed_memory
 from psatool.core.processes import WorkerProcess
+from psatool.io.files.read_ahead import ReadAhead
 from psatool.io.gretina.mode2 import Mode2Sink
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.processor import CrystalReport
@@ -20,13 +23,36 @@ WORKERS, _WAIT_SECONDS = 32, 10e-6  # for each event: short, so that the workers
 
 
 class Serial(NamedTuple):
-    wall: float  # µs an event
-    cpu: float  # the same, summed over the main process's threads
-    main_thread: float
+    """In µs an event. The first three are a thread's CPU time."""
+
+    reading: float  # of the thread that reads the stream
+    sorting: float  # of the main thread, meanwhile
+    merging: float  # of the main thread, after the last result has come
+    process: float  # of all the main process's threads, which also send and receive
+    wall: float  # on this machine, whose cores the workers share
+
+    @property
+    def longest_path(self):
+        """What further cores cannot shorten."""
+        return max(self.reading, self.sorting) + self.merging
 
 
-def _clocks():
-    return np.array([time.perf_counter(), time.process_time(), time.thread_time()])
+def _timed(job, stream, output, scheduler):
+    read_all, reading, last_result = ReadAhead._read_all, [], [0.0]
+
+    def timed_reading(self):
+        read_all(self)
+        reading.append(time.thread_time())
+
+    def progress(*_):
+        last_result[0] = time.thread_time()
+
+    output.unlink(missing_ok=True)
+    main, process, wall = time.thread_time(), time.process_time(), time.perf_counter()
+    with patch.object(ReadAhead, "_read_all", timed_reading):
+        events = sum(job.run(stream, output, progress, scheduler=scheduler).events.values())
+    threads = sum(reading), last_result[0] - main, time.thread_time() - last_result[0]
+    return np.array([*threads, time.process_time() - process, time.perf_counter() - wall]) / events
 
 
 def _start_waiting(typical, workers):
@@ -60,19 +86,19 @@ class _Waiting(Scheduler):
 
 
 def serial_microseconds(stream, source, basis, folder):
-    """The best of three whole runs from `stream` to mode 2, after the workers have started. The
+    """The median of three whole runs from `stream` to mode 2, after the workers have started. The
     results that they send are those of the events `source`."""
     located, recording = psatool.locate_run(source, basis), psatool.open_run(source).recording
     typical = Mode2Sink()._encoded(recording, 4, None, located)
     workers = [_WaitingWorker(partial(_start_waiting, typical), 4, str) for _ in range(WORKERS)]
-    job, times = Job("locate", psatool.Options(), basis=basis, format="mode2"), []
+    job, output = (
+        Job("locate", psatool.Options(), basis=basis, format="mode2"),
+        folder / "serial.dat",
+    )
+    reuse_freed_memory()
     try:
-        for _ in range(4):
-            (output := folder / "serial.dat").unlink(missing_ok=True)
-            began = _clocks()
-            events = job.run(stream, output, scheduler=_Waiting(workers)).events
-            times.append(1e6 * (_clocks() - began) / sum(events.values()))
+        times = [_timed(job, stream, output, _Waiting(workers)) for _ in range(4)]
     finally:
         for worker in workers:
             worker.close()
-    return Serial(*np.min(times[1:], axis=0))
+    return Serial(*1e6 * np.median(times[1:], axis=0))

@@ -14,6 +14,9 @@ from commands import load_into_page_cache, repeated
 from laboratory import detmap
 from serial import serial_microseconds
 
+import psatool
+from psatool.quality.state import prepare_for_fit
+
 CRYSTALS, PILED_UP = 120, 0.09  # the share of the traces that hold a second pulse at 50 kHz
 
 
@@ -28,6 +31,16 @@ def thinned(source, folder):
         for name in {"waveforms", "core_energy", "segment_energy"} & set(old):
             new[name] = old[name][()][kept]
     return folder / "thinned.h5"
+
+
+def prepared(path, source, folder):
+    """A copy of a learnt basis as this version of `learn` would have stored it."""
+    basis = psatool.load_basis(path)
+    if not basis.learnt:
+        return path
+    prepare_for_fit(basis, psatool.open_run(source).recording)
+    psatool.save_basis(basis, folder / "prepared.h5")
+    return folder / "prepared.h5"
 
 
 def array_file(basis, source, folder):
@@ -69,6 +82,7 @@ def targets(args, folder, yardstick):
     had its first chunk. The set-up is what the short run takes besides its events.
     """
     source, basis = thinned(args.beam, folder), args.beam_basis or folder / "basis.h5"
+    basis = prepared(basis, source, folder)
     options = ["--array", array_file(basis, source, folder), "--format", "mode2"]
     tenth, short, long = args.events // 5, args.events // 2, 2 * args.events
     seconds, peaks = {}, {}
@@ -93,6 +107,9 @@ def targets(args, folder, yardstick):
     for cores in (1, 2):
         yield f"  peak GiB on {cores} core(s)", peaks[long, cores], False, 5
         yield "    over that for a tenth", peaks[long, cores] / peaks[tenth, cores], False, 1.15
-    most = (f"{n} cores: {1 / max(1 / (n * rate), serial.wall / 1e6):,.0f}" for n in (16, 32, 64))
-    name = f"  serial µs an event (the main process's CPU: {serial.cpu:.2f}; {', '.join(most)})"
-    yield name, serial.wall, False, 1.5
+    parts = ", ".join(f"{name} {value:.2f}" for name, value in serial._asdict().items())
+    yield f"  serial µs an event ({parts})", serial.longest_path, False, 1.5
+    for cores in (32, 64):
+        shared = (1e6 / rate) / cores
+        projected = 1e6 / (max(shared, serial.reading, serial.sorting) + serial.merging)
+        yield f"  projected events/s on {cores} cores", projected, True, 480_000

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psatool.basis.packing import StoredModel, pack
-from psatool.core.arrays import Array, aligned
+from psatool.basis.pages import Contents, from_block, in_huge_pages
+from psatool.core.arrays import Array
 from psatool.core.chain import EnergyScale, Readout
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.kernels.fit.model import Model
@@ -71,15 +72,18 @@ class Learnt(NamedTuple):
 PARTS = {"grid": Grid, "fit": StoredModel, "signals": Array}
 
 
-def _aligned(value: Any) -> Any:
-    """Copy the arrays of nested named tuples onto cache lines, which pickling does not keep."""
-    if isinstance(value, np.ndarray):
-        return aligned(value, value.dtype)
-    return value._make(map(_aligned, value)) if isinstance(value, tuple) else value  # type: ignore[attr-defined]
+class Prepared(NamedTuple):
+    """What the fit needs of a learnt basis, after that has passed through its own read-out.
+
+    Making it takes longer than fitting thousands of events, so `learn` stores it with the basis.
+    """
+
+    key: str  # stands for the read-out, and for the version of psatool that made it
+    read: Callable[[str], tuple[Array, Contents]]  # "packed" or "shapes", for `from_block`
 
 
 def _aligned_part(parts: dict[str, Any], name: str) -> Any:
-    return _aligned(parts[name])
+    return in_huge_pages(parts[name])  # as pickling does not keep arrays on cache lines
 
 
 class Basis:
@@ -102,6 +106,11 @@ class Basis:
     fetch_packed : callable, optional
         Returns `packed`, if there is a quicker way than to pack the part "fit".
     """
+
+    prepared: Prepared | None = None  # of a learnt basis
+    read_prepared: Callable[[str], tuple[Array, Contents]] | None = (
+        None  # of the basis made from it
+    )
 
     def __init__(
         self,
@@ -148,6 +157,8 @@ class Basis:
             return self._parts[name]
         if name != "packed":
             return self._fetch(name)
+        if self.read_prepared:
+            return from_block(Model, *self.read_prepared("packed"))
         if self._fetch_packed:
             return self._fetch_packed()
         return pack(self.borrow("fit"), self.offset_share)

@@ -1,42 +1,52 @@
-"""Move arrays that last a whole run out of the heap, into huge pages of their own.
+"""Keep arrays that last a whole run in one block of memory, outside the heap.
 
-The system supplies those faster than small pages, and the heap is left free for the next crystal's
-temporary arrays, without gaps.
+The block is in huge pages, which the system supplies faster than small ones. The heap is left free
+for the next crystal's temporary arrays, without gaps.
 """
 
 import mmap
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from psatool.core.arrays import CACHE_LINE, Array
-
-Record = TypeVar("Record")
+from psatool.io.hdf5.records import assemble, flatten
 
 _HUGE_PAGE = 2 << 20  # bytes
 
-
-def _for_each_array(change: Callable[[Array], Any], record: Any) -> Any:
-    if isinstance(record, np.ndarray):
-        return change(record)
-    return record._make(_for_each_array(change, field) for field in record)
+Contents = dict[str, tuple[tuple[int, ...], str, int]]
+"""The shape, the type and the offset of each array in a block, by its path of field names."""
 
 
-def in_huge_pages(record: Record) -> Record:
-    """Copy a named tuple of arrays, or of such tuples. Each array starts on a cache line."""
-    sizes: list[int] = []
-    _for_each_array(lambda array: sizes.append(array.nbytes + -array.nbytes % CACHE_LINE), record)
-    memory = mmap.mmap(-1, sum(sizes) + _HUGE_PAGE, mmap.MAP_PRIVATE)
+def new_block(size: int) -> Array:
+    """Allocate so many bytes."""
+    memory = mmap.mmap(-1, size + _HUGE_PAGE, mmap.MAP_PRIVATE)
     first = -np.frombuffer(memory, np.uint8).ctypes.data % _HUGE_PAGE
     with suppress(AttributeError, OSError):  # the system has no huge pages
-        memory.madvise(mmap.MADV_HUGEPAGE, first, sum(sizes))
-    starts = iter(np.cumsum([first, *sizes]).tolist())
+        memory.madvise(mmap.MADV_HUGEPAGE, first, size)
+    return np.frombuffer(memory, np.uint8, size, first)
 
-    def moved(array: Array) -> Array:
-        copy: Array = np.ndarray(array.shape, array.dtype, memory, next(starts))
-        copy[...] = array
-        return copy
 
-    return _for_each_array(moved, record)
+def as_block(record: Any) -> tuple[Array, Contents]:
+    """Copy an array, or nested named tuples of arrays. Each starts on a cache line."""
+    arrays, contents, size = flatten(all=record), Contents(), 0
+    for path, array in arrays.items():
+        contents[path] = array.shape, array.dtype.str, size
+        size += array.nbytes + -array.nbytes % CACHE_LINE
+    block = new_block(size)
+    for path, (shape, dtype, offset) in contents.items():
+        np.ndarray(shape, dtype, block, offset)[...] = arrays[path]
+    return block, contents
+
+
+def from_block(kind: Any, block: Array, contents: Contents) -> Any:
+    """Undo `as_block`, without a copy. `kind` is the type of the record."""
+    views = {
+        path: np.ndarray(shape, dtype, block, at) for path, (shape, dtype, at) in contents.items()
+    }
+    return assemble(kind, views, "all")
+
+
+def in_huge_pages(record: Any) -> Any:
+    return from_block(type(record), *as_block(record))

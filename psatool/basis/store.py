@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from psatool.basis.library import Library, build_library
-from psatool.basis.model import PARTS, Basis, Layout, Learnt
+from psatool.basis.model import PARTS, Basis, Layout, Learnt, Prepared
+from psatool.basis.pages import new_block
 from psatool.core.chain import EnergyScale
 from psatool.core.errors import FileError
 from psatool.io.hdf5.records import (
@@ -52,7 +53,11 @@ def save_basis(
     attributes: dict[str, Any] = {"sample_period_ns": basis.layout.sample_period_ns}
     if "findings" in record:
         attributes["findings"] = json.dumps(record["findings"])
-    save_arrays(Path(path), "basis", arrays, record, attributes)
+    blocks = {}
+    if prepared := basis.prepared:
+        attributes["prepared_for"] = prepared.key
+        blocks = {f"prepared/{name}": prepared.read(name) for name in ("packed", "shapes")}
+    save_arrays(Path(path), "basis", arrays, record, attributes, blocks)
 
 
 def _save_library(library: Library, path: Path, record: dict[str, Any]) -> None:
@@ -116,7 +121,12 @@ def load_crystal_basis(path: str | os.PathLike[str]) -> Basis:
         arrays = stored.read(group, channels=len(layout.points))
         return assemble(kind, arrays, group) if arrays else None
 
-    return Basis(layout, fetch, optional(Learnt, "learnt"), 0.0, optional(EnergyScale, "energies"))
+    basis = Basis(layout, fetch, optional(Learnt, "learnt"), 0.0, optional(EnergyScale, "energies"))
+    if key := stored.prepared_for:
+        basis.prepared = Prepared(
+            key, lambda name: stored.read_block(f"prepared/{name}", new_block)
+        )
+    return basis
 
 
 def basis_identity(path: Path) -> dict[str, str]:

@@ -13,7 +13,8 @@ Table = dict[str, Array]
 """Equally long columns, by name."""
 
 CACHE_LINE = 64
-_KEEPING_MEMORY = {-1: 1 << 30, -2: 64 << 20, -4: 0}  # M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX
+# M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX; and M_ARENA_MAX, or each thread would keep its own.
+_KEEPING_MEMORY = {-1: 1 << 30, -2: 64 << 20, -4: 0, -8: 1}
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from psatool.basis.model import Basis
+from psatool.basis.pages import from_block
 from psatool.basis.synthesis import SIGNAL
 from psatool.core.arrays import aligned_zeros
 from psatool.kernels.fit.model import COMPONENTS
@@ -24,6 +25,8 @@ _MEASURING = Lock()
 def shapes_of(basis: Basis) -> Shapes:
     """Return what the timing of piled-up pulses needs of a basis. It is measured once."""
     with _MEASURING:
+        if basis not in _KNOWN and basis.read_prepared:
+            _KNOWN[basis] = from_block(Shapes, *basis.read_prepared("shapes"))
         if basis not in _KNOWN:
             shapes = _blank(basis)
             for segment in np.flatnonzero(basis.layout.points).tolist():

@@ -1,7 +1,9 @@
 """Prepare a basis and the preprocessing for one read-out chain."""
 
+import hashlib
 import threading
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -14,6 +16,7 @@ from psatool.core.chain import EnergyScale, Readout, Response
 from psatool.core.errors import PsaError
 from psatool.core.findings import counted, spans
 from psatool.core.recording import Recording
+from psatool.core.version import __version__
 from psatool.electronics.response import shaping, whitening, with_crosstalk
 from psatool.electronics.tails import Tails
 from psatool.kernels.preprocess.pulses import Detector
@@ -24,7 +27,7 @@ _DEFICIT_UNCALIBRATED, _DEFICIT_CALIBRATED = 0.15, 0.03
 _LAG_PER_RISE = 0.4  # how much later a pulse seems to start, for each ns of a slower preamplifier
 
 _SHARING = threading.Lock()
-_IN_USE: WeakValueDictionary[tuple[Basis, bytes], Basis] = WeakValueDictionary()
+_IN_USE: WeakValueDictionary[tuple[Basis, bytes | str], Basis] = WeakValueDictionary()
 _LATEST: list[Basis] = []  # kept for the next file of a batch
 
 
@@ -154,18 +157,33 @@ def basis_for(basis: Basis, recording: Recording, readout: Readout) -> Basis:
     baseline_samples = _baseline_samples(readout, recording)
 
     def transformed() -> Basis:
-        transform = transform_for(layout, recording, readout)
+        made = cache(partial(transform_for, layout, recording, readout))  # only if it is needed
+
+        def transform(channels: Array, signals: Array) -> Array:
+            return made()(channels, signals)
+
         if not (response.proportional.any() or response.differential_ns.any()):  # no crosstalk
             impulses = np.tile(np.eye(layout.window, dtype=np.float32), (basis.channels, 1, 1))
             if (transform(np.arange(basis.channels), impulses) == impulses).all():
                 return basis
         offset_share = whitening(response, layout.window, baseline_samples).offset_share
-        return apply_response(basis, transform, offset_share)
+        changed = apply_response(basis, transform, offset_share)
+        if basis.prepared and basis.prepared.key == key:
+            changed.read_prepared = basis.prepared.read
+        return changed
 
+    return _shared(basis, key := readout_key(recording, readout), transformed)
+
+
+def readout_key(recording: Recording, readout: Readout) -> str:
+    """A digest of all that `basis_for` does to a basis."""
+    response = readout.response
     # The gains change the basis only through the weights of the channels' noise.
     relative = response._replace(gain=np.zeros(0), noise=response.noise / np.abs(response.gain))
-    values = np.concatenate([np.ravel(v) for v in (*relative, baseline_samples)])
-    return _shared(basis, values.tobytes(), transformed)
+    values = np.concatenate(
+        [np.ravel(v) for v in (*relative, _baseline_samples(readout, recording))]
+    )
+    return hashlib.sha256(values.tobytes() + __version__.encode()).hexdigest()
 
 
 def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
@@ -185,7 +203,7 @@ def with_measured_crosstalk(basis: Basis, matrix: Array) -> Basis:
     return _shared(basis, matrix.tobytes(), lambda: apply_response(basis, transform))
 
 
-def _shared(basis: Basis, change: bytes, make: Callable[[], Basis]) -> Basis:
+def _shared(basis: Basis, change: bytes | str, make: Callable[[], Basis]) -> Basis:
     """Return `make()`, or the copy that another crystal or file with this `change` is using."""
     with _SHARING:
         if (changed := _IN_USE.get((basis, change)) or make()) is not basis:

@@ -25,6 +25,7 @@ from psatool.learning.learn import FitResult, learn
 from psatool.learning.lines import find_lines
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.postprocess.energy import DigitiserEnergies
+from psatool.quality.state import prepare_for_fit
 from psatool.simulation.description import Crystal
 
 _MOST_ROWS = 1_000_000  # looked at in each file
@@ -134,6 +135,7 @@ class LearningInput(NamedTuple):
                 first, chunks, run.recording, start, grid_mm, self.threads, self.progress, run.gains
             )
             energies, findings = self._energies(run, result.basis, None, result.description)
+            prepare_for_fit(result.basis, run.recording)
         result.basis.energies = energies.scale if energies else result.basis.energies
         return result._replace(energies=energies, findings=result.findings + findings), first
 

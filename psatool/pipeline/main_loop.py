@@ -79,6 +79,7 @@ def process_run(
         yield from finished(waits=False)
     start(queues.finish())
     yield from finished(waits=True)
+    scheduler.stop_processes()
 
 
 def _with_rows(output: Output, processed: ProcessedChunk) -> tuple[Any, Any]:

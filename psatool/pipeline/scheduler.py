@@ -90,7 +90,7 @@ class Scheduler:
 
     def __init__(self, threads: int | None, stays_here: bool = False) -> None:
         self.workers, self._stack = Workers(threads), ExitStack()
-        self.cores = self.workers.threads
+        self.cores, self._processes = self.workers.threads, ExitStack()
         self._stays_here = stays_here or self.cores == 1
         self._here: Worker | None = None
         self._owners: dict[int | None, Worker] = {}
@@ -106,7 +106,12 @@ class Scheduler:
     def __exit__(self, *failure: object) -> None:
         with self._changed:
             self._ready.clear()
+        self.stop_processes()
         self._stack.close()
+
+    def stop_processes(self) -> None:
+        """End the worker processes, which frees their memory."""
+        self._processes.close()
 
     def new_owner(self, settings: Settings, output: Output, needs_processes: bool) -> Worker:
         """Choose the worker for a crystal that has none yet."""
@@ -116,7 +121,7 @@ class Scheduler:
         crystals = Counter(owner for owner in self._owners.values() if owner is not self._here)
         if len(crystals) >= self.cores:
             return min(crystals, key=crystals.__getitem__)
-        self._stack.callback((worker := ProcessWorker(settings, output, self.cores)).close)
+        self._processes.callback((worker := ProcessWorker(settings, output, self.cores)).close)
         return worker
 
     def submit(

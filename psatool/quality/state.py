@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psatool.basis.model import Basis
+from psatool.basis.model import Basis, Prepared
+from psatool.basis.pages import as_block
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
 from psatool.core.findings import Finding
@@ -16,7 +17,9 @@ from psatool.core.recording import Recording, has_signals
 from psatool.decomposition.locator import widened
 from psatool.decomposition.mismatch import Mismatch
 from psatool.decomposition.pile_up import SecondFit, second_fit
+from psatool.decomposition.shapes import shapes_of
 from psatool.decomposition.usual import UsualEvent
+from psatool.electronics.readout import readout_key
 from psatool.electronics.response import all_alive, ideal_response
 from psatool.postprocess.energy import DigitiserEnergies, EnergyConversion, in_kev, measure_energies
 from psatool.quality.corrections import Correction, LeaveOut, leaves_many_out
@@ -81,6 +84,15 @@ class CrystalState:
         """Replace the finding of this kind, or with None end it."""
         others = {name: found for name, found in self.findings.items() if name != kind}
         return replace(self, findings=others | {kind: finding} if finding else others)
+
+
+def prepare_for_fit(basis: Basis, recording: Recording) -> None:
+    """Set `basis.prepared` of a learnt basis, for runs like this one."""
+    decomposer = CrystalState.given(basis, recording, Options()).decomposer
+    locator = decomposer.locator()
+    records = {"packed": locator.basis.packed, "shapes": shapes_of(locator.basis)}
+    key = readout_key(locator.resampled, locator.readout)
+    basis.prepared = Prepared(key, lambda name: as_block(records[name]))
 
 
 class CrystalEvents:

@@ -1,7 +1,9 @@
 """Store arrays with checksums as a schema lists them, and convert to and from named tuples."""
 
 import hashlib
+import json
 import os
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -52,8 +54,9 @@ def assemble(kind: Any, arrays: Arrays, path: str = "") -> Any:
     return kind(*(assemble(hints[name], arrays, prefix + name) for name in kind._fields))
 
 
-def _checksum(values: Array) -> int:
-    return deflate.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+def _checksum(values: Array, text: str = "") -> int:
+    data = np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
+    return deflate.crc32(data, deflate.crc32(text.encode()))
 
 
 def write_arrays(output: Output, kind: str, arrays: Arrays) -> None:
@@ -74,20 +77,30 @@ def save_arrays(
     arrays: Arrays,
     record: dict[str, Any],
     attributes: dict[str, Any] | None = None,
+    blocks: dict[str, tuple[Array, Any]] | None = None,
 ) -> None:
-    """Write a new file of this `kind` that holds `arrays`, with the provenance `record`."""
+    """Write a new file of this `kind` that holds `arrays`, with the provenance `record`.
+
+    `blocks` are bytes that can be made again from those, each with a description for JSON. They are
+    no part of the schema, or of the file's `id`.
+    """
     with create_hdf5(path, kind, record) as output:
         output.file.attrs.update(attributes or {})
         write_arrays(output, kind, arrays)
+        for name, (block, contents) in (blocks or {}).items():
+            dataset, text = output.file.create_dataset(name, data=block), json.dumps(contents)
+            dataset.attrs.update(contents=text, crc32=_checksum(block, text))
 
 
-def _read_array(dataset: h5py.Dataset) -> Array:
+def _read_array(
+    dataset: h5py.Dataset, new: Callable[..., Array] = aligned_zeros, text: str = ""
+) -> Array:
     require_stored(dataset)
-    values = aligned_zeros(dataset.shape, dataset.dtype.newbyteorder("="))
+    values = new(dataset.shape, dataset.dtype.newbyteorder("="))
     if values.size:
         dataset.read_direct(values)
     # The kernels follow indices without checking bounds, so damage must not reach them.
-    if _checksum(values) != attribute(dataset, "crc32"):
+    if _checksum(values, text) != attribute(dataset, "crc32"):
         raise PsaError(f"{dataset.name} is damaged; copy or make the file again")
     return values
 
@@ -123,10 +136,18 @@ class StoredArrays:
             older = range(version_of(self._file) or 1, self._schema.version)
             self._migrations = [self._schema.migrations[version] for version in older]
             self.identity = {"path": str(self.path.resolve()), "id": attribute(self._file, "id")}
+            has_blocks = "prepared" in self._file
+            self.prepared_for = attribute(self._file, "prepared_for") if has_blocks else None
             on_failure.pop_all()
 
     def close(self) -> None:
         self._file.close()
+
+    def read_block(self, path: str, new: Callable[[int], Array]) -> tuple[Array, Any]:
+        """Read one of the `blocks` of `save_arrays` into `new(size)`, and its description."""
+        with reading(self.path):
+            text = str(attribute(dataset := numbers(self._file, path), "contents"))
+            return _read_array(dataset, lambda *_: new(dataset.size), text), json.loads(text)
 
     def read(self, group: str = "", **sizes: int) -> Arrays:
         """Read all arrays, or one top-level group's. `sizes` are required lengths of axes."""

@@ -75,7 +75,7 @@ def process_run(
         if block.has_paused:
             scheduler.wait(0, PAUSE_SECONDS / 2)
         # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
-        scheduler.wait((len(queues.crystals) + scheduler.cores + 2) * chunk_rows - queues.queued)
+        scheduler.wait((len(queues.crystals) + scheduler.cores) * chunk_rows - queues.queued)
         yield from finished(waits=False)
     start(queues.finish())
     yield from finished(waits=True)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+from commands import load_into_page_cache
 
 import psatool
 from psatool.core.arrays import reuse_freed_memory
-from psatool.core.processes import WorkerProcess
+from psatool.core.worker_process import WorkerProcess
 from psatool.io.files.read_ahead import ReadAhead
 from psatool.io.gretina.mode2 import Mode2Sink
 from psatool.pipeline.jobs import Job
@@ -23,36 +24,31 @@ WORKERS, _WAIT_SECONDS = 32, 10e-6  # for each event: short, so that the workers
 
 
 class Serial(NamedTuple):
-    """In µs an event. The first three are a thread's CPU time."""
+    """In µs an event. All but the last are CPU times."""
 
     reading: float  # of the thread that reads the stream
-    sorting: float  # of the main thread, meanwhile
-    merging: float  # of the main thread, after the last result has come
+    main: float  # of the main thread, which finds the events, sorts them, merges and writes
     process: float  # of all the main process's threads, which also send and receive
     wall: float  # on this machine, whose cores the workers share
 
-    @property
-    def longest_path(self):
-        """What further cores cannot shorten."""
-        return max(self.reading, self.sorting) + self.merging
-
 
 def _timed(job, stream, output, scheduler):
-    read_all, reading, last_result = ReadAhead._read_all, [], [0.0]
+    """A run's events, and the µs of each field of `Serial`."""
+    read_all, reading = ReadAhead._read_all, []
 
     def timed_reading(self):
         read_all(self)
         reading.append(time.thread_time())
 
-    def progress(*_):
-        last_result[0] = time.thread_time()
+    def clocks():
+        return 1e6 * np.array([sum(reading), time.thread_time(), time.process_time(), time.time()])
 
     output.unlink(missing_ok=True)
-    main, process, wall = time.thread_time(), time.process_time(), time.perf_counter()
+    load_into_page_cache(stream)
+    began = clocks()
     with patch.object(ReadAhead, "_read_all", timed_reading):
-        events = sum(job.run(stream, output, progress, scheduler=scheduler).events.values())
-    threads = sum(reading), last_result[0] - main, time.thread_time() - last_result[0]
-    return np.array([*threads, time.process_time() - process, time.perf_counter() - wall]) / events
+        events = sum(job.run(stream, output, scheduler=scheduler).events.values())
+    return np.r_[events, clocks() - began]
 
 
 def _start_waiting(typical, workers):
@@ -85,9 +81,9 @@ class _Waiting(Scheduler):
         return self._waiting[len(self._owners) % WORKERS]
 
 
-def serial_microseconds(stream, source, basis, folder):
-    """The median of three whole runs from `stream` to mode 2, after the workers have started. The
-    results that they send are those of the events `source`."""
+def serial_microseconds(short, long, source, basis, folder):
+    """The time for the events by which the stream `long` exceeds the stream `short`, to mode 2. It
+    is the median of three runs. The workers send the results of the events `source`."""
     located, recording = psatool.locate_run(source, basis), psatool.open_run(source).recording
     typical = Mode2Sink()._encoded(recording, 4, None, located)
     workers = [_WaitingWorker(partial(_start_waiting, typical), 4, str) for _ in range(WORKERS)]
@@ -97,8 +93,13 @@ def serial_microseconds(stream, source, basis, folder):
     )
     reuse_freed_memory()
     try:
-        times = [_timed(job, stream, output, _Waiting(workers)) for _ in range(4)]
+        few, many = (
+            np.median(
+                [_timed(job, stream, output, _Waiting(workers)) for _ in range(4)][1:], axis=0
+            )
+            for stream in (short, long)
+        )
     finally:
         for worker in workers:
             worker.close()
-    return Serial(*1e6 * np.median(times[1:], axis=0))
+    return Serial(*(many - few)[1:] / (many - few)[0])

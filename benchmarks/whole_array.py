@@ -85,16 +85,15 @@ def targets(args, folder, yardstick):
     basis = prepared(basis, source, folder)
     options = ["--array", array_file(basis, source, folder), "--format", "mode2"]
     tenth, short, long = args.events // 5, args.events // 2, 2 * args.events
-    seconds, peaks = {}, {}
+    seconds, peaks, streams = {}, {}, {}
     for rows in (tenth, short, long):
-        stream = runs.as_mode3(source, folder, rows, CRYSTALS)
+        streams[rows] = runs.as_mode3(source, folder, rows, CRYSTALS)
         for cores in (1, 2):
-            seconds[rows, cores], peaks[rows, cores] = locate(stream, options, cores, folder)
-        if rows != long:
-            stream.unlink()
+            seconds[rows, cores], peaks[rows, cores] = locate(streams[rows], options, cores, folder)
     rate, on_two = ((long - short) / (seconds[long, n] - seconds[short, n]) for n in (1, 2))
-    serial = serial_microseconds(stream, source, basis, folder)
-    stream.unlink()
+    serial = serial_microseconds(streams[short], streams[long], source, basis, folder)
+    for stream in streams.values():
+        stream.unlink()
     few, many = (
         locate(repeated(source, folder, rows, energies=True), ["--basis", basis], 1, folder)[0]
         for rows in (short // 20, short)
@@ -108,8 +107,6 @@ def targets(args, folder, yardstick):
         yield f"  peak GiB on {cores} core(s)", peaks[long, cores], False, 5
         yield "    over that for a tenth", peaks[long, cores] / peaks[tenth, cores], False, 1.15
     parts = ", ".join(f"{name} {value:.2f}" for name, value in serial._asdict().items())
-    yield f"  serial µs an event ({parts})", serial.longest_path, False, 1.5
-    for cores in (32, 64):
-        shared = (1e6 / rate) / cores
-        projected = 1e6 / (max(shared, serial.reading, serial.sorting) + serial.merging)
-        yield f"  projected events/s on {cores} cores", projected, True, 480_000
+    longest = max(serial.reading, serial.main)  # the two run side by side
+    yield f"  serial µs an event ({parts})", longest, False, 1.5
+    yield "  projected events/s on 32 cores", min(16 * on_two, 1e6 / longest), True, 480_000

@@ -23,11 +23,11 @@ from psatool.io.files.spool import Spool
 
 BY_TIME = (EPOCH, "timestamp")  # a run whose clock starts again is sorted one part after another
 WINDOW_ROWS = 1 << 16  # events that wait, in case earlier ones are still to come
-_PAGE_BYTES, _MERGED_BYTES, _MEMORY_BYTES = 1 << 19, 8 << 20, 16 << 20
+_PAGE_BYTES, _MERGED_BYTES, _MEMORY_BYTES = 1 << 17, 4 << 20, 8 << 20
 _ROW = "input row"  # no column can have this name
 
 
-class Progressed(NamedTuple):
+class Delivery(NamedTuple):
     """One more step of a run: a chunk's results, a pause, or some other detectors' records."""
 
     parts: list[tuple[Array, Any]]  # results, each with its events' rows in the input, which rise
@@ -47,14 +47,20 @@ class EventBuilder:
     """Sorts events by the columns `keys`, and those that are equal in them by their rows.
 
     The last `window` events are held back, in case earlier ones are still to come; of a slow input,
-    only until its next pause. `late` counts those that came too late even so.
+    only until its next pause. `late` counts those that came too late even so. If it `keeps` all
+    events, in a temporary file in `folder`, `sorted_whole` can then yield them again.
     """
 
     def __init__(
-        self, keys: tuple[str, ...] = (), window: float = 0, folder: Path | None = None
+        self,
+        keys: tuple[str, ...] = (),
+        window: int = 0,
+        folder: Path | None = None,
+        keeps: bool = False,
     ) -> None:
         self._keys, self._window, self.late = (*keys, _ROW), window, 0
-        self._spool = Spool(_MEMORY_BYTES, folder)
+        self._spool = Spool(_MEMORY_BYTES, folder, keeps)
+        self._kept: list[_Page] | None = [] if keeps else None
         self._pages: list[_Page] = []  # a heap
         self._numbers = count()
         self._open: list[Located] = []  # what is left of the pages that were taken
@@ -63,20 +69,28 @@ class EventBuilder:
         self._received = self._settled = self._settled_at_pause = self._released = 0
         self._unsettled: list[tuple[int, int]] = []  # a heap of parts' last rows and sizes
 
-    def __call__(self, results: Iterable[Progressed]) -> Iterator[Located]:
+    def __call__(self, results: Iterable[Delivery]) -> Iterator[Located]:
         """Yield the events in order, as soon as the window allows."""
-        for progressed in results:
-            self.add(progressed)
+        for delivery in results:
+            self._add(delivery)
             due = self._settled - self._window
-            if progressed.has_paused:
+            if delivery.has_paused:
                 due, self._settled_at_pause = max(due, self._settled_at_pause), self._settled
             # Merging costs as much for the events that stay, so it waits for a good share of them.
-            if progressed.has_paused or 2 * (due - self._released) >= self._received - due:
+            if delivery.has_paused or 2 * (due - self._released) >= self._received - due:
                 yield from self._release(due)
         yield from self._release(math.inf)
 
-    def add(self, progressed: Progressed) -> None:
-        for rows, (events, hits) in progressed.parts:
+    def sorted_whole(self, remaining: Iterable[Delivery]) -> Iterator[Located]:
+        """Take the run's `remaining` results, and then yield all its events from the first."""
+        for delivery in remaining:
+            self._add(delivery)
+        assert self._kept is not None
+        self._pages, self._open = sorted(self._kept), []
+        yield from self._release(math.inf)
+
+    def _add(self, delivery: Delivery) -> None:
+        for rows, (events, hits) in delivery.parts:
             part = self._sorted([Located(events | {_ROW: rows}, hits)])
             if not part.size:  # an empty run still has its columns
                 self._open += [part] * (not self._received)
@@ -84,14 +98,16 @@ class EventBuilder:
             self._received += part.size
             heapq.heappush(self._unsettled, (int(rows[-1]), part.size))
             page_rows = max(part.size * _PAGE_BYTES // part.nbytes, 1)
-            if not (self._window or self._pages or self._open) and rows[-1] < progressed.rows_done:
+            if not (self._window or self._pages or self._open) and rows[-1] < delivery.rows_done:
                 self._open.append(part)  # it is about to leave
                 continue
             for page in part.split(rows.stop for rows in blocks(part.size, page_rows)):
                 held = self._spool.put(page, size := page.nbytes)
                 entry = _Page(self._key(page, 0), next(self._numbers), size, held)
                 heapq.heappush(self._pages, entry)
-        while self._unsettled and self._unsettled[0][0] < progressed.rows_done:
+                if self._kept is not None:
+                    self._kept.append(entry)
+        while self._unsettled and self._unsettled[0][0] < delivery.rows_done:
             self._settled += heapq.heappop(self._unsettled)[1]
 
     def _release(self, due: float) -> Iterator[Located]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from psatool.core.arrays import Table
 from psatool.core.findings import Finding
 from psatool.core.located import Located
-from psatool.io.event_builder import Progressed
+from psatool.io.event_builder import Delivery
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.sidecar import read_sidecar, sidecar
 from psatool.io.source import TraceSource
@@ -43,7 +43,7 @@ class ResultSink(ABC):
         return None
 
     @abstractmethod
-    def write(self, path: Path, run: Run, results: Iterable[Progressed]) -> None:
+    def write(self, path: Path, run: Run, results: Iterable[Delivery]) -> None:
         """Sort and write the encoded `results`, whose events have the input's columns too. Unless
         the run is followed, the file appears whole or not at all."""
 

@@ -1,11 +1,11 @@
 """What the output formats for gamma-ray tracking share: time order, numbering and warnings."""
 
-import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,7 +19,7 @@ from psatool.core.located import Located
 from psatool.core.recording import Recording
 from psatool.detector.crystal_ids import Family, ids_as
 from psatool.detector.layout import DETECTOR, ChannelOrder
-from psatool.io.event_builder import BY_TIME, WINDOW_ROWS, EventBuilder, Progressed
+from psatool.io.event_builder import BY_TIME, WINDOW_ROWS, Delivery, EventBuilder
 from psatool.io.files.live import LiveFile, live_file
 from psatool.io.files.pictures import save_json
 from psatool.io.files.pipes import STANDARD, is_pipe, output_pipe
@@ -52,7 +52,7 @@ class TrackingSink(ResultSink):
         """Crystal ids, which follow `family`, as this format numbers them."""
         return ids_as(ids, family, self.family)
 
-    def with_other_records(self, results: Iterator[Progressed], run: Run) -> Iterator[Progressed]:
+    def with_other_records(self, results: Iterator[Delivery], run: Run) -> Iterator[Delivery]:
         """Add other detectors' records to the encoded results, if the format can hold them."""
         return results
 
@@ -80,7 +80,7 @@ class TrackingSink(ResultSink):
         kept = {name: events[name] for name in _KEPT_COLUMNS}
         return Located(kept | of_events, {"event": hits["event"]} | of_hits)
 
-    def write(self, path: Path, run: Run, results: Iterable[Progressed]) -> None:
+    def write(self, path: Path, run: Run, results: Iterable[Delivery]) -> None:
         written, source = _Written(), run.source
         results = self.with_other_records(map(written.without_repeats, results), run)
 
@@ -102,30 +102,28 @@ class TrackingSink(ResultSink):
             known = facts(builder.late)
         else:
             with described_path(path, run.record) as (temporary, known):
-                builder = EventBuilder(BY_TIME, math.inf, temporary.parent)
+                builder = EventBuilder(BY_TIME, WINDOW_ROWS, temporary.parent, keeps=True)
                 if run.is_followed:
-                    self._write_live(path, run, results, builder)
-                with open(temporary, "w+b") as file:
-                    self.store(file, run, builder(results))
+                    self._write_live(path, run, builder(results))
+                else:
+                    with open(temporary, "w+b") as file:
+                        self.store(
+                            file, run, takewhile(lambda _: not builder.late, builder(results))
+                        )
+                if run.is_followed or builder.late:  # few runs are so far out of order
+                    with open(temporary, "w+b") as file:
+                        self.store(file, run, builder.sorted_whole(results))
                 known |= facts()
         if run.sidecar:
             save_json(known, run.sidecar, run.record, "sidecar")
 
-    def _write_live(
-        self, path: Path, run: Run, results: Iterable[Progressed], whole: EventBuilder
-    ) -> None:
-        """Write the output as the run goes on, sorted within a window as for a pipe. The results
-        also go to `whole`, for the file that replaces this one at the end."""
+    def _write_live(self, path: Path, run: Run, chunks: Iterator[Located]) -> None:
+        """Write `chunks` under the output's name, as they come."""
         facts = {"kind": self.title, "sample_period_ns": run.source.recording.sample_period_ns}
-
-        def copied() -> Iterator[Progressed]:
-            for progressed in results:
-                whole.add(progressed)
-                yield progressed
 
         def published(file: LiveFile) -> Iterator[Located]:
             is_first = True
-            for chunk in EventBuilder(BY_TIME, WINDOW_ROWS, path.resolve().parent)(copied()):
+            for chunk in chunks:
                 yield chunk
                 if file.is_due(run.source.has_paused):
                     file.publish()
@@ -174,17 +172,17 @@ class _Written:
     def __init__(self) -> None:
         self.events, self.crystals, self.has_times = 0, set[int](), False
 
-    def without_repeats(self, progressed: Progressed) -> Progressed:
+    def without_repeats(self, delivery: Delivery) -> Delivery:
         """Leave out the events that came a second time, and count the others."""
         parts = []
-        for rows, chunk in progressed.parts:
+        for rows, chunk in delivery.parts:
             if (is_repeat := chunk.events.pop(IS_REPEAT)).any():
                 rows, chunk = rows[~is_repeat], chunk.select(np.flatnonzero(~is_repeat))
             self.events += chunk.size
             self.crystals.update(chunk.events["crystal_id"][:1].tolist())
             self.has_times = self.has_times or bool(chunk.events["timestamp"].any())
             parts.append((rows, chunk))
-        return progressed._replace(parts=parts)
+        return delivery._replace(parts=parts)
 
 
 def event_energies(chunk: Located) -> Array:

@@ -15,7 +15,7 @@ from psatool.core.options import GATHER_MB, Options, unused_option
 from psatool.core.recording import MEAN_ROWS, Recording
 from psatool.core.status import Status
 from psatool.core.threads import Workers
-from psatool.io.event_builder import Progressed
+from psatool.io.event_builder import Delivery
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
@@ -74,7 +74,7 @@ class Analysis:
 
     def results(
         self, encode: Encode | None = None, gather_mb: int = GATHER_MB, is_awaited: bool = False
-    ) -> Iterator[Progressed]:
+    ) -> Iterator[Delivery]:
         """Yield the results for an `EventBuilder`. The arguments are for a run with a basis."""
         source, counts = self.source, self.source.accounts.statuses
         if self.crystals:
@@ -82,10 +82,10 @@ class Analysis:
             results = process_run(self.crystals, self._scheduler, output, gather_mb, is_awaited)
         else:
             results = _numbered(self._blocks, source)
-        for progressed in results:
-            for _, located in progressed.parts:
+        for delivery in results:
+            for _, located in delivery.parts:
                 counts.update(count_statuses(located.events["status"]))
-            yield progressed
+            yield delivery
         if self.crystals:
             self.findings += self.crystals.findings()
         else:
@@ -98,12 +98,12 @@ def _hits(encode: Encode | None, processed: ProcessedChunk) -> Located:
     return encode(processed.located) if encode else processed.located
 
 
-def _numbered(blocks: Iterator[Located], source: TraceSource) -> Iterator[Progressed]:
+def _numbered(blocks: Iterator[Located], source: TraceSource) -> Iterator[Delivery]:
     """Pass on results that are in the run's order already."""
     done = 0
     for block in blocks:
         rows = np.arange(done, done := done + block.size)
-        yield Progressed([(rows, block)], done, source.has_paused)
+        yield Delivery([(rows, block)], done, source.has_paused)
 
 
 @lru_cache(maxsize=1)  # for the next file of a batch

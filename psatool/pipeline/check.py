@@ -102,8 +102,8 @@ def check_run(
     try:
         with Scheduler(threads, stays_here=True) as scheduler:
             blocks = _sampled_blocks(source, crystals.chunk_rows)
-            for progressed in process_run(crystals, scheduler, output, blocks=blocks):
-                for rows, (crystal_id, found) in progressed.parts:
+            for delivery in process_run(crystals, scheduler, output, blocks=blocks):
+                for rows, (crystal_id, found) in delivery.parts:
                     last_row = int(rows.max(initial=last_row))
                     progress(source.path.name, *source.progress(last_row + 1))
                     if crystals.reports[crystal_id].has_basis:

@@ -20,7 +20,7 @@ from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers, no_progress
 from psatool.detector.crystal_ids import Family
 from psatool.electronics.store import calibration_identity
-from psatool.io.event_builder import EventBuilder, Progressed
+from psatool.io.event_builder import Delivery, EventBuilder
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.files.pipes import following, is_pipe
 from psatool.io.formats import sink_for
@@ -188,7 +188,7 @@ class Job:
     def _write(
         self,
         analysis: Analysis,
-        shown: Callable[[Iterable[Progressed]], Iterator[Progressed]],
+        shown: Callable[[Iterable[Delivery]], Iterator[Delivery]],
         output: Path,
         record: dict[str, Any],
     ) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from psatool.core.options import GATHER_MB
-from psatool.io.event_builder import Progressed
+from psatool.io.event_builder import Delivery
 from psatool.io.files.read_ahead import PAUSE_SECONDS
 from psatool.io.source import Pending
 from psatool.io.timeline import followed
@@ -33,7 +33,7 @@ def process_run(
     gather_mb: int = GATHER_MB,
     is_awaited: bool = False,
     blocks: Iterable[Pending] | None = None,
-) -> Iterator[Progressed]:
+) -> Iterator[Delivery]:
     """Read `setup.source` once, or only these `blocks` of it, and locate its events.
 
     Yields each chunk's `output`, in an order that depends on the input alone. `is_awaited` says
@@ -41,7 +41,7 @@ def process_run(
     """
     source, chunk_rows = setup.source, setup.chunk_rows
     queues = Demultiplexer(source, chunk_rows, gather_mb)
-    started = deque[tuple[Progressed, int | None, Future[Reply] | None]]()  # with crystal and reply
+    started = deque[tuple[Delivery, int | None, Future[Reply] | None]]()  # with crystal and reply
 
     def start(full: list[Queue]) -> None:
         crystals, events = len(queues.crystals), source.progress(queues.rows)[1]
@@ -51,16 +51,16 @@ def process_run(
         for queue, next_row in zip(full, next_rows, strict=False):
             collect = partial(queues.collect, queue)
             reply = scheduler.submit(queue.crystal_id, queue.size, collect, *for_owner)
-            progressed = Progressed([], min(next_row, queues.first_queued_row))
-            started.append((progressed, queue.crystal_id, reply))
+            delivery = Delivery([], min(next_row, queues.first_queued_row))
+            started.append((delivery, queue.crystal_id, reply))
 
-    def finished(waits: bool) -> Iterator[Progressed]:
+    def finished(waits: bool) -> Iterator[Delivery]:
         while started and (waits or not (reply := started[0][-1]) or reply.done()):
-            progressed, crystal, reply = started.popleft()
+            delivery, crystal, reply = started.popleft()
             if reply:
                 part, setup.reports[crystal] = reply.result()
-                progressed.parts.append(part)
-            yield progressed
+                delivery.parts.append(part)
+            yield delivery
 
     blocks = source.blocks(chunk_rows) if blocks is None else blocks
     read = scheduler.workers.map(call, blocks, lambda _: source.has_paused)
@@ -70,7 +70,7 @@ def process_run(
         is_idle = block.has_paused and not scheduler.unfinished
         start(queues.add(block, np.inf if is_idle else overdue))
         if block.has_paused or block.other_records:
-            marker = Progressed([], queues.first_queued_row, block.has_paused, block.other_records)
+            marker = Delivery([], queues.first_queued_row, block.has_paused, block.other_records)
             started.append((marker, None, None))
         if block.has_paused:
             scheduler.wait(0, PAUSE_SECONDS / 2)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol, Self
 from weakref import WeakValueDictionary
 
 from psatool.core.findings import spans
-from psatool.core.processes import WorkerProcess
 from psatool.core.threads import Workers
+from psatool.core.worker_process import WorkerProcess
 from psatool.pipeline.chunks import PendingChunk
 from psatool.pipeline.processor import CrystalProcessor, CrystalReport, ProcessedChunk, Settings
 

@@ -1,4 +1,3 @@
-import math
 import tracemalloc
 
 import numpy as np
@@ -6,7 +5,7 @@ import pytest
 
 from psatool.core.located import Located, joined
 from psatool.io import event_builder
-from psatool.io.event_builder import BY_TIME, EventBuilder, Progressed
+from psatool.io.event_builder import BY_TIME, Delivery, EventBuilder
 from psatool.io.files.spool import Spool
 
 N = 3000
@@ -30,7 +29,7 @@ def results(ticks, crystals, size=50):
     chunks.sort(key=lambda rows: rows[-1] if len(rows) == size else len(ticks))
     for k, rows in enumerate(chunks):
         done = min((later[0] for later in chunks[k + 1 :]), default=len(ticks))
-        yield Progressed([(rows, whole.select(rows))], done)
+        yield Delivery([(rows, whole.select(rows))], done)
 
 
 def assert_rows(parts, rows):
@@ -46,7 +45,12 @@ def test_results_come_in_the_order_of_time_or_of_rows(tmp_path, disorder, shares
     rng = np.random.default_rng(0)
     ticks = np.arange(N) // 40 + rng.integers(0, disorder + 1, N)
     crystals = rng.choice(len(shares), N, p=shares)
-    by_time = list(EventBuilder(BY_TIME, math.inf, tmp_path)(results(ticks, crystals)))
+    builder, steps = EventBuilder(BY_TIME, 200, tmp_path, keeps=True), results(ticks, crystals)
+    if disorder <= 3:
+        assert_rows(list(builder(steps)), np.argsort(ticks, kind="stable"))
+    else:  # as far as the first that comes late
+        assert any(builder.late for _ in builder(steps)) or min(shares) < 0.01
+    by_time = list(builder.sorted_whole(steps))
     assert_rows(by_time, np.argsort(ticks, kind="stable"))
     assert_rows(list(EventBuilder()(results(ticks, crystals))), np.arange(N))
     assert not list(tmp_path.iterdir())
@@ -67,7 +71,7 @@ def test_a_window_lets_results_leave_early_and_counts_those_that_come_late(strag
 
 def test_a_pause_releases_what_had_come_by_the_pause_before():
     first, second = results(np.arange(100), np.zeros(100))
-    steps = [first, Progressed([], 50, True), second, Progressed([], 100, True)]
+    steps = [first, Delivery([], 50, True), second, Delivery([], 100, True)]
     given = []
     builder = EventBuilder(BY_TIME, 1000)(given.append(step) or step for step in steps)
     assert next(builder).size == 50 and len(given) == 4
@@ -79,8 +83,8 @@ def test_a_quiet_crystal_does_not_fill_the_memory(monkeypatch):
     def steps():
         for start in range(1, 500_000, 10_000):
             rows = np.arange(start, start + 10_000)
-            yield Progressed([(rows, Located({"row": rows, "wide": np.ones((10_000, 8))}, {}))], 0)
-        yield Progressed(
+            yield Delivery([(rows, Located({"row": rows, "wide": np.ones((10_000, 8))}, {}))], 0)
+        yield Delivery(
             [(rows[:1] * 0, Located({"row": rows[:1] * 0, "wide": np.ones((1, 8))}, {}))], 10**6
         )
 

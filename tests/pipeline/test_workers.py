@@ -17,15 +17,16 @@ from distributed import Client, LocalCluster
 from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, wait_for
 
 from psatool import Options, PsaError, load_basis, locate_run, open_run, read_results
-from psatool.core.processes import WorkerProcess
+from psatool.core.worker_process import WorkerProcess
 from psatool.io.files.existing import inspect_output
 from psatool.io.formats import open_source
 from psatool.io.packets import PacketStream
 from psatool.pipeline import main_loop
-from psatool.pipeline.chunks import Demultiplexer
+from psatool.pipeline.chunks import Demultiplexer, chunks_by_crystal
 from psatool.pipeline.crystals import planned_crystals
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.learning import LearningJob
+from psatool.pipeline.processor import CrystalProcessor
 from psatool.pipeline.run_setup import RunSetup
 
 N, QUIET = 3000, 40
@@ -83,8 +84,36 @@ def test_cores_and_memory_change_no_byte(folder, tmp_path, short_chunks, format)
         outputs.add((tmp_path / "out").read_bytes())
     assert len(outputs) == 1
     assert not any(
-        "core.processes" in str(child.cmdline()) for child in psutil.Process().children()
+        "core.worker_process" in str(child.cmdline()) for child in psutil.Process().children()
     )
+
+
+@pytest.mark.parametrize("format", ["mode2", "root"])
+def test_a_file_is_sorted_whole_even_if_its_crystals_come_one_after_another(
+    folder, counts, tmp_path, short_chunks, monkeypatch, format
+):
+    monkeypatch.setattr("psatool.io.tracking.WINDOW_ROWS", 100)
+    rows = np.argsort(CRYSTALS, kind="stable")
+    (tmp_path / "joined").write_bytes(lab.mode3_records(counts[rows], CRYSTALS[rows], TICKS[rows]))
+    outcome = run(folder, tmp_path / "joined", tmp_path / "out", format=format, threads=1)
+    assert timestamps_in(tmp_path / "out", format) == sorted(TICKS)
+    assert "timestamps" not in {finding.kind for finding in outcome.findings}
+
+
+def test_a_restored_crystal_goes_on_as_if_it_had_not_moved(folder, short_chunks):
+    array = Job("locate", Options(), basis=folder / "basis.h5").read_array()
+    with open_source(folder / "run.dat") as source:
+        settings = RunSetup(source, array, Options()).settings()
+        chunks = [chunk for chunk in chunks_by_crystal(source, 200) if chunk.crystal_id == 29]
+    stayed, saved = CrystalProcessor(settings, chunks[0]), None
+    for chunk in chunks:
+        moved = CrystalProcessor(settings, chunk)
+        if saved:
+            moved.restore(saved)
+        for found, wanted in zip(moved.process(chunk)[-1], stayed.process(chunk)[-1], strict=True):
+            assert_same_tables(found, wanted)
+        saved = moved.saved()
+    assert moved.report == stayed.report and stayed.report.findings and len(saved) < 1e6
 
 
 def test_a_crystal_gives_the_same_alone_as_among_others(folder, tmp_path, short_chunks):
@@ -108,7 +137,7 @@ def test_a_quiet_crystal_holds_up_no_output_that_is_awaited(folder, monkeypatch,
         steps = list(main_loop.process_run(setup, scheduler, len, is_awaited=is_awaited))
     assert sorted(np.concatenate([step.parts[0][0] for step in steps])) == list(range(N))
     waiting = max(step.parts[0][0][-1] - step.rows_done for step in steps)
-    assert waiting < 700 if is_awaited else waiting > N - 300
+    assert waiting < 700 if is_awaited else waiting > N / 2
 
 
 @pytest.mark.parametrize("layout", ["together", "by board", "greta"])

@@ -15,20 +15,26 @@ Value = TypeVar("Value")
 
 class Spool:
     """Keeps up to `most_bytes` in memory, and the rest in a temporary file in `folder`, or else in
-    TMPDIR. That file has no name, so even a killed run leaves nothing. Threads may share it."""
+    TMPDIR. That file has no name, so even a killed run leaves nothing. Threads may share it.
 
-    def __init__(self, most_bytes: int, folder: Path | None = None) -> None:
+    A value can be taken once, which frees its room; or any number of times if the spool `keeps`.
+    """
+
+    def __init__(self, most_bytes: int, folder: Path | None = None, keeps: bool = False) -> None:
+        self._keeps = keeps
         self._room, self._folder, self._lock = most_bytes, folder, threading.Lock()
         self._file: IO[bytes] | None = None
         self._free: dict[int, list[int]] = defaultdict(list)  # offsets in the file, by their room
         self._end = 0
 
     def put(self, value: Value, size: int) -> Callable[[], Value]:
-        """Hold a `value` of about `size` bytes. Returns a function that gives it back, once."""
+        """Hold a `value` of about `size` bytes. Returns a function that gives it back."""
         with self._lock:
             if size > self._room:
                 return self._write(pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
             self._room -= size
+        if self._keeps:
+            return lambda: value
         held = [value]
 
         def take() -> Value:
@@ -55,7 +61,8 @@ class Spool:
             with self._lock:
                 file.seek(offset)
                 stored = file.read(size)
-                self._free[room].append(offset)
+                if not self._keeps:
+                    self._free[room].append(offset)
             return pickle.loads(stored)
 
         return take

@@ -17,7 +17,7 @@ from psatool.core.recording import blocks
 from psatool.core.status import Status
 from psatool.detector.crystal_ids import Family, agata_in_mode2
 from psatool.detector.layout import ChannelOrder
-from psatool.io.event_builder import Progressed
+from psatool.io.event_builder import Delivery
 from psatool.io.files.compressed import ByteStream
 from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
@@ -88,19 +88,19 @@ def _heads_and_slots(chunk: Located, period_ns: float) -> tuple[Array, Array]:
     return heads.view(_PACKED_HEAD), slots.view(_PACKED_HIT)
 
 
-def _with_other_records(progressed: Progressed) -> Progressed:
+def _with_other_records(delivery: Delivery) -> Delivery:
     """Add other detectors' records, as rows whose `content` is their bytes. An event's is None."""
     parts = [
         (rows, Located(events | {"content": np.full(len(rows), None)}, hits))
-        for rows, (events, hits) in progressed.parts
+        for rows, (events, hits) in delivery.parts
     ]
-    if (records := progressed.other_records) and (count := len(records["content"])):
+    if (records := delivery.other_records) and (count := len(records["content"])):
         blank = {"status": "u1", "n_hits": "i4", "crystal_id": "i8", "head": _PACKED_HEAD}
         events = {name: np.zeros(count, kind) for name, kind in blank.items()}
         events |= {name: records[name] for name in (EPOCH, "timestamp", "content")}
         hits = {"event": np.zeros(0, np.int64), "slot": np.zeros(0, _PACKED_HIT)}
         parts.append((records["row"] - 0.5, Located(events, hits)))
-    return progressed._replace(parts=parts)
+    return delivery._replace(parts=parts)
 
 
 def _rows_and_slots(n_hits: Array) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ class Mode2Sink(TrackingSink):
         heads, slots = _heads_and_slots(chunk, period_ns)
         return {"head": heads}, {"slot": slots}
 
-    def with_other_records(self, results: Iterator[Progressed], run: Run) -> Iterator[Progressed]:
+    def with_other_records(self, results: Iterator[Delivery], run: Run) -> Iterator[Delivery]:
         return map(_with_other_records, results) if run.source.accounts.passes_through else results
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from psatool.io.event_builder import EventBuilder, Progressed
+from psatool.io.event_builder import Delivery, EventBuilder
 from psatool.io.hdf5.tables import TableWriter
 from psatool.io.hdf5.traces import write_findings, written_columns
 from psatool.io.hdf5.writing import create_hdf5
@@ -13,7 +13,7 @@ from psatool.io.sink import ResultSink, Run
 class Hdf5Sink(ResultSink):
     name, suffix, has_sidecar = "hdf5", ".h5", False
 
-    def write(self, path: Path, run: Run, results: Iterable[Progressed]) -> None:
+    def write(self, path: Path, run: Run, results: Iterable[Delivery]) -> None:
         source = run.source
         with create_hdf5(path, "located", run.record) as output:
             labels = run.labels or {}

@@ -28,7 +28,7 @@ from psatool.core.threads import ONE_THREAD_FOR_BLAS, Workers
 _PROGRAM = """import signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.path[:] = sys.argv[3:]
-from psatool.core.processes import serve
+from psatool.core.worker_process import serve
 serve(*map(int, sys.argv[1:3]))"""
 
 

@@ -253,7 +253,8 @@ class RunReader:
 
     def __iter__(self) -> Iterator[Chunk]:
         with open_events(self.parts, self.layout, self.read_array(), self.crystal_id) as source:
-            chunks = chunks_by_crystal(source, self.recording.chunk_rows())
+            source.allow_longer_traces()
+            chunks = chunks_by_crystal(source)
             for chunk in (chunk for chunk in chunks if len(chunk.rows)):
                 columns = {k: v for k, v in chunk.columns.items() if k not in UNWRITTEN}
                 yield chunk._replace(columns=columns)

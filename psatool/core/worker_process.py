@@ -43,7 +43,7 @@ class WorkerProcess:
         with theirs:
             arguments = str(theirs.fileno()), str(threads), *map(str, sys.path)
             self._process = subprocess.Popen(
-                [sys.executable, "-c", _PROGRAM, *arguments],
+                [sys.executable, "-P", "-c", _PROGRAM, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,8 @@ class PacketStream(TraceSource):
         self._opened.callback(pieces.close)
         self._unread: ReadAhead | None = pieces
         self._stream, self.is_live = pieces.stream, pieces.stream.is_live
-        self._gives_addresses = False
+        self._gives_addresses = self._allows_longer = False
+        self._real_paths: list[Path] = []  # as other processes can open them
         self.detmap = detmaps
         if layout.dataset:
             raise PsaError(f"{self.title} has no datasets; leave out --dataset")
@@ -83,7 +85,22 @@ class PacketStream(TraceSource):
 
     def samples_of(self, crystal: int | None) -> int:
         usual = self._usual[crystal] if crystal in range(len(self._usual)) else 0
-        return int(min(usual or self.recording.samples, self.recording.samples))
+        return int(usual or self.recording.samples)
+
+    def allow_longer_traces(self) -> None:
+        self._allows_longer = True
+
+    def _longest(self, crystals: Array) -> int:
+        """The samples of a block that holds these crystals' events."""
+        longest, first = int(self._usual[crystals].max(initial=0)), self.recording.samples
+        if longest > first and not self._allows_longer:
+            raise FileError(
+                self.path,
+                f"crystal {crystals[self._usual[crystals].argmax()]} has traces of {longest} "
+                f"samples, but this work has taken their length, {first}, from the run's first "
+                "events; begin the run with events of that crystal",
+            )
+        return max(longest, first)
 
     @staticmethod
     @abstractmethod
@@ -197,21 +214,18 @@ class PacketStream(TraceSource):
 
     def leave_traces(self) -> bool:
         # A file that is still being written may be renamed at any moment.
-        self._gives_addresses = not self.is_live and all(map(is_plain_file, self._stream.paths))
+        self._real_paths = [path.resolve() for path in self._stream.paths]
+        self._gives_addresses = not self.is_live and all(map(is_plain_file, self._real_paths))
         return self._gives_addresses
 
     def traces_at(self, addresses: Array, samples: int) -> Callable[[], tuple[Array, Table]]:
-        paths, starts, offsets = (
-            self._stream.paths,
-            self._stream.starts,
-            addresses[:, : scan.INPUTS],
-        )
+        starts, offsets = self._stream.starts, addresses[:, : scan.INPUTS]
         parts = range(len(starts))
         if len(parts) > 1 and len(addresses):  # a worker opens only the files that it needs
             end = offsets.max() + addresses[:, scan.PACKET_BYTES].max()
             parts = parts[bisect_right(starts, offsets[offsets >= 0].min()) - 1 :]
             parts = range(parts.start, bisect_right(starts, end))
-        files = [(paths[part].absolute(), starts[part]) for part in parts]
+        files = [(self._real_paths[part], starts[part]) for part in parts]
         return StoredEvents(files, self.unpack, addresses, samples).read
 
     def _block(
@@ -219,8 +233,9 @@ class PacketStream(TraceSource):
     ) -> TraceBlock:
         columns: Table = {"crystal_id": index.crystal, "timestamp": index.timestamp}
         out, records = index.addresses, None
+        samples = self._longest(index.crystal)
         if not self._gives_addresses:
-            out = np.empty((len(out), DETECTOR.channels, self.recording.samples), "<i2")
+            out = np.empty((len(out), DETECTOR.channels, samples), "<i2")
             columns |= self.unpack(data, first, index.addresses, out)
         if self.accounts.passes_through:
             _, times, starts, sizes, before = index.others.T

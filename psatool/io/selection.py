@@ -28,16 +28,9 @@ class Selection(TraceSource):
         super().__init__(source.path)
         self._source = self._opened.enter_context(source)
         self._crystal, self._most = crystal, most
-        shared = (
-            "is_live",
-            "drops_repeats",
-            "findings",
-            "notes",
-            "accounts",
-            "leave_traces",
-            "traces_at",
-        )
-        for name in _DESCRIPTION + shared:
+        shared = "is_live", "drops_repeats", "findings", "notes", "accounts"
+        methods = "samples_of", "allow_longer_traces", "leave_traces", "traces_at"
+        for name in _DESCRIPTION + shared + methods:
             setattr(self, name, getattr(source, name))
         if crystal is None:
             self.crystal_id = source.crystal_id
@@ -50,9 +43,6 @@ class Selection(TraceSource):
                 self.carried[name] = node
             else:
                 self.notes.append(f"rows cannot be taken from the column {name}; it is not copied")
-
-    def samples_of(self, crystal: int | None) -> int:
-        return self._source.samples_of(crystal)
 
     def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
         return self._source.carried_values(keys, self._crystal)

@@ -123,6 +123,10 @@ class TraceSource(ABC):
         """One crystal's trace length. In blocks, shorter traces go on level to the run's length."""
         return self.recording.samples
 
+    def allow_longer_traces(self) -> None:  # noqa: B027
+        """Let blocks have more samples than `recording`, for a crystal that a stream's first events
+        did not show. Otherwise such a crystal is refused."""
+
     def block_rows(self, itemsize: int = 0) -> int:
         """A good size of block, for work that needs `itemsize` bytes a sample."""
         return self.recording.block_rows(itemsize)

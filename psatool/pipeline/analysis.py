@@ -71,6 +71,8 @@ class Analysis:
             self._blocks = match_to_library(source, self.library, options, workers, with_traces)
         else:
             self.crystals = RunSetup(source, array, options, with_emitter and not with_traces)
+            if not with_traces:
+                source.allow_longer_traces()
 
     def results(
         self, encode: Encode | None = None, gather_mb: int = GATHER_MB, is_awaited: bool = False

@@ -94,6 +94,8 @@ def check_run(
     readings: dict[int | None, list[Reading]] = {}
     crystals, last_row = RunSetup(source, array, Options(), with_emitter=False), 0
 
+    source.allow_longer_traces()
+
     def output(processed: ProcessedChunk) -> tuple[int | None, list[Reading]]:
         run_rows = source.progress(int(processed.chunk.rows.max(initial=0)) + 1)[1] or 0
         found = _readings(processed, run_rows, bool(plots)) if processed.fits else ()
@@ -101,7 +103,7 @@ def check_run(
 
     try:
         with Scheduler(threads, stays_here=True) as scheduler:
-            blocks = _sampled_blocks(source, crystals.chunk_rows)
+            blocks = _sampled_blocks(source, crystals.chunk_rows(source.recording))
             for delivery in process_run(crystals, scheduler, output, blocks=blocks):
                 for rows, (crystal_id, found) in delivery.parts:
                     last_row = int(rows.max(initial=last_row))

@@ -5,8 +5,9 @@ nor on how the run is stored, nor on the cores or the memory.
 """
 
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import groupby
 from operator import attrgetter, call
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
 from psatool.core.errors import PsaError
 from psatool.core.options import GATHER_MB
+from psatool.core.recording import Recording
 from psatool.io.files.spool import Spool
 from psatool.io.source import TraceBlock, TraceSource
 from psatool.io.timeline import followed
@@ -52,6 +54,7 @@ class Chunk(NamedTuple):
         )
 
 
+ChunkRows = Callable[[Recording], int]
 PendingChunk = Callable[[], Chunk]
 """Finishes reading a chunk. It can be pickled, for the worker that is to call it."""
 
@@ -67,19 +70,24 @@ class Queue:
 
 
 class Demultiplexer:
-    """Sorts the blocks of `source` into chunks of `chunk_rows` events.
+    """Sorts the blocks of `source` into chunks. `chunk_rows` gives their size for a crystal.
 
     Waiting traces stay in the run's files if they can. Otherwise they take up to `gather_mb`
     megabytes of memory, and the rest wait in a temporary file.
     """
 
-    def __init__(self, source: TraceSource, chunk_rows: int, gather_mb: int = GATHER_MB) -> None:
+    def __init__(
+        self,
+        source: TraceSource,
+        chunk_rows: ChunkRows = Recording.chunk_rows,
+        gather_mb: int = GATHER_MB,
+    ) -> None:
         self._source, self._chunk_rows = source, chunk_rows
         self.has_addresses, self._spool = source.leave_traces(), Spool(gather_mb * 10**6)
         self._queues: dict[int | None, Queue] = {}
         self._unsorted: list[Table] = []  # the latest blocks
         self._no_events: Table = {}  # the columns of an empty run
-        self.crystals: set[int | None] = set()  # that have had an event
+        self.crystals: dict[int | None, int] = {}  # the size of a chunk, for each so far
         self.rows = 0  # of the run, up to the end of the last block
         self.queued = 0  # events
 
@@ -115,7 +123,9 @@ class Demultiplexer:
         return left
 
     def _take_chunks(self, close_before: float) -> list[Queue]:
-        full = list(self._sort(_joined(self._unsorted))) if self._unsorted else []
+        # Blocks can be joined only if their traces are equally long.
+        alike = groupby(self._unsorted, lambda table: table[_TRACES].shape[1:])
+        full = [queue for _, tables in alike for queue in self._sort(_joined(list(tables)))]
         self._unsorted = []
         if len(self.crystals) > MOST_CRYSTALS:
             raise PsaError(f"crystal_id has over {MOST_CRYSTALS} values; is it the right column?")
@@ -128,18 +138,24 @@ class Demultiplexer:
         by_crystal = groups(table["crystal_id"]) if source.has_crystals else {}
         self.queued += size
         for crystal, places in by_crystal.items() or [(source.crystal_id, table[_ROWS])]:
-            self.crystals.add(crystal)
+            samples = source.samples_of(crystal)
+            if crystal not in self.crystals:
+                self.crystals[crystal] = self._chunk_rows(
+                    replace(source.recording, samples=samples)
+                )
             # Traces are copied, so that a quiet crystal does not keep whole blocks in memory.
             events, start = take(table, places) if len(places) < size else table, 0
+            if not self.has_addresses:
+                events = events | {_TRACES: events[_TRACES][:, :, :samples]}
             while start < len(places):
                 if not (queue := self._queues.get(crystal)):
                     queue = self._queues[crystal] = Queue(crystal, int(events[_ROWS][start]))
-                stop = min(start + self._chunk_rows - queue.size, len(places))
+                stop = min(start + self.crystals[crystal] - queue.size, len(places))
                 piece = take(events, slice(start, stop))
                 queue.pieces.append(self._spool.put(piece, piece[_TRACES].nbytes))
                 queue.size += stop - start
                 start = stop
-                if queue.size == self._chunk_rows:
+                if queue.size == self.crystals[crystal]:
                     yield self._close(crystal)
 
     def _close(self, crystal: int | None) -> Queue:
@@ -151,16 +167,15 @@ class Demultiplexer:
         """Join the events of a queue that was returned. Any thread may call it, but only once."""
         table = _joined([piece() for piece in queue.pieces])
         rows, traces = table.pop(_ROWS), table.pop(_TRACES)
-        samples = self._source.samples_of(queue.crystal_id)
         if self.has_addresses:
-            stored = self._source.traces_at(traces, samples)
+            stored = self._source.traces_at(traces, self._source.samples_of(queue.crystal_id))
             return partial(_read_chunk, queue.crystal_id, rows, stored, table)
-        return partial(Chunk, queue.crystal_id, rows, traces[:, :, :samples], table)
+        return partial(Chunk, queue.crystal_id, rows, traces, table)
 
     def queues(self) -> Generator[Queue, None, None]:
         """Read the whole source on this thread, and yield each queue once it is full."""
         source = self._source
-        for block in followed(map(call, source.blocks(self._chunk_rows)), source):
+        for block in followed(map(call, source.blocks(self._chunk_rows(source.recording))), source):
             yield from self.add(block)
         yield from self.finish()
 
@@ -176,7 +191,9 @@ def _read_chunk(
     return Chunk(crystal_id, rows, waveforms, columns | of_digitiser)
 
 
-def chunks_by_crystal(source: TraceSource, chunk_rows: int) -> Iterator[Chunk]:
+def chunks_by_crystal(
+    source: TraceSource, chunk_rows: ChunkRows = Recording.chunk_rows
+) -> Iterator[Chunk]:
     """Read `source` once, on this thread."""
     demultiplexer = Demultiplexer(source, chunk_rows)
     return (demultiplexer.collect(queue)() for queue in demultiplexer.queues())

@@ -205,6 +205,7 @@ def _event_figures(
     unit = "keV" if results.is_in_kev else "counts"
     with open_events(parts, job.layout, array, job.crystal_id) as source, about(path):
         setup = RunSetup(source, array, job.options, with_emitter=False)
+        source.allow_longer_traces()
         processors: dict[int | None, CrystalProcessor] = {}
         for chunk in chunks_by_crystal(source, setup.chunk_rows):
             if chunk.crystal_id not in processors:

@@ -77,7 +77,7 @@ class LearningInput(NamedTuple):
         def read() -> Iterator[_Part]:
             for source, channels in zip(self.sources, numbers, strict=True):
                 total = source.rows and min(source.rows, _MOST_ROWS)
-                for chunk in chunks_by_crystal(source, source.recording.chunk_rows()):
+                for chunk in chunks_by_crystal(source):
                     energies = DigitiserEnergies.of(chunk.columns, channels, core)
                     yield chunk.waveforms.take(channels, axis=1), energies
                     done = int(chunk.rows[-1:].sum()) + 1

@@ -39,8 +39,8 @@ def process_run(
     Yields each chunk's `output`, in an order that depends on the input alone. `is_awaited` says
     that the results are read while the run goes on.
     """
-    source, chunk_rows = setup.source, setup.chunk_rows
-    queues = Demultiplexer(source, chunk_rows, gather_mb)
+    source, chunk_rows = setup.source, setup.chunk_rows(setup.source.recording)
+    queues = Demultiplexer(source, setup.chunk_rows, gather_mb)
     started = deque[tuple[Delivery, int | None, Future[Reply] | None]]()  # with crystal and reply
 
     def start(full: list[Queue]) -> None:
@@ -75,7 +75,8 @@ def process_run(
         if block.has_paused:
             scheduler.wait(0, PAUSE_SECONDS / 2)
         # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
-        scheduler.wait((len(queues.crystals) + scheduler.cores) * chunk_rows - queues.queued)
+        ahead = sum(queues.crystals.values()) + scheduler.cores * chunk_rows
+        scheduler.wait(ahead - queues.queued)
         yield from finished(waits=False)
     start(queues.finish())
     yield from finished(waits=True)

@@ -11,6 +11,7 @@ from psatool.core.emitter import Emitter
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.options import Options, unused_option
+from psatool.core.recording import Recording
 from psatool.core.status import Status
 from psatool.decomposition.locator import resampling_bytes
 from psatool.io.files.array_file import ArrayFile
@@ -49,12 +50,18 @@ class RunSetup:
                 f"it is crystal {name}, which {array.path} lacks; add it, or a [default]"
             )
         recording = source.recording
-        basis = basis_at(array.entry(source.crystal_id).basis or array.first_basis)
-        self.chunk_rows = recording.chunk_rows(resampling_bytes(recording, basis))
+        self._first_basis = basis = basis_at(
+            array.entry(source.crystal_id).basis or array.first_basis
+        )
+        self.chunk_rows(recording)  # which refuses traces that are too short
         self._channel_order = recording.channel_order or basis.layout.channel_order  # of the hits
         has_detmap = any(entry.detmap for entry in array.entries)
         has_scale = recording.kev_per_count or source.has_energies or has_detmap or has_learnt_scale
         self._energy_unit = "keV" if has_scale else "counts"
+
+    def chunk_rows(self, recording: Recording) -> int:
+        """The events in a chunk of a crystal with these traces."""
+        return recording.chunk_rows(resampling_bytes(recording, self._first_basis))
 
     def settings(self) -> Settings:
         """What every worker needs. The source must have given its first timestamps."""

@@ -77,7 +77,8 @@ def split_run(
 ) -> dict[int, StoredCrystal]:
     """Add at least the first `most` events of each crystal to `store`. Unless it `reads_all`, this
     stops once every crystal so far has that many."""
-    demultiplexer = Demultiplexer(source, source.recording.chunk_rows())
+    source.allow_longer_traces()
+    demultiplexer = Demultiplexer(source)
     offsets, rows = defaultdict[int, list[int]](list), Counter[int | None]()
     with closing(demultiplexer.queues()) as queues:
         for queue in queues:

@@ -43,7 +43,7 @@ class Blocks(TraceSource):
 @pytest.mark.parametrize("crystals", [1, 5])
 def test_a_chunk_is_its_crystals_next_events(crystals, sizes, gather_mb):
     ids = np.random.default_rng(0).integers(crystals, size=230)
-    queues = Demultiplexer(Blocks(ids, sizes), 16, gather_mb)
+    queues = Demultiplexer(Blocks(ids, sizes), lambda _: 16, gather_mb)
     chunks = [queues.collect(queue)() for queue in queues.queues()]
     for crystal in range(crystals):
         rows = np.flatnonzero(ids == crystal).tolist()

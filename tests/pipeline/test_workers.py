@@ -14,7 +14,7 @@ import psutil
 import pytest
 import uproot
 from distributed import Client, LocalCluster
-from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, wait_for
+from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, table, wait_for
 
 from psatool import Options, PsaError, load_basis, locate_run, open_run, read_results
 from psatool.core.worker_process import WorkerProcess
@@ -104,7 +104,9 @@ def test_a_restored_crystal_goes_on_as_if_it_had_not_moved(folder, short_chunks)
     array = Job("locate", Options(), basis=folder / "basis.h5").read_array()
     with open_source(folder / "run.dat") as source:
         settings = RunSetup(source, array, Options()).settings()
-        chunks = [chunk for chunk in chunks_by_crystal(source, 200) if chunk.crystal_id == 29]
+        chunks = [
+            chunk for chunk in chunks_by_crystal(source, lambda _: 200) if chunk.crystal_id == 29
+        ]
     stayed, saved = CrystalProcessor(settings, chunks[0]), None
     for chunk in chunks:
         moved = CrystalProcessor(settings, chunk)
@@ -114,6 +116,36 @@ def test_a_restored_crystal_goes_on_as_if_it_had_not_moved(folder, short_chunks)
             assert_same_tables(found, wanted)
         saved = moved.saved()
     assert moved.report == stayed.report and stayed.report.findings and len(saved) < 1e6
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("lengths", [(80, 90), (90, 80)])
+def test_a_neighbours_trace_length_changes_nothing(
+    folder, counts, tmp_path, monkeypatch, lengths, pack
+):
+    monkeypatch.setattr("psatool.core.recording._BLOCK_BYTES", 2_300_000)  # 384 or 320 events
+    monkeypatch.setattr("psatool.io.files.read_ahead.BUFFER_BYTES", 1 << 20)
+    traces, ticks = counts[CRYSTALS == 29][500:1300], 1000 * np.arange(1, 801)
+    first = lab.mode3_records(counts[:200, :, : lengths[0]], 4, ticks[:200]).tobytes()
+    second = lab.mode3_records(traces[:, :, : lengths[1]], 8, ticks + 10**6).tobytes()
+    for name, data in (("both", first + second), ("alone", second)):
+        (tmp_path / name).write_bytes(pack(data))
+        run(folder, tmp_path / name, tmp_path / f"{name}.h5")
+    among = read_results(tmp_path / "both.h5").select(np.arange(200, 1000))
+    for found, wanted in zip(among, read_results(tmp_path / "alone.h5"), strict=True):
+        assert_same_tables(found, wanted)
+    if lengths[0] < lengths[1]:
+        with pytest.raises(PsaError, match="crystal 8 has traces of 90 samples"):
+            Job("convert", Options()).run(tmp_path / "both", tmp_path / "cut.h5")
+
+
+def test_workers_read_standard_input_and_run_no_script_of_the_users(folder, long_run, tmp_path):
+    (tmp_path / "signal.py").write_text("raise SystemExit(3)")
+    words = ["locate", "/dev/stdin", "--basis", folder / "basis.h5", "--threads", "2", "-o", "o.h5"]
+    with open(long_run, "rb") as file:
+        command = [sys.executable, "-P", "-m", "psatool", *words]
+        subprocess.run(command, stdin=file, cwd=tmp_path, check=True)
+    assert len(table(tmp_path / "o.h5", "events")["status"]) == 15 * N
 
 
 def test_a_crystal_gives_the_same_alone_as_among_others(folder, tmp_path, short_chunks):
@@ -155,7 +187,7 @@ def test_events_are_read_again_from_their_addresses(tmp_path, counts, short_chun
     ):
         path.write_bytes(part)
     with open_source(parts) as source:
-        queues = Demultiplexer(source, 150)
+        queues = Demultiplexer(source, lambda _: 150)
         pending = [queues.collect(queue) for queue in queues.queues()]
     assert queues.has_addresses
     np.testing.assert_array_equal(np.concatenate([each().waveforms for each in pending]), traces)
@@ -285,7 +317,6 @@ def test_a_followed_run_can_be_read_meanwhile_and_survives_a_crash(
     ticks, output = 1000 * np.arange(1, 301), tmp_path / "out"
     records = lab.mode3_records(counts[:300], CRYSTALS[:300], ticks)
     words = ["locate", "live", "--basis", folder / "basis.h5", "--format", format, "-o", output]
-    withheld = format == "root"  # its last coincidence may not be complete
     with (
         open(tmp_path / "live", "wb", buffering=0) as file,
         subprocess.Popen([*COMMAND, *words, "--follow"], cwd=tmp_path) as command,
@@ -293,7 +324,7 @@ def test_a_followed_run_can_be_read_meanwhile_and_survives_a_crash(
         try:
             for stop in (100, 200, 300):
                 file.write(records[stop - 100 : stop])
-                wanted = ticks[: stop - withheld].tolist()
+                wanted = ticks[:stop].tolist()
                 wait_for(lambda: timestamps_in(output, format) == wanted)  # noqa: B023
                 if format == "hdf5" and stop == 100:
                     reader = h5py.File(output)

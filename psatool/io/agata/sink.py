@@ -90,13 +90,12 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
     return entries
 
 
-def _coincidences(chunks: Iterator[Located], least: int) -> Iterator[tuple[Located, Array]]:
-    """Regroup chunks into `least` events or more, so that none ends inside a coincidence. Yields
-    each with its entry starts."""
+def _coincidences(chunks: Iterator[Located]) -> Iterator[tuple[Located, Array]]:
+    """Regroup chunks so that none ends inside a coincidence. Yields each with its entry starts."""
     waiting: list[Located] = []
     for chunk in chunks:
         waiting.append(chunk)
-        if sum(held.size for held in waiting) >= least:
+        if sum(held.size for held in waiting) >= _BASKET_ROWS:
             whole = joined(waiting)
             starts, rows = _entry_starts(whole), np.arange(whole.size)
             yield whole.select(rows[: starts[-1]]), starts[:-1]
@@ -123,7 +122,9 @@ class AgataSink(TrackingSink):
             fields = (f"{name}: {np.dtype(kind).name}" for name, kind in branches.items())
             return f"var * {{{', '.join(fields)}}}"
 
-        is_live = isinstance(file, LiveFile)
+        entries = _coincidences(chunks)
+        if isinstance(file, LiveFile):  # nothing may wait, even if a coincidence is then split
+            entries = ((chunk, _entry_starts(chunk)) for chunk in chunks)
         with uproot().recreate(file) as root:
             tree = root.mktree(
                 "TreeMaster",
@@ -131,7 +132,7 @@ class AgataSink(TrackingSink):
                 counter_name=_COUNTERS.get,
                 field_name=lambda group, name: name,
             )
-            for chunk, starts in _coincidences(chunks, 1 if is_live else _BASKET_ROWS):
+            for chunk, starts in entries:
                 if chunk.size:
                     tree.extend(_entries(chunk, starts))
                 if "lab_x_mm" not in chunk.hits and _NO_FRAMES not in run.findings:

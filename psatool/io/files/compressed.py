@@ -18,7 +18,7 @@ _LAST_BYTES = 64 << 20  # that are still read once following is to stop
 
 def is_plain_file(path: Path) -> bool:
     """Whether a path is a regular file that is not compressed."""
-    if is_pipe(path):
+    if is_pipe(path) or not path.is_file():
         return False
     with open(path, "rb", buffering=0) as file:
         return file.read(_MAGIC_BYTES) not in _DECOMPRESSORS

@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 import psatool
 from psatool import Options, Status
 from psatool.core.recording import Recording
+from psatool.decomposition.locator import Locator
+from psatool.electronics.decay import rounded_decay, tail_decay
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.quality.monitor import Monitor
 from psatool.quality.state import CrystalEvents, CrystalState
@@ -39,6 +41,19 @@ def test_polarity(basis, clean_error, segments, core):
     signs = np.r_[np.full(12, segments), core][:, None]
     found = psatool.locate(raw() * signs + 9000, basis, 10)
     assert errors(found, POINTS).mean() == pytest.approx(clean_error, rel=0.02)
+
+
+def test_a_handful_of_events_shows_no_decay_by_chance(basis):
+    """As at the start of a slow live run. One such decay in 200 crystals would be too many."""
+    locator = Locator(basis, Recording(13, 90, 10.0), Options())
+    found = 0
+    for seed in range(400):
+        events = toy.events(toy.anywhere(5, seed=seed), 100.0, 300, seed=seed, samples=90)
+        pulses = locator.preprocess(events)[1]
+        rate, error = tail_decay(events, basis.layout, pulses, locator.detector)
+        assert np.isfinite(error)
+        found += rounded_decay(rate, error, 0.0, basis.layout) != 0
+    assert found <= 1
 
 
 def test_a_healthy_run_has_no_findings(basis):

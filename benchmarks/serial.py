@@ -27,8 +27,8 @@ class Serial(NamedTuple):
     """In µs an event. All but the last are CPU times."""
 
     reading: float  # of the thread that reads the stream
-    main: float  # of the main thread, which finds the events, sorts them, merges and writes
-    process: float  # of all the main process's threads, which also send and receive
+    main: float  # of the main thread, which finds the events, sorts them, and merges
+    process: float  # of all the main process's threads, which also send, receive and write
     wall: float  # on this machine, whose cores the workers share
 
 

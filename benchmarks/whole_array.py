@@ -60,7 +60,7 @@ def array_file(basis, source, folder):
 
 def locate(events, options, cores, folder):
     """The seconds of a command that is confined to so many cores, and the peak GiB of all its
-    processes together."""
+    processes together. The libraries that they share count once."""
     load_into_page_cache(events)
     (output := folder / "array.out").unlink(missing_ok=True)
     command = [sys.executable, "-m", "psatool", "locate", events, *options, "-q", "-o", output]
@@ -68,8 +68,9 @@ def locate(events, options, cores, folder):
     with psutil.Popen(command, preexec_fn=lambda: os.sched_setaffinity(0, allowed)) as running:
         while running.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
-                processes = [running, *running.children()]
-                peak = max(peak, sum(process.memory_info().rss for process in processes))
+                workers = [child.memory_info() for child in running.children()]
+                private = sum(memory.rss - memory.shared for memory in workers)
+                peak = max(peak, running.memory_info().rss + private)
                 running.wait(0.2)
     assert output.exists()
     return time.perf_counter() - began, peak / 2**30

@@ -11,8 +11,8 @@ _FEWEST_EVENTS = 4  # for a median that one bad event cannot move
 _RISEN, _SETTLING_NS = 0.9, 250.0  # this long after this share of a pulse, its rise has ended
 _SHORTEST_TAIL = 8  # samples, on which a slope can be measured
 _MEDIAN_ERROR = 1.9  # a median's error x √events, in median absolute deviations
-# The scatter of few events may be small by chance. This widens the error as Student's t does at 5 σ,
-# for a median absolute deviation, whose efficiency is 37%.
+# The scatter of few events may be small by chance. This widens the error as Student's t does at
+# 5 σ, for a median absolute deviation, whose efficiency is 37%.
 _FEW_EVENTS = 17
 _DECAY_SIGMAS = 5.0  # by which a decay must differ from none, or from the one in use
 _SMALLEST_DECAY = 0.002  # of the charge, across the window; less is not worth correcting

@@ -23,7 +23,7 @@ from psatool.io.files.spool import Spool
 
 BY_TIME = (EPOCH, "timestamp")  # a run whose clock starts again is sorted one part after another
 WINDOW_ROWS = 1 << 16  # events that wait, in case earlier ones are still to come
-_PAGE_BYTES, _MERGED_BYTES, _MEMORY_BYTES = 1 << 17, 4 << 20, 8 << 20
+_PAGE_BYTES, _MERGED_BYTES, _MEMORY_BYTES = 1 << 18, 8 << 20, 8 << 20
 _ROW = "input row"  # no column can have this name
 
 

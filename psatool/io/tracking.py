@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
@@ -17,6 +17,7 @@ from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.located import Located
 from psatool.core.recording import Recording
+from psatool.core.threads import Workers
 from psatool.detector.crystal_ids import Family, ids_as
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.event_builder import BY_TIME, WINDOW_ROWS, Delivery, EventBuilder
@@ -183,6 +184,14 @@ class _Written:
             self.has_times = self.has_times or bool(chunk.events["timestamp"].any())
             parts.append((rows, chunk))
         return delivery._replace(parts=parts)
+
+
+def write_each(write: Callable[[Located], None], chunks: Iterator[Located], run: Run) -> None:
+    """Call `write` on each chunk in turn. It runs on another thread while the next chunk is merged,
+    unless the output must be up to date."""
+    with Workers(1) as writer:
+        for _ in writer.map(write, chunks, lambda _: run.is_followed or run.source.has_paused):
+            pass
 
 
 def event_energies(chunk: Located) -> Array:

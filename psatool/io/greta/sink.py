@@ -10,7 +10,7 @@ from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.sink import Run
-from psatool.io.tracking import TrackingSink, event_energies
+from psatool.io.tracking import TrackingSink, event_energies, write_each
 
 _ROUTING = [
     ("version", "u1"),
@@ -97,6 +97,9 @@ class GretaSink(TrackingSink):
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         sent: dict[int, int] = {}
-        for chunk in chunks:
+
+        def write(chunk: Located) -> None:
             file.write(_messages(chunk, sent).data)
             file.flush()
+
+        write_each(write, chunks, run)

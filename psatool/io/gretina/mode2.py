@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -22,7 +22,7 @@ from psatool.io.files.compressed import ByteStream
 from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
 from psatool.io.sink import Run
-from psatool.io.tracking import TrackingSink, event_energies
+from psatool.io.tracking import TrackingSink, event_energies, write_each
 
 _SLOTS = 16
 _HIT = np.dtype(
@@ -109,6 +109,19 @@ def _rows_and_slots(n_hits: Array) -> tuple[Array, Array]:
     return row, np.arange(len(row)) - (np.cumsum(n_hits) - n_hits)[row]
 
 
+def _write(file: BinaryIO, encoded: Located) -> None:
+    for chunk in encoded.split(rows.stop for rows in blocks(encoded.size, _WRITTEN_ROWS)):
+        records, done = np.zeros(chunk.size, _RECORD), 0
+        records["head"] = chunk.events["head"]
+        records["hits"][_rows_and_slots(chunk.events["n_hits"])] = chunk.hits["slot"]
+        others = chunk.events.get("content", np.zeros(0))
+        for row in np.flatnonzero(others).tolist():  # which are other detectors' records
+            file.writelines((records[done:row].data, others[row]))
+            done = row + 1
+        file.write(records[done:].data)
+    file.flush()
+
+
 class Mode2Sink(TrackingSink):
     name, suffix, title = "mode2", ".dat", "mode 2"
     family, order, valid_ids = Family.GRETINA, ChannelOrder.BY_LAYER, range(4, 124)
@@ -124,17 +137,7 @@ class Mode2Sink(TrackingSink):
         return map(_with_other_records, results) if run.source.accounts.passes_through else results
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
-        parts = (whole.split(s.stop for s in blocks(whole.size, _WRITTEN_ROWS)) for whole in chunks)
-        for chunk in chain.from_iterable(parts):
-            records, done = np.zeros(chunk.size, _RECORD), 0
-            records["head"] = chunk.events["head"]
-            records["hits"][_rows_and_slots(chunk.events["n_hits"])] = chunk.hits["slot"]
-            others = chunk.events.get("content", np.zeros(0))
-            for row in np.flatnonzero(others).tolist():  # which are other detectors' records
-                file.writelines((records[done:row].data, others[row]))
-                done = row + 1
-            file.write(records[done:].data)
-            file.flush()
+        write_each(partial(_write, file), chunks, run)
 
 
 def _record_blocks(path: Path, is_unfinished: bool) -> Iterator[tuple[Array, Array, Array]]:

@@ -8,11 +8,10 @@ import pytest
 from helpers import measured_photons, psatool, refusal
 
 from psatool import measure_resolution
-from psatool.core.arrays import concatenate_tables
 from psatool.core.emitter import Emitter
 from psatool.core.germanium import LINES
-from psatool.core.located import Located
-from psatool.io.gretina.mode2 import _records
+from psatool.core.located import Located, joined
+from psatool.io.gretina.mode2 import _heads_and_slots, _write
 from psatool.io.hdf5 import tables
 from psatool.postprocess.spectrum import Spectrum
 
@@ -81,8 +80,10 @@ def test_a_laboratory_s_mode_2_is_measured_crystal_by_crystal_in_its_frames(tmp_
             (events | {"crystal_id": np.full(8000, crystal), "timestamp": np.arange(8000)}, hits)
         )
         lines += [f"1 {crystal - 4}", *(" ".join(map(str, row)) for row in matrix)]
-    chunk = Located(*(concatenate_tables(list(part)) for part in zip(*parts, strict=True)))
-    (tmp_path / "Global.dat").write_bytes(_records(chunk, 10.0).tobytes())
+    chunk = joined([Located(*part) for part in parts])
+    heads, slots = _heads_and_slots(chunk, 10.0)
+    with open(tmp_path / "Global.dat", "wb") as file:
+        _write(file, Located(chunk.events | {"head": heads}, chunk.hits | {"slot": slots}))
     (tmp_path / "crmat.dat").write_text("\n".join(lines))
     (tmp_path / "array.toml").write_text('frames = "crmat.dat"\nbeta = 0.35\n')
     command = ["evaluate", "Global.dat", "--array", "array.toml"]

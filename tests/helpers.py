@@ -20,6 +20,12 @@ from psatool.simulation.geometry import segments_at, shape_of
 from psatool.simulation.photons import IN_FRONT, source_events
 
 COMMAND = [sys.executable, "-m", "psatool"]
+TWO_LOCAL_WORKERS = {  # for Dask's LocalCluster
+    "n_workers": 2,
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+}
 
 
 def psatool(*args, status=0, env=None, **options):

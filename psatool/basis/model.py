@@ -108,9 +108,8 @@ class Basis:
     """
 
     prepared: Prepared | None = None  # of a learnt basis
-    read_prepared: Callable[[str], tuple[Array, Contents]] | None = (
-        None  # of the basis made from it
-    )
+    # Its `read`, given to the basis that results when the learnt one passes through that read-out.
+    read_prepared: Callable[[str], tuple[Array, Contents]] | None = None
 
     def __init__(
         self,

@@ -68,8 +68,8 @@ def run_crystals(command: BatchCommand, job: "LearningJob") -> None:
         show_findings(findings, command.events[0])
         if not tasks:
             raise FileError(command.events[0], "it holds no whole event; give another run")
-        for directory in filter(None, (folder, job.plots)):
-            make_directory(directory)
+        if job.plots:
+            make_directory(job.plots)
         outcomes = _perform(command, tasks, command.scheduler, "Crystals")
     command.say(f"Wrote {write_array(job, tasks, outcomes)}")
     _sum_up(command, outcomes, "crystal")

@@ -3,6 +3,7 @@
 import pickle
 import time
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
@@ -29,11 +30,15 @@ class _KeptCrystal:
     ends, and may copy it to another worker, where it arrives empty."""
 
     def __init__(self, settings_and_output: bytes) -> None:
-        self.given = settings_and_output
+        self._pickled = settings_and_output
         self.after: dict[int, CrystalProcessor] = {}  # by the number of chunks that it has had
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _KeptCrystal, (self.given,)
+        return _KeptCrystal, (self._pickled,)
+
+    @cached_property
+    def settings_and_output(self) -> tuple[Settings, Output]:
+        return pickle.loads(self._pickled)
 
     def __sizeof__(self) -> int:
         return _CRYSTAL_BYTES
@@ -44,7 +49,8 @@ def _process_chunk(
 ) -> tuple[Reply, bytes]:
     """Locate a crystal's chunk with this `number`. If the chunk before it was another worker's,
     go on from the state that was `saved` there. Also returns the new state."""
-    chunk, (settings, output) = pending(), pickle.loads(kept.given)
+    chunk = pending()
+    settings, output = kept.settings_and_output
     if not (processor := kept.after.pop(number, None)):
         threadpool_limits(1)  # so that the rounding is the same as on one machine
         processor = CrystalProcessor(settings, chunk)
@@ -84,7 +90,7 @@ class ClusterScheduler(Scheduler):
 
     def __init__(self, address: str, threads: int | None) -> None:
         super().__init__(threads)
-        self.address, self._crystals = address, 0
+        self.address = address
 
     def __enter__(self) -> Self:
         self.waiting = self._stack.enter_context(ThreadPoolExecutor(MOST_CRYSTALS))  # for results
@@ -108,8 +114,8 @@ class ClusterScheduler(Scheduler):
     def new_owner(
         self, settings: Settings, output: Output, needs_processes: bool
     ) -> _RemoteCrystal:
-        places, self._crystals = self._places, self._crystals + 1
-        home = [places[self._crystals % len(places)]] if places else None
+        places = self._places
+        home = [places[len(self._owners) % len(places)]] if places else None
         where = {"workers": home, "allow_other_workers": bool(home)}
         with scheduler_needed(self.address):
             kept = self._client.submit(_KeptCrystal, pickled(settings, output), pure=False, **where)

@@ -125,11 +125,18 @@ class Scheduler:
         return worker
 
     def submit(
-        self, crystal: int | None, size: int, collect: Collect, *for_new_owner: Any
+        self,
+        crystal: int | None,
+        size: int,
+        collect: Collect,
+        settings: Settings,
+        output: Output,
+        needs_processes: bool,
     ) -> Future[Reply]:
-        """Queue a crystal's next chunk, of `size` events."""
+        """Queue a crystal's next chunk, of `size` events. The last three arguments are for
+        `new_owner`, if it is the crystal's first."""
         if crystal not in self._owners:
-            self._owners[crystal] = self.new_owner(*for_new_owner)
+            self._owners[crystal] = self.new_owner(settings, output, needs_processes)
         with self._changed:
             self._ready.append(task := _Task(crystal, size, collect, Future()))
             self.unfinished += size

@@ -12,7 +12,15 @@ import numpy as np
 import pytest
 import toy
 from distributed import Client, LocalCluster
-from helpers import COMMAND, assert_same_tables, psatool, refusal, table, wait_for
+from helpers import (
+    COMMAND,
+    TWO_LOCAL_WORKERS,
+    assert_same_tables,
+    psatool,
+    refusal,
+    table,
+    wait_for,
+)
 
 from psatool import Options
 from psatool.io.files.claim import CLUSTER_RUN, claim
@@ -36,13 +44,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, events_f
             except (OSError, ValueError):
                 continue
 
-    local = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**local) as cluster, Client(cluster) as client:
+    with LocalCluster(**TWO_LOCAL_WORKERS) as cluster, Client(cluster) as client:
         command = [*COMMAND, *arguments, "spread", "--scheduler", cluster.scheduler_address]
         run = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE)
         victim = wait_for(signature_of_a_busy_worker)["pid"]

@@ -14,7 +14,16 @@ import psutil
 import pytest
 import uproot
 from distributed import Client, LocalCluster
-from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, table, wait_for
+from helpers import (
+    COMMAND,
+    TWO_LOCAL_WORKERS,
+    assert_same_tables,
+    psatool,
+    refusal,
+    simulated,
+    table,
+    wait_for,
+)
 
 from psatool import Options, PsaError, load_basis, locate_run, open_run, read_results
 from psatool.core.worker_process import WorkerProcess
@@ -261,13 +270,7 @@ def test_one_run_on_a_cluster_that_loses_a_worker_gives_the_same_bytes(folder, l
     def busy_worker():
         return next((name for name, count in client.run(chunks_done).items() if count > 1), None)
 
-    local = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**local) as cluster, Client(cluster) as client:
+    with LocalCluster(**TWO_LOCAL_WORKERS) as cluster, Client(cluster) as client:
         spread = [*COMMAND, *words, tmp_path / "spread", "--scheduler", cluster.scheduler_address]
         with subprocess.Popen(spread, cwd=folder) as command:
             os.kill(

@@ -15,7 +15,7 @@ import psatool
 from psatool.core.arrays import reuse_freed_memory
 from psatool.core.worker_process import WorkerProcess
 from psatool.io.files.read_ahead import ReadAhead
-from psatool.io.gretina.mode2 import Mode2Sink
+from psatool.io.gretina.mode2_sink import Mode2Sink
 from psatool.pipeline.jobs import Job
 from psatool.pipeline.processor import CrystalReport
 from psatool.pipeline.scheduler import Scheduler

@@ -119,6 +119,15 @@ def _score(basis: Path, seed: int) -> Score:
     return score(seed, *_set_up(basis))
 
 
+def soak_basis(path: Path) -> Path:
+    """Build the basis of the simulated crystal, unless it is at `path` already."""
+    if not path.exists():
+        signals = Simulator(load_crystal("greta-a")).reference_signals(2.0, 10.0, None, no_progress)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        psatool.save_basis(psatool.build_basis(**signals._asdict()), path)
+    return path
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=300)
@@ -126,10 +135,7 @@ def main() -> None:
     parser.add_argument("--worst", type=int, default=5, help="how many of the worst runs to print")
     parser.add_argument("--basis", type=Path, default=Path("build/soak-basis.h5"), help="a cache")
     given = parser.parse_args()
-    if not given.basis.exists():
-        signals = Simulator(load_crystal("greta-a")).reference_signals(2.0, 10.0, None, no_progress)
-        given.basis.parent.mkdir(parents=True, exist_ok=True)
-        psatool.save_basis(psatool.build_basis(**signals._asdict()), given.basis)
+    soak_basis(given.basis)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with multiprocessing.get_context("spawn").Pool() as pool:
         seeds = range(given.first, given.first + given.runs)

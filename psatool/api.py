@@ -41,7 +41,7 @@ from psatool.pipeline.chunks import Chunk, chunks_by_crystal
 from psatool.pipeline.configuration import array_for, basis_at, known_gains, unused_options
 from psatool.pipeline.learning import nominal_geometry, starting_point
 from psatool.pipeline.learning_input import LearningInput
-from psatool.pipeline.runs import open_crystal, open_events
+from psatool.pipeline.runs import open_crystal, open_events, rereadable
 from psatool.pipeline.scheduler import Scheduler
 from psatool.pipeline.simulation import SimulationJob
 from psatool.timing.corrector import Corrected
@@ -218,7 +218,7 @@ def calibrate(
     _require_basis(basis)
     recorded = {"baseline_subtracted": baseline_subtracted, "channel_order": channel_order}
     traces = _as_source(waveforms, basis, sample_period_ns, **recorded)
-    run = LearningInput([traces], None, source, threads, progress)
+    run = LearningInput(traces, None, source, threads, progress)
     calibration, _, findings = run.calibrate(basis_at(basis), None)
     warn(findings)
     return calibration
@@ -281,7 +281,7 @@ def open_run(
     Parameters
     ----------
     path_or_parts
-        A file of traces, or the consecutive files of one run.
+        A file of traces, or the parts of one run. Numbered parts are put in order.
     array
         An array file, which names each crystal's basis, wiring and frame.
     basis, calibration
@@ -304,12 +304,13 @@ def open_run(
         raise PsaError("give the path of a run, or a list of its parts; for an array, use locate")
     if max_events is not None:
         require_positive("max_events", max_events)
-    parts, layout = tuple(map(Path, names)), InputLayout(dataset, sample_period_ns, max_events)
-    for path in parts:  # a reader may be read again, which a pipe cannot
-        require_readable(path)
+    parts = rereadable(list(map(Path, names)))
+    layout = InputLayout(dataset, sample_period_ns, max_events)
     given = [_path_or_object(value) for value in (array, basis, calibration)]
     with open_events(parts, layout, array_for(*given), crystal_id) as source:
-        return RunReader(parts, source.title, source.recording, layout, crystal_id, *given)
+        return RunReader(
+            tuple(parts.paths), source.title, source.recording, layout, crystal_id, *given
+        )
 
 
 def _opened(
@@ -443,8 +444,8 @@ def learn(
         if (crystal and basis) or not (crystal or given):
             raise PsaError("give either a crystal or a basis to start from")
         gains = known_gains(array, opened.crystal_id)
-        events = LearningInput([opened], gains, source, threads, progress)
-        result, _ = events.learn(starting_point(geometry, given), grid_mm)
+        events = LearningInput(opened, gains, source, threads, progress)
+        result, _ = events.learn(starting_point(geometry, given, array), grid_mm)
     warn([*unused_options(array, [opened.crystal_id]), *result.findings])
     return result.basis
 

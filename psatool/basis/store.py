@@ -71,8 +71,9 @@ def _save_library(library: Library, path: Path, record: dict[str, Any]) -> None:
     )
 
 
-def _load_library(path: str | os.PathLike[str]) -> Library:
-    with closing(StoredArrays(path, "library")) as stored:
+def load_library(path: str | os.PathLike[str], id: str | None = None) -> Library:
+    """Read a labelled library. With `id`, the digest of its content must still be that."""
+    with closing(StoredArrays(path, "library", id)) as stored:
         arrays = stored.read()
     labels = json.loads(arrays.pop("labels").tobytes())
     return build_library(labels={k: np.array(v, kind) for k, (kind, v) in labels.items()}, **arrays)
@@ -92,12 +93,13 @@ def load_basis(path: str | os.PathLike[str]) -> Any:
         The latter if it was built with labels. A crystal's large arrays are read, and checked for
         damage, when first used.
     """
-    return _load_library(path) if is_library(path) else load_crystal_basis(path)
+    return load_library(path) if is_library(path) else load_crystal_basis(path)
 
 
-def load_crystal_basis(path: str | os.PathLike[str]) -> Basis:
-    """Open a basis as `load_basis` does, but refuse a labelled library."""
-    stored = StoredArrays(path, "basis")  # stays open, in case the path is replaced meanwhile
+def load_crystal_basis(path: str | os.PathLike[str], id: str | None = None) -> Basis:
+    """Open a basis as `load_basis` does, but refuse a labelled library. With `id`, the digest of
+    its content must still be that."""
+    stored = StoredArrays(path, "basis", id)
     layout = assemble(Layout, stored.read("layout"), "layout")
 
     def fetch(part: str) -> Any:

@@ -43,7 +43,7 @@ class BuildBasisCommand(Command):
         from psatool.basis.library import build_library
         from psatool.basis.store import save_basis
         from psatool.io.files.atomic import check_destination
-        from psatool.io.hdf5.links import identity
+        from psatool.io.hdf5.links import identify
         from psatool.io.hdf5.reading import about
         from psatool.io.hdf5.writing import provenance
         from psatool.io.signals import read_labelled, read_signals
@@ -53,17 +53,18 @@ class BuildBasisCommand(Command):
         check_destination(self.output, [signals or crystal_path(crystal)], self.overwrite)
         if signals:
             options = self.layout.recorded()
-            inputs = {"signals": identity(signals)}
+            inputs = {"signals": (file := identify(signals)).record()}
         if signals and self.labels:
             names = [name.strip().strip("/") for name in self.labels.split(",") if name.strip()]
-            with about(signals):
+            with about(signals), file.checked():
                 library = build_library(**read_labelled(signals, self.layout, names, self.threads))
             record = provenance("build-basis", options | {"labels": names}, inputs)
             save_basis(library, self.output, record)
             return self.say(f"Wrote {self.output}: {len(library.waveforms):,} labelled pulses")
         with progress_bars(self.quiet) as progress, about(signals or Path(crystal)):
             if signals:
-                source = read_signals(signals, self.layout, self.threads)
+                with file.checked():
+                    source = read_signals(signals, self.layout, self.threads)
             else:
                 description = load_crystal(crystal)
                 period = self.sample_period_ns or 10.0

@@ -2,18 +2,16 @@ import json
 from pathlib import Path
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
-from psatool.cli.common import BASIS, CALIBRATION, JSON, TracesCommand
+from psatool.cli.common import BASIS, CALIBRATION, JSON, MANY_EVENTS, TracesCommand
 from psatool.cli.display import print_table, progress_bars, show_findings
 
 
 class CheckCommand(TracesCommand):
     """Examine events from all over a run for faults. Exits with 1 if it needs attention."""
 
-    events: Path = Argument(
-        readable=False, metavar="EVENTS", help="Traces: HDF5, LH5, or a laboratory's raw file."
-    )
+    events: list[Path] = MANY_EVENTS
     basis: Path | None = BASIS
     calibration: Path | None = CALIBRATION
     plots: Path | None = Option(
@@ -23,6 +21,7 @@ class CheckCommand(TracesCommand):
 
     def run(self) -> None:
         self.require_basis(self.basis)
+        from psatool.io.files.parts import RunParts
         from psatool.io.files.pictures import prepare_directory
         from psatool.io.hdf5.reading import about
         from psatool.pipeline.check import PAGE, check_run
@@ -31,17 +30,18 @@ class CheckCommand(TracesCommand):
 
         job = self.make(Job)
         array = job.read_array()
-        record = job.provenance_for(self.events)
+        parts = RunParts.of(self.events)
+        record, first = job.provenance_for(parts, array), parts.files[0].path
         if self.plots:
-            prepare_directory(self.plots, [PAGE], [self.events, *array.files], self.overwrite)
+            prepare_directory(self.plots, [PAGE], [*self.events, *array.files], self.overwrite)
         with (
-            open_events([self.events], job.layout, array, self.crystal_id) as source,
+            open_events(parts, job.layout, array, self.crystal_id) as source,
             progress_bars(self.quiet) as progress,
-            about(self.events),
+            about(first),
         ):
             plots = (self.plots, record) if self.plots else None
             findings, crystals = check_run(source, array, self.threads, progress, plots)
-        show_findings(findings, self.events)
+        show_findings(findings, first)
         if self.as_json:
             found = [finding.as_json() for finding in findings]
             print(json.dumps({"findings": found, "crystals": crystals}, indent=2))
@@ -60,6 +60,6 @@ class CheckCommand(TracesCommand):
             header = ["crystal", "events sampled", "lost", "pile-up", "median chi²", "findings"]
             print_table(header, rows, words=(0, 5))
         if any(finding.needs_attention for finding in findings):
-            self.say(f"{self.events}: needs attention")
+            self.say(f"{first}: needs attention")
             raise typer.Exit(1)
-        self.say(f"{self.events}: {'nothing needs attention' if findings else 'nothing is wrong'}")
+        self.say(f"{first}: {'nothing needs attention' if findings else 'nothing is wrong'}")

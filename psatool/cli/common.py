@@ -17,7 +17,8 @@ from typer import Argument, Option
 from psatool.cli.display import announce_compiling, log, show_findings
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
-from psatool.core.options import Options
+from psatool.core.options import Format, Options
+from psatool.io.files.extensions import output_format
 
 if TYPE_CHECKING:
     from psatool.io.source import InputLayout
@@ -54,8 +55,8 @@ def numbers(help: str, metavar: str = "X,Y,Z") -> Any:
 MANY_EVENTS = Argument(
     readable=False,
     metavar="EVENTS",
-    help="Traces: HDF5, LH5, or a laboratory's raw files; - is standard input. With -o, several "
-    "are the parts of one run.",
+    help="Traces: HDF5, LH5, or a laboratory's raw files. Several are the parts of one run, unless "
+    "locate or correct has --out-dir. All but learn and calibrate take - for standard input.",
 )
 OUTPUT = Option(..., "--output", "-o", metavar="FILE", help="The file to write.")
 JSON = Option(False, "--json", help="Print JSON on stdout.")
@@ -97,6 +98,18 @@ class Command(ABC):
         self.command = context.info_name
         vars(self).update(options)
         announce_compiling(self.quiet)
+        if "output" in options:
+            self._choose_format(options["output"])
+
+    def _choose_format(self, output: Path | None) -> None:
+        """Set `format` from the output's extension, or refuse an extension that it contradicts."""
+        may_choose, given = hasattr(self, "format"), getattr(self, "format", Format.HDF5)
+        if output and hasattr(self, "out_dir") and self.is_typed("out_dir"):
+            output = None  # it is a default from --config, or wrong usage that is reported later
+        try:
+            self.format = output_format(output, given, may_choose)
+        except PsaError as error:
+            raise typer.BadParameter(str(error)) from None
 
     @abstractmethod
     def run(self) -> None:

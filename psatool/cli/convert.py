@@ -19,6 +19,6 @@ class ConvertCommand(TracesCommand):
         with progress_bars(self.quiet) as progress:
             outcome = job.run(first, self.output, progress, later)
         for note in outcome.notes:
-            self.say(f"{first}: {note}")
-        show_findings(outcome.findings, first)
+            self.say(f"{outcome.input}: {note}")
+        show_findings(outcome.findings, outcome.input)
         self.say(f"Wrote {self.output}: {sum((outcome.events or {}).values()):,} events")

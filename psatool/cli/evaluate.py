@@ -26,8 +26,10 @@ class EvaluateCommand(EmitterOptions, Command):
     event: list[int] | None = Option(
         None, min=0, metavar="N", help="With --plots: draw this event over its fit."
     )
-    traces: Path | None = Option(
-        None, metavar="EVENTS", help="For --event, only if they have moved since locate."
+    traces: list[Path] | None = Option(
+        None,
+        metavar="EVENTS",
+        help="For --event, only if they have moved since locate. Repeat it for each part.",
     )
     line_kev: float | None = positive(
         None, "The line to measure. Default: the highest of the strong lines.", "E"

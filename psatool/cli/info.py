@@ -9,15 +9,20 @@ from psatool.cli.display import announce_compiling, log, one_line
 
 
 def info(
-    file: Annotated[Path, Argument(metavar="FILE", help="Any file that psatool handles.")],
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE", help="Any file that psatool handles, or the parts of one run."),
+    ],
     array: Path | None = ARRAY,
     as_json: bool = JSON,
 ) -> None:
     """Show what a file holds and what made it."""
-    from psatool.io.summary import summarise
+    from psatool.io.summary import summarise, summarise_run
 
     announce_compiling(quiet=False)
-    summary = {"file": str(file), **summarise(file, array)}
+    file = files[0]
+    found = summarise_run(files, array) if files[1:] else summarise(file, array)
+    summary = {"file": str(file), **found}
     if as_json:
         print(json.dumps(summary, indent=2))
     else:

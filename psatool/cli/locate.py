@@ -15,6 +15,7 @@ from psatool.core.options import (
     Options,
     unused_option,
 )
+from psatool.io.files.pipes import following
 
 
 class LocateCommand(EmitterOptions, AnalysisCommand):
@@ -26,8 +27,9 @@ class LocateCommand(EmitterOptions, AnalysisCommand):
         "and pick one grid point in each hit segment.",
     )
     format: Format = Option(
-        Format.HDF5,
-        help="hdf5, or the input of GRETINA's (mode2), GRETA's or AGATA's (root) tracking.",
+        None,
+        help="hdf5, or the input of GRETINA's (mode2), GRETA's or AGATA's (root) tracking. "
+        "Default: what the output's extension says, or else hdf5.",
     )
     jitter_ns: float = positive(
         Options.jitter_ns, "The sigma of the jitter that --method chi2 allows for.", or_zero=True
@@ -73,5 +75,7 @@ class LocateCommand(EmitterOptions, AnalysisCommand):
         if not self.follow:
             unused["idle_seconds"] = unused_option("idle_seconds", "without --follow")
         self.warn_unused(unused)
+        if self.follow:
+            following.set()
         seconds = (self.idle_seconds or math.inf) if self.follow else None
         self.analyse(layout=self.layout._replace(follow_seconds=seconds))

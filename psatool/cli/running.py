@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,10 +16,13 @@ from psatool.core.arrays import reuse_freed_memory
 from psatool.core.errors import FileError
 from psatool.core.findings import counted
 from psatool.io.files.atomic import check_destination, make_directory
+from psatool.io.files.part_reader import INPUT_CHANGED
+from psatool.io.files.parts import RunParts
 from psatool.pipeline.batch import Task, plan
 from psatool.pipeline.cluster import perform_on_cluster
 from psatool.pipeline.cluster_run import ClusterScheduler
 from psatool.pipeline.jobs import Job, Outcome, State
+from psatool.pipeline.scheduler import Scheduler
 
 if TYPE_CHECKING:
     from psatool.pipeline.learning import LearningJob
@@ -28,7 +32,7 @@ def run_job(command: AnalysisCommand, job: Job) -> None:
     """Run `job` on every input, and report. Exits with 1 on a failure, or as --strict asks."""
     reuse_freed_memory()
     if command.out_dir:
-        job.provenance_for()  # a bad basis is one error, not one for every file
+        job.provenance_for(None)  # a bad basis is one error, not one for every file
         if not command.dry_run:
             make_directory(command.out_dir)
         tasks = plan(job, command.events, command.out_dir, command.overwrite, command.dry_run)
@@ -51,6 +55,11 @@ def run_job(command: AnalysisCommand, job: Job) -> None:
         kinds = dict.fromkeys(found.kind for found in outcome.findings if not found.mended)
         if outcome.has_no_result:
             complain(f"{outcome.input}: no event is good; the statuses are in {outcome.output}")
+            has_failed = True
+        if INPUT_CHANGED in kinds:
+            complain(
+                f"{outcome.input}: it changed while it was read; {outcome.output} lacks events"
+            )
             has_failed = True
         if kinds and command.strict:
             complain(f"{outcome.input}: --strict: not corrected: {', '.join(kinds)}")
@@ -104,11 +113,11 @@ def _run_one(command: AnalysisCommand, job: Job) -> Outcome:
     if job.sidecar:
         check_destination(job.sidecar, inputs, command.overwrite)
     if command.dry_run:
-        job.provenance_for(first, *later)
+        job.provenance_for(RunParts.of(command.events))
         return Outcome(str(first), State.PLANNED, str(command.output), "asked for")
     with progress_bars(command.quiet) as progress:
-        cluster = ClusterScheduler(command.scheduler, job.threads) if command.scheduler else None
-        outcome = job.run(first, command.output, progress, later, cluster)
+        where = partial(ClusterScheduler, command.scheduler) if command.scheduler else Scheduler
+        outcome = job.run(first, command.output, progress, later, where)
     return _announce(command, outcome)
 
 

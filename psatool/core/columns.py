@@ -15,9 +15,14 @@ FROM_INPUT = (
     *("timestamp", "crystal_id", "core_energy", "entry_id"),
     *("pile_up_flags", "first_sample_timestamp"),
 )
-# Columns that a source adds, and that are not written: how often the clock has started again before
-# an event, whether the event has come before, and the ns that its timestamp has beyond whole ticks.
-EPOCH, IS_REPEAT, SUB_TICK_NS = UNWRITTEN = "epoch", "is_repeat", "sub_tick_ns"
+# Columns that are added on the way, and are not written.
+EPOCH = "epoch"  # how often the clock has started again before the event
+SORTED_TIME = "sorted_time"  # its timestamp, or if it has none, that of the event before it
+IS_REPEAT = "is_repeat"  # whether it has come before
+SUB_TICK_NS = "sub_tick_ns"  # what its timestamp has beyond whole ticks
+START_NS = "start_after_first_sample_ns"  # when its pulse starts, after the first sample's tick
+UNWRITTEN = EPOCH, SORTED_TIME, IS_REPEAT, SUB_TICK_NS, START_NS
+RECORD_NUMBER = "record_number"  # of another detector's record, among those of the run
 
 
 class Column(NamedTuple):

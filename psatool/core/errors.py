@@ -34,6 +34,14 @@ class BusyError(FileError):
     """Someone is writing the file; `source` is what from and `run` for whom, if known."""
 
 
+class ChangedError(FileError):
+    """An input was replaced, cut short or written to while it was in use."""
+
+    def __init__(self, path: Path, *_: object) -> None:
+        problem = "it was replaced or changed while it was in use; run again once it is complete"
+        super().__init__(path, problem)
+
+
 class NewerFormatError(FileError):
     """A later psatool wrote the file."""
 

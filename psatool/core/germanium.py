@@ -15,11 +15,14 @@ LINES = {
 }  # fmt: skip
 ELECTRON_KEV = 510.999
 
-# Photoabsorption in cm²/g, by keV: Elam, Ravel and Sieber (2002), as xraydb has it.
+# Photoabsorption in cm²/g, by keV. Up to 800 keV: Elam, Ravel and Sieber (2002), as xraydb has it.
+# Above: NIST's XCOM (Berger et al., Standard Reference Database 8).
 _PHOTO = {
     11.2: 192.4, 15: 90.43, 20: 41.45, 30: 13.36, 40: 5.844, 50: 3.045,
     60: 1.775, 80: 0.7518, 100: 0.3836, 150: 0.1125, 200: 0.04734,
     300: 0.01438, 400: 0.006413, 500: 0.003543, 600: 0.002239, 800: 0.001144,
+    1000: 7.118e-4, 1250: 4.570e-4, 1500: 3.290e-4, 2000: 2.021e-4, 3000: 1.090e-4, 4000: 7.307e-5,
+    6000: 4.332e-5, 10_000: 2.354e-5, 15_000: 1.490e-5, 20_000: 1.088e-5,
 }  # fmt: skip
 # Pair production in cm²/g, to a few percent: Hubbell and Seltzer's total, less the other processes.
 _PAIR = {

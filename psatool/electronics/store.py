@@ -44,7 +44,12 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     Calibration
         To pass to `locate` and `correct`, with the basis that it was made for.
     """
-    with closing(StoredArrays(path, "calibration")) as stored:
+    return read_calibration(Path(path))
+
+
+def read_calibration(path: Path, id: str | None = None) -> Calibration:
+    """Read a calibration. With `id`, the digest of its content must still be that."""
+    with closing(StoredArrays(path, "calibration", id)) as stored:
         arrays = stored.read(lags=NOISE_LAGS)
     energies = assemble(EnergyScale, arrays, "energies") if "energies/gain" in arrays else None
     return assemble(Calibration, arrays | {"energies": energies})

@@ -7,6 +7,8 @@ from typing import Any
 from psatool.core.findings import counted
 from psatool.core.status import Status
 
+MODE2_TYPE = 1  # of an earlier decomposition's records, which would double every hit in the output
+
 
 @dataclass
 class Accounts:
@@ -19,7 +21,14 @@ class Accounts:
     skipped: Counter[str] = field(default_factory=Counter)  # events, by reason
     lost: Counter[int | None] = field(default_factory=Counter)  # those that were wanted, by crystal
     other_records: Counter[int] = field(default_factory=Counter)  # by type
-    passes_through: bool = False  # whether those are copied to the output
+    passes_through: bool = False  # whether those are copied to the output, but for mode 2
+
+    def _other_records_by_fate(self) -> dict[str, dict[str, int]]:
+        usual = "passed_through" if self.passes_through else "left_out"
+        fates: dict[str, dict[str, int]] = {usual: {}}
+        for kind, count in sorted(self.other_records.items()):
+            fates.setdefault("left_out" if kind == MODE2_TYPE else usual, {})[str(kind)] = count
+        return fates
 
     def as_json(self) -> dict[str, Any]:
         located, processed = self.statuses[Status.GOOD.label], self.statuses.total()
@@ -29,8 +38,7 @@ class Accounts:
             "flagged": processed - located,
             "skipped": dict(+self.skipped),
         }
-        by_type = {str(kind): count for kind, count in sorted(self.other_records.items())}
-        others = {"passed_through" if self.passes_through else "left_out": by_type}
+        others = self._other_records_by_fate()
         return {"events": events} | (
             {"bytes": self.bytes, "other_records": others} if self.bytes else {}
         )
@@ -41,8 +49,9 @@ class Accounts:
         if skipped := +self.skipped:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
             notes.append(f"skipped {counted(skipped.total(), 'event')}: {reasons}")
-        if records := self.other_records:
-            types = ", ".join(f"{n:,} of type {kind}" for kind, n in sorted(records.items()))
-            verb = "passed through" if self.passes_through else "passed over"
-            notes.append(f"{verb} {counted(records.total(), 'record')} without traces: {types}")
+        for fate, records in self._other_records_by_fate().items():
+            if total := sum(records.values()):
+                types = ", ".join(f"{count:,} of type {kind}" for kind, count in records.items())
+                verb = "passed through" if fate == "passed_through" else "passed over"
+                notes.append(f"{verb} {counted(total, 'record')} without traces: {types}")
         return notes

@@ -83,4 +83,7 @@ def length_findings(lengths: Lengths, accounts: Accounts, events: int) -> Iterat
         )
         advice = "check for leftovers of another run, or a change of the digitisers' settings"
         facts = count_facts(lengths.skipped, events)
+        if kept := int(lengths.kept.sum()):
+            message += f"; {kept:,} more were kept, and are fitted at the usual length"
+            facts["kept"] = kept
         yield Finding("trace-length", message, facts=facts, advice=advice)

@@ -16,12 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import EPOCH
+from psatool.core.columns import EPOCH, RECORD_NUMBER, SORTED_TIME
 from psatool.core.located import Located, joined
-from psatool.core.recording import blocks
 from psatool.io.files.spool import Spool
 
-BY_TIME = (EPOCH, "timestamp")  # a run whose clock starts again is sorted one part after another
+BY_TIME = (EPOCH, SORTED_TIME)  # a run whose clock starts again is sorted one part after another
 WINDOW_ROWS = 1 << 16  # events that wait, in case earlier ones are still to come
 _PAGE_BYTES, _MERGED_BYTES, _MEMORY_BYTES = 1 << 18, 8 << 20, 8 << 20
 _ROW = "input row"  # no column can have this name
@@ -43,8 +42,24 @@ class _Page(NamedTuple):
     take: Callable[[], Located]
 
 
+def content_bytes(records: Table) -> Array:
+    """Return the size of each of other detectors' records. An event's `content` is empty."""
+    return np.fromiter(map(len, records["content"]), np.int64, len(records["content"]))
+
+
+def _pages(part: Located) -> Iterator[tuple[Located, int]]:
+    """Cut results into pages, and give the bytes of each."""
+    sizes = np.full(part.size, part.nbytes // part.size)
+    ends = np.cumsum(sizes + content_bytes(part.events) if "content" in part.events else sizes)
+    stops = np.flatnonzero(np.diff(ends // _PAGE_BYTES, append=-1)) + 1
+    return zip(
+        part.split(stops.tolist()), np.diff(ends[stops - 1], prepend=0).tolist(), strict=True
+    )
+
+
 class EventBuilder:
-    """Sorts events by the columns `keys`, and those that are equal in them by their rows.
+    """Sorts events by the columns `keys`, and those that are equal in them by their rows. If it is
+    `with_records` of other detectors, those between the same two events go by their numbers.
 
     The last `window` events are held back, in case earlier ones are still to come; of a slow input,
     only until its next pause. `late` counts those that came too late even so. If it `keeps` all
@@ -57,8 +72,10 @@ class EventBuilder:
         window: int = 0,
         folder: Path | None = None,
         keeps: bool = False,
+        with_records: bool = False,
     ) -> None:
-        self._keys, self._window, self.late = (*keys, _ROW), window, 0
+        self._keys = (*keys, _ROW, RECORD_NUMBER) if with_records else (*keys, _ROW)
+        self._window, self.late = window, 0
         self._spool = Spool(_MEMORY_BYTES, folder, keeps)
         self._kept: list[_Page] | None = [] if keeps else None
         self._pages: list[_Page] = []  # a heap
@@ -97,12 +114,11 @@ class EventBuilder:
                 continue
             self._received += part.size
             heapq.heappush(self._unsettled, (int(rows[-1]), part.size))
-            page_rows = max(part.size * _PAGE_BYTES // part.nbytes, 1)
             if not (self._window or self._pages or self._open) and rows[-1] < delivery.rows_done:
                 self._open.append(part)  # it is about to leave
                 continue
-            for page in part.split(rows.stop for rows in blocks(part.size, page_rows)):
-                held = self._spool.put(page, size := page.nbytes)
+            for page, size in _pages(part):
+                held = self._spool.put(page, size)
                 entry = _Page(self._key(page, 0), next(self._numbers), size, held)
                 heapq.heappush(self._pages, entry)
                 if self._kept is not None:

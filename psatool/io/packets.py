@@ -1,12 +1,10 @@
 """What GRETINA's and GRETA's raw streams share: reading them once, and accounting for all of it."""
 
 from abc import abstractmethod
-from bisect import bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,13 +14,21 @@ from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording
 from psatool.detector.layout import DETECTOR, ChannelOrder
-from psatool.io.addresses import StoredEvents, Unpack
+from psatool.io.accounts import MODE2_TYPE
+from psatool.io.addresses import StoredEvents, Unpack, parts_holding
 from psatool.io.damage import damage_findings, length_findings
 from psatool.io.files.compressed import ByteStream, is_plain_file
 from psatool.io.files.read_ahead import Next, Piece, ReadAhead
 from psatool.io.hdf5.reading import reading
-from psatool.io.source import Detmaps, InputLayout, Pending, TraceBlock, TraceSource
-from psatool.io.timeline import Repeats
+from psatool.io.repeats import Repeats
+from psatool.io.source import (
+    Detmaps,
+    InputLayout,
+    LongerTracesError,
+    Pending,
+    TraceBlock,
+    TraceSource,
+)
 from psatool.kernels.streams import scan
 from psatool.kernels.streams.scan import Index, Lengths, new_index
 
@@ -48,6 +54,11 @@ def _after(left: Array, piece: Piece) -> Array:
     return piece.buffer[piece.start - len(left) :]
 
 
+def _counts(values: Array) -> dict[int, int]:
+    distinct, counts = np.unique(values, return_counts=True)
+    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))
+
+
 def _rows_of(index: Index, rows: Array) -> Index:
     """Keep the events in the mask `rows`."""
     others = index.others.copy()
@@ -68,19 +79,19 @@ class PacketStream(TraceSource):
         self, pieces: ReadAhead, head: bytes, layout: InputLayout, detmaps: Detmaps
     ) -> None:
         """`pieces` is the whole run, and `head` some of its first bytes, which hold traces."""
-        super().__init__(pieces.stream.paths[0])
+        super().__init__(pieces.stream.parts.files[0].path)
         self._opened.callback(pieces.close)
         self._unread: ReadAhead | None = pieces
         self._stream, self.is_live = pieces.stream, pieces.stream.is_live
         self._gives_addresses = self._allows_longer = False
-        self._real_paths: list[Path] = []  # as other processes can open them
         self.detmap = detmaps
         if layout.dataset:
             raise PsaError(f"{self.title} has no datasets; leave out --dataset")
         self._usual = np.zeros(scan.MOST_CRYSTALS, np.int64)
         for crystal, samples in usual_lengths(self.trace_lengths(head)).items():
             self._usual[crystal] = samples
-        shape = DETECTOR.channels, int(self._usual.max()), layout.sample_period_ns or _PERIOD_NS
+        longest = max(int(self._usual.max()), layout.samples or 0)
+        shape = DETECTOR.channels, longest, layout.sample_period_ns or _PERIOD_NS
         self.recording = Recording(*shape, channel_order=ChannelOrder.BY_LAYER)
 
     def samples_of(self, crystal: int | None) -> int:
@@ -90,17 +101,21 @@ class PacketStream(TraceSource):
     def allow_longer_traces(self) -> None:
         self._allows_longer = True
 
-    def _longest(self, crystals: Array) -> int:
-        """The samples of a block that holds these crystals' events."""
-        longest, first = int(self._usual[crystals].max(initial=0)), self.recording.samples
-        if longest > first and not self._allows_longer:
-            raise FileError(
+    def _longest(self, index: Index) -> int:
+        """The samples of a block that holds these events."""
+        expected = self.recording.samples
+        if self._allows_longer:
+            return int(self._usual[index.crystal].max(initial=expected))
+        samples = index.addresses[:, scan.SAMPLES]
+        if samples.max(initial=0) > expected:
+            error = LongerTracesError(
                 self.path,
-                f"crystal {crystals[self._usual[crystals].argmax()]} has traces of {longest} "
-                f"samples, but this work has taken their length, {first}, from the run's first "
-                "events; begin the run with events of that crystal",
+                f"crystal {index.crystal[samples.argmax()]} has traces of {samples.max()} samples, "
+                f"but the run began with {expected}, and a pipe cannot be read again; give a file",
             )
-        return max(longest, first)
+            error.samples = int(samples.max())
+            raise error
+        return expected
 
     @staticmethod
     @abstractmethod
@@ -156,10 +171,10 @@ class PacketStream(TraceSource):
         of `crystal`, if that is given."""
         if self.is_live and not self._unread:
             raise FileError(self.path, "this work reads the run twice, so it needs a real file")
-        pieces = self._unread or ReadAhead(ByteStream(*self._stream.paths))
+        pieces = self._unread or ReadAhead(ByteStream(self._stream.parts))
         self._unread, self._stream = None, pieces.stream
         pieces.inspect = self.notes_on
-        lengths = Lengths(self._usual, *np.zeros((2, scan.MOST_CRYSTALS), np.int64))
+        lengths = Lengths(self._usual, *np.zeros((3, scan.MOST_CRYSTALS), np.int64))
         state = self.new_state(lengths)
         tally = np.zeros(scan.TALLY_SIZE, np.int64)
         repeats = Repeats()
@@ -179,7 +194,7 @@ class PacketStream(TraceSource):
                     has_ended = piece.next == Next.END
                     self.share_read = 1.0 if has_ended else piece.share_read
                     self.has_paused = piece.next == Next.PAUSE
-                    accounts.other_records.update(index.others[:, 0].tolist())
+                    accounts.other_records.update(_counts(index.others[:, 0]))
                     digests = index.addresses[:, scan.DIGEST].copy()
                     wanted = ~repeats.among(index.crystal, index.timestamp, digests)
                     events += len(wanted)
@@ -192,7 +207,9 @@ class PacketStream(TraceSource):
                     yield data, first, index if wanted.all() else _rows_of(index, wanted)
             finally:  # also when only the first events were wanted
                 accounts.skipped["duplicates"] = repeats.count
+                self.notes += pieces.stream.reader.notes
                 self.findings += [
+                    *pieces.stream.reader.findings,
                     *damage_findings(tally, pieces.stream, has_ended, accounts, events),
                     *self.losses(state, tally, events),
                     *length_findings(lengths, accounts, events),
@@ -214,31 +231,27 @@ class PacketStream(TraceSource):
 
     def leave_traces(self) -> bool:
         # A file that is still being written may be renamed at any moment.
-        self._real_paths = [path.resolve() for path in self._stream.paths]
-        self._gives_addresses = not self.is_live and all(map(is_plain_file, self._real_paths))
+        files = self._stream.parts.files
+        self._gives_addresses = not self.is_live and all(map(is_plain_file, files))
         return self._gives_addresses
 
     def traces_at(self, addresses: Array, samples: int) -> Callable[[], tuple[Array, Table]]:
-        starts, offsets = self._stream.starts, addresses[:, : scan.INPUTS]
-        parts = range(len(starts))
-        if len(parts) > 1 and len(addresses):  # a worker opens only the files that it needs
-            end = offsets.max() + addresses[:, scan.PACKET_BYTES].max()
-            parts = parts[bisect_right(starts, offsets[offsets >= 0].min()) - 1 :]
-            parts = range(parts.start, bisect_right(starts, end))
-        files = [(self._real_paths[part], starts[part]) for part in parts]
-        return StoredEvents(files, self.unpack, addresses, samples).read
+        starts = np.array(self._stream.starts.copy())
+        needed = parts_holding(addresses, starts)
+        files = [self._stream.parts.files[part] for part in needed]
+        return StoredEvents(files, starts[needed], self.unpack, addresses, samples).read
 
     def _block(
         self, row: int, data: Array, first: int, index: Index, has_paused: bool
     ) -> TraceBlock:
         columns: Table = {"crystal_id": index.crystal, "timestamp": index.timestamp}
         out, records = index.addresses, None
-        samples = self._longest(index.crystal)
+        samples = self._longest(index)
         if not self._gives_addresses:
             out = np.empty((len(out), DETECTOR.channels, samples), "<i2")
             columns |= self.unpack(data, first, index.addresses, out)
         if self.accounts.passes_through:
-            _, times, starts, sizes, before = index.others.T
+            _, times, starts, sizes, before = index.others[index.others[:, 0] != MODE2_TYPE].T
             content = np.empty(len(times), object)
             content[:] = [data[a : a + n].tobytes() for a, n in zip(starts, sizes, strict=True)]
             records = {"timestamp": times, "content": content, "events_before": before}

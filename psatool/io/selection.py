@@ -1,18 +1,13 @@
-"""Sources made of other sources: one crystal of a run, its first events, and several files."""
+"""A selection of a run's events: one crystal's, or the first ones."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
-from functools import partial
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, take
+from psatool.core.arrays import Array, take
 from psatool.core.errors import FileError
 from psatool.core.findings import spans
-from psatool.io.source import Pending, TraceBlock, TraceSource
-
-# What a source that is made of others takes over from them.
-_DESCRIPTION = "title", "recording", "family", "has_crystals", "has_energies", "has_channel_axis"
+from psatool.io.source import DESCRIPTION, Pending, TraceBlock, TraceSource
 
 
 class Selection(TraceSource):
@@ -30,7 +25,7 @@ class Selection(TraceSource):
         self._crystal, self._most = crystal, most
         shared = "is_live", "drops_repeats", "findings", "notes", "accounts"
         methods = "samples_of", "allow_longer_traces", "leave_traces", "traces_at"
-        for name in _DESCRIPTION + shared + methods:
+        for name in DESCRIPTION + shared + methods:
             setattr(self, name, getattr(source, name))
         if crystal is None:
             self.crystal_id = source.crystal_id
@@ -85,57 +80,3 @@ class Selection(TraceSource):
             others = spans(source.crystals_met) or "none"
             problem = f"there is no event of crystal {self._crystal}; its crystals are {others}"
             raise FileError(self.path, problem)
-
-
-class JoinedFiles(TraceSource):
-    """Consecutive files of one run, each of which holds whole events and knows how many."""
-
-    def __init__(self, parts: list[TraceSource], opened: ExitStack) -> None:
-        first = parts[0]
-        super().__init__(first.path)
-
-        def kind(part: TraceSource) -> tuple[object, ...]:
-            waveforms, columns = next(part.blocks(1))()[1:3]
-            return part.title, part.recording, part.family, waveforms.dtype, sorted(columns)
-
-        expected = kind(first)
-        for part in parts[1:]:
-            if kind(part) != expected:
-                raise FileError(
-                    part.path,
-                    f"it differs from {first.path} in format, trace length, period, unit, type of "
-                    "sample or columns; give the parts of one run",
-                )
-        self._parts, self._opened = parts, opened.pop_all()
-        for name in _DESCRIPTION:
-            setattr(self, name, getattr(first, name))
-        self.rows = sum(part.rows or 0 for part in parts)
-        for name in sorted({name for part in parts for name in part.carried}):
-            nodes = [part.carried.get(name) for part in parts]
-            forms = {(n.dtype, n.shape[1:]) if hasattr(n, "shape") else None for n in nodes}  # type: ignore[union-attr]
-            if len(forms) == 1 and None not in forms:
-                self.carried[name] = nodes[0]
-            else:
-                self.notes.append(f"the column {name} cannot be joined, and is not copied")
-
-    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
-        return (values for part in self._parts for values in part.carried_values(keys, crystal))
-
-    def listed_crystals(self) -> list[int] | None:
-        lists = [part.listed_crystals() for part in self._parts]
-        return None if None in lists else sorted({c for ids in lists for c in ids or ()})
-
-    def columns(self) -> Iterator[Table]:
-        return (columns for part in self._parts for columns in part.columns())
-
-    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
-        def renumbered(pending: Pending, before: int) -> TraceBlock:
-            block = pending()
-            return block._replace(first_row=before + block.first_row)
-
-        before = 0
-        for part in self._parts:
-            for pending in part.blocks(rows):
-                self.share_read = (before + part.share_read * (part.rows or 0)) / (self.rows or 1)
-                yield partial(renumbered, pending, before)
-            before += part.rows or 0

@@ -10,6 +10,7 @@ from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.io.event_builder import Delivery
 from psatool.io.files.atomic import check_destination
+from psatool.io.files.parts import RunParts
 from psatool.io.files.sidecar import read_sidecar, sidecar
 from psatool.io.source import TraceSource
 
@@ -18,7 +19,8 @@ class Run(NamedTuple):
     """What a sink needs besides the results."""
 
     source: TraceSource
-    record: dict[str, Any]  # the provenance
+    record: dict[str, Any]  # the provenance at the start
+    parts: RunParts
     findings: list[Finding]  # complete once the last block has come; a sink may add its own
     crystal_id: int | None = None  # of all the events, if they are one crystal's
     energy_unit: str = "counts"
@@ -27,6 +29,10 @@ class Run(NamedTuple):
     sidecar: Path | None = None  # a place for the provenance and the findings, as a pipe has none
     labels: Table | None = None  # of the library's rows, if the events were matched to a library
     is_followed: bool = False  # whether the output is to be readable while it grows
+
+    def provenance(self) -> dict[str, Any]:
+        """The provenance with all the files that have been read so far."""
+        return self.parts.named_in(self.record)
 
 
 Encode = Callable[[Located], Located]

@@ -11,12 +11,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from psatool.core.arrays import Array, Table, take
+from psatool.core.errors import FileError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording, blocks
 from psatool.io.accounts import Accounts
 from psatool.io.gretina.channel_files import Detmap
 
 _MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
+# What a source that is made of others takes over from them.
+DESCRIPTION = "title", "recording", "family", "has_crystals", "has_energies", "has_channel_axis"
 
 
 class InputLayout(NamedTuple):
@@ -26,6 +29,7 @@ class InputLayout(NamedTuple):
     sample_period_ns: float | None = None
     max_events: int | None = None
     follow_seconds: float | None = None  # read a growing file, until it is silent for so long
+    samples: int | None = None  # of a stream's longest traces, if an earlier pass has found them
 
     def recorded(self) -> dict[str, Any]:
         """Return the options that can change the results, to be stored in the provenance."""
@@ -58,6 +62,13 @@ class TraceBlock(NamedTuple):
 
 Pending = Callable[[], TraceBlock]
 """Finishes reading a block. A worker calls it, so whatever can be done in parallel belongs here."""
+
+
+class LongerTracesError(FileError):
+    """A stream has longer traces than its first events showed. It can be read again with
+    `InputLayout.samples` set to `samples`."""
+
+    samples = 0
 
 
 class Census(NamedTuple):
@@ -125,7 +136,7 @@ class TraceSource(ABC):
 
     def allow_longer_traces(self) -> None:  # noqa: B027
         """Let blocks have more samples than `recording`, for a crystal that a stream's first events
-        did not show. Otherwise such a crystal is refused."""
+        did not show. Otherwise such a crystal raises `LongerTracesError`."""
 
     def block_rows(self, itemsize: int = 0) -> int:
         """A good size of block, for work that needs `itemsize` bytes a sample."""

@@ -35,13 +35,14 @@ def _describe_run(source: TraceSource) -> dict[str, Any]:
     return run
 
 
-def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
+def summarise_run(path: Path | list[Path], array: Path | None) -> dict[str, Any]:
+    """Read the whole of a raw stream, or of a run's parts, to describe it."""
     array_file = read_array_file(array) if array else ArrayFile(Entry())
     with open_source(path, None, array_file.detmap) as source:
         run = _describe_run(source)
         return {
             "kind": source.title,
-            "events": sum(run.get("crystals", {}).values()),
+            "events": source.rows or sum(run.get("crystals", {}).values()),
             **asdict(source.recording),
             **run,
             "findings": [finding.as_json() for finding in source.findings],
@@ -51,7 +52,7 @@ def _summarise_stream(path: Path, array: Path | None) -> dict[str, Any]:
 
 def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
     if is_pipe(path):
-        return _summarise_stream(path, array)
+        return summarise_run(path, array)
     if (points := dat_points(path)) is not None:
         return {"kind": "GRETINA basis", "points": points}
     if beside := matching_sidecar(path):
@@ -66,7 +67,7 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
                 return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):
         try:
-            return _summarise_stream(path, array)
+            return summarise_run(path, array)
         except Mode2Error:
             return {"kind": "mode 2", "events": sum(block.size for block in mode2_blocks(path))}
     with open_hdf5(path) as file, reading(path):

@@ -1,23 +1,20 @@
-"""Check a run's timestamps as it is read, in any format: repeated events, and restarted clocks."""
+"""Check a run's timestamps as it is read, in any format: repeats, zeros and restarted clocks."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from psatool.core.arrays import Array
-from psatool.core.columns import EPOCH, IS_REPEAT
+from psatool.core.arrays import Array, Table
+from psatool.core.columns import EPOCH, IS_REPEAT, RECORD_NUMBER, SORTED_TIME
 from psatool.core.findings import Finding, counted
+from psatool.io.repeats import CLOCKS, Repeats, clocks_of
 from psatool.io.source import TraceBlock, TraceSource
 from psatool.kernels.streams import timeline
 
-_CLOCKS = 256  # crystal ids are taken modulo this, which no laboratory's reach
+_FARTHEST_TICKS = 60 * 10**8  # a record whose time is further from its neighbours' has no valid one
 # From 48 bits of 10 ns ticks on, which is beyond the digitisers' own clocks, a float64 has steps of
 # a nanosecond or more. The times of such a clock are counted from the start of its first day.
 _LARGE_TICKS, _DAY_NS = range(2**48, 2**63 // 10), 86_400 * 10**9
-
-
-def _clocks_of(ids: Array) -> Array:
-    return ids.astype(np.int64) % _CLOCKS
 
 
 def _digests(waveforms: Array) -> Array:
@@ -29,35 +26,88 @@ def _digests(waveforms: Array) -> Array:
     return np.einsum("et,t->e", bits, weights).view(np.int64)
 
 
-class Repeats:
-    """Finds the events that have come before, with the same crystal, timestamp and samples."""
+def _filled_forward(values: Array, is_valid: Array, before: np.int64) -> Array:
+    """Replace each invalid value by the last valid one, or by `before` if there is none yet."""
+    places = np.maximum.accumulate(np.arange(1, len(values) + 1) * is_valid)
+    return np.r_[before, values][places]
+
+
+class _Timeline:
+    """Gives each event and each other record of a run its place in time: an epoch and a time."""
 
     def __init__(self) -> None:
-        self._history, self.count = timeline.new_history(_CLOCKS), 0
+        self._clocks = timeline.new_clocks(CLOCKS)
+        self.restarts: list[int] = []  # the rows at which the clock starts again
+        self.timed = self.untimed = 0  # events with a timestamp, and with 0 in its place
+        # The epoch and the time of the last event, and of the last event or other record.
+        self._last_event = self._last_record = np.zeros(2, np.int64)
+        self._records = 0
 
-    def among(self, ids: Array, times: Array, digests: Array) -> Array:
-        """A mask of the run's next events. `digests` are int64 that stand for their samples."""
-        repeated = np.zeros(len(ids), bool)
-        timeline.mark_repeats(self._history, _clocks_of(ids), times, digests, repeated)
-        self.count += int(np.count_nonzero(repeated))
-        return repeated
+    def place_events(self, first_row: int, ids: Array, times: Array, repeated: Array) -> Array:
+        """Return the epochs and times, (2, events). One without a time takes the last event's."""
+        has_time, epochs = times != 0, np.zeros_like(times)
+        new = np.flatnonzero(has_time & ~repeated)
+        timeline.number_epochs(self._clocks, clocks_of(ids[new]), times[new], found := epochs[new])
+        epochs[new] = found
+        for epoch in range(len(self.restarts) + 1, self._clocks.state[timeline.EPOCH] + 1):
+            self.restarts.append(first_row + int(np.argmax(epochs == epoch)))
+        self.timed += int(np.count_nonzero(has_time))
+        self.untimed += int(np.count_nonzero(~has_time[int(first_row == 0) :]))  # it may start at 0
+        places = np.array([epochs, times])
+        if len(new) < len(times):
+            is_placed = has_time & ~repeated
+            for values, before in zip(places, self._last_event, strict=True):
+                values[:] = _filled_forward(values, is_placed, before)
+        return places
 
-    def findings(self, action: str) -> list[Finding]:
-        if not self.count:
-            return []
-        problem = f"{counted(self.count, 'event')} came a second time, and {action}"
-        advice = "check the acquisition, and how the files were joined"
-        facts = {"count": self.count}
-        return [Finding("duplicates", problem, mended=True, facts=facts, advice=advice)]
+    def place_records(self, records: Table | None, events: Array) -> Table:
+        """Return the columns that sort other detectors' `records` among the block's `events`, which
+        are as `place_events` gave them. One without a valid time stays behind the record that came
+        before it."""
+        around = np.column_stack([self._last_event, events])
+        last_record, self._last_event = self._last_record, around[:, -1]
+        self._last_record = self._last_event if events.size else last_record
+        if not records or not len(times := records["timestamp"]):
+            return {}
+        before = records["events_before"]
+        # A record takes the epoch of the nearer in time of the events on its two sides.
+        sides = np.minimum(before + np.array([[0], [1]]), events.shape[1])
+        nearer = np.choose(np.abs(around[1, sides] - times).argmin(axis=0), sides)
+        is_near = (around[1, nearer] == 0) | (np.abs(around[1, nearer] - times) < _FARTHEST_TICKS)
+        is_valid = (times > 0) & is_near
+        follows_event = np.diff(before, prepend=0) > 0
+        places = np.where(is_valid, [around[0, nearer], times], around[:, before])
+        for values, earlier in zip(places, last_record, strict=True):
+            values[:] = _filled_forward(values, is_valid | follows_event, earlier)
+        if before[-1] == events.shape[1]:
+            self._last_record = places[:, -1].copy()
+        self._records += len(times)
+        numbers = np.arange(self._records - len(times), self._records)
+        return {EPOCH: places[0], SORTED_TIME: places[1], RECORD_NUMBER: numbers}
+
+    def findings(self) -> Iterator[Finding]:
+        if restarts := self.restarts:
+            problem = (
+                f"the clock goes back and starts again at row {restarts[0]}"
+                + f", and {counted(len(restarts) - 1, 'more time')}" * (len(restarts) > 1)
+                + "; output for tracking keeps those parts apart, and is in time order within each"
+            )
+            facts = {"count": len(restarts), "restarts": restarts[:100]}
+            advice = "do not sort the whole output by its timestamps"
+            yield Finding("timestamps", problem, facts=facts, advice=advice)
+        if self.untimed and self.timed:
+            problem = (
+                f"the timestamp is 0 in {counted(self.untimed, 'event')}, which can be in no "
+                "coincidence; their time_ns is NaN, and each stays behind the event before it"
+            )
+            advice = "check the digitisers' clocks"
+            yield Finding("timestamps", problem, facts={"count": self.untimed}, advice=advice)
 
 
 def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[TraceBlock]:
-    """Add the columns EPOCH and IS_REPEAT to blocks with timestamps, and report to `source`.
-
-    Other detectors' records get their epochs too, and the `row` of the event that follows them.
-    """
-    repeats, clocks, restarts = Repeats(), timeline.new_clocks(_CLOCKS), list[int]()
-    last = np.zeros((2, 1), np.int64)  # the epoch and the timestamp of the event before this block
+    """Add the columns EPOCH, SORTED_TIME and IS_REPEAT to blocks with timestamps, and report to
+    `source`. Other detectors' records also get the `row` of the event that follows them."""
+    repeats, line = Repeats(), _Timeline()
     for block in blocks:
         if "timestamp" not in block.columns:
             yield block
@@ -66,32 +116,16 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
         if source.origin_ns is None and len(times):
             first = int(times[np.argmax(times != 0)])
             source.origin_ns = 10 * first // _DAY_NS * _DAY_NS if first in _LARGE_TICKS else 0
-        ids, epochs = block.columns.get("crystal_id", 0 * times), np.zeros_like(times)
-        repeated = np.zeros(len(times), bool)
+        ids, repeated = block.columns.get("crystal_id", 0 * times), np.zeros(len(times), bool)
         if not source.drops_repeats:
             repeated = repeats.among(ids, times, _digests(block.waveforms))
-        new, known = np.flatnonzero(~repeated), len(restarts)
-        timeline.number_epochs(clocks, _clocks_of(ids[new]), times[new], found := epochs[new])
-        epochs[new] = found
-        for epoch in range(known + 1, clocks.state[timeline.EPOCH] + 1):
-            restarts.append(block.first_row + int(np.argmax(epochs == epoch)))
-        around = np.hstack([last, [epochs, times]])
-        if (records := block.other_records) and len(records["timestamp"]):
-            # A record takes the epoch of the nearer in time of the events on its two sides.
-            sides = np.minimum(records["events_before"] + [[0], [1]], len(times))
-            nearer = np.abs(around[1, sides] - records["timestamp"]).argmin(axis=0)
-            epoch = around[0, np.choose(nearer, sides)]
-            records = records | {EPOCH: epoch, "row": block.first_row + records["events_before"]}
-            block = block._replace(other_records=records)
-        last = around[:, -1:]
-        yield block._replace(columns=block.columns | {EPOCH: epochs, IS_REPEAT: repeated})
-    source.findings += repeats.findings("is given status 14 by locate")
-    if restarts:
-        problem = (
-            f"the clock goes back and starts again at row {restarts[0]}"
-            + f", and {counted(len(restarts) - 1, 'more time')}" * (len(restarts) > 1)
-            + "; output for tracking keeps those parts apart, and is in time order within each"
-        )
-        facts = {"count": len(restarts), "restarts": restarts[:100]}
-        advice = "do not sort the whole output by its timestamps"
-        source.findings.append(Finding("timestamps", problem, facts=facts, advice=advice))
+        places = line.place_events(block.first_row, ids, times, repeated)
+        if records := line.place_records(given := block.other_records, places):
+            assert given
+            records |= {
+                "content": given["content"],
+                "row": block.first_row + given["events_before"],
+            }
+        columns = {EPOCH: places[0], SORTED_TIME: places[1], IS_REPEAT: repeated}
+        yield block._replace(columns=block.columns | columns, other_records=records or None)
+    source.findings += [*repeats.findings("is given status 14 by locate"), *line.findings()]

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import EPOCH, IS_REPEAT
+from psatool.core.columns import IS_REPEAT, SORTED_TIME, START_NS
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.located import Located
@@ -28,6 +28,7 @@ from psatool.io.files.sidecar import describe_unfinished, described_path
 from psatool.io.sink import Encode, ResultSink, Run
 
 _KEPT_COLUMNS = ("status", "n_hits", "crystal_id", IS_REPEAT, *BY_TIME)  # whatever the format
+TICK_NS = 10.0  # of the timestamps, and the unit of the times that are added to them
 
 
 class TrackingSink(ResultSink):
@@ -40,7 +41,7 @@ class TrackingSink(ResultSink):
     can_stream = True  # whether it is written from start to end, so that a pipe will do
 
     @abstractmethod
-    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+    def encode(self, chunk: Located) -> tuple[Table, Table]:
         """Return the columns of events and of hits that `store` needs, for a chunk that is numbered
         as the format requires."""
 
@@ -72,12 +73,12 @@ class TrackingSink(ResultSink):
     ) -> Located:
         (events, hits), zeros = chunk, np.zeros(chunk.size, np.int64)
         ids = events.get("crystal_id", 0) if crystal_id is None else crystal_id
-        events = {"timestamp": zeros, EPOCH: zeros, IS_REPEAT: zeros > 0} | events
+        events = dict.fromkeys(("timestamp", *BY_TIME), zeros) | {IS_REPEAT: zeros > 0} | events
         events["crystal_id"] = self.numbered(ids + zeros, family)
         if recording.channels == DETECTOR.channels:
             segments = DETECTOR.renumbering(recording.channel_order, self.order).astype(np.int16)
             hits = hits | {"segment": segments.take(hits["segment"])}
-        of_events, of_hits = self.encode(Located(events, hits), recording.sample_period_ns)
+        of_events, of_hits = self.encode(Located(events, hits))
         kept = {name: events[name] for name in _KEPT_COLUMNS}
         return Located(kept | of_events, {"event": hits["event"]} | of_hits)
 
@@ -93,17 +94,20 @@ class TrackingSink(ResultSink):
                 "events": written.events,
                 "findings": [finding.as_json() for finding in run.findings],
                 "accounts": source.accounts.as_json(),
-                "sample_period_ns": source.recording.sample_period_ns,
+                **_time_units(run),
             }
 
+        new_builder = partial(
+            EventBuilder, BY_TIME, WINDOW_ROWS, with_records=source.accounts.passes_through
+        )
         if is_pipe(path):
-            builder = EventBuilder(BY_TIME, WINDOW_ROWS)
+            builder = new_builder()
             with output_pipe(path) as file:
                 self.store(file, run, builder(results))
             known = facts(builder.late)
         else:
-            with described_path(path, run.record) as (temporary, known):
-                builder = EventBuilder(BY_TIME, WINDOW_ROWS, temporary.parent, keeps=True)
+            with described_path(path, run.provenance) as (temporary, known):
+                builder = new_builder(temporary.parent, keeps=True)
                 if run.is_followed:
                     self._write_live(path, run, builder(results))
                 else:
@@ -116,21 +120,20 @@ class TrackingSink(ResultSink):
                         self.store(file, run, builder.sorted_whole(results))
                 known |= facts()
         if run.sidecar:
-            save_json(known, run.sidecar, run.record, "sidecar")
+            save_json(known, run.sidecar, run.provenance(), "sidecar")
 
     def _write_live(self, path: Path, run: Run, chunks: Iterator[Located]) -> None:
         """Write `chunks` under the output's name, as they come."""
-        facts = {"kind": self.title, "sample_period_ns": run.source.recording.sample_period_ns}
+        facts = {"kind": self.title, **_time_units(run)}
 
         def published(file: LiveFile) -> Iterator[Located]:
-            is_first = True
+            named = 0  # of the run's files, in the sidecar
             for chunk in chunks:
                 yield chunk
                 if file.is_due(run.source.has_paused):
                     file.publish()
-                    if is_first:
-                        describe_unfinished(path, run.record, facts)
-                    is_first = False
+                    if named < (named := len(run.parts.files)):
+                        describe_unfinished(path, run.provenance(), facts)
 
         with live_file(path, only_grows=self.can_stream) as file:
             self.store(file, run, published(file))  # type: ignore[arg-type]
@@ -167,6 +170,10 @@ class TrackingSink(ResultSink):
             yield Finding("timestamps", message, advice="add a column timestamp")
 
 
+def _time_units(run: Run) -> dict[str, float]:
+    return {"sample_period_ns": run.source.recording.sample_period_ns, "t0_unit_ns": TICK_NS}
+
+
 class _Written:
     """Counts the events on their way to the output."""
 
@@ -181,7 +188,7 @@ class _Written:
                 rows, chunk = rows[~is_repeat], chunk.select(np.flatnonzero(~is_repeat))
             self.events += chunk.size
             self.crystals.update(chunk.events["crystal_id"][:1].tolist())
-            self.has_times = self.has_times or bool(chunk.events["timestamp"].any())
+            self.has_times = self.has_times or bool(chunk.events[SORTED_TIME].any())
             parts.append((rows, chunk))
         return delivery._replace(parts=parts)
 
@@ -192,6 +199,13 @@ def write_each(write: Callable[[Located], None], chunks: Iterator[Located], run:
     with Workers(1) as writer:
         for _ in writer.map(write, chunks, lambda _: run.is_followed or run.source.has_paused):
             pass
+
+
+def start_ticks(events: Table, after: Array) -> Array:
+    """Return when each pulse starts, in ticks after the timestamps `after`; 0 without a fit."""
+    first_sample = events.get("first_sample_timestamp", events["timestamp"])
+    # An event whose timestamp is lost has no time, whatever its first sample's may be.
+    return np.nan_to_num((first_sample - after) * (after != 0) + events[START_NS] / TICK_NS)
 
 
 def event_energies(chunk: Located) -> Array:

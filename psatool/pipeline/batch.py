@@ -1,10 +1,9 @@
-"""Process many files into one folder: name the outputs, and redo those that are out of date."""
+"""Process many files into one folder, and redo the outputs that are out of date."""
 
-import hashlib
+import json
 import os
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import defaultdict
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,8 +15,10 @@ from psatool.core.threads import Progress, no_progress
 from psatool.io.files.atomic import write_error
 from psatool.io.files.claim import CLUSTER_RUN, claim
 from psatool.io.files.existing import Existing, inspect_output
+from psatool.io.files.parts import RunParts
 from psatool.io.hdf5.reading import require_readable
 from psatool.pipeline.jobs import Job, Outcome, State
+from psatool.pipeline.output_names import CLASH_REMEDY, Origin, OutputNames, output_stems
 
 
 @dataclass(frozen=True)
@@ -65,30 +66,30 @@ class FileTask(Task):
     overwrite: bool
     dry_run: bool
     job: Job
-    name_is_shared: bool  # another input of this command has the same `plain`
-    clashes: bool  # `plain` is itself an input
-    plain: Path  # the output, named as the input is; used unless another job has that name
+    names: OutputNames
+    refusal: str  # why it cannot be done together with the command's other inputs
 
     def attempt(self, progress: Progress) -> Outcome:
         require_readable(self.subject)
-        if self.clashes:
-            raise FileError(self.plain, "the output is also an input; choose another --out-dir")
-        record = self.job.provenance_for(self.subject)
-        source = " ".join(map(str, (*_purpose(record), record["inputs"]["events"]["path"])))
-        taken: set[Path] = set()  # names that other jobs are writing now
+        if self.refusal:
+            raise PsaError(self.refusal)
+        record = self.job.provenance_for(RunParts.of(self.subject))
+        own, writers = Origin.of(record), dict[Path, Origin]()  # of the names that are locked
         while True:
-            output = _output_for(self, record, taken)
+            output = self.names.choose(own, writers)
             try:
-                with nullcontext() if self.dry_run else claim(output, source):
+                with nullcontext() if self.dry_run else claim(output, json.dumps(own)):
                     # Another job may have finished a file of this name before the lock was taken.
-                    if _output_for(self, record, taken) == output:
+                    if self.names.choose(own, writers) == output:
                         return _bring_up_to_date(self, record, output, progress)
             except BusyError as busy:
                 if busy.path != output.resolve():
                     raise
-                if busy.source in (source, None):
+                writers[output] = own
+                with suppress(TypeError, ValueError):  # the lock is not that of a batch's task
+                    writers[output] = Origin(*json.loads(busy.source or ""))
+                if own.replaces(writers[output]):
                     return self.busy_outcome(busy, output)
-                taken.add(output)
             except OSError as error:
                 raise write_error(output, error) from error
 
@@ -98,23 +99,20 @@ def plan(
 ) -> list[FileTask]:
     """Make one task for each distinct input. Two paths to the same file count once."""
     distinct = list({os.path.realpath(path): path for path in inputs}.values())
-    stems = Counter(_stem(path).casefold() for path in distinct)
-    taken = {_inode(path) for path in (*distinct, *job.other_inputs)} - {None}
+    read = {_inode(path) for path in (*distinct, *job.other_inputs)} - {None}
+    stems, users = output_stems(distinct, folder), defaultdict[str, list[Path]](list)
+    for path in filter(os.path.exists, distinct):
+        users[stems[path][0].casefold()].append(path)
     tasks = []
     for path in distinct:
-        plain = folder / f"{_stem(path)}{job.sink.suffix}"
-        is_shared = stems[_stem(path).casefold()] > 1
-        clashes = _inode(plain) in taken
-        tasks.append(FileTask(path, folder, overwrite, dry_run, job, is_shared, clashes, plain))
+        names = OutputNames([folder / f"{stem}{job.sink.suffix}" for stem in stems[path]])
+        output, refusal = names.usual[0], ""
+        if others := [other for other in users[stems[path][0].casefold()] if other != path]:
+            refusal = f"it and {others[0]} would both be written to {output}; {CLASH_REMEDY}"
+        elif _inode(output) in read:
+            refusal = f"{output}: the output is also an input; choose another --out-dir"
+        tasks.append(FileTask(path, folder, overwrite, dry_run, job, names, refusal))
     return tasks
-
-
-def _stem(path: Path) -> str:
-    """A file's name with its part number, but no suffix of its format or compression."""
-    name = Path(path.stem if path.suffix in (".gz", ".gzip", ".bz2") else path.name)
-    if re.search(r"(?i)\D$|\.(l?h|hdf|nc)\d$", name.name):
-        return name.stem
-    return re.sub(r"\.(?:l?h5|hdf5|[A-Za-z]+)(?=[\d._-]+$)", "", name.name)
 
 
 def _inode(path: Path) -> tuple[int, int] | None:
@@ -133,49 +131,6 @@ def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
         return list(map(stripped, known)) if isinstance(known, list) else known
 
     return record | {"inputs": {k: stripped(v) for k, v in record.get("inputs", {}).items()}}
-
-
-def _purpose(record: dict[str, Any]) -> tuple[Any, ...]:
-    """What distinguishes the outputs of one input. Any other change replaces the old output."""
-    options = record.get("options", {})
-    dataset = (options.get("dataset") or "waveforms").strip("/")
-    return record.get("command"), dataset, options.get("crystal_id"), options.get("format", "hdf5")
-
-
-def _is_same_job(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Whether two provenances have the same purpose and input, even if that has since moved."""
-    before, now = old.get("inputs", {}).get("events", {}), new["inputs"]["events"]
-    moved = before | {"path": now["path"]} == now and not os.path.exists(before.get("path", ""))
-    return _purpose(old) == _purpose(new) and (before.get("path") == now["path"] or moved)
-
-
-def _digest_names(plain: Path, record: dict[str, Any]) -> list[Path]:
-    """The names to use if the plain one is taken. The second is for formats that share a suffix.
-
-    Outputs are found again by these digests, so the keys must never change.
-    """
-    command, dataset, crystal, format = _purpose(record)
-    key = f"{command} {dataset}" + ("" if crystal is None else f" {crystal}")
-    key += record["inputs"]["events"]["path"]
-    digests = (hashlib.sha256(os.fsencode(text)).hexdigest()[:8] for text in (key, key + format))
-    return [plain.with_stem(f"{plain.stem}-{digest}") for digest in digests]
-
-
-def _output_for(task: FileTask, record: dict[str, Any], taken: set[Path]) -> Path:
-    """Choose a name that holds no other job's result, and is not among `taken`.
-
-    A job keeps the name that it was once given, whatever other inputs later commands have.
-    """
-    digested = _digest_names(task.plain, record)
-    for name in (*filter(os.path.exists, digested), task.plain, *digested):
-        if name in taken:
-            continue
-        if old := inspect_output(name).record:
-            if _is_same_job(old, record):
-                return name
-        elif name != task.plain or not task.name_is_shared:
-            return name
-    raise FileError(digested[-1], "it holds the result of another job; move it away")
 
 
 def why_out_of_date(existing: Existing, record: dict[str, Any]) -> str:

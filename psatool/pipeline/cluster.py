@@ -62,9 +62,7 @@ def version_checked_call() -> Callable[..., Any]:
 def _require_same_psatool(client: Any) -> None:
     problems = {"the scheduler": client.run_on_scheduler(version_checked_call(), __version__)}
     with suppress(TimeoutError):  # a worker is frozen; each task checks the version again
-        asked = client.sync(
-            client._run, version_checked_call(), __version__, callback_timeout=CONNECT_TIMEOUT_S
-        )
+        asked = client.run(version_checked_call(), __version__, callback_timeout=CONNECT_TIMEOUT_S)
         problems |= {f"the worker {address}": answer for address, answer in asked.items()}
     for who, problem in problems.items():
         if problem:

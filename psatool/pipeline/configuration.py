@@ -13,7 +13,7 @@ import numpy as np
 
 from psatool.basis.library import Library
 from psatool.basis.model import Basis
-from psatool.basis.store import basis_identity, load_basis, load_crystal_basis
+from psatool.basis.store import basis_identity, load_crystal_basis, load_library
 from psatool.core.arrays import Array
 from psatool.core.chain import EnergyScale
 from psatool.core.errors import FileError, PsaError
@@ -23,9 +23,8 @@ from psatool.core.recording import Recording
 from psatool.detector.crystal_ids import Family, shape_of
 from psatool.detector.layout import DETECTOR
 from psatool.electronics.readout import Calibration
-from psatool.electronics.store import load_calibration
+from psatool.electronics.store import read_calibration
 from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
-from psatool.io.files.text import read_small
 from psatool.io.gretina.channel_files import KEV_PER_COUNT_AND_GAIN
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.records import is_library
@@ -55,32 +54,32 @@ class CrystalConfiguration(NamedTuple):
         return own or (self.basis.energies if self.basis else None)
 
 
+# These caches go by the digest of a file's content, so they never serve one that has changed.
 @lru_cache(maxsize=2)  # for the next file of a batch
 def _shared_basis(path: str, id: str) -> Basis:
-    return _OPEN.get((path, id)) or _OPEN.setdefault((path, id), load_crystal_basis(path))
+    return _OPEN.get((path, id)) or _OPEN.setdefault((path, id), load_crystal_basis(path, id))
 
 
-def basis_at(place: Path | Basis | None) -> Basis:
-    """Load a basis once in each process, however many crystals and files use it."""
+_shared_library = lru_cache(maxsize=1)(load_library)
+
+
+def basis_at(place: Path | Basis | None, array: ArrayFile | None = None) -> Basis:
+    """Load a basis once in each process, however many crystals and files use it. It is the one that
+    was at that place when the `array` file first read it."""
     assert place
     if isinstance(place, Library):
         raise PsaError("this needs a crystal's basis, and not a labelled library")
     if isinstance(place, Basis):
         return place
     with _LOADING:
-        return _shared_basis(**basis_identity(place))
-
-
-@lru_cache(maxsize=1)  # for the next file of a batch
-def _shared_library(path: str, id: str) -> Library:
-    return load_basis(path)
+        return _shared_basis(**(array.first_copy_of(place) if array else basis_identity(place)))
 
 
 def library_of(array: ArrayFile) -> Library | None:
     """The labelled library that is to be used in place of a crystal's basis, if there is one."""
     given: Any = array.default.basis
     if isinstance(given, Path) and is_library(given):
-        given = _shared_library(**basis_identity(given))
+        given = _shared_library(**array.identity("basis", given))
     if isinstance(given, Library) and (array.path or array.default.calibration):
         raise PsaError("a labelled library takes no array file or calibration; give it alone")
     return given if isinstance(given, Library) else None
@@ -111,8 +110,7 @@ def array_identity(array: ArrayFile) -> dict[str, str]:
     """The array file's path, and a digest of the content of every file that it names."""
 
     def digest(key: str, path: Path) -> str:
-        stored = key in ("basis", "calibration")
-        return array.content(key, path) if stored else hashlib.sha256(read_small(path)).hexdigest()
+        return array.identity(key, path)["id"]
 
     tables: dict[str, Any] = {"frames": array.frames and digest("frames", array.frames)}
     for name, entry in [("default", array.default), *array.crystals.items()]:
@@ -156,11 +154,12 @@ def configuration_of(
         is_own = crystal is not None and key in array.crystals.get(crystal, Entry()).given()
         return str(crystal) if is_own else "default"
 
-    basis, calibration = basis_at(array.first_copy_of(entry.basis)), None
+    basis, calibration = basis_at(entry.basis, array), None
     if isinstance(entry.calibration, Calibration):
         (calibration := entry.calibration).check(basis.layout, recording)
     elif entry.calibration:
-        calibration = load_calibration(entry.calibration)
+        identity = array.identity("calibration", entry.calibration)
+        calibration = read_calibration(Path(identity["path"]), identity["id"])
         with array.about(table("calibration"), "calibration"), about(entry.calibration):
             calibration.check(basis.layout, recording)
     for key in {"detmap", "tr_gain", "xdir"} & set(entry.given()):

@@ -1,7 +1,7 @@
 """Run `learn` or `calibrate` for every crystal of a run, and list the results in an array file."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,15 +15,16 @@ from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.atomic import check_destination
 from psatool.io.files.claim import claim
 from psatool.io.files.existing import Existing
+from psatool.io.files.parts import RunParts
 from psatool.io.files.pictures import is_psatool_figure, prepare_directory
 from psatool.io.files.text import read_text
-from psatool.io.hdf5.reading import read_provenance, require_readable
+from psatool.io.hdf5.reading import read_provenance
 from psatool.pipeline.batch import Task, why_out_of_date
 from psatool.pipeline.configuration import family_of, shape_findings
 from psatool.pipeline.jobs import Outcome, State
 from psatool.pipeline.learning import PLOTS, LearningJob
 from psatool.pipeline.learning_input import rows_needed
-from psatool.pipeline.runs import open_events
+from psatool.pipeline.runs import open_events, rereadable
 from psatool.pipeline.split_run import StoredCrystal, split_run, store_in
 
 ARRAY_NAME, _HEADING = "array.toml", "Written by psatool. Paths are relative to this file."
@@ -33,7 +34,7 @@ _LOCK_WAIT_S = 60  # for the array file, which another command holds for only mi
 
 @dataclass(frozen=True)
 class CrystalTask(Task):
-    """One crystal's `learn` or `calibrate`, on the files that hold its events."""
+    """One crystal's `learn` or `calibrate`."""
 
     job: LearningJob
 
@@ -58,7 +59,7 @@ class CrystalTask(Task):
         with suppress(PsaError):
             made = read_provenance(output)
         existing = Existing(output.exists(), made, bool(made), False)
-        reason = why_out_of_date(existing, job.provenance_record())
+        reason = why_out_of_date(existing, job.provenance_record(job.read_array()))
         if not (reason or job.overwrite):
             return Outcome(self.name, State.SKIPPED, str(output), "up to date")
         # The array file in the folder names the last calibration, which calibrate does not read.
@@ -107,40 +108,39 @@ def _earlier_array(job: LearningJob, folder: Path) -> ArrayFile:
 def planned_crystals(
     job: LearningJob, folder: Path
 ) -> Iterator[tuple[list[CrystalTask], list[Finding]]]:
-    """Read the files once. Yields a task for each crystal in them, which can be performed within
+    """Read the run once. Yields a task for each crystal in it, which can be performed within
     the block, and what is wrong with the files."""
     _earlier_array(job, folder)  # fail now, and not after hours of work
-    for path in job.events:
-        require_readable(path)
+    parts = rereadable(job.events)
     with store_in(folder) as store:
-        yield _plan(job, folder, store)
+        yield _plan(job, parts, folder, store)
 
 
-def _plan(job: LearningJob, folder: Path, store: Path) -> tuple[list[CrystalTask], list[Finding]]:
-    array, findings, limit = job.read_array(), list[Finding](), job.layout.max_events
-    files: dict[int, dict[Path, StoredCrystal | None]] = {}
-    for path in job.events:
-        layout = job.layout._replace(max_events=None)  # it is for each crystal
-        with open_events([path], layout, array, job.crystal_id) as source:
-            if source.has_crystals:
-                most = limit or rows_needed(job.command, source.recording)
-                for crystal, stored in split_run(source, store, most, not limit).items():
-                    files.setdefault(crystal, {})[path] = stored
-            elif source.crystal_id is None:
-                raise FileError(path, "it has no column crystal_id; give --crystal-id, or use -o")
-            else:
-                files.setdefault(source.crystal_id, {})[path] = None
-        findings += source.findings
+def _plan(
+    job: LearningJob, parts: RunParts, folder: Path, store: Path
+) -> tuple[list[CrystalTask], list[Finding]]:
+    array, limit = job.read_array(), job.layout.max_events
+    layout = job.layout._replace(max_events=None)  # it is for each crystal
+    crystals: Mapping[int, StoredCrystal | None]
+    with open_events(parts, layout, array, job.crystal_id) as source:
+        if source.has_crystals:
+            most = limit or rows_needed(job.command, source.recording)
+            crystals = split_run(source, store, most, not limit)
+        elif source.crystal_id is None:
+            problem = "it has no column crystal_id; give --crystal-id, or use -o"
+            raise FileError(source.path, problem)
+        else:
+            crystals = {source.crystal_id: None}
     users: dict[Any, list[int]] = {}
-    for crystal in files if job.crystal not in list(Family) else ():
+    for crystal in crystals if job.crystal not in list(Family) else ():
         users.setdefault(job.crystal or array.entry(crystal).basis, []).append(crystal)
     users.pop(None, None)
     tasks = []
-    for crystal, events in sorted(files.items()):
+    for crystal, stored in sorted(crystals.items()):
         plots = job.plots and job.plots / f"crystal-{crystal}"
-        part = replace(job, events=list(events), stored=events, crystal_id=crystal, plots=plots)
+        part = replace(job, parts=parts, stored=stored, crystal_id=crystal, plots=plots)
         tasks.append(CrystalTask(f"crystal {crystal}", folder, part))
-    return tasks, [*findings, *shape_findings(users, family_of(source, array))]
+    return tasks, [*source.findings, *shape_findings(users, family_of(source, array))]
 
 
 def _merged_array(job: LearningJob, tasks: list[CrystalTask], outcomes: list[Outcome]) -> ArrayFile:

@@ -1,6 +1,6 @@
 """`evaluate`: figures and plots from a file of results, or from a basis for the paper's studies."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ from psatool.evaluate.studies import PaperSetUp, run_studies
 from psatool.evaluate.study_plots import FIGURES
 from psatool.io.files.array_file import read_array_file
 from psatool.io.files.pictures import prepare_directory, save_figure, save_json
-from psatool.io.hdf5.links import identity
+from psatool.io.hdf5.links import identify
 from psatool.io.hdf5.reading import about, read_provenance
 from psatool.io.hdf5.tables import (
     read_library_labels,
@@ -69,7 +69,7 @@ class Pictures(NamedTuple):
     overwrite: bool = False
     rows: tuple[int, ...] = ()
     basis: Path | None = None  # these two, only if they have moved since `locate`
-    traces: Path | None = None
+    traces: Sequence[Path] = ()
 
 
 def resolution_of(results: ResultsFile, question: Question) -> Resolution:
@@ -144,11 +144,13 @@ def evaluate_file(
         figures |= run.figures()
         drawings |= resolution_figures(run) if pictures else {}
     if pictures:
-        record = provenance("evaluate", {}, {name: identity(file) for name, file in inputs.items()})
+        record = provenance(
+            "evaluate", {}, {name: identify(file).record() for name, file in inputs.items()}
+        )
         fits = _fits(results, pictures.rows)
         names = [*drawings, *(f"event-{row}.png" for row in fits)]
         prepare_directory(pictures.folder, names, list(inputs.values()), pictures.overwrite)
-        pictures = pictures._replace(traces=pictures.traces or truth)
+        pictures = pictures._replace(traces=pictures.traces or ([truth] if truth else []))
         for row, figure in _event_figures(results, pictures, fits) if fits else ():
             save_figure(figure, pictures.folder / f"event-{row}.png", record)
         for name, figure in drawings.items():
@@ -169,7 +171,7 @@ def _evaluate_matches(
     if pictures and any("values" in label for label in scores["labels"].values()):
         inputs, name = [path, *filter(None, [truth])], "confusion.png" if truth else "labels.png"
         prepare_directory(pictures.folder, [name], inputs, pictures.overwrite)
-        record = provenance("evaluate", {}, {"results": identity(path)})
+        record = provenance("evaluate", {}, {"results": identify(path).record()})
         save_figure(labels_figure(scores), pictures.folder / name, record)
     return scores
 
@@ -196,12 +198,17 @@ def _event_figures(
     job, left = _job_that_made(results, pictures.basis), set(fits)
     inputs = results.provenance["inputs"]
     located = [inputs.get("events", {}), *inputs.get("later_parts", [])]
-    parts = [pictures.traces] if pictures.traces else [Path(p.get("path", "")) for p in located]
-    for path in parts:
-        if not path.is_file():
-            problem = f"the traces that it was made from are not at {path}"
+    parts = pictures.traces or [Path(part.get("path", "")) for part in located]
+    for path, part in () if pictures.traces else zip(parts, located, strict=True):
+        if not (path.is_file() and part.items() <= identify(path).record().items()):
+            problem = f"the traces that it was made from are not at {path}, or have changed"
             raise FileError(results.path, f"{problem}; give them with --traces")
     array, path = job.read_array(), parts[0]
+    now = job.provenance_for(None, array)["inputs"]
+    for role in {"calibration", "array"} & inputs.keys():
+        if now[role]["id"] != inputs[role]["id"]:
+            problem = f"its {role}, {now[role]['path']}, has changed; locate the run again"
+            raise FileError(results.path, problem)
     unit = "keV" if results.is_in_kev else "counts"
     with open_events(parts, job.layout, array, job.crystal_id) as source, about(path):
         setup = RunSetup(source, array, job.options, with_emitter=False)

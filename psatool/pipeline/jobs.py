@@ -4,13 +4,12 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from operator import call
 from pathlib import Path
 from typing import Any, TypeVar
 
-from psatool.basis.store import basis_identity
 from psatool.core.emitter import Emitter
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
@@ -19,18 +18,18 @@ from psatool.core.options import GATHER_MB, Format, Options, unused_option
 from psatool.core.status import Status
 from psatool.core.threads import Progress, Workers, no_progress
 from psatool.detector.crystal_ids import Family
-from psatool.electronics.store import calibration_identity
 from psatool.io.event_builder import Delivery, EventBuilder
 from psatool.io.files.array_file import ArrayFile
-from psatool.io.files.pipes import following, is_pipe
+from psatool.io.files.parts import RunParts, listed
+from psatool.io.files.pipes import is_pipe
 from psatool.io.formats import sink_for
-from psatool.io.hdf5.links import identity
+from psatool.io.hdf5.links import identify
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.traces import write_traces
 from psatool.io.hdf5.writing import provenance
 from psatool.io.sink import ResultSink, Run
-from psatool.io.source import InputLayout, TraceSource
+from psatool.io.source import InputLayout, LongerTracesError, TraceSource
 from psatool.io.timeline import followed
 from psatool.pipeline.analysis import Analysis
 from psatool.pipeline.configuration import array_for, array_identity
@@ -103,31 +102,31 @@ class Job:
         files = self.read_array().files
         return [*files, self.reference] if isinstance(self.reference, Path) else files
 
-    def provenance_for(self, *parts: Path) -> dict[str, Any]:
+    def provenance_for(
+        self, parts: RunParts | None, array: ArrayFile | None = None
+    ) -> dict[str, Any]:
         """What the output of a run's `parts` records, and what a batch compares to see whether
-        that is current. Fails if an input is unusable."""
+        that is current. It names the files that `array` has read. Fails if an input is unusable."""
+        array = array or self.read_array()
         options, inputs = asdict(self.options) | self.layout.recorded(), dict[str, Any]()
         options = {k: v for k, v in options.items() if k not in Emitter._fields}
         options |= json.loads(json.dumps(self.options.emitter.given()))  # lists, as when read back
         if self.basis:
-            inputs["basis"] = basis_identity(self.basis)
+            inputs["basis"] = array.identity("basis", self.basis)
         if self.calibration:
-            inputs["calibration"] = calibration_identity(self.calibration)
+            inputs["calibration"] = array.identity("calibration", self.calibration)
         if self.reference:
             options["reference_dataset"] = self.reference_dataset
-            is_file = isinstance(self.reference, Path)
-            inputs["reference"] = identity(Path(self.reference)) if is_file else self.reference
+            file = identify(self.reference) if isinstance(self.reference, Path) else None
+            inputs["reference"] = file.record() if file else self.reference
         if self.array:
-            inputs["array"] = array_identity(self.read_array())
+            inputs["array"] = array_identity(array)
         if self.format != Format.HDF5 or self.crystal_id is not None:
             options |= {"format": self.format, "crystal_id": self.crystal_id}
         if self.pass_through:
             options["pass_through"] = True
-        if parts:
-            inputs["events"] = identity(parts[0])
-        if parts[1:]:
-            inputs["later_parts"] = list(map(identity, parts[1:]))
-        return provenance(self.command, options, inputs)
+        record = provenance(self.command, options, inputs)
+        return parts.named_in(record) if parts else record
 
     @property
     def sink(self) -> ResultSink:
@@ -139,16 +138,26 @@ class Job:
         output: Path,
         progress: Progress = no_progress,
         later: Sequence[Path] = (),
-        scheduler: Scheduler | None = None,
+        new_scheduler: Callable[[int | None], Scheduler] = Scheduler,
     ) -> Outcome:
         """Process the file `events` and its `later` parts, and write `output`. Unless the run is
-        followed, a file appears whole or not at all. `scheduler` replaces this machine's cores."""
-        record, array = self.provenance_for(events, *later), self.read_array()
+        followed, a file appears whole or not at all. `new_scheduler` is given the threads."""
+        parts = RunParts.of([events, *later])
+        try:
+            return self._run(parts, output, progress, new_scheduler(self.threads))
+        except LongerTracesError as error:
+            if not all(file.real_path for file in parts.files) or self.layout.follow_seconds:
+                raise
+            longer = replace(self, layout=self.layout._replace(samples=error.samples))
+        return longer.run(events, output, progress, later, new_scheduler)
+
+    def _run(
+        self, parts: RunParts, output: Path, progress: Progress, scheduler: Scheduler
+    ) -> Outcome:
+        events, array = parts.files[0].path, self.read_array()
+        record = self.provenance_for(parts, array)
         with ExitStack() as stack:
-            if self.layout.follow_seconds is not None:
-                following.set()
-                stack.callback(following.clear)
-            source = open_events([events, *later], self.layout, array, self.crystal_id)
+            source = open_events(parts, self.layout, array, self.crystal_id)
             accounts, findings = stack.enter_context(source).accounts, source.findings
             has_other_records = source.drops_repeats and source.family == Family.GRETINA
             accounts.passes_through = self.pass_through and has_other_records
@@ -159,8 +168,9 @@ class Job:
             if isinstance(references, Path):
                 layout = InputLayout(self.reference_dataset)
                 references = stack.enter_context(TraceFile(references, layout, self.layout))
+                record["inputs"]["reference"] = references.identity.record()
             # Its workers end before the files close.
-            scheduler = stack.enter_context(scheduler or Scheduler(self.threads))
+            stack.enter_context(scheduler)
 
             def shown(blocks: Iterable[Block]) -> Iterator[Block]:
                 with about(events):
@@ -180,9 +190,14 @@ class Job:
                         "--scheduler with -o spreads a run's crystals, so it needs their bases"
                     )
                     raise PsaError(f"{problem}; leave it out, or give --out-dir")
-                self._write(analysis, shown, output, record)
+                self._write(analysis, shown, output, record, parts)
                 findings = analysis.findings
-        report = dict(accounts.statuses), source.notes + accounts.notes(), findings
+        notes = source.notes + accounts.notes()
+        if len(parts.files) > 1:
+            names = [path.name for path in parts.paths]
+            shown_names = listed(names if len(set(names)) == len(names) else parts.paths)
+            notes.insert(0, f"the run has {len(names):,} parts: {shown_names}")
+        report = dict(accounts.statuses), notes, findings
         return Outcome(str(events), State.DONE, str(output), "asked for", *report)
 
     def _write(
@@ -191,6 +206,7 @@ class Job:
         shown: Callable[[Iterable[Delivery]], Iterator[Delivery]],
         output: Path,
         record: dict[str, Any],
+        parts: RunParts,
     ) -> None:
         """Write the results of an analysis, as traces, as a library's matches, or as hits. They
         pass through `shown`, which reports the progress."""
@@ -202,9 +218,9 @@ class Job:
         if crystals:
             if crystals.emitter.source_mm:  # for `evaluate`
                 record["emitter"] = crystals.emitter.given()
-            run = crystals.describe_run(record, findings)
+            run = crystals.describe_run(record, parts, findings)
         elif analysis.library and self.format == Format.HDF5:
-            run = Run(source, record, findings, labels=analysis.library.labels)
+            run = Run(source, record, parts, findings, labels=analysis.library.labels)
         else:
             problem = "needs hits, which a labelled library does not give"
             raise PsaError(f"--format {self.format} {problem}")

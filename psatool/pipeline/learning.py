@@ -1,13 +1,13 @@
 """`learn` and `calibrate` from files to files."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from psatool.basis.model import Basis
-from psatool.basis.store import basis_identity, load_crystal_basis, save_basis
+from psatool.basis.store import load_crystal_basis, save_basis
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.recording import SURVEY_ROWS
@@ -17,9 +17,9 @@ from psatool.electronics.readout import Calibration
 from psatool.electronics.store import save_calibration
 from psatool.io.files.array_file import ArrayFile
 from psatool.io.files.atomic import check_destination
+from psatool.io.files.parts import RunParts
 from psatool.io.files.pictures import prepare_directory, save_figure
 from psatool.io.files.text import write_toml
-from psatool.io.hdf5.links import identity
 from psatool.io.hdf5.reading import about, read_provenance
 from psatool.io.hdf5.writing import provenance
 from psatool.io.selection import Selection
@@ -28,7 +28,7 @@ from psatool.learning.energies import FittedEnergies
 from psatool.learning.learn import FitResult
 from psatool.pipeline.configuration import array_for, array_identity, basis_at, known_gains
 from psatool.pipeline.learning_input import LearningInput
-from psatool.pipeline.runs import open_crystal
+from psatool.pipeline.runs import open_crystal, rereadable
 from psatool.pipeline.split_run import StoredCrystal, StoredCrystalSource
 from psatool.simulation.description import Crystal, crystal_path, load_crystal, parse_crystal
 
@@ -63,8 +63,8 @@ class LearningJob:
     save_crystal: Path | None = None  # for the fitted description
     plots: Path | None = None
     overwrite: bool = False
-    # The crystal's events, from those files that have already been split by crystal.
-    stored: dict[Path, StoredCrystal | None] = field(default_factory=dict)
+    parts: RunParts | None = None  # `events` in order, once they have been opened
+    stored: StoredCrystal | None = None  # the crystal's events, if the run has been split
 
     def read_array(self) -> ArrayFile:
         return array_for(self.array, self.basis, None)
@@ -77,24 +77,25 @@ class LearningJob:
 
     def resolved(self) -> "LearningJob":
         """This job with the run's crystal id, and with that crystal's own geometry or basis."""
-        array = self.read_array()
-        with self._open_file(self.events[0], array) as source:
+        array, job = self.read_array(), replace(self, parts=self.parts or rereadable(self.events))
+        with job._open_run(array) as source:
             crystal_id, geometry = source.crystal_id, nominal_geometry(self.crystal, source)
         basis = None if geometry else array.entry(crystal_id).basis
         if not (geometry or basis):
             raise FileError(
                 self.array or self.events[0], f"crystal {crystal_id} has no basis; add one"
             )
-        return replace(self, crystal=geometry, basis=basis, crystal_id=crystal_id)
+        return replace(job, crystal=geometry, basis=basis, crystal_id=crystal_id)
 
-    def provenance_record(self) -> dict[str, Any]:
-        identities = [identity(path) for path in self.events]
+    def provenance_record(self, array: ArrayFile) -> dict[str, Any]:
+        """What the output records. It names the files that `array` has read."""
+        identities = [file.record() for file in RunParts.of(self.parts or self.events).files]
         learns = self.command == "learn"
         is_list = learns or len(identities) > 1
         inputs: dict[str, Any] = {"events": identities if is_list else identities[0]}
         options = self.layout.recorded() | ({"grid_mm": self.grid_mm} if learns else {})
         if self.basis:
-            inputs["basis"] = basis_identity(self.basis)
+            inputs["basis"] = array.identity("basis", self.basis)
         else:
             description = load_crystal(str(self.crystal)).model_dump()
             inputs["drawing"] = {"name": self.crystal, "description": description}
@@ -103,8 +104,8 @@ class LearningJob:
         if self.crystal_id is not None:
             options["crystal_id"] = self.crystal_id
         if self.array:
-            entry = self.read_array().entry(self.crystal_id)._replace(basis=None, calibration=None)
-            inputs["array"] = array_identity(ArrayFile(entry, self.array))
+            entry = array.entry(self.crystal_id)._replace(basis=None, calibration=None)
+            inputs["array"] = array_identity(array.with_only(entry))
         return provenance(self.command, options, inputs)
 
     def check(self, output: Path) -> None:
@@ -116,34 +117,32 @@ class LearningJob:
         if self.plots:
             prepare_directory(self.plots, PLOTS, self.inputs, self.overwrite)
 
-    def _open_file(self, path: Path, array: ArrayFile) -> TraceSource:
-        if stored := self.stored.get(path):
-            return Selection(StoredCrystalSource(stored), None, self.layout.max_events)
-        return open_crystal([path], self.layout, array, self.crystal_id)
+    def _open_run(self, array: ArrayFile) -> TraceSource:
+        if self.stored:
+            return Selection(StoredCrystalSource(self.stored), None, self.layout.max_events)
+        return open_crystal(self.parts or self.events, self.layout, array, self.crystal_id)
 
     @contextmanager
-    def _open(self, progress: Progress) -> Iterator[LearningInput]:
-        array = self.read_array()
-        with ExitStack() as stack, about(self.events[0]):
-            sources = [stack.enter_context(self._open_file(path, array)) for path in self.events]
+    def _open(self, array: ArrayFile, progress: Progress) -> Iterator[LearningInput]:
+        with about(self.events[0]), self._open_run(array) as source:
             gains = known_gains(array, self.crystal_id)
-            yield LearningInput(sources, gains, self.source, self.threads, progress)
+            yield LearningInput(source, gains, self.source, self.threads, progress)
 
     def calibrate(
         self, output: Path, progress: Progress
     ) -> tuple[Calibration, FittedEnergies | None, list[Finding]]:
-        record = self.provenance_record()
-        basis = load_crystal_basis(str(self.basis))
-        with self._open(progress) as run:
+        record = self.provenance_record(array := self.read_array())
+        basis = load_crystal_basis(str(self.basis), record["inputs"]["basis"]["id"])
+        with self._open(array, progress) as run:
             crystal = crystal_of(self.basis) if self.source and self.basis else None
             calibration, energies, findings = run.calibrate(basis, crystal)
         save_calibration(calibration, output, record)
         return calibration, energies, findings
 
     def learn(self, output: Path, progress: Progress) -> FitResult:
-        record = self.provenance_record()
-        start = starting_point(self.crystal, self.basis)
-        with self._open(progress) as run:
+        record = self.provenance_record(array := self.read_array())
+        start = starting_point(self.crystal, self.basis, array)
+        with self._open(array, progress) as run:
             kept_rows = _PLOTTED_ROWS if self.plots else SURVEY_ROWS
             result, first = run.learn(start, self.grid_mm, kept_rows)
         fitted = result.description
@@ -163,12 +162,12 @@ class LearningJob:
 
 
 def starting_point(
-    crystal: str | None, basis: Path | Basis | None
+    crystal: str | None, basis: Path | Basis | None, array: ArrayFile
 ) -> tuple[Basis | None, Crystal | None]:
     """What `learn` starts from: a nominal geometry, or a basis and the geometry that it records."""
     if crystal:
         return None, load_crystal(crystal)
-    return basis_at(basis), crystal_of(basis) if isinstance(basis, Path) else None
+    return basis_at(basis, array), crystal_of(basis) if isinstance(basis, Path) else None
 
 
 def nominal_geometry(crystal: str | None, source: TraceSource) -> str | None:

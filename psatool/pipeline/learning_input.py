@@ -1,4 +1,4 @@
-"""Read one crystal's runs for `learn` and `calibrate`, and take them through the fits."""
+"""Read one crystal's run for `learn` and `calibrate`, and take them through the fits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from psatool.basis.model import Basis
 from psatool.core.arrays import Array
 from psatool.core.chain import Readout
-from psatool.core.errors import FileError, PsaError
+from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
 from psatool.core.options import Isotope, require_choice
 from psatool.core.recording import CALIBRATION_ROWS, SURVEY_ROWS, Recording
@@ -28,7 +28,7 @@ from psatool.postprocess.energy import DigitiserEnergies
 from psatool.quality.state import prepare_for_fit
 from psatool.simulation.description import Crystal
 
-_MOST_ROWS = 1_000_000  # looked at in each file
+_MOST_ROWS = 1_000_000  # that are looked at
 _SOURCE_BYTES = 200 << 20  # of the run's first traces, from which the energies are learnt
 _Part = tuple[Array, DigitiserEnergies]  # a chunk's traces and energies
 
@@ -50,12 +50,12 @@ class _Opened(NamedTuple):
 
 
 class LearningInput(NamedTuple):
-    """One crystal's open runs, with the laboratory's gains in the runs' order of channels.
+    """One crystal's open run, with the laboratory's gains in the run's order of channels.
 
     With an `isotope`, the energies are learnt too, from its lines.
     """
 
-    sources: list[TraceSource]
+    source: TraceSource
     gains: Array | None
     isotope: str | None
     threads: int | None
@@ -63,37 +63,29 @@ class LearningInput(NamedTuple):
 
     def _open(self, order: str | None, core: int, progress: Progress) -> _Opened:
         """Start reading, with the channels in the basis's `order`. `core` is its core channel."""
-        recordings = [source.recording for source in self.sources]
-        numbers = [DETECTOR.renumbering(r.channel_order, order, r.channels) for r in recordings]
-        recordings = [replace(r, channel_order=order or r.channel_order) for r in recordings]
-        for source, recording in zip(self.sources, recordings, strict=True):
-            if recording != recordings[0]:
-                raise FileError(
-                    source.path,
-                    f"its traces differ from those of {self.sources[0].path} in shape, period or "
-                    "unit; give files of one run",
-                )
+        source, stored = self.source, self.source.recording
+        channels = DETECTOR.renumbering(stored.channel_order, order, stored.channels)
 
         def read() -> Iterator[_Part]:
-            for source, channels in zip(self.sources, numbers, strict=True):
-                total = source.rows and min(source.rows, _MOST_ROWS)
-                for chunk in chunks_by_crystal(source):
-                    energies = DigitiserEnergies.of(chunk.columns, channels, core)
-                    yield chunk.waveforms.take(channels, axis=1), energies
-                    done = int(chunk.rows[-1:].sum()) + 1
-                    progress(f"Reading {source.path.name}", done, total)
-                    if done >= _MOST_ROWS:
-                        break
+            total = source.rows and min(source.rows, _MOST_ROWS)
+            for chunk in chunks_by_crystal(source):
+                energies = DigitiserEnergies.of(chunk.columns, channels, core)
+                yield chunk.waveforms.take(channels, axis=1), energies
+                done = int(chunk.rows[-1:].sum()) + 1
+                progress(f"Reading {source.path.name}", done, total)
+                if done >= _MOST_ROWS:
+                    break
 
         parts, with_source = _set_aside(read(), self.isotope, core)
-        gains = None if self.gains is None else self.gains[numbers[0]]
-        return _Opened(recordings[0], (waveforms for waveforms, _ in parts), gains, with_source)
+        gains = None if self.gains is None else self.gains[channels]
+        recording = replace(stored, channel_order=order or stored.channel_order)
+        return _Opened(recording, (waveforms for waveforms, _ in parts), gains, with_source)
 
     def _energies(
         self, run: _Opened, basis: Basis, readout: Readout | None, crystal: Crystal | None
     ) -> tuple[FittedEnergies | None, list[Finding]]:
         """Fit the energies if that was asked for. A failure must not lose the other fits."""
-        findings = [finding for source in self.sources for finding in source.findings]
+        findings = self.source.findings.copy()
         if not (events := run.with_source):
             return None, findings
         self.progress("Fitting the energies", 0, 1)
@@ -125,7 +117,7 @@ class LearningInput(NamedTuple):
         """Learn from a basis, a nominal geometry, or both. Also returns the first `kept_rows`."""
         basis, crystal = start
         order = basis.layout.channel_order if basis else crystal and crystal.segmentation.numbering
-        core = basis.layout.core if basis else self.sources[0].recording.channels - 1
+        core = basis.layout.core if basis else self.source.recording.channels - 1
         run = self._open(order or None, core, self.progress)
         blocks = (TraceBlock(0, waveforms, {}).pending for waveforms in run.chunks)
         first, again = with_first_events(blocks, run.recording, kept_rows)

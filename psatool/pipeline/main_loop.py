@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from psatool.core.options import GATHER_MB
-from psatool.io.event_builder import Delivery
+from psatool.io.event_builder import Delivery, content_bytes
 from psatool.io.files.read_ahead import PAUSE_SECONDS
 from psatool.io.source import Pending
 from psatool.io.timeline import followed
@@ -24,6 +24,7 @@ _PROCESS_EVENTS, _CRYSTAL_EVENTS = 50_000, 5_000
 # If results must leave as the run goes on, a quiet crystal's chunk is cut short once the run has
 # had enough events for so many chunks of every crystal, or of at least so many crystals.
 _PATIENCE = 8
+_MOST_RECORD_BYTES = 32 << 20  # of other detectors, that may wait behind a chunk under way
 
 
 def process_run(
@@ -42,6 +43,7 @@ def process_run(
     source, chunk_rows = setup.source, setup.chunk_rows(setup.source.recording)
     queues = Demultiplexer(source, setup.chunk_rows, gather_mb)
     started = deque[tuple[Delivery, int | None, Future[Reply] | None]]()  # with crystal and reply
+    record_bytes = deque[int]()  # of the other detectors' records among those
 
     def start(full: list[Queue]) -> None:
         crystals, events = len(queues.crystals), source.progress(queues.rows)[1]
@@ -57,6 +59,8 @@ def process_run(
     def finished(waits: bool) -> Iterator[Delivery]:
         while started and (waits or not (reply := started[0][-1]) or reply.done()):
             delivery, crystal, reply = started.popleft()
+            if delivery.other_records:
+                record_bytes.popleft()
             if reply:
                 part, setup.reports[crystal] = reply.result()
                 delivery.parts.append(part)
@@ -72,12 +76,14 @@ def process_run(
         if block.has_paused or block.other_records:
             marker = Delivery([], queues.first_queued_row, block.has_paused, block.other_records)
             started.append((marker, None, None))
+        if block.other_records:
+            record_bytes.append(int(content_bytes(block.other_records).sum()))
         if block.has_paused:
             scheduler.wait(0, PAUSE_SECONDS / 2)
         # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
         ahead = sum(queues.crystals.values()) + scheduler.cores * chunk_rows
         scheduler.wait(ahead - queues.queued)
-        yield from finished(waits=False)
+        yield from finished(waits=sum(record_bytes) > _MOST_RECORD_BYTES)
     start(queues.finish())
     yield from finished(waits=True)
     scheduler.stop_processes()

@@ -15,6 +15,7 @@ from psatool.core.recording import Recording
 from psatool.core.status import Status
 from psatool.decomposition.locator import resampling_bytes
 from psatool.io.files.array_file import ArrayFile
+from psatool.io.files.parts import RunParts
 from psatool.io.sink import Run
 from psatool.io.source import TraceSource
 from psatool.pipeline.configuration import (
@@ -51,7 +52,7 @@ class RunSetup:
             )
         recording = source.recording
         self._first_basis = basis = basis_at(
-            array.entry(source.crystal_id).basis or array.first_basis
+            array.entry(source.crystal_id).basis or array.first_basis, array
         )
         self.chunk_rows(recording)  # which refuses traces that are too short
         self._channel_order = recording.channel_order or basis.layout.channel_order  # of the hits
@@ -69,11 +70,11 @@ class RunSetup:
         given = self._array, self._options, self.emitter
         return Settings(*given, source.recording, source.family, source.origin_ns or 0)
 
-    def describe_run(self, record: dict[str, Any], findings: list[Finding]) -> Run:
+    def describe_run(self, record: dict[str, Any], parts: RunParts, findings: list[Finding]) -> Run:
         """What a sink needs besides the results. `record` is the output's provenance."""
         source, unit, order = self.source, self._energy_unit, self._channel_order
         family = family_of(source, self._array)
-        return Run(source, record, findings, source.crystal_id, unit, order, family)
+        return Run(source, record, parts, findings, source.crystal_id, unit, order, family)
 
     def findings(self) -> list[Finding]:
         """Everything that was found in the file and in its crystals, once the run has ended."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from psatool.core.errors import FileError
 from psatool.core.findings import Finding, spans
 from psatool.io.files.array_file import ArrayFile
+from psatool.io.files.parts import RunParts
 from psatool.io.formats import open_source
 from psatool.io.hdf5.reading import require_readable
 from psatool.io.selection import Selection
@@ -14,9 +16,9 @@ from psatool.io.source import InputLayout, TraceSource
 
 
 def open_events(
-    parts: Sequence[Path], layout: InputLayout, array: ArrayFile, crystal: int | None
+    parts: Sequence[Path] | RunParts, layout: InputLayout, array: ArrayFile, crystal: int | None
 ) -> TraceSource:
-    """Open the consecutive `parts` of a run. With `crystal`, only that crystal's events are read.
+    """Open the `parts` of a run. With `crystal`, only that crystal's events are read.
 
     If the run holds one crystal anyway, in no laboratory's numbering, `crystal` becomes its id.
     """
@@ -42,17 +44,30 @@ def open_events(
 
 
 def open_crystal(
-    parts: Sequence[Path], layout: InputLayout, array: ArrayFile, crystal: int | None
+    given: Sequence[Path] | RunParts, layout: InputLayout, array: ArrayFile, crystal: int | None
 ) -> TraceSource:
     """Open a run for work that needs one crystal. Without `crystal`, it must hold only one."""
-    for path in parts:  # the work reads them more than once
-        require_readable(path)
+    parts = rereadable(given)
+    with open_events(parts, layout, array, crystal) as source:
+        if source.has_crystals:
+            if len(crystals := list(source.census().counts)) != 1:
+                remedy = "choose one with --crystal-id, or take them all with --out-dir"
+                raise FileError(
+                    source.path, f"it holds crystals {spans(crystals) or 'none'}; {remedy}"
+                )
+            crystal = crystals[0]
+        elif source.drops_repeats:  # a stream shows a crystal's trace length with its first event
+            source.allow_longer_traces()
+            next(filter(lambda pending: len(pending().waveforms), source.blocks(1)), None)
+        samples = source.samples_of(crystal)
     source = open_events(parts, layout, array, crystal)
-    if not source.has_crystals:
-        return source
-    with source:
-        crystals = list(source.census().counts)
-    if len(crystals) != 1:
-        remedy = "choose one with --crystal-id, or take them all with --out-dir"
-        raise FileError(parts[0], f"it holds crystals {spans(crystals) or 'none'}; {remedy}")
-    return open_events(parts, layout, array, crystals[0])
+    source.allow_longer_traces()
+    source.recording = replace(source.recording, samples=samples)
+    return source
+
+
+def rereadable(given: Sequence[Path] | RunParts) -> RunParts:
+    """Return the parts of a run for work that reads them more than once, as no pipe allows."""
+    for path in (parts := RunParts.of(given)).paths:
+        require_readable(path)
+    return parts

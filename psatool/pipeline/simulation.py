@@ -15,7 +15,7 @@ from psatool.core.options import Electronics, Isotope, require_choice, require_p
 from psatool.core.recording import Recording
 from psatool.core.threads import Progress
 from psatool.electronics.response import ideal_response
-from psatool.electronics.store import calibration_identity, load_calibration
+from psatool.electronics.store import calibration_identity, read_calibration
 from psatool.io.files.atomic import check_destination
 from psatool.io.hdf5.reading import about
 from psatool.io.hdf5.traces import write_simulated
@@ -143,12 +143,12 @@ class SimulationJob:
                     response, self.electronics, self.sample_period_ns, self.seed
                 )
         elif self.calibration:
-            calibration = load_calibration(self.calibration)
+            inputs["calibration"] = calibration_identity(self.calibration)
+            calibration = read_calibration(self.calibration, inputs["calibration"]["id"])
             response, period_ns = calibration.readout.response, calibration.sample_period_ns
             if response.step_shape.any() and not math.isclose(period_ns, self.sample_period_ns):
                 problem = f"its response is for samples of {period_ns:g} ns"
                 raise FileError(self.calibration, f"{problem}; give that --sample-period-ns")
-            inputs["calibration"] = calibration_identity(self.calibration)
         elif self.rate_khz:
             same, rise_ns = np.ones(crystal.segments + 1), crystal.preamplifier.rise_ns
             response = ideal_response(len(same))._replace(

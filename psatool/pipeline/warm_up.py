@@ -25,6 +25,7 @@ from psatool.kernels.streams import greta, mode3, scan, timeline
 from psatool.kernels.streams.builder import carry_packets, new_builder
 from psatool.kernels.streams.gather import gather_packets
 from psatool.kernels.streams.notes import notes_on
+from psatool.kernels.streams.sequence import new_sequence_numbers
 from psatool.postprocess.doppler import first_probability
 from psatool.postprocess.energy import DigitiserEnergies, ideal_scale, measure_energies
 from psatool.quality.state import CrystalState
@@ -40,16 +41,17 @@ _FIELD_STEP_MM, _GRID_MM, _PERIOD_NS = 4.0, 7.0, 10.0
 def _parse_nothing() -> None:
     data, index = np.zeros(0, np.uint8), scan.new_index(0)
     tally, out = np.zeros(scan.TALLY_SIZE, np.int64), np.zeros((0, DETECTOR.channels, 2), np.int16)
-    lengths = scan.Lengths(*np.zeros((3, scan.MOST_CRYSTALS), np.int64))
+    lengths = scan.Lengths(*np.zeros((4, scan.MOST_CRYSTALS), np.int64))
     builder = new_builder(np.zeros((scan.MOST_CRYSTALS, scan.INPUTS)), lengths)
     none, kev, words = tally[:0], np.zeros((0, 0), np.float32), np.zeros((0, 2), np.int64)
     mode3.scan_packets(data, notes_on(data), 0, 0, builder, tally, index)
     carry_packets(data, 0, builder, data, 0)
     gather_packets(words, index.addresses, data)
     mode3.unpack_packets(data, 0, index.addresses, out, out.view(np.uint8), kev, none)
-    greta.scan_messages(data, 0, 0, greta.new_sequences(lengths), out.ravel(), tally, index)
+    sequences = greta.Sequences(new_sequence_numbers(1), lengths)
+    greta.scan_messages(data, 0, 0, sequences, out.ravel(), tally, index)
     greta.unpack_messages(data, 0, index.addresses, out, out.view(np.uint8), kev, words)
-    timeline.mark_repeats(timeline.new_history(1), none, none, none, none > 0)
+    timeline.mark_late(none, none, none, none > 0)
     timeline.number_epochs(timeline.new_clocks(1), none, none, none)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import SUB_TICK_NS
+from psatool.core.columns import SORTED_TIME, START_NS, SUB_TICK_NS
 from psatool.core.emitter import Emitter
 from psatool.core.located import Located
 from psatool.postprocess.doppler import doppler_energy, first_probability, in_crystal_frame
@@ -37,10 +37,11 @@ class Postprocessor:
         """Add the input's `columns`, and all that follows from them and from the hits. Times count
         from `origin_ns` on the input's clock."""
         events, hits = located.events | columns, located.hits.copy()
+        events[START_NS] = events["shift_ns"] + self._onset_ns + columns.get(SUB_TICK_NS, 0)
         if (ticks := columns.get("first_sample_timestamp", columns.get("timestamp"))) is not None:
-            start_ns = (ticks - origin_ns // _TICK_NS) * float(_TICK_NS)
-            start_ns += columns.get(SUB_TICK_NS, 0)
-            events["time_ns"] = start_ns + (events["shift_ns"] + self._onset_ns)
+            events["time_ns"] = (ticks - origin_ns // _TICK_NS) * float(_TICK_NS) + events[START_NS]
+            is_untimed = (columns["timestamp"] == 0) & (columns.get(SORTED_TIME, 0) != 0)
+            events["time_ns"][is_untimed] = np.nan
         hits["segment"] = self._numbers[hits["segment"]]
         if self._frame is not None:
             hits |= laboratory_positions(hits, self._frame)

@@ -38,7 +38,7 @@ def clean(tmp_path_factory, events_file, basis_file):
 
 
 @pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+    ("number", "status"), [(signal.SIGINT, -2), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
 def test_a_signal_leaves_the_old_output(
     tmp_path, big_file, events_file, basis_file, number, status

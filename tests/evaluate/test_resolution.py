@@ -8,10 +8,11 @@ import pytest
 from helpers import measured_photons, psatool, refusal
 
 from psatool import measure_resolution
+from psatool.core.columns import START_NS
 from psatool.core.emitter import Emitter
 from psatool.core.germanium import LINES
 from psatool.core.located import Located, joined
-from psatool.io.gretina.mode2 import _heads_and_slots, _write
+from psatool.io.gretina.mode2_sink import _heads_and_slots, _write
 from psatool.io.hdf5 import tables
 from psatool.postprocess.spectrum import Spectrum
 
@@ -81,7 +82,8 @@ def test_a_laboratory_s_mode_2_is_measured_crystal_by_crystal_in_its_frames(tmp_
         )
         lines += [f"1 {crystal - 4}", *(" ".join(map(str, row)) for row in matrix)]
     chunk = joined([Located(*part) for part in parts])
-    heads, slots = _heads_and_slots(chunk, 10.0)
+    chunk.events[START_NS] = chunk.events["shift_ns"]
+    heads, slots = _heads_and_slots(chunk)
     with open(tmp_path / "Global.dat", "wb") as file:
         _write(file, Located(chunk.events | {"head": heads}, chunk.hits | {"slot": slots}))
     (tmp_path / "crmat.dat").write_text("\n".join(lines))

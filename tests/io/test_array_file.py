@@ -24,7 +24,7 @@ MAP = lab.detmap()
         ),
         (
             '[crystal.2]\ndetmap = "map"\n[crystal.29]\n# 2\ndetmap = "no"',
-            "line 5: .*no: cannot read",
+            "line 5: .*no: no such file",
         ),
         ("[crystal.29]\n[crystal.q4]", "line 2: crystal: 'q4' is no crystal's id"),
         ("[crystal.29]\n[crystal.029]", "crystal 29 came before"),

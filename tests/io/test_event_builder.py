@@ -21,7 +21,7 @@ def results(ticks, crystals, size=50):
     """Each crystal's events in chunks, as they fill up. A hit's `of` is its event's row."""
     counts = np.arange(len(ticks)) * 7 % 4
     whole = Located(
-        {"epoch": 0 * ticks, "timestamp": ticks, "n_hits": counts, "row": np.arange(len(ticks))},
+        {"epoch": 0 * ticks, "sorted_time": ticks, "n_hits": counts, "row": np.arange(len(ticks))},
         dict.fromkeys(("of", "event"), np.repeat(np.arange(len(ticks)), counts)),
     )
     by_crystal = (np.flatnonzero(crystals == crystal) for crystal in np.unique(crystals))

@@ -17,7 +17,7 @@ from psatool.core.recording import Recording
 from psatool.io import formats
 from psatool.io.files.atomic import atomic_path, check_destination
 from psatool.io.hdf5 import schemas
-from psatool.io.hdf5.links import identity
+from psatool.io.hdf5.links import identify
 from psatool.io.hdf5.reading import reading
 from psatool.io.hdf5.records import StoredArrays, save_arrays
 from psatool.pipeline.jobs import Job
@@ -34,8 +34,8 @@ class Stream(TraceSource):
     def recognises(cls, path):
         return path.read_bytes()[:4] == b"TOYS"
 
-    def __init__(self, path, layout):
-        super().__init__(path)
+    def __init__(self, file, layout):
+        super().__init__(file.path)
 
     def blocks(self, rows, crystal=None):
         with open(self.path, "rb") as file:
@@ -125,15 +125,15 @@ def test_no_file_that_the_input_reaches_is_overwritten(
     for reached in (middle, data):
         with pytest.raises(PsaError, match="also an input"):
             check_destination(reached, [top], overwrite=True)
-    before = identity(top)
+    before = identify(top).record()
     os.utime(data, (5, 5))
-    assert identity(top) != before
+    assert identify(top).record() != before
     check_destination(shutil.copy(data, tmp_path / "copy.h5"), [top], overwrite=True)
 
 
 def test_links_in_a_circle_end(tmp_path):
     link(tmp_path / "a.h5", "x", ("b.h5", "x"))
-    assert len(identity(link(tmp_path / "b.h5", "x", ("a.h5", "x")))["linked"]) == 1
+    assert len(identify(link(tmp_path / "b.h5", "x", ("a.h5", "x"))).linked) == 1
 
 
 @pytest.mark.parametrize("plant", [os.symlink, os.link])

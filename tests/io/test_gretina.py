@@ -127,7 +127,7 @@ def test_mode2_holds_what_hdf5_does(tmp_path, events_file, basis_file):
         assert struct.unpack_from("<f", body, 12)[0] == pytest.approx(hits["energy"][own].sum())
         assert struct.unpack_from("<q", body, 32)[0] == 1000 + row
         assert struct.unpack_from("<f", body, 48)[0] == pytest.approx(
-            np.nan_to_num(rows["shift_ns"][row]) / 10
+            np.nan_to_num(rows["time_ns"][row] / 10 - (1000 + row))
         )
         assert struct.unpack_from("<i", body, 76)[0] == (row == 0)
         for slot, hit in enumerate(own):

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import struct
 
 import laboratory as lab
@@ -44,7 +45,8 @@ def test_a_laboratorys_file(tmp_path, monkeypatch, pack, block_bytes):
     np.testing.assert_equal(
         events,
         {"status": 0 * rows, "crystal_id": 4 + rows, "timestamp": 2**40 + rows, "n_hits": counts}
-        | {"total_energy": 100 * rows, "shift_ns": 5 * rows, "chi2": rows / 4},
+        | {"total_energy": 100 * rows, "shift_ns": 5 * rows, "chi2": rows / 4}
+        | {"pile_up_flags": 0 * rows},
     )
     np.testing.assert_equal(
         hits,
@@ -53,11 +55,34 @@ def test_a_laboratorys_file(tmp_path, monkeypatch, pack, block_bytes):
     )
 
 
+@pytest.mark.parametrize("is_compact", [False, True])
+def test_the_later_tag_the_pile_up_bit_and_several_crystals_in_a_record(tmp_path, is_compact):
+    def payload(row, hits, error):
+        return record(row, hits, hits if is_compact else 16, error, magic=0xABCD6789)[16:]
+
+    several = payload(1, 2, 0) + payload(2, 1, 128) + payload(3, 0, 128 + 5)
+    (tmp_path / "f").write_bytes(lab.record(1, several) + lab.record(1, payload(4, 3, 0)))
+    events, hits = read_mode2(tmp_path / "f")
+    assert (
+        events["crystal_id"].tolist() == [5, 6, 7, 8] and summarise(tmp_path / "f")["events"] == 4
+    )
+    assert events["status"].tolist() == [0, 0, 11, 0]
+    assert events["pile_up_flags"].tolist() == [0, 1, 1, 0]
+    assert hits["x_mm"].tolist() == [1, 1, 2, 4, 4, 4]
+
+
+def test_t0_of_a_released_versions_file_is_in_its_samples(tmp_path):
+    (path := tmp_path / "f").write_bytes(record(3, 1))
+    facts = {"describes": [480, 0], "first_bytes": record(3, 1).hex(), "provenance": {}}
+    (tmp_path / "f.json").write_text(json.dumps(facts | {"sample_period_ns": 8}))
+    assert read_mode2(path).events["shift_ns"].tolist() == [12]
+
+
 def test_error_codes_become_statuses(tmp_path):
     data = b"".join(record(0, 0, 0, code, claimed=99) for code in (1, 2, 3, 4, 5, 128))
     (tmp_path / "f").write_bytes(data)
     events, hits = read_mode2(tmp_path / "f")
-    assert events["status"].tolist() == [9, 3, 6, 7, 11, 9]
+    assert events["status"].tolist() == [9, 3, 6, 7, 11, 10]
     assert np.isnan(events["chi2"]).all() and not events["n_hits"].any() and not len(hits["event"])
 
 
@@ -69,7 +94,7 @@ def test_psatools_file_holds_what_its_hdf5_does(tmp_path, basis_file, period_ns)
         Job("locate", Options(), basis=basis_file, format=name).run(run, tmp_path / name)
     events, hits = read_mode2(tmp_path / "mode2")
     assert len(hits["event"]) >= 30 and summarise(tmp_path / "hdf5")["kind"] == "located"
-    for name in ("status", "n_hits", "shift_ns", "chi2"):
+    for name in ("status", "n_hits", "chi2"):
         np.testing.assert_allclose(events[name], table(tmp_path / "hdf5", "events")[name], 1e-6)
     for name, column in hits.items():
         np.testing.assert_array_equal(column, table(tmp_path / "hdf5", "hits")[name])

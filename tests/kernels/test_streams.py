@@ -15,6 +15,7 @@ from psatool.core.arrays import concatenate_tables
 from psatool.detector.layout import DETECTOR
 from psatool.io.files import read_ahead
 from psatool.io.files.compressed import ByteStream
+from psatool.io.files.parts import RunParts
 from psatool.io.files.read_ahead import Next, ReadAhead
 from psatool.io.formats import open_source
 from psatool.io.gretina.channel_files import read_detmap
@@ -92,7 +93,7 @@ def test_a_stream_gives_what_was_written(read, make, samples, pack):
 def test_a_slow_pipe_is_handed_on_in_pieces_and_whole(monkeypatch):
     monkeypatch.setattr(read_ahead, "BUFFER_BYTES", 1000)
     data, (out, into) = np.random.default_rng(0).bytes(2500), os.pipe()
-    pieces = ReadAhead(ByteStream(Path(f"/dev/fd/{out}")))
+    pieces = ReadAhead(ByteStream(RunParts.of(Path(f"/dev/fd/{out}"))))
     os.write(into, data[:1500])
     first, second = pieces.peek(), pieces.peek()
     assert (len(first.data), len(second.data), second.next) == (1000, 500, Next.PAUSE)
@@ -183,6 +184,35 @@ def test_gaps_oversized_messages_and_other_lengths_are_counted(read):
     }
 
 
+@pytest.mark.parametrize(
+    ("order", "lost", "gaps"),
+    [
+        ([0, 2, 1, 3, 6, 5, 4, 7], 0, 0),
+        ([2, 0, 3, 1, 4], 0, 0),
+        ([0, 1, 2, 3, 4, 5, 1, 2, 6, 7], 0, 0),  # some come again
+        ([0, 1, 2, 3, 1, 2, 3, 4, 6], 1, 1),
+        ([0, 6, 3, 7], 4, 2),
+        ([0, 3, 2, 4, 9], 5, 2),
+    ],
+)
+def test_messages_that_change_places_are_not_lost(read, order, lost, gaps):
+    table, findings = read(
+        [lab.greta_message(traces()[k], 5, TICKS[k], (65533 + k) % 65536) for k in order]
+    )
+    gap = findings.get("sequence-gap", {"count": 0, "gaps": 0})
+    assert (gap["count"], gap["gaps"]) == (lost, gaps) and len(table["timestamp"]) == len({*order})
+
+
+@pytest.mark.parametrize("row", [0, 10, 28, 29])
+@pytest.mark.parametrize("kind", [0, 2, 7, 255])
+def test_a_message_with_a_damaged_type_is_corrupt(read, row, kind):
+    records = greta()
+    records[row] = records[row][:2] + bytes([kind]) + records[row][3:]
+    table, findings = read(records)
+    assert_events(table, np.arange(EVENTS) != row)
+    assert findings["corrupt"] == {"offset": sum(map(len, records[:row])), "count": 1}
+
+
 def fuzzed(records, times):
     rng, starts = np.random.default_rng(0), np.cumsum([0, *map(len, records[:-1])])
     for _ in range(times):
@@ -197,14 +227,14 @@ def fuzzed(records, times):
 
 @pytest.mark.parametrize("make", [mode3, greta])
 def test_fuzzing(read, make):
-    kept = 0
+    kept, ends = 0, np.cumsum([len(each) for each in make()[:6]])
     for data in fuzzed(make()[:6], 400):
         try:
             table, findings = read(data)
         except PsaError:
             continue
-        # No event goes in silence, unless the file ends just before it or its header is changed.
-        whole = len(data) // len(make()[0]) if make is mode3 else 0
+        # No event goes in silence, unless the file ends just before it.
+        whole = np.count_nonzero(ends <= len(data))
         assert len(table["timestamp"]) >= whole or findings
         assert bool(read.skipped) <= bool(findings)
         assert table["waveforms"].nbytes < 8 * len(data)
@@ -216,7 +246,7 @@ def test_notes_on_a_buffer_only_shorten_its_scan():
     wiring = np.tile(DETECTOR.default_wiring(), (scan.MOST_CRYSTALS, 1))
 
     def scanned(data, notes):
-        lengths = scan.Lengths(*np.zeros((3, scan.MOST_CRYSTALS), np.int64))
+        lengths = scan.Lengths(*np.zeros((4, scan.MOST_CRYSTALS), np.int64))
         builder, index = new_builder(wiring, lengths), scan.new_index(300)
         tally = np.zeros(scan.TALLY_SIZE, np.int64)
         at = scan_packets(data, notes, 0, scan.END, builder, tally, index)

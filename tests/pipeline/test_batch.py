@@ -64,13 +64,73 @@ def test_deciding_reads_no_waveforms_and_heeds_the_version(folder, monkeypatch):
     assert replace(task, dry_run=True).perform().reason == "changed: psatool's version"
 
 
-def test_names_never_collide(folder):
-    first = run(folder, "a.h5")["a.h5"]["output"]
+def outputs(files):
+    return [entry["output"] for entry in files.values()]
+
+
+def test_folders_and_purposes_tell_equal_names_apart(folder):
+    assert outputs(run(folder, "a.h5")) == ["out/a.h5"]
     both = run(folder, "sub/a.h5", "a.h5")
-    assert states(both) == ["done", "skipped"] and both["a.h5"]["output"] == first
+    assert states(both) == ["done", "skipped"] and outputs(both) == ["out/sub-a.h5", "out/a.h5"]
     assert states(run(folder, "sub/a.h5")) == ["skipped"]
     corrected = run(folder, "a.h5", "sub/a.h5", command="correct")
-    assert len({entry["output"] for entry in [*both.values(), *corrected.values()]}) == 4
+    assert outputs(corrected) == ["out/a-corrected.h5", "out/sub-a-corrected.h5"]
+    assert outputs(run(folder, "a.h5", "--crystal-id", 0)) == ["out/a-crystal0-hits.h5"]
+
+
+@pytest.mark.parametrize(
+    ("given", "out_dir", "stem"),
+    [
+        ("Run0041/GlobalRaw.dat.gz", "hits", "Run0041-GlobalRaw"),
+        ("run_0041_01-02/Out/Analysis/Tree_0000.root", "hits", "run_0041_01-02-Tree_0000"),
+        ("Run0041/run41.h5", "hits", "run41"),
+        ("Run0041/GlobalRaw.dat", "Run0041/hits", "GlobalRaw"),
+        ("runs2027/co60.h5", "hits", "co60"),
+    ],
+)
+def test_an_output_has_its_runs_name(tmp_path, given, out_dir, stem):
+    (task,) = batch.plan(Job("locate", Options()), [tmp_path / given], tmp_path / out_dir, 0, 0)
+    assert task.names.usual[0] == tmp_path / out_dir / f"{stem}.h5"
+
+
+def test_a_true_clash_is_refused_with_both_names(folder):
+    shutil.copy(folder / "a.h5", folder / "a.lh5")
+    files = run(folder, "a.h5", "a.lh5", "b.h5", status=1)
+    assert states(files) == ["failed", "failed", "done"] and "a.lh5" in files["a.h5"]["reason"]
+    run(folder, "a.h5")
+    before = (folder / "out/a.h5").read_bytes()
+    reason = run(folder, "sub/a.h5", "--overwrite", status=1)["sub/a.h5"]["reason"]
+    assert str(folder / "a.h5") in reason and (folder / "out/a.h5").read_bytes() == before
+    (folder / "a.h5").replace(folder / "sub/a.h5")  # now it is the same run, which has moved
+    assert states(run(folder, "sub/a.h5")) == ["skipped"]
+
+
+@pytest.mark.parametrize(
+    ("options", "begins"),
+    [("-o x.ROOT", b"root"), ("-o x.mode2", b"\1\0\0\0"), ("-o x.h5.tmp", b"\x89HDF")],
+)
+def test_an_outputs_extension_is_honoured(folder, options, begins):
+    psatool("locate", "a.h5", "--basis", "basis.h5", *options.split(), cwd=folder)
+    assert (folder / options.split()[1]).read_bytes()[:4] == begins
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "locate a.h5 --basis basis.h5 -o x.csv",
+        "locate a.h5 --basis basis.h5 -o x.dat",
+        "locate a.h5 --basis basis.h5 --format mode2 -o x.h5",
+        "locate a.h5 --basis basis.h5 --format mode2 -o x.dat.gz",
+        "correct a.h5 --reference mean -o x.root",
+        "convert a.h5 -o x.npy",
+        "calibrate a.h5 --basis basis.h5 -o x.toml",
+        "build-basis a.h5 -o x.dat",
+        "simulate --crystal greta-a -n 5 -o x.root",
+    ],
+)
+def test_a_misleading_extension_is_refused(folder, words):
+    assert words.split()[-1] in psatool(*words.split(), cwd=folder, status=2).stderr
+    assert not list(folder.glob("x.*"))
 
 
 def test_one_bad_file_does_not_stop_the_rest(folder):

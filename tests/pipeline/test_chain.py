@@ -6,24 +6,29 @@ import os
 import signal
 import struct
 import subprocess
+import time
+import tracemalloc
 
 import h5py
 import laboratory as lab
 import numpy as np
 import pytest
 import toy
+import uproot
 from helpers import COMMAND, assert_same_tables, psatool, refusal, simulated, table, wait_for
 
-from psatool import Options, Status, locate_run, open_run, read_results
+from psatool import Options, Status, build_basis, locate_run, open_run, read_results, save_basis
 from psatool.core.columns import IS_REPEAT
-from psatool.io.files.pipes import next_part
 from psatool.io.files.read_ahead import BUFFER_BYTES
 from psatool.io.formats import open_source
+from psatool.io.results import open_results
 from psatool.io.source import InputLayout
 from psatool.io.timeline import followed
 from psatool.kernels.streams import timeline
 from psatool.pipeline.batch import plan
+from psatool.pipeline.crystals import planned_crystals
 from psatool.pipeline.jobs import Job
+from psatool.pipeline.learning import LearningJob
 
 N, GAIN = 120, 0.2
 TICKS, CRYSTALS = 10**9 + 5000 * np.arange(N), np.resize([29, 31], N)
@@ -114,7 +119,10 @@ def test_a_live_run_leaves_as_it_comes_and_is_whole_when_interrupted(folder, cou
         rest = run.stdout.read((N - 10) * 480)
         run.send_signal(signal.SIGINT)
         assert not run.stdout.read()
-    assert run.returncode == 130 and [t for _, t, _ in headers(first + rest)] == TICKS.tolist()
+    assert (
+        run.returncode == -signal.SIGINT
+        and [t for _, t, _ in headers(first + rest)] == TICKS.tolist()
+    )
 
     with started(folder, "live_000.dat", "--follow", "-o", "whole.dat") as run:
         wait_for(lambda: list(folder.glob(".whole.dat.*partial")))
@@ -138,16 +146,6 @@ def test_faults_are_found_even_in_the_short_chunks_of_a_slow_run(greta, greta_ba
     assert [(f.channels, f.mended) for f in monitor.log.findings(np.arange(37))] == [((8,), True)]
 
 
-@pytest.mark.parametrize(
-    "name, following",
-    [("run.dat", "run.dat.1"), ("run.dat", "run_001.dat"), ("r7_09.dat.bz2", "r7_10.dat.bz2")],
-)
-def test_the_next_part(tmp_path, name, following):
-    assert next_part(tmp_path / name) is None
-    (tmp_path / following).touch()
-    assert next_part(tmp_path / name) == tmp_path / following
-
-
 def test_parts_are_one_run_and_keep_their_numbers(folder, basis_file):
     data, expected = (folder / "run.dat").read_bytes(), located(folder, "run.dat")[0]
     for name, part in (("a", data[:10]), ("b", data[10:70_001]), ("c", data[70_001:])):
@@ -155,7 +153,13 @@ def test_parts_are_one_run_and_keep_their_numbers(folder, basis_file):
     assert located(folder, "a", "b", "c")[0] == expected
     names = ["run.dat.001", "run.dat_2.gz", "Tree_0003.root", "x.lh5", "raw_29_0"]
     tasks = plan(Job("locate", Options()), [folder / name for name in names], folder, False, True)
-    assert [task.plain.stem for task in tasks] == ["run.001", "run_2", "Tree_0003", "x", "raw_29_0"]
+    assert [task.names.usual[0].stem for task in tasks] == [
+        "run.001",
+        "run_2",
+        "Tree_0003",
+        "x",
+        "raw_29_0",
+    ]
 
     events, label = toy.events(toy.anywhere(60)), np.arange(60) * 7
     parts = [toy.write(folder / f"{k}.h5", events[k:][:30], label=label[k:][:30]) for k in (0, 30)]
@@ -317,3 +321,176 @@ def test_simulate_refuses_what_no_disk_holds(tmp_path):
         "big.h5",
     ]
     assert "GB are free" in refusal(*arguments, cwd=tmp_path)
+
+
+def test_untimed_records_stay_in_place_and_old_mode2_is_left_out(folder, counts):
+    plain, ticks = located(folder, "run.dat")[0], np.where(np.arange(N) % 10 == 4, 0, TICKS)
+    others = [lab.record(5, bytes([k])) + lab.record(6, b"") for k in range(N)]
+    mixed = b"".join(map(bytes.__add__, records_of(counts, ticks), others))
+    (folder / "mixed").write_bytes(plain[:480] + mixed + plain[480:])
+    data, beside = located(folder, "mixed", pass_through=True)
+    assert [(kind, time) for kind, time, _ in headers(data)] == [
+        pair for tick in ticks for pair in ((1, tick), (5, 0), (6, 0))
+    ]
+    assert b"".join(record for kind, _, record in headers(data) if kind != 1) == b"".join(others)
+    fates = {"passed_through": {"5": N, "6": N}, "left_out": {"1": N}}
+    assert beside["accounts"]["other_records"] == fates
+    assert [f["count"] for f in beside["findings"] if f["kind"] == "timestamps"] == [N // 10]
+    with pytest.warns(UserWarning, match="timestamp is 0 in 12 events"):
+        events = locate_run(open_run(folder / "mixed", folder / "array.toml")).events
+    assert np.isnan(events["time_ns"]).tolist() == (ticks == 0).tolist()
+
+
+def test_other_records_take_bounded_memory(folder, counts):
+    def peak_bytes(megabytes):
+        with open(folder / "mixed", "wb") as file:
+            for k, event in enumerate(records_of(counts)):
+                copies = megabytes // 2 * (k in (0, 60))  # before the first trace, and later
+                file.writelines([lab.record(5, bytes(1 << 20))] * copies + [event])
+        job = Job(
+            "locate", Options(), array=folder / "array.toml", format="mode2", pass_through=True
+        )
+        tracemalloc.start()
+        job.run(folder / "mixed", folder / "out")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert (folder / "out").stat().st_size == 480 * N + megabytes * (16 + (1 << 20))
+        return peak
+
+    peak_bytes(0)
+    assert peak_bytes(600) - peak_bytes(200) < 80e6
+
+
+@pytest.mark.parametrize("format", ["mode2", "greta", "root"])
+@pytest.mark.parametrize("stream", ["mode 3", "GRETA"])
+def test_timestamp_plus_t0_is_the_pulses_start(folder, counts, greta, format, stream):
+    """Coincident pulses in two crystals, whose traces begin 40 ticks apart."""
+    truth = simulated(greta, events=N, energies_kev=(1000,), shift_ns=200, samples=90)[1]
+    first_samples = 10**9 + 5000 * (np.arange(N) // 2) + 40 * (np.arange(N) % 2)
+    records = records_of(counts, first_samples)
+    if stream == "GRETA":  # its trigger comes 30 ticks after the first sample
+        given = zip(counts, CRYSTALS, first_samples, np.arange(N) // 2, strict=True)
+        messages = [lab.greta_message(*each, 1000) for each in given]
+        triggers = [struct.pack(">q", tick + 30) for tick in first_samples]
+        records = [m[:8] + trigger + m[16:] for m, trigger in zip(messages, triggers, strict=True)]
+    (folder / "timed").write_bytes(b"".join(records))
+    data = located(folder, "timed", format=format)[0]
+    if format == "mode2":
+        starts = [sum(struct.unpack_from("<48xq8xf", each)) for *_, each in headers(data)]
+    elif format == "greta":
+        starts = []
+        while data:
+            starts.append(sum(struct.unpack_from("<40xq208xf", data)))
+            data = data[24 + int.from_bytes(data[4:6]) :]
+    else:
+        with uproot.open({folder / "out": "TreeMaster"}) as tree:
+            tree = tree.arrays(library="np")
+        starts = np.concatenate(tree["coreTS"]) + np.concatenate(tree["coreT0"]) - 39.5
+        of_hits = np.repeat(tree["TSHit"], tree["nbHits"]) + np.concatenate(tree["hitT"])
+        np.testing.assert_allclose(
+            of_hits, starts.repeat(np.concatenate(tree["nbHitsperCry"])), 0, 1e-4
+        )
+        assert (tree["nbCores"] == 2).all() and not sum(map(len, tree["trackE"]))
+    np.testing.assert_allclose(starts - first_samples, 10 + truth["shift_ns"] / 10, atol=0.2)
+
+
+def test_t0_does_not_depend_on_the_basiss_leading_samples(tmp_path, events_file, basis_file):
+    points = toy.grid()
+    save_basis(
+        build_basis(toy.pulses(points)[:, :, 5:], points, 10, baseline_subtracted=True),
+        tmp_path / "cut.h5",
+    )
+    starts = []
+    for basis in (basis_file, tmp_path / "cut.h5"):
+        Job("locate", Options(), basis=basis, format="mode2").run(events_file, tmp_path / "o.dat")
+        starts.append(read_results(tmp_path / "o.dat").events["shift_ns"])
+    np.testing.assert_allclose(*starts, atol=0.5)
+
+
+def test_a_run_that_has_grown_and_was_compressed_replaces_its_output(folder):
+    data, command = (folder / "run.dat").read_bytes(), [*LOCATE, "--out-dir", "hits"]
+    (folder / "r.dat").write_bytes(data[: len(data) // 2])
+    psatool(*command, "r.dat", cwd=folder)
+    (folder / "r.dat").unlink()
+    (folder / "r.dat.gz").write_bytes(gzip.compress(data))
+    psatool(*command, "r.dat.gz", cwd=folder)
+    assert {path.name: path.stat().st_size for path in folder.glob("hits/*.dat")} == {
+        "r.dat": 480 * N
+    }
+
+
+def test_every_command_takes_the_parts_of_a_run(folder):
+    packed = np.frombuffer(gzip.compress((folder / "run.dat").read_bytes()), "u1")
+    for k, part in enumerate(np.array_split(packed, 11), 1):
+        (folder / f"r.gz.{k}").write_bytes(part)
+    parts, array = sorted(path.name for path in folder.glob("r.gz.*")), LOCATE[1:3]
+    assert json.loads(psatool("info", *parts, "--json", cwd=folder).stdout)["events"] == N
+    checked = json.loads(psatool("check", *parts, *array, "--json", cwd=folder).stdout)
+    assert [line["events"] for line in checked["crystals"]] == [N // 2] * 2
+    job = LearningJob("calibrate", [folder / part for part in parts], array=folder / "array.toml")
+    with planned_crystals(job, folder / "c") as (tasks, findings):
+        assert [task.job.stored.rows for task in tasks] == [N // 2] * 2
+    assert [finding.kind for finding in findings] == []
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_within_a_moment_count_as_one(folder, number):
+    with started(folder, "run.dat", "--follow", "-o", "o.dat") as run:
+        wait_for(lambda: list(folder.glob(".o.dat.*")))
+        for _ in range(3):
+            run.send_signal(number)
+            time.sleep(0.02)
+    assert run.returncode == {signal.SIGINT: -2, signal.SIGTERM: 143}[number]
+    beside = json.loads((folder / "o.dat.json").read_text())
+    assert beside["events"] == N and "unfinished" not in beside
+
+
+def test_an_ignored_signal_stays_ignored_and_a_silent_pipe_can_be_stopped(folder):
+    def ignore():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    options = {"stdin": subprocess.PIPE, "preexec_fn": ignore}
+    with started(folder, "-", "--follow", "-o", "o.dat", **options) as run:
+        run.stdin.write((folder / "run.dat").read_bytes())
+        run.stdin.flush()
+        run.send_signal(signal.SIGINT)
+        wait_for(lambda: (folder / "o.dat").exists())
+        run.terminate()
+        assert run.wait(100) == 143
+    assert (folder / "o.dat").stat().st_size == 480 * N
+
+
+def test_non_blocking_pipes_and_a_closed_stderr(folder):
+    (given, feed), (drain, taken) = os.pipe(), os.pipe()
+    for descriptor in (given, taken):
+        os.set_blocking(descriptor, False)
+    others = lab.record(5, bytes(3 << 20))  # more than the pipe holds
+    options = {"stdin": given, "stdout": taken, "preexec_fn": lambda: os.close(2)}
+    with started(folder, "-", "--pass-through", "-o", "-", **options) as run:
+        os.close(given)
+        os.close(taken)
+        with open(feed, "wb") as file:
+            file.write((folder / "run.dat").read_bytes())
+            file.flush()
+            time.sleep(0.3)
+            file.write(others)
+        time.sleep(0.3)
+        with open(drain, "rb") as file:
+            data = file.read()
+    assert run.returncode == 0 and len(data) == 480 * N + len(others) and data.endswith(others)
+
+
+@pytest.mark.parametrize("output", ["o.h5", "o.mode2"])
+def test_a_followed_run_names_its_files_and_fails_if_one_is_rewritten(folder, counts, output):
+    records = records_of(counts)
+    (folder / "r").write_bytes(b"".join(records[:40]))
+    (folder / "r.1").write_bytes(b"".join(records[40:80]))
+    command = [*COMMAND, *LOCATE[:3], "r", "--follow", "-o", output]
+    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as run:
+        wait_for(lambda: (folder / output).exists() and read_results(folder / output).size > 60)
+        (folder / "r.1").write_bytes(b"".join(records[80:]))
+        assert "r, r.1" in run.communicate(timeout=100)[1] and run.returncode == 1
+    assert read_results(folder / output).events["timestamp"].tolist() == TICKS[:80].tolist()
+    inputs = open_results(folder / output).provenance["inputs"]
+    named = [(part["path"], part["bytes"]) for part in (inputs["events"], *inputs["later_parts"])]
+    assert named == [(str(folder / name), 40 * len(records[0])) for name in ("r", "r.1")]

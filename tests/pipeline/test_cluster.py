@@ -147,7 +147,7 @@ def test_a_file_that_a_frozen_worker_holds_is_a_failure(tmp_path, events_file, b
 
     def frozen():
         CLUSTER_RUN.set("ours")
-        with claim(task.plain), ThreadPoolExecutor(1) as pool:
+        with claim(task.names.usual[0]), ThreadPoolExecutor(1) as pool:
             return [pool.submit(_on_worker, task, run).result() for run in ("ours", "another")]
 
     ours, another = copy_context().run(frozen)

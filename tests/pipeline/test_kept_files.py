@@ -25,6 +25,7 @@ from psatool.pipeline import batch
 from psatool.pipeline.crystals import planned_crystals, write_array
 from psatool.pipeline.jobs import Job, Outcome, State
 from psatool.pipeline.learning import LearningJob
+from psatool.pipeline.output_names import Origin
 
 FORMATS = ["hdf5", "mode2", "greta", "root"]
 
@@ -54,9 +55,10 @@ def test_each_crystal_and_format_has_a_name_of_its_own(locate):
 
 
 def test_a_name_that_another_job_is_writing_is_avoided(tmp_path, locate):
-    with claim(tmp_path / "out/run.dat", "another job"), ThreadPoolExecutor(1) as pool:
+    other = json.dumps(Origin("mode2", str(tmp_path / "run.h5"), 0, 0))
+    with claim(tmp_path / "out/run.dat", other), ThreadPoolExecutor(1) as pool:
         outcome = pool.submit(locate, format="greta").result()
-    assert outcome.status == "done" and Path(outcome.output).name != "run.dat"
+    assert outcome.status == "done" and Path(outcome.output).name == "run-greta.dat"
 
 
 def laboratorys_file(name, path):

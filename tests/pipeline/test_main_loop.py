@@ -17,6 +17,7 @@ from psatool import Options, PsaError
 from psatool.core.columns import COLUMNS
 from psatool.core.recording import Recording
 from psatool.io.files.compressed import ByteStream
+from psatool.io.files.parts import RunParts
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.source import TraceBlock, TraceSource
 from psatool.pipeline.chunks import Demultiplexer
@@ -89,7 +90,7 @@ def test_parts_may_be_cut_anywhere_even_in_their_compression(tmp_path, pack):
     data = np.random.default_rng(0).bytes(1000)
     (tmp_path / "a").write_bytes(pack(data)[:333])
     (tmp_path / "b").write_bytes(pack(data)[333:])
-    with closing(ByteStream(tmp_path / "a", tmp_path / "b")) as stream:
+    with closing(ByteStream(RunParts.of([tmp_path / "a", tmp_path / "b"]))) as stream:
         assert stream.fill(memoryview(out := bytearray(2000))) == 1000
     assert out[:1000] == data and stream.share_read == 1 and not (stream.cut or stream.damage)
 

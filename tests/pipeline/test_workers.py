@@ -30,6 +30,7 @@ from psatool.core.worker_process import WorkerProcess
 from psatool.io.files.existing import inspect_output
 from psatool.io.formats import open_source
 from psatool.io.packets import PacketStream
+from psatool.io.source import InputLayout
 from psatool.pipeline import main_loop
 from psatool.pipeline.chunks import Demultiplexer, chunks_by_crystal
 from psatool.pipeline.crystals import planned_crystals
@@ -37,6 +38,7 @@ from psatool.pipeline.jobs import Job
 from psatool.pipeline.learning import LearningJob
 from psatool.pipeline.processor import CrystalProcessor
 from psatool.pipeline.run_setup import RunSetup
+from psatool.pipeline.runs import open_crystal
 
 N, QUIET = 3000, 40
 CRYSTALS = np.where(np.arange(N) % 500 == 3, QUIET, np.resize([29, 31, 29, 61, 29], N))
@@ -144,8 +146,11 @@ def test_a_neighbours_trace_length_changes_nothing(
     for found, wanted in zip(among, read_results(tmp_path / "alone.h5"), strict=True):
         assert_same_tables(found, wanted)
     if lengths[0] < lengths[1]:
-        with pytest.raises(PsaError, match="crystal 8 has traces of 90 samples"):
-            Job("convert", Options()).run(tmp_path / "both", tmp_path / "cut.h5")
+        Job("convert", Options()).run(tmp_path / "both", tmp_path / "whole.h5")
+        np.testing.assert_array_equal(table(tmp_path / "whole.h5", "/")["waveforms"][200:], traces)
+        array = Job("locate", Options()).read_array()
+        with open_crystal([tmp_path / "both"], InputLayout(), array, 8) as source:
+            assert source.recording.samples == 90
 
 
 def test_workers_read_standard_input_and_run_no_script_of_the_users(folder, long_run, tmp_path):
@@ -202,7 +207,7 @@ def test_events_are_read_again_from_their_addresses(tmp_path, counts, short_chun
     np.testing.assert_array_equal(np.concatenate([each().waveforms for each in pending]), traces)
     for changed in (data[70_100:-5000], data[70_101:] + b"\0"):
         parts[-1].write_bytes(changed)
-        with pytest.raises(PsaError, match="changed while it was read"):
+        with pytest.raises(PsaError, match="changed while it was in use"):
             pending[-1]()
 
 

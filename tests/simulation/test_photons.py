@@ -30,6 +30,13 @@ def test_absorption_and_scattering_cross_near_150_kev():
     assert list(photons.absorption_per_mm(kev) > photons.scattering_per_mm(kev)) == [True, False]
 
 
+def test_absorption_is_xcoms_up_to_20_mev():
+    kev, cm2_per_g = np.array(
+        [[1022, 6.764e-4], [5000, 5.453e-5], [8000, 3.055e-5], [18e3, 1.22e-5]]
+    ).T
+    np.testing.assert_allclose(photons.absorption_per_mm(kev), cm2_per_g * 0.5323, rtol=0.02)
+
+
 def test_full_energy_events_are_as_geant4_has_them():
     shape = shape_of(load_crystal("agata-a"))
     rng = np.random.default_rng(0)

@@ -15,11 +15,11 @@ from psatool.detector.layout import ChannelOrder
 from psatool.io.agata.root import uproot
 from psatool.io.files.live import LiveFile
 from psatool.io.sink import Run
-from psatool.io.tracking import TrackingSink, event_energies
+from psatool.io.tracking import TrackingSink, event_energies, start_ticks
 
 COINCIDENCE_TICKS = 100  # 1 µs: a longer gap between events starts a new entry
 _MOST_CORES, _BASKET_ROWS = 180, 1 << 16
-_COUNTERS = {"hit": "nbHits", "core": "nbCores", "Add": "nbAdd"}
+_COUNTERS = {"hit": "nbHits", "core": "nbCores", "Add": "nbAdd", "track": "nbTrack"}
 _TIME_ZERO = 39.5  # ticks: agataselector takes coreTS + coreT0 - this as the time
 _BRANCHES = {
     "hit": dict.fromkeys(["hitE", "hitT", "hitX", "hitY", "hitZ", "hitGX", "hitGY", "hitGZ"], "f4")
@@ -27,8 +27,13 @@ _BRANCHES = {
     "core": dict.fromkeys(["coreE0", "coreE1", "coreT0"], "f4")
     | {"coreId": "i4", "nbHitsperCry": "i4", "coreTS": "u8"},
     "Add": dict.fromkeys(["AddE", "AddX", "AddY", "AddZ"], "f4") | {"AddId": "i4", "AddTS": "u8"},
+    # These are always empty. agataselector reads hitT only from a tree that has them.
+    "track": dict.fromkeys(["trackE", "trackT", "trackFOM", "trackhitE1", "trackhitE2"], "f4")
+    | {f"track{axis}{hit}": "f4" for hit in "12" for axis in "XYZ"}
+    | dict.fromkeys(["trackType", "trackCrystalID", "tracknbHits"], "i4"),
 }
-_COLUMNS = {"shift_ns", "total_energy", "entry_id", "segment", "energy"} | {
+_TIMESTAMPS = dict.fromkeys(["TSHit", "TStrack"], np.uint64)  # of an entry
+_COLUMNS = {"timestamp", "total_energy", "entry_id", "segment", "energy"} | {
     f"{frame}{axis}_mm" for frame in ("", "lab_") for axis in "xyz"
 }
 _NO_FRAMES = Finding(
@@ -43,7 +48,7 @@ def _entry_starts(chunk: Located) -> Array:
     if "entry_id" in chunk.events:
         new = np.diff(chunk.events["entry_id"]) != 0
     else:
-        new = np.diff(chunk.events["timestamp"]) > COINCIDENCE_TICKS
+        new = np.abs(np.diff(chunk.events["timestamp"])) > COINCIDENCE_TICKS
     starts = np.flatnonzero(np.r_[True, new | (np.diff(chunk.events[EPOCH]) != 0)])
     since = np.arange(chunk.size) - np.repeat(starts, np.diff(np.r_[starts, chunk.size]))
     return np.flatnonzero(since % _MOST_CORES == 0)
@@ -54,10 +59,12 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
     import awkward
 
     (events, hits), event_of_hit = chunk, chunk.hits["event"]
-    energy, shift = event_energies(chunk), np.nan_to_num(events["shift_ns"]) / 10
+    energy, cores = event_energies(chunk), np.diff(np.r_[starts, chunk.size])
+    entry_times = events["timestamp"][starts]
+    after_entry = events["timestamp"] - np.repeat(entry_times, cores) + events["t0"]
     values = {
         "hitE": hits["energy"],
-        "hitT": shift[event_of_hit],
+        "hitT": after_entry[event_of_hit],
         "hitId": events["crystal_id"][event_of_hit],
         "hitSg": hits["segment"],
         **{f"hit{axis.upper()}": hits[f"{axis}_mm"] for axis in "xyz"},
@@ -67,7 +74,7 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
         },
         "coreE0": energy,
         "coreE1": energy,
-        "coreT0": shift + _TIME_ZERO,
+        "coreT0": events["t0"] + _TIME_ZERO,
         "coreId": events["crystal_id"],
         "nbHitsperCry": events["n_hits"],
         "coreTS": events["timestamp"],
@@ -81,9 +88,11 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
     counts = {
         "Add": np.add.reduceat(has_hits, starts, dtype=np.int64),
         "hit": np.add.reduceat(events["n_hits"], starts),
-        "core": np.diff(np.r_[starts, chunk.size]),
+        "core": cores,
+        "track": 0 * cores,
     }
-    entries = {"TSHit": events["timestamp"][starts].astype(np.uint64)}
+    values |= dict.fromkeys(_BRANCHES["track"], np.zeros(0))
+    entries = dict.fromkeys(_TIMESTAMPS, entry_times.astype(np.uint64))
     for group, branches in _BRANCHES.items():
         flat = {name: values[name].astype(kind) for name, kind in branches.items()}
         entries[group] = awkward.unflatten(awkward.zip(flat), counts[group])
@@ -113,9 +122,9 @@ class AgataSink(TrackingSink):
         uproot()  # fail before the run if it is not installed
         super().check(path, inputs, overwrite, replace)
 
-    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
+    def encode(self, chunk: Located) -> tuple[Table, Table]:
         events, hits = ({k: v for k, v in table.items() if k in _COLUMNS} for table in chunk)
-        return events, hits
+        return events | {"t0": start_ticks(chunk.events, chunk.events["timestamp"])}, hits
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:
         def record(branches: dict[str, str]) -> str:
@@ -128,7 +137,7 @@ class AgataSink(TrackingSink):
         with uproot().recreate(file) as root:
             tree = root.mktree(
                 "TreeMaster",
-                {group: record(types) for group, types in _BRANCHES.items()} | {"TSHit": np.uint64},
+                {group: record(types) for group, types in _BRANCHES.items()} | _TIMESTAMPS,
                 counter_name=_COUNTERS.get,
                 field_name=lambda group, name: name,
             )

@@ -1,6 +1,8 @@
 """AGATA's traces in a ROOT tree."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.agata.root import is_root, open_tree, read_branch
+from psatool.io.files.identity import InputFile
 from psatool.io.source import InputLayout, Pending, TraceBlock, TraceSource
 
 _COLUMNS = {
@@ -25,11 +28,15 @@ class AgataTree(TraceSource):
     title, family, has_crystals = "AGATA ROOT traces", Family.AGATA, True
     rows: int
 
-    def __init__(self, path: Path, layout: InputLayout) -> None:
-        super().__init__(path)
+    def __init__(self, file: InputFile, layout: InputLayout) -> None:
+        super().__init__(file.path)
         needed = ["SegTraces", "CoreTraces", "CrystalId", "CrystalTS"]
-        self._tree = open_tree(path, layout.dataset or "TreeMaster", needed, "traces")
-        self._opened.callback(self._tree.file.close)
+        with ExitStack() as on_failure:
+            self._checked = partial(file.checked, on_failure.enter_context(file.opened()))
+            with file.checked():
+                self._tree = open_tree(file.path, layout.dataset or "TreeMaster", needed, "traces")
+                on_failure.callback(self._tree.file.close)
+            self._opened = on_failure.pop_all()
         self.has_energies = "CoreE" in self._tree
         self.rows = int(self._tree.num_entries)
         segments, cores = (self._read(name, slice(0, 1)).shape[1] for name in needed[:2])
@@ -51,7 +58,8 @@ class AgataTree(TraceSource):
         return is_root(path)
 
     def _read(self, name: str, rows: slice) -> Array:
-        return read_branch(self.path, self._tree, name, rows)
+        with self._checked():
+            return read_branch(self.path, self._tree, name, rows)
 
     def _columns(self, rows: slice) -> Table:
         return {

@@ -1,5 +1,6 @@
 """The array file: a TOML file that names the basis, calibration and wiring of each crystal."""
 
+import hashlib
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -12,8 +13,10 @@ import numpy as np
 from psatool.core.emitter import Emitter
 from psatool.core.errors import FileError, PsaError
 from psatool.io.files.frames import read_frames
-from psatool.io.files.text import read_text, read_toml, write_toml
+from psatool.io.files.identity import InputFile
+from psatool.io.files.text import read_small, read_text, read_toml, write_toml
 from psatool.io.gretina.channel_files import Detmap, read_crosstalk, read_detmap, read_trace_gains
+from psatool.io.hdf5.reading import require_readable
 from psatool.io.hdf5.records import stored_identity
 
 
@@ -31,9 +34,7 @@ class Entry(NamedTuple):
         return {key: path for key, path in self._asdict().items() if path}
 
 
-_READERS: dict[str, Callable[[Path], Any]] = {
-    "basis": lambda path: stored_identity(path, "basis")["id"],
-    "calibration": lambda path: stored_identity(path, "calibration")["id"],
+_TEXT_READERS: dict[str, Callable[[Path], Any]] = {
     "detmap": read_detmap,
     "tr_gain": read_trace_gains,
     "xdir": read_crosstalk,
@@ -42,7 +43,7 @@ _READERS: dict[str, Callable[[Path], Any]] = {
 
 
 class ArrayFile:
-    """The entries of an array file, and a cache of the files that they name."""
+    """The entries of an array file, and what the files that they name held when first read."""
 
     def __init__(self, default: Entry, path: Path | None = None) -> None:
         self.path, self.default = path, default
@@ -51,23 +52,40 @@ class ArrayFile:
         self.overridden: list[str] = []  # the keys of `default` that the command's options gave
         self.crystals: dict[int, Entry] = {}
         self._contents: dict[tuple[str, Path], Any] = {}
-        self._first_copies: dict[str, Path] = {}  # of each basis, by its digest
+        self._identities: dict[tuple[str, Path], dict[str, str]] = {}
+        self._first_copies: dict[str, dict[str, str]] = {}  # of each basis, by its digest
 
     def entry(self, crystal: int | None) -> Entry:
         """A crystal's files, with the default for any that it does not list."""
         listed = self.crystals.get(crystal, Entry()) if crystal is not None else Entry()
         return self.default._replace(**listed.given())
 
-    def content(self, key: str, path: Path | None) -> Any:
-        """The parsed content of a small file, or the digest of a basis or calibration."""
-        if path and (key, path) not in self._contents:
-            self._contents[key, path] = _READERS[key](path)
-        return path and self._contents[key, path]
+    def with_only(self, entry: Entry) -> "ArrayFile":
+        """An array file with just this default, which shares what has been read."""
+        other = ArrayFile(entry, self.path)
+        other._contents, other._identities = self._contents, self._identities
+        return other
 
-    def first_copy_of(self, basis: Path) -> Path:
-        """The first basis file asked for that has the same content, so that only one is loaded."""
-        digest = self.content("basis", basis) if self.path and isinstance(basis, Path) else None
-        return self._first_copies.setdefault(digest, basis) if digest else basis
+    def identity(self, key: str, path: Path) -> dict[str, str]:
+        """A file's absolute `path`, and as `id` the digest of the content that the run uses."""
+        if (key, path) not in self._identities and key in _TEXT_READERS:
+            require_readable(path)
+            with InputFile.at(path).checked():
+                self._contents[key, path] = _TEXT_READERS[key](path)
+                digest = hashlib.sha256(read_small(path)).hexdigest()
+            self._identities[key, path] = {"path": str(path.resolve()), "id": digest}
+        elif (key, path) not in self._identities:
+            self._identities[key, path] = stored_identity(path, key)
+        return self._identities[key, path]
+
+    def content(self, key: str, path: Path | None) -> Any:
+        """The parsed content of a small file."""
+        return path and self.identity(key, path) and self._contents[key, path]
+
+    def first_copy_of(self, basis: Path) -> dict[str, str]:
+        """The identity of the first basis asked for with this content, so only one is loaded."""
+        identity = self.identity("basis", basis)
+        return self._first_copies.setdefault(identity["id"], identity)
 
     def detmap(self, crystal: int) -> Detmap | None:
         return self.content("detmap", self.entry(crystal).detmap)
@@ -148,8 +166,9 @@ def read_array_file(path: Path, check_files: bool = True) -> ArrayFile:
 
     def file(table: str, key: str, name: str | None) -> Path | None:
         named = path.parent / os.path.expanduser(name) if name else None
-        with array.about(table, key):
-            array.content(key, named if check_files else None)
+        if named and check_files:
+            with array.about(table, key):
+                array.identity(key, named)
         return named
 
     def entry(table: str, names: Iterable[tuple[str, str | None]]) -> Entry:

@@ -2,26 +2,25 @@
 
 import bz2
 import os
-import time
 import zlib
-from pathlib import Path
 from typing import Any
 
-from psatool.io.files.pipes import is_pipe, next_part, open_descriptor, stop_following
+from psatool.io.files.follow import Follower
+from psatool.io.files.identity import InputFile
+from psatool.io.files.part_reader import PartReader
+from psatool.io.files.parts import RunParts
 
 _DECOMPRESSORS = {b"\x1f\x8b\x08": lambda: zlib.decompressobj(31), b"BZh": bz2.BZ2Decompressor}
 _MAGIC_BYTES = 3
 _STEP_BYTES = 1 << 18  # short steps keep all that could be decompressed before any damage
-_POLL_SECONDS = 0.05
-_LAST_BYTES = 64 << 20  # that are still read once following is to stop
 
 
-def is_plain_file(path: Path) -> bool:
-    """Whether a path is a regular file that is not compressed."""
-    if is_pipe(path) or not path.is_file():
+def is_plain_file(file: InputFile) -> bool:
+    """Whether an input is a regular file that is not compressed."""
+    if not file.real_path:
         return False
-    with open(path, "rb", buffering=0) as file:
-        return file.read(_MAGIC_BYTES) not in _DECOMPRESSORS
+    with file.opened() as descriptor:
+        return os.read(descriptor, _MAGIC_BYTES) not in _DECOMPRESSORS
 
 
 class ByteStream:
@@ -33,64 +32,43 @@ class ByteStream:
     that long has passed without data.
     """
 
-    def __init__(self, *paths: Path, follow_seconds: float | None = None) -> None:
+    def __init__(self, parts: RunParts, follow_seconds: float | None = None) -> None:
         self.compressed, self.cut, self.damage, self.damaged_at = False, False, "", 0
         self.delivered = 0  # bytes, after decompression
-        self.has_caught_up = False  # set whenever a growing file is waited for
         self.starts: list[int] = []  # the bytes that were delivered before each file so far
-        self.paths, self._part, self._follow_seconds = list(paths), -1, follow_seconds
-        self.is_live = follow_seconds is not None or any(map(is_pipe, paths))
-        self._stored_bytes = 0 if self.is_live else sum(path.stat().st_size for path in paths)
-        self._read_bytes, self._stop_at = 0, float("inf")
-        self._descriptor: int | None = None
+        self.is_live = follow_seconds is not None or not all(f.real_path for f in parts.files)
+        self._stored_bytes = 0 if self.is_live else sum(file.size for file in parts.files)
+        self.parts = parts
+        self.reader = (
+            PartReader(parts) if follow_seconds is None else Follower(parts, follow_seconds)
+        )
+        self._is_open = self._has_ended = False
         self._member: Any = None  # the decompressor of a member that has not ended
         self._waiting, self._is_plain = b"", True  # bytes that were read, and not yet used
 
     def close(self) -> None:
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
+        self.reader.close()
 
     @property
     def share_read(self) -> float:
-        return self._read_bytes / self._stored_bytes if self._stored_bytes else 0.0
-
-    def _read_raw(self, buffer: memoryview) -> int:
-        """Read from the open file. Returns 0 at its end, for which a growing file is waited for."""
-        began, may_grow = time.monotonic(), self._follow_seconds is not None
-        while self._descriptor is not None and self._read_bytes < self._stop_at:
-            # A file has ended only if it is found empty after the next part has appeared.
-            is_last = not may_grow or stop_following.is_set() or bool(self.paths[self._part + 1 :])
-            if stop_following.is_set():
-                self._stop_at = min(self._stop_at, self._read_bytes + _LAST_BYTES)
-            got = os.readv(self._descriptor, [buffer])
-            self._read_bytes += got
-            if got or is_last or is_pipe(self.paths[-1]):
-                return got
-            if following := next_part(self.paths[-1]):
-                self.paths.append(following)
-            elif time.monotonic() - began > (self._follow_seconds or 0):
-                break
-            else:
-                self.has_caught_up = True
-                time.sleep(_POLL_SECONDS)
-        return 0
+        return self.reader.read_bytes / self._stored_bytes if self._stored_bytes else 0.0
 
     def _read_ahead(self, least: int) -> bool:
         """Make `least` bytes wait. Returns whether the open file had that many."""
         buffer = memoryview(bytearray(_STEP_BYTES))
-        while len(self._waiting) < least and (got := self._read_raw(buffer)):
+        while len(self._waiting) < least and (got := self.reader.read(buffer)):
             self._waiting += buffer[:got]
         return len(self._waiting) >= least
 
     def _open_next(self) -> bool:
-        self.close()
-        if self._part + 1 == len(self.paths):
+        self._has_ended = self._has_ended or not self.reader.open_next()
+        if self._has_ended or self.reader.file.path in self.parts.after_gap:
             self.cut |= self._member is not None
+            self._member = None
+        if self._has_ended:
             return False
-        self._part, self._waiting = self._part + 1, b""
+        self._is_open, self._waiting = True, b""
         self.starts.append(self.delivered)
-        self._descriptor = open_descriptor(self.paths[self._part])
         self._read_ahead(_MAGIC_BYTES)
         if self._waiting[:_MAGIC_BYTES] in _DECOMPRESSORS:
             self.cut, self._member = self.cut or self._member is not None, None
@@ -101,7 +79,7 @@ class ByteStream:
 
     def _read_plain(self, buffer: memoryview) -> int:
         if not (count := min(len(self._waiting), len(buffer))):
-            return self._read_raw(buffer)
+            return self.reader.read(buffer)
         buffer[:count], self._waiting = self._waiting[:count], self._waiting[count:]
         return count
 
@@ -133,7 +111,7 @@ class ByteStream:
 
     def read_some(self, buffer: memoryview) -> int:
         """Read into `buffer` as soon as there are any bytes. Returns 0 only at the end."""
-        while self._descriptor is not None or self._open_next():
+        while self._is_open or self._open_next():
             try:
                 if self._is_plain:
                     got = self._read_plain(buffer)
@@ -149,7 +127,7 @@ class ByteStream:
             self.delivered += got
             if got:
                 return got
-            self.close()
+            self._is_open = False
         return 0
 
     def fill(self, buffer: memoryview) -> int:

@@ -1,8 +1,7 @@
-"""Standard input and output, named pipes, and the files of a run that is still being written."""
+"""Standard input and output, and named pipes."""
 
 import fcntl
 import os
-import re
 import stat
 import threading
 from collections.abc import Iterator
@@ -28,10 +27,12 @@ def is_pipe(path: Path) -> bool:
     return False
 
 
-def open_descriptor(path: Path, writes: bool = False) -> int:
-    """Open an existing file, a named pipe or "-", and give a pipe as much room as is allowed."""
-    flags = os.O_WRONLY if writes else os.O_RDONLY
+def open_descriptor(path: Path, writes: bool = False, waits: bool = True) -> int:
+    """Open a named pipe or "-" for blocking reads or writes, with as much room as is allowed.
+    `waits` is for the named pipe's other end to be opened."""
+    flags = (os.O_WRONLY if writes else os.O_RDONLY) | (0 if waits else os.O_NONBLOCK)
     descriptor = os.dup(int(writes)) if path == STANDARD else os.open(path, flags)
+    os.set_blocking(descriptor, True)
     with suppress(OSError, AttributeError):  # it is no pipe, or this is not Linux
         fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     return descriptor
@@ -45,16 +46,3 @@ def output_pipe(path: Path) -> Iterator[BinaryIO]:
             yield file
     except BrokenPipeError:
         raise ClosedPipeError from None
-
-
-def next_part(path: Path) -> Path | None:
-    """The file that continues a run, if it exists yet.
-
-    Its name has a part number 1 added, as in run.dat.1 or run_001.dat, or its last number raised.
-    """
-    name, dot, suffixes = path.name.partition(".")
-    firsts = [f"{mark}{1:0{digits}}" for mark in "._" for digits in range(1, 5)]
-    names = [path.name + part for part in firsts] + [name + p + dot + suffixes for p in firsts]
-    if found := re.fullmatch(r"(.*?)(\d+)(\D*?(?:\.bz2)?)", path.name):
-        names.append(f"{found[1]}{int(found[2]) + 1:0{len(found[2])}}{found[3]}")
-    return next(filter(Path.is_file, map(path.with_name, names)), None)

@@ -12,10 +12,11 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.io.files.compressed import ByteStream
-from psatool.io.files.pipes import is_pipe
+from psatool.io.files.spool import Spool
 
 BUFFER_BYTES = 16 << 20
 _ROOM = 2 << 20  # bytes before a buffer, for what the last one left unfinished
+_PEEKED_BYTES = 40 << 20  # of the pieces before the first trace; more wait in a temporary file
 # An input is slow if the work has waited for it during over half of this time. The first pause
 # comes later, so that a short run through a pipe is cut into the same chunks as from a file.
 PAUSE_SECONDS, _FIRST_PAUSE_SECONDS = 0.5, 1.0
@@ -52,7 +53,8 @@ class ReadAhead:
         self.stream = stream
         self.inspect: Callable[[Array], Any] = lambda data: None
         self._ready: deque[Piece | BaseException] = deque()
-        self._peeked: deque[Piece] = deque()
+        self._peeked: deque[Callable[[], Piece]] = deque()
+        self._spool = Spool(_PEEKED_BYTES)
         self._buffer, self._taken, self._filled = np.zeros(0, np.uint8), 0, 0
         self._changed, self._is_closed = threading.Condition(), False
         self._start_timing(_FIRST_PAUSE_SECONDS)
@@ -94,7 +96,7 @@ class ReadAhead:
     def _start_timing(self, seconds: float) -> None:
         self._since, self._patience = time.monotonic(), seconds
         self._waited, self._delivered = 0.0, self.stream.delivered
-        self.stream.has_caught_up = False
+        self.stream.reader.has_caught_up = False
 
     def _is_slow(self) -> bool:
         """Whether the time has come for a pause. The caller holds the lock."""
@@ -102,7 +104,8 @@ class ReadAhead:
             return False
         stream = self.stream
         is_fast = stream.delivered - self._delivered > _FAST_PIPE * passed
-        is_starved = stream.has_caught_up or (is_pipe(stream.paths[-1]) and not is_fast)
+        is_pipe = not stream.parts.files[-1].real_path
+        is_starved = stream.reader.has_caught_up or (is_pipe and not is_fast)
         is_slow = is_starved and self._waited > passed / 2
         self._start_timing(PAUSE_SECONDS)
         return is_slow
@@ -125,12 +128,13 @@ class ReadAhead:
 
     def peek(self) -> Piece:
         """Look at one more piece, which iteration will still give. Call it only before the end."""
-        self._peeked.append(self._take())
-        return self._peeked[-1]
+        piece = self._take()
+        self._peeked.append(self._spool.put(piece, len(piece.buffer)))
+        return piece
 
     def __iter__(self) -> Iterator[Piece]:
         while True:
-            piece = self._peeked.popleft() if self._peeked else self._take()
+            piece = self._peeked.popleft()() if self._peeked else self._take()
             yield piece
             if piece.next == Next.END:
                 return

@@ -5,7 +5,7 @@ from another program's file that has since taken the same name.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -31,8 +31,10 @@ def _head(path: Path) -> str:
 
 
 @contextmanager
-def described_path(path: Path, record: dict[str, Any]) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """Write an output as `atomic_path` does, and its sidecar with the provenance `record`.
+def described_path(
+    path: Path, provenance: Callable[[], dict[str, Any]]
+) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Write an output as `atomic_path` does, and then its sidecar with the `provenance`.
 
     Yields the temporary path, and a dict whose items are added to the sidecar.
     """
@@ -40,7 +42,7 @@ def described_path(path: Path, record: dict[str, Any]) -> Iterator[tuple[Path, d
     with atomic_path(path) as temporary:
         yield temporary, facts
         facts |= {"describes": size_and_time(temporary), "first_bytes": _head(temporary)}
-        save_json(facts, sidecar(path), record, "sidecar")
+        save_json(facts, sidecar(path), provenance(), "sidecar")
 
 
 def describe_unfinished(path: Path, record: dict[str, Any], facts: dict[str, Any]) -> None:

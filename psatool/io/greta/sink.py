@@ -10,7 +10,7 @@ from psatool.core.located import Located
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
 from psatool.io.sink import Run
-from psatool.io.tracking import TrackingSink, event_energies, write_each
+from psatool.io.tracking import TrackingSink, event_energies, start_ticks, write_each
 
 _ROUTING = [
     ("version", "u1"),
@@ -47,7 +47,7 @@ _VALUES = ("x_mm", "y_mm", "z_mm", "energy")
 _WORD = 8  # bytes; a message's head and each of its hits are a whole number of these words
 
 
-def _heads_and_points(chunk: Located, period_ns: float) -> tuple[Array, Array]:
+def _heads_and_points(chunk: Located) -> tuple[Array, Array]:
     """Encode the head of each event's message, without its sequence number, and each hit."""
     (events, hits), event_of_hit = chunk, chunk.hits["event"]
     heads, points = np.zeros(chunk.size, _MESSAGE), np.zeros(len(event_of_hit), _HIT)
@@ -63,7 +63,7 @@ def _heads_and_points(chunk: Located, period_ns: float) -> tuple[Array, Array]:
     heads["energies"] = np.round(1000 * energies).clip(0, 2**31 - 1)
     heads["n_hits"], heads["error"] = events["n_hits"], events["status"]
     heads["chi2"] = np.nan_to_num(events["chi2"])[:, None]
-    heads["t0"] = np.nan_to_num(events["shift_ns"]) / period_ns
+    heads["t0"] = start_ticks(events, heads["timestamp"])
     points["segment"] = hits["segment"]
     for column, name in enumerate(_VALUES):
         points["values"][:, 0, column] = hits[name]
@@ -91,8 +91,8 @@ class GretaSink(TrackingSink):
     name, suffix, title = "greta", ".dat", "GRETA hit messages"
     family, order, valid_ids = Family.GRETA, ChannelOrder.BY_LAYER, range(1, 121)
 
-    def encode(self, chunk: Located, period_ns: float) -> tuple[Table, Table]:
-        heads, points = _heads_and_points(chunk, period_ns)
+    def encode(self, chunk: Located) -> tuple[Table, Table]:
+        heads, points = _heads_and_points(chunk)
         return {"head": heads}, {"point": points}
 
     def store(self, file: BinaryIO, run: Run, chunks: Iterator[Located]) -> None:

@@ -12,7 +12,8 @@ from psatool.detector.layout import DETECTOR
 from psatool.io.damage import by_crystal, count_facts
 from psatool.io.packets import PacketStream
 from psatool.kernels.streams import greta
-from psatool.kernels.streams.scan import INPUTS, OVERSIZED, Index, Lengths
+from psatool.kernels.streams.scan import INPUTS, MOST_CRYSTALS, OVERSIZED, Index, Lengths
+from psatool.kernels.streams.sequence import new_sequence_numbers
 
 _MESSAGE = re.compile(rb"\x02\0([\x02-\x04])([\x01-\x78])(..).{18}\x01\2(..)", re.DOTALL)
 _WITH_TRACES = greta.FIRST_FIT + greta.STORED_CHANNELS * greta.SAMPLES_WITH_HITS // 6  # bytes
@@ -44,7 +45,7 @@ class GretaStream(PacketStream):
                 yield crystal[0], greta.SAMPLES_WITH_HITS
 
     def new_state(self, lengths: Lengths) -> greta.Sequences:
-        return greta.new_sequences(lengths)
+        return greta.Sequences(new_sequence_numbers(2 * MOST_CRYSTALS), lengths)
 
     def scan(
         self,
@@ -59,13 +60,16 @@ class GretaStream(PacketStream):
         return greta.scan_messages(data, at, follows, state, np.zeros(0, np.int16), tally, out)
 
     def losses(self, state: greta.Sequences, tally: Array, events: int) -> Iterator[Finding]:
-        if state.gaps.any():
+        gaps, lost = (
+            n.reshape(-1, 2).sum(axis=1) for n in (state.numbers.gaps, state.numbers.lost)
+        )
+        if lost.any():
             message = (
-                f"{counted(state.gaps.sum(), 'gap')} in the sequence numbers "
-                f"({by_crystal(state.gaps)}): {counted(state.lost.sum(), 'message')} never "
+                f"{counted(gaps.sum(), 'gap')} in the sequence numbers "
+                f"({by_crystal(gaps)}): {counted(lost.sum(), 'message')} never "
                 "reached this file"
             )
-            facts = count_facts(state.lost, events) | {"gaps": int(state.gaps.sum())}
+            facts = count_facts(lost, events) | {"gaps": int(gaps.sum())}
             advice = "check the acquisition's network and load"
             yield Finding("sequence-gap", message, facts=facts, advice=advice)
         if count := int(tally[OVERSIZED]):

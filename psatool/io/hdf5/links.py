@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from glob import escape, glob
 from pathlib import Path
-from typing import Any
 
 import h5py
 
 from psatool.core.errors import PsaError
+from psatool.io.files.identity import InputFile
 from psatool.io.files.pipes import is_pipe
 from psatool.io.hdf5.reading import open_hdf5, reading, require_readable
 
@@ -74,13 +74,13 @@ def linked_files(path: Path) -> list[Path]:
     return list(found.values())[1:]
 
 
-def identity(path: Path) -> dict[str, Any]:
-    """The path, size and modification time of an input and its linked files, for a provenance."""
+def identify(path: Path) -> InputFile:
+    """Take the identity of an input, and of any files that it links to."""
     if is_pipe(path):
-        return {"path": str(path)}
+        return InputFile(path)
     require_readable(path)
-    stat = path.stat()
-    known = {"path": str(path.resolve()), "bytes": stat.st_size, "modified_ns": stat.st_mtime_ns}
-    stats = (file.stat() if os.path.exists(file) else None for file in linked_files(path))
-    parts = [part and [part.st_size, part.st_mtime_ns] for part in stats]
-    return known | {"linked": parts} if parts else known
+    file = InputFile.at(path)
+    linked = linked_files(path)
+    readable = {other for other in linked if other.is_file() and os.access(other, os.R_OK)}
+    known = (InputFile.at(other) if other in readable else InputFile(other) for other in linked)
+    return file._replace(linked=tuple(known))

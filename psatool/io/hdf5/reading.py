@@ -4,13 +4,14 @@ import errno
 import json
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from itertools import takewhile
 from pathlib import Path
 from traceback import walk_tb
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -95,19 +96,27 @@ def require_readable(path: Path) -> None:
 
 
 def _open(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        if "unable to lock" not in str(error).lower() or error.errno == errno.EAGAIN:
-            raise
-    return h5py.File(path, "r", locking=False)  # the file system has no locks
+    """Open a file with HDF5's lock; or without, if the file system has none, or if this process
+    has the file open so already, as legend-lh5io does."""
+    for locking in (None, False, True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if (
+                not re.search("unable to lock|file locking", str(error))
+                or error.errno == errno.EAGAIN
+            ):
+                raise
+    return h5py.File(path, "r", locking="best-effort")
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    """Open a file for reading. One that a newer psatool wrote is refused."""
-    require_readable(path)
+def open_hdf5(path: Path, content: IO[bytes] | None = None) -> h5py.File:
+    """Open a file for reading, or its `content` if that is given. One that a newer psatool wrote is
+    refused."""
+    if content is None:
+        require_readable(path)
     try:
-        file = _open(path)
+        file = _open(path) if content is None else h5py.File(content, "r")
     except OSError as error:
         raise _explain(path, str(error)) from error
     try:
@@ -149,7 +158,7 @@ def _explain(path: Path, reason: str) -> FileError:
         return BusyError(path, "it is still open in a writer; if that has crashed, run h5clear -s")
     if "unable to lock" in reason.lower():
         return BusyError(path, "it is still open in a writer; try again once that has closed it")
-    if path.stat().st_size == 0:
+    if path.exists() and path.stat().st_size == 0:
         return FileError(path, "the file is empty; copy or make it again")
     if "signature not found" in reason:
         return FileError(path, "not an HDF5 file; convert it to the layout in docs/formats.md")

@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -13,7 +15,8 @@ import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, aligned_zeros
-from psatool.core.errors import PsaError
+from psatool.core.errors import ChangedError, PsaError
+from psatool.io.files.identity import InputFile
 from psatool.io.hdf5.reading import (
     attribute,
     kind_of,
@@ -125,39 +128,67 @@ def _conform(path: str, values: Array, form: str, sizes: dict[str, int]) -> Any:
 
 
 class StoredArrays:
-    """An open basis, calibration or field file. Older versions are migrated as they are read."""
+    """A basis, calibration or field file. Older versions are migrated as they are read.
 
-    def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
+    It is known by the digest of its content, which must be `id` if that is given. HDF5 opens it
+    anew for each read: it would serve whatever it had cached of a file that it kept open, even
+    after another was copied over that.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], kind: str, id: str | None = None) -> None:
         self.path, self._schema = Path(path), SCHEMAS[kind]
-        with ExitStack() as on_failure, reading(self.path):
-            self._file = on_failure.enter_context(open_hdf5(self.path))
+        with reading(self.path), open_hdf5(self.path) as file:
             remedy = f"make one with psatool {_MAKERS[kind]}"
-            require_kind(self._file, self._schema.title, remedy, kind)
-            older = range(version_of(self._file) or 1, self._schema.version)
+            require_kind(file, self._schema.title, remedy, kind)
+            older = range(version_of(file) or 1, self._schema.version)
             self._migrations = [self._schema.migrations[version] for version in older]
-            self.identity = {"path": str(self.path.resolve()), "id": attribute(self._file, "id")}
-            has_blocks = "prepared" in self._file
-            self.prepared_for = attribute(self._file, "prepared_for") if has_blocks else None
-            on_failure.pop_all()
+            self.identity = {"path": str(self.path.resolve()), "id": attribute(file, "id")}
+            self.prepared_for = attribute(file, "prepared_for") if "prepared" in file else None
+            if id not in (None, self.identity["id"]):
+                raise ChangedError(self.path)
+            # This descriptor still reaches the file after it has been moved, deleted or replaced.
+            self._kept, self._lock = os.open(self.path, os.O_RDONLY), threading.Lock()
+            self.close = weakref.finalize(self, os.close, self._kept)
 
-    def close(self) -> None:
-        self._file.close()
+    @contextmanager
+    def _opened(self) -> Iterator[h5py.File]:
+        """Open the file at its path, or where that holds another, through the kept descriptor."""
+        path = Path(self.identity["path"])
+        for is_in_place in (True, False):
+            with ExitStack() as stack, reading(self.path):
+                try:
+                    if is_in_place:
+                        file = stack.enter_context(open_hdf5(path))
+                    else:
+                        stack.enter_context(self._lock)
+                        content = stack.enter_context(open(self._kept, "rb", closefd=False))
+                        file = stack.enter_context(open_hdf5(path, content))
+                    descriptor = file.id.get_vfd_handle() if is_in_place else self._kept
+                    before = InputFile(self.path).as_now(descriptor)
+                    if attribute(file, "id") != self.identity["id"]:
+                        continue
+                except (PsaError, OSError):
+                    continue
+                with before.checked(descriptor):
+                    yield file
+                return
+        raise ChangedError(self.path)
 
     def read_block(self, path: str, new: Callable[[int], Array]) -> tuple[Array, Any]:
         """Read one of the `blocks` of `save_arrays` into `new(size)`, and its description."""
-        with reading(self.path):
-            text = str(attribute(dataset := numbers(self._file, path), "contents"))
+        with self._opened() as file:
+            text = str(attribute(dataset := numbers(file, path), "contents"))
             return _read_array(dataset, lambda *_: new(dataset.size), text), json.loads(text)
 
     def read(self, group: str = "", **sizes: int) -> Arrays:
         """Read all arrays, or one top-level group's. `sizes` are required lengths of axes."""
-        with reading(self.path):
-            every = self._schema.forms(self._file.__contains__)
+        with self._opened() as file:
+            every = self._schema.forms(file.__contains__)
             forms = {path: form for path, form in every.items() if group in ("", group_of(path))}
             arrays = {}
             for path in forms:
                 with suppress(KeyError):  # a migration may supply it
-                    arrays[path] = _read_array(numbers(self._file, path))
+                    arrays[path] = _read_array(numbers(file, path))
             for migration in self._migrations:
                 arrays = migration(arrays)
             if missing := forms.keys() - arrays.keys():

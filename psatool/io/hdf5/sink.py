@@ -1,5 +1,6 @@
 """psatool's own tables: `/events`, and `/hits` or a labelled library's `/library`."""
 
+import json
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,7 +24,12 @@ class Hdf5Sink(ResultSink):
             )
             events.may_grow = details.may_grow = run.is_followed
 
-            def complete() -> None:
+            named = len(run.parts.files)
+
+            def complete(is_last: bool) -> None:
+                nonlocal named
+                if run.is_followed and (is_last or named < (named := len(run.parts.files))):
+                    output.file.attrs["provenance"] = json.dumps(run.provenance())
                 events.close(source)
                 details.close()
                 write_findings(output, run.findings, source)
@@ -39,6 +45,6 @@ class Hdf5Sink(ResultSink):
                     details.append(block.hits | {"event": block.hits["event"] + rows})
                 rows += block.size
                 if run.is_followed and output.disk.is_due(source.has_paused):
-                    complete()
+                    complete(is_last=False)
                     output.publish()
-            complete()
+            complete(is_last=True)

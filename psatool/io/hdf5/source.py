@@ -3,7 +3,7 @@
 import math
 import posixpath
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial, reduce
 from operator import getitem
 from pathlib import Path
@@ -19,8 +19,9 @@ from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.core.threads import ordered_map
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import ChannelOrder
+from psatool.io.files.identity import InputFile
 from psatool.io.hdf5 import lh5
-from psatool.io.hdf5.links import sources_of
+from psatool.io.hdf5.links import identify, sources_of
 from psatool.io.hdf5.reading import (
     attribute,
     number_attribute,
@@ -99,12 +100,24 @@ class TraceFile(TraceSource):
     title = "HDF5"
     rows: int
 
-    def __init__(self, path: Path, layout: InputLayout, like: InputLayout | None = None) -> None:
-        super().__init__(path)
-        with ExitStack() as on_failure, reading(path):
-            self._file = on_failure.enter_context(open_hdf5(path))
-            self._inspect(layout, like or InputLayout())
+    def __init__(
+        self, file: Path | InputFile, layout: InputLayout, like: InputLayout | None = None
+    ) -> None:
+        self.identity = identify(file) if isinstance(file, Path) else file
+        super().__init__(self.identity.path)
+        with ExitStack() as on_failure:
+            with self.identity.checked():
+                self._file = on_failure.enter_context(open_hdf5(self.path))
+            self._descriptor = self._file.id.get_vfd_handle()
+            with self._reading():
+                self._inspect(layout, like or InputLayout())
             self._opened = on_failure.pop_all()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Report a block's errors as the file's, and then check that the file has not changed."""
+        with self.identity.checked(self._descriptor), reading(self.path):
+            yield
 
     def _inspect(self, layout: InputLayout, like: InputLayout) -> None:
         require_kind(
@@ -234,7 +247,7 @@ class TraceFile(TraceSource):
 
     def _column(self, name: str, rows: slice) -> Array:
         column = self._columns[name]
-        with reading(self.path):
+        with self._reading():
             values = column[rows] if len(column) == self.rows else column[:, rows]
             values = values if name in BY_CHANNEL else values.ravel()
             return _unpacked(values, packing_of(column), np.float64)
@@ -262,17 +275,19 @@ class TraceFile(TraceSource):
         column: Any = reduce(getitem, keys, self.carried)
         row_bytes = column.dtype.itemsize * math.prod(column.shape[1:])
         for rows in blocks(len(column), max(_COPY_BYTES // max(row_bytes, 1), 1)):
-            with reading(self.path):
+            with self._reading():
                 values = column[rows]
             yield values if crystal is None else values[self._crystal_ids(rows) == crystal]
+        self.identity.require_links_unchanged()
 
     def read(self, rows: slice, out: Array | None = None) -> Array:
         """The traces of these rows, (rows, channels, samples); as stored, if they go into `out`."""
         shape = rows.stop - rows.start, *self.shape[1:]
         values = np.empty(shape, self.dtype) if out is None else out
         if values.size:
-            with reading(self.path):
+            with self._reading():
                 self._reader.read(rows, values)
+            self.identity.require_links_unchanged()
         if self._packing != (1, 0) and out is None:
             values = _unpacked(values, self._packing, np.float32)
         return values if values.ndim == 3 else values[:, None, :]
@@ -285,7 +300,7 @@ class TraceFile(TraceSource):
 
     def read_column(self, name: str) -> Array | None:
         """A numeric dataset on the root, whole."""
-        with reading(self.path):
+        with self._reading():
             node = self._file.get(name)
             if node is None:
                 return None

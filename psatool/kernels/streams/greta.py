@@ -14,7 +14,6 @@ from psatool.kernels.streams.scan import (
     DIGEST_AT,
     END,
     INPUTS,
-    MOST_CRYSTALS,
     OVERSIZED,
     PACKET_BYTES,
     PASSED,
@@ -37,6 +36,7 @@ from psatool.kernels.streams.scan import (
     pass_over,
     swap_bytes,
 )
+from psatool.kernels.streams.sequence import SequenceNumbers, follow_number
 
 HEADER, VERSION, HITS, PLAIN, COMPRESSED = 24, 2, 2, 3, 4
 LAST_CRYSTAL, STORED_CHANNELS = 120, 40
@@ -47,17 +47,10 @@ HIT_ENERGIES, EV_PER_STEP = 56, 0.08 * 1000 / 128
 
 
 class Sequences(NamedTuple):
-    """Each crystal's sequence numbers, whose gaps show lost messages; and its trace length."""
+    """The state of the parser: each crystal's sequence numbers, and its trace length."""
 
-    last: Array  # (crystals, 2) the number of its last message of traces, and of hits; or -1
-    gaps: Array
-    lost: Array  # messages
+    numbers: SequenceNumbers
     lengths: Lengths
-
-
-def new_sequences(lengths: Lengths) -> Sequences:
-    gaps, lost = np.zeros((2, MOST_CRYSTALS), np.int64)
-    return Sequences(np.full((MOST_CRYSTALS, 2), -1), gaps, lost, lengths)
 
 
 @helper
@@ -92,21 +85,11 @@ def _after_fits(data: Array, payload: int, end: int) -> int:
     return at
 
 
-@inline
-def _follow_sequence(data: Array, at: int, sequences: Sequences) -> None:
-    crystal, number, which = data[at + 3], big(data, at + 6, 2), int(data[at + 2] == HITS)
-    missed = number - sequences.last[crystal, which] - 1 & 0xFFFF
-    # A number that goes back is a repeated message's, or the count has restarted.
-    if sequences.last[crystal, which] >= 0 and 0 < missed < 0x8000:
-        sequences.gaps[crystal] += 1
-        sequences.lost[crystal] += missed
-    sequences.last[crystal, which] = number
-
-
-@inline
-def _traces_of(data: Array, at: int, end: int, no_samples: Array) -> tuple[int, int]:
-    """A message's samples per trace (0: none, -1: corrupt), and the offset of its length table."""
-    kind, payload = data[at + 2], at + HEADER
+@helper
+def _traces_of(data: Array, at: int, end: int, kind: int, no_samples: Array) -> tuple[int, int]:
+    """The samples per trace of a message of this `kind` (0: none, -1: corrupt), and the offset of
+    its table of lengths."""
+    payload = at + HEADER
     if kind == HITS:
         table, samples = _after_fits(data, payload, end), SAMPLES_WITH_HITS
         if table == end:
@@ -147,7 +130,7 @@ def scan_messages(
         if not _is_header(data, at):
             at = pass_over(tally, at)
             continue
-        kind, length = data[at + 2], big(data, at + 4, 2)
+        kind, length = int(data[at + 2]), big(data, at + 4, 2)
         end, known = at + HEADER + min(length, LONGEST_PAYLOAD), HITS <= kind <= COMPRESSED
         if must_wait(data, end, HEADER + 2, follows):
             break
@@ -156,8 +139,8 @@ def scan_messages(
             tally[CUT_AT] = tally[PASSED] + at + 1  # unless a whole message is found after it
             tally[SEARCHING], tally[SKIPPED], at = 1, tally[SKIPPED] + 1, at + 1
             continue
-        whole = known and length <= LONGEST_PAYLOAD and end <= data.size
-        samples, table = _traces_of(data, at, end, no_samples) if whole else (0, 0)
+        whole = length <= LONGEST_PAYLOAD and end <= data.size
+        samples, table = _traces_of(data, at, end, kind, no_samples) if whole and known else (0, 0)
         if samples <= 0 and not (followed and (known or not tally[SEARCHING])):
             at = pass_over(tally, at)
             continue
@@ -168,8 +151,11 @@ def scan_messages(
             note_corrupt(tally, tally[CUT_AT] - 1 - tally[PASSED])
             tally[CUT_AT] = 0
         tally[SEARCHING] = 0
-        if known:
-            _follow_sequence(data, at, sequences)
+        if whole and not known and _holds_traces(data, at, end, sequences.lengths, no_samples):
+            samples = -1  # its type is damaged
+        if known or samples:
+            series = 2 * data[at + 3] + (kind == HITS)  # traces and hits are numbered separately
+            follow_number(sequences.numbers, series, big(data, at + 6, 2), big(data, at + 8, 8))
         if samples < 0:
             note_corrupt(tally, at)
             tally[SKIPPED] += end - at
@@ -179,9 +165,22 @@ def scan_messages(
             if samples and accepts_length(sequences.lengths, data[at + 3], samples):
                 _add_event(data, at, end, table, samples, tally, out)
         else:
-            list_other(tally, int(kind), big(data, at + 8, 8), at, end, out)
+            list_other(tally, kind, big(data, at + 8, 8), at, end, out)
         at = end
     return at
+
+
+@helper
+def _holds_traces(data: Array, at: int, end: int, lengths: Lengths, no_samples: Array) -> bool:
+    """Whether a message's payload is one of traces, whatever its type says."""
+    payload, crystal = at + HEADER, data[at + 3]
+    is_long_enough = payload + TRACES <= end
+    if is_long_enough and big(data, payload, 4) == 1 << 24 | crystal << 16 | lengths.usual[crystal]:
+        return True  # it begins as that crystal's payloads do
+    for kind in range(HITS, COMPRESSED + 1):
+        if _traces_of(data, at, end, kind, no_samples)[0] > 0:
+            return True
+    return False
 
 
 @helper

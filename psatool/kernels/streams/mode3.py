@@ -98,7 +98,9 @@ def _take_packet(
 
 
 @helper
-def _take_record(data: Array, at: int, follows: int, tally: Array, out: Index) -> int:
+def _take_record(
+    data: Array, at: int, follows: int, builder: Builder, tally: Array, out: Index
+) -> int:
     """Judge what looks like a record's header. Returns the next offset, or _WAIT."""
     kind, length, payload = little(data, at, 4), little(data, at + 4, 4), at + RECORD_HEADER
     end, is_marked = payload + length, has_marker(data, payload)
@@ -118,6 +120,7 @@ def _take_record(data: Array, at: int, follows: int, tally: Array, out: Index) -
     if not (is_last or is_record(data, end) or has_marker(data, end + RECORD_HEADER)):
         return pass_over(tally, at)
     _begin_record(tally, at, 0)
+    settle(builder, tally, out)  # the event before this record is listed before it
     list_other(tally, kind, little(data, at + 8, 8), at, end, out)
     return end
 
@@ -152,7 +155,7 @@ def scan_packets(
         if packet_size(data, at):
             following = _take_packet(data, at, follows, builder, tally, out)
         elif is_record(data, at):
-            following = _take_record(data, at, follows, tally, out)
+            following = _take_record(data, at, follows, builder, tally, out)
         elif data.size - at < RECORD_HEADER and not tally[SEARCHING]:
             following = cut_off(data, at, tally)
         else:

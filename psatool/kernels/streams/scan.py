@@ -72,11 +72,12 @@ def list_event(tally: Array, crystal: int, time: int, size: int, samples: int, o
 
 
 class Lengths(NamedTuple):
-    """Each crystal's trace length. All three are (MOST_CRYSTALS,)."""
+    """Each crystal's trace length. All four are (MOST_CRYSTALS,)."""
 
     usual: Array  # samples; 0 until the crystal has had an event
     in_a_row: Array  # events of other lengths, up to now
-    skipped: Array
+    skipped: Array  # events of other lengths that were left out
+    kept: Array  # and those that were not
 
 
 @inline
@@ -92,6 +93,7 @@ def accepts_length(lengths: Lengths, crystal: int, samples: int) -> bool:
     lengths.in_a_row[crystal] = lengths.in_a_row[crystal] + 1 if is_odd else 0
     is_skipped = 0 < lengths.in_a_row[crystal] <= ODD_LENGTHS_SKIPPED
     lengths.skipped[crystal] += is_skipped
+    lengths.kept[crystal] += is_odd and not is_skipped
     return not is_skipped
 
 

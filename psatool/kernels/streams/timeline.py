@@ -1,4 +1,4 @@
-"""Follow a run's timestamps: events that come twice, and clocks that start again."""
+"""Follow a run's timestamps: events that come late, and clocks that start again."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,6 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.runtime.jit import inline, kernel
 
-REMEMBERED = 1 << 14  # events of each crystal, within which a repeated one is known
 _ORDERLY = 16  # events in time order, before a step back counts as a restart of the clock
 # The columns of `Clocks.crystals`: its epoch or -1, its latest two timestamps in that epoch, and
 # its first. And the entries of `Clocks.state`.
@@ -15,34 +14,13 @@ _EPOCH, _LAST, _BEFORE, _FIRST = range(4)
 EPOCH, _NOW, _THEN, _IN_ORDER, _EVENTS = range(5)
 
 
-class History(NamedTuple):
-    """Each crystal's latest events, in a ring."""
-
-    counts: Array  # (crystals,)
-    events: Array  # (crystals, REMEMBERED, 2) timestamp and digest
-
-
-def new_history(crystals: int) -> History:
-    return History(np.zeros(crystals, np.int64), np.empty((crystals, REMEMBERED, 2), np.int64))
-
-
 @kernel
-def mark_repeats(
-    history: History, crystals: Array, times: Array, digests: Array, repeated: Array
-) -> None:
-    """Set `repeated` for each event with the crystal, timestamp and digest of an earlier one."""
+def mark_late(latest: Array, crystals: Array, times: Array, is_late: Array) -> None:
+    """Set `is_late` for each event whose timestamp is not beyond all its crystal's earlier ones.
+    `latest` holds the largest of those, for each crystal. A timestamp of 0 is no time."""
     for row, crystal in enumerate(crystals):
-        count, ring, time = history.counts[crystal], history.events[crystal], times[row]
-        repeated[row] = False
-        if time and count and time <= ring[(count - 1) % REMEMBERED, 0]:
-            for k in range(count - 1, max(count - REMEMBERED, 0) - 1, -1):
-                earlier = ring[k % REMEMBERED]
-                repeated[row] = earlier[0] == time and earlier[1] == digests[row]
-                if repeated[row] or (earlier[0] < time and count - k > _ORDERLY):
-                    break
-        if not repeated[row]:
-            ring[count % REMEMBERED, 0], ring[count % REMEMBERED, 1] = time, digests[row]
-            history.counts[crystal] += 1
+        is_late[row] = times[row] != 0 and times[row] <= latest[crystal]
+        latest[crystal] = max(latest[crystal], times[row])
 
 
 class Clocks(NamedTuple):

@@ -1,0 +1,101 @@
+"""A run of several HDF5 or ROOT files, each of which is open only while it is read."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from psatool.core.arrays import Array, Table
+from psatool.core.errors import FileError
+from psatool.io.files.identity import InputFile
+from psatool.io.source import DESCRIPTION, Pending, TraceBlock, TraceSource
+
+
+class _OpenPart:
+    """A part that is closed once no pending block refers to it."""
+
+    def __init__(self, source: TraceSource, first_row: int) -> None:
+        self.source, self._first_row = source, first_row
+        weakref.finalize(self, source.close)
+
+    def read(self, pending: Pending) -> TraceBlock:
+        block = pending()
+        return block._replace(first_row=self._first_row + block.first_row)
+
+
+def _layout_of(part: TraceSource) -> tuple[object, ...]:
+    """Return what all the parts of a run must have in common."""
+    waveforms, columns = next(part.blocks(1))()[1:3]
+    return part.title, part.recording, part.family, waveforms.dtype, sorted(columns)
+
+
+def _form_of(column: Any) -> tuple[object, ...] | None:
+    return (column.dtype, column.shape[1:]) if hasattr(column, "shape") else None
+
+
+class JoinedFiles(TraceSource):
+    """The consecutive `files` of one run, which `open_part` opens. Each holds whole events."""
+
+    rows: int
+
+    def __init__(self, files: list[InputFile], open_part: Callable[[InputFile], TraceSource]):
+        super().__init__(files[0].path)
+        self._files, self._open_part = files, open_part
+        first = self._opened.enter_context(open_part(files[0]))  # it describes the carried columns
+        for name in DESCRIPTION:
+            setattr(self, name, getattr(first, name))
+        self.carried = {name: node for name, node in first.carried.items() if _form_of(node)}
+        self._crystals: set[int] | None = set()
+        try:
+            self._survey(first)
+        except BaseException:
+            self.close()
+            raise
+
+    def _survey(self, first: TraceSource) -> None:
+        """Count the rows and list the crystals, and refuse a part that is unlike the `first`."""
+        self.rows, expected, names = 0, _layout_of(first), set[str]()
+        for part in self._parts():
+            if _layout_of(part) != expected:
+                raise FileError(
+                    part.path,
+                    f"it differs from {first.path} in format, trace length, period, unit, type of "
+                    "sample or columns; give the parts of one run",
+                )
+            self.rows += part.rows or 0
+            crystals = part.listed_crystals()
+            is_known = crystals is not None and self._crystals is not None
+            self._crystals = {*(self._crystals or ()), *(crystals or ())} if is_known else None
+            names.update(part.carried)
+            self.carried = {
+                name: node
+                for name, node in self.carried.items()
+                if _form_of(part.carried.get(name)) == _form_of(node)
+            }
+        for name in sorted(names - self.carried.keys()):
+            self.notes.append(f"the column {name} cannot be joined, and is not copied")
+
+    def _parts(self) -> Iterator[TraceSource]:
+        for file in self._files:
+            with self._open_part(file) as part:
+                yield part
+
+    def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        return (values for part in self._parts() for values in part.carried_values(keys, crystal))
+
+    def listed_crystals(self) -> list[int] | None:
+        return None if self._crystals is None else sorted(self._crystals)
+
+    def columns(self) -> Iterator[Table]:
+        return (columns for part in self._parts() for columns in part.columns())
+
+    def blocks(self, rows: int, crystal: int | None = None) -> Iterator[Pending]:
+        before = 0
+        for file in self._files:
+            part = _OpenPart(source := self._open_part(file), before)
+            for pending in source.blocks(rows):
+                self.share_read = (before + source.share_read * (source.rows or 0)) / (
+                    self.rows or 1
+                )
+                yield partial(part.read, pending)
+            before += source.rows or 0

@@ -101,7 +101,9 @@ class Trial:
         read = made.accounts.get("bytes", {}).get("read", len(self.data))
         ticks = self.ticks[self.ends <= read]
         require(np.array_equal(self.written(), ticks), "each event that was read comes out once")
-        require(made.accounts["events"]["read"] == len(ticks), "the counts are right")
+        counts, is_cut = made.accounts["events"], read not in self.ends
+        require(counts["located"] + counts["flagged"] == len(ticks), "the events are counted")
+        require(counts["read"] - len(ticks) <= is_cut, "only an event that is cut off is skipped")
         kinds = [each["kind"] for each in made.findings]
         require(read == len(self.data) or finding in (*kinds, "any"), "the whole run is read")
 

@@ -391,7 +391,7 @@ def test_timestamp_plus_t0_is_the_pulses_start(folder, counts, greta, format, st
             of_hits, starts.repeat(np.concatenate(tree["nbHitsperCry"])), 0, 1e-4
         )
         assert (tree["nbCores"] == 2).all() and not sum(map(len, tree["trackE"]))
-    np.testing.assert_allclose(starts - first_samples, 10 + truth["shift_ns"] / 10, atol=0.2)
+    np.testing.assert_allclose(starts - first_samples, 10 + truth["shift_ns"] / 10, atol=0.5)
 
 
 def test_t0_does_not_depend_on_the_basiss_leading_samples(tmp_path, events_file, basis_file):

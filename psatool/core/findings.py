@@ -50,10 +50,10 @@ class Finding:
 
     @property
     def needs_attention(self) -> bool:
-        """False if it only reports the loss of a few events, which any acquisition has, or a
-        change of the run that the fit has followed."""
+        """False if it only reports the loss of a few events, which any acquisition has, a
+        change of the run that the fit has followed, or a file that is still growing."""
         is_small_loss = self.kind in _LOSSES and self.facts.get("share", 1) <= _USUAL_LOSS
-        return not (is_small_loss or self.kind == "run-change")
+        return not (is_small_loss or self.kind in ("run-change", "unread"))
 
     def __repr__(self) -> str:
         return f"<Finding {self.kind}: {self}>"

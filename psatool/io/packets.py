@@ -111,7 +111,8 @@ class PacketStream(TraceSource):
             error = LongerTracesError(
                 self.path,
                 f"crystal {index.crystal[samples.argmax()]} has traces of {samples.max()} samples, "
-                f"but the run began with {expected}, and a pipe cannot be read again; give a file",
+                f"but the run began with {expected}, and this work needs one length; "
+                "convert it from a file first",
             )
             error.samples = int(samples.max())
             raise error

@@ -160,6 +160,14 @@ def test_a_doubtful_next_file_is_named_and_two_given_parts_settle_it(followed):
     assert followed("run_42.dat run_41.dat")[0] == A + B + C
 
 
+def test_a_link_stands_for_the_run_that_it_led_to_at_the_start(followed):
+    write("Run41.dat", A)()
+    write("Run42.dat", C)()
+    os.symlink("Run41.dat", "current")
+    relink = lambda: os.remove("current"), lambda: os.symlink("Run42.dat", "current")
+    assert followed("current", *relink, write("Run41.dat.1", B))[0] == A + B
+
+
 def test_a_part_is_left_only_once_the_next_holds_data(followed):
     write("r", A)()
     steps = write("r.1", b""), write("r.2", b""), write("r", B, "ab"), write("r.2", C)

@@ -40,6 +40,14 @@ def _unread(file: InputFile) -> InputFile:
     return InputFile(file.path, file.real_path, 0, file.modified_ns)
 
 
+def _place_among_parts(file: InputFile) -> Path | None:
+    """The path beside which a file's later parts will appear. A link such as current.dat stands for
+    the run that it leads to now, and not for any that it may lead to later."""
+    if file.real_path and file.real_path.name == file.path.name:
+        return file.path.parent.resolve() / file.path.name
+    return file.real_path
+
+
 class Follower(PartReader):
     """Reads the given parts as they grow, and those that appear after them, until `idle_seconds`
     pass without data or `stop_following` is set. `parts` always names what has been read."""
@@ -48,10 +56,9 @@ class Follower(PartReader):
         super().__init__(parts)
         self._idle_seconds, self._stop_at = idle_seconds, math.inf
         given, last = parts.paths, parts.files[-1]
-        # The folder is resolved now, as a link such as "current" may later lead to another run.
-        self._last_given = last.real_path and last.path.parent.resolve() / last.path.name
-        self._is_numbered = counts_parts(last.path.absolute(), given)
-        found = last_number(last.path.name) if self._is_numbered else None
+        self._last_given = path = _place_among_parts(last)
+        self._is_numbered = bool(path and counts_parts(path, given))
+        found = last_number(path.name) if path and self._is_numbered else None
         self._number = int(found[1]) if found else -1  # of the last part that is known
         self._waiting = deque(map(_unread, parts.files[1:]))
         parts.files[:] = [_unread(parts.files[0])]

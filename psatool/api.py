@@ -304,9 +304,11 @@ def open_run(
         raise PsaError("give the path of a run, or a list of its parts; for an array, use locate")
     if max_events is not None:
         require_positive("max_events", max_events)
-    parts = rereadable(list(map(Path, names)))
+    # The reader must stay with this run, whatever becomes of the working directory.
+    parts = rereadable([path.parent.resolve() / path.name for path in map(Path, names)])
     layout = InputLayout(dataset, sample_period_ns, max_events)
     given = [_path_or_object(value) for value in (array, basis, calibration)]
+    given = [value.absolute() if isinstance(value, Path) else value for value in given]
     with open_events(parts, layout, array_for(*given), crystal_id) as source:
         return RunReader(
             tuple(parts.paths), source.title, source.recording, layout, crystal_id, *given

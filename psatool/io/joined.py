@@ -8,6 +8,7 @@ from typing import Any
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import FileError
 from psatool.io.files.identity import InputFile
+from psatool.io.hdf5.reading import attribute
 from psatool.io.source import DESCRIPTION, Pending, TraceBlock, TraceSource
 
 
@@ -30,7 +31,11 @@ def _layout_of(part: TraceSource) -> tuple[object, ...]:
 
 
 def _form_of(column: Any) -> tuple[object, ...] | None:
-    return (column.dtype, column.shape[1:]) if hasattr(column, "shape") else None
+    """Return what must agree for a column's parts to be joined bit for bit; None for a group."""
+    if not hasattr(column, "shape"):
+        return None
+    scales = (attribute(column, name) for name in ("units", "scale_factor", "add_offset"))
+    return column.dtype, column.shape[1:], *map(str, scales)
 
 
 class JoinedFiles(TraceSource):

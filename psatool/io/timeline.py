@@ -128,4 +128,4 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
             }
         columns = {EPOCH: places[0], SORTED_TIME: places[1], IS_REPEAT: repeated}
         yield block._replace(columns=block.columns | columns, other_records=records or None)
-    source.findings += [*repeats.findings("is given status 14 by locate"), *line.findings()]
+    source.findings += [*repeats.findings("locate gives such events status 14"), *line.findings()]

@@ -20,6 +20,8 @@ from psatool.io.hdf5.reading import require_readable
 from psatool.pipeline.jobs import Job, Outcome, State
 from psatool.pipeline.output_names import CLASH_REMEDY, Origin, OutputNames, output_stems
 
+_NOT_COMPARED = "path", "name", "start_crc32"  # of an input, to see whether its output is current
+
 
 @dataclass(frozen=True)
 class Task(ABC):
@@ -127,7 +129,7 @@ def _without_paths(record: dict[str, Any]) -> dict[str, Any]:
 
     def stripped(known: Any) -> Any:
         if isinstance(known, dict):
-            return {key: value for key, value in known.items() if key not in ("path", "name")}
+            return {key: value for key, value in known.items() if key not in _NOT_COMPARED}
         return list(map(stripped, known)) if isinstance(known, list) else known
 
     return record | {"inputs": {k: stripped(v) for k, v in record.get("inputs", {}).items()}}

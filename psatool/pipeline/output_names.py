@@ -17,9 +17,10 @@ _RUN_FOLDER = re.compile(r"(?i)run[._ -]?0*(\d+)")  # how the name of a run's fo
 def _stem(path: Path) -> str:
     """A file's name with its part number, but no suffix of its format or compression."""
     name = Path(without_compression(path.name))
-    if re.search(r"(?i)\D$|\.(l?h|hdf|nc)\d$", name.name):
+    if re.search(r"(?i)\D$|\.(l?h|hdf|nc|mode)\d$", name.name):
         return name.stem
-    return re.sub(r"\.(?:l?h5|hdf5|[A-Za-z]+)(?=[\d._-]+$)", "", name.name)
+    numbered = re.fullmatch(r"(.*)\.(?:l?h5|hdf5|mode3|[A-Za-z]+)([._-]?)(\d[\d._-]*)", name.name)
+    return f"{numbered[1]}{numbered[2] or '.'}{numbered[3]}" if numbered else name.name
 
 
 def _with_run(path: Path, out_dir: Path) -> str:
@@ -58,6 +59,7 @@ class Origin(NamedTuple):
     path: str
     size: int | None
     modified_ns: int | None
+    start_crc32: int | None = None
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Origin":
@@ -70,7 +72,7 @@ class Origin(NamedTuple):
             "" if crystal is None else f"crystal{crystal}",
             "corrected" if record.get("command") == "correct" else format.replace("hdf5", "hits"),
         )
-        known = events.get("path", ""), events.get("bytes"), events.get("modified_ns")
+        known = events.get("path", ""), *map(events.get, ("bytes", "modified_ns", "start_crc32"))
         return cls("-".join(filter(None, words)), *known)
 
     def is_same_run(self, old: "Origin") -> bool:
@@ -78,7 +80,9 @@ class Origin(NamedTuple):
         if without_compression(self.path) == without_compression(old.path):
             return True
         is_alike = self.size == old.size or Path(self.path).suffix != Path(old.path).suffix
-        return is_alike and self.modified_ns == old.modified_ns and not os.path.exists(old.path)
+        has_grown = self.start_crc32 == old.start_crc32 and (self.size or 0) > (old.size or 0)
+        is_same = has_grown or (is_alike and self.modified_ns == old.modified_ns)
+        return is_same and not os.path.exists(old.path)
 
     def replaces(self, old: "Origin") -> bool:
         return self.purpose == old.purpose and self.is_same_run(old)

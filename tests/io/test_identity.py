@@ -133,8 +133,11 @@ def test_a_worker_refuses_a_basis_that_the_provenance_does_not_name(
         basis_at(path, pickle.loads(pickle.dumps(array)))
 
 
-@pytest.mark.parametrize("locking", [False, True, "best-effort"])
-def test_a_file_that_this_process_has_open_is_not_damaged(tmp_path, locking):
-    traces = write_run(path := tmp_path / "run.h5", 0)
-    with h5py.File(path, locking=locking):
+@pytest.mark.parametrize("locking", [None, False, True, "best-effort"])
+def test_a_file_that_this_process_has_open_is_read_as_it_now_is(tmp_path, locking):
+    write_run(path := tmp_path / "run.h5", 0, 50)
+    traces = write_run(tmp_path / "new.h5", 1)
+    with h5py.File(path, locking=locking) as file:
+        assert len(file["waveforms"]) == 50
+        shutil.copy(tmp_path / "new.h5", path)
         np.testing.assert_array_equal(next(iter(psatool.open_run(path))).waveforms, traces)

@@ -37,6 +37,9 @@ def parts_of(folder, names):
         ("10/r.dat 9/r.dat", "9/r.dat 10/r.dat", []),
         ("d1/r.dat.2 d2/r.dat.1 d2/r.dat.3", "d2/r.dat.1 d1/r.dat.2 d2/r.dat.3", []),
         ("x_29_1 x_29_0 x_31_0 x_31_1", "x_29_0 x_29_1 x_31_0 x_31_1", []),
+        ("cr31.dat cr29.dat", "cr29.dat cr31.dat", []),
+        ("r_3_cr29.h5 r_1_cr29.h5", "r_1_cr29.h5 r_3_cr29.h5", ["r_2_cr29.h5"]),
+        ("r_0.mode3 r_2.mode3", "r_0.mode3 r_2.mode3", ["r_1.mode3"]),
         ("x_29_0 x_31_0", "x_29_0 x_31_0", []),
         ("t1200.h5 t1300.h5", "t1200.h5 t1300.h5", []),
         ("31-12-2026.h5 01-01-2027.h5", "31-12-2026.h5 01-01-2027.h5", []),
@@ -144,6 +147,10 @@ def write(name, data, mode="wb"):
         ("run_001.dat", "run_002.dat", False),
         ("co60_41.dat", "co60_42.dat", False),
         ("run.dat", "run1.dat", False),
+        ("run41.mode3", "run41.mode3.1", True),
+        ("e19.run41", "e19.run42", False),
+        ("run_2026_41.dat", "run_2026_42.dat", False),
+        ("co60.dat", "co60_41.dat", False),
         ("raw_29_0", "raw_30_0", False),
     ],
 )
@@ -166,6 +173,38 @@ def test_a_link_stands_for_the_run_that_it_led_to_at_the_start(followed):
     os.symlink("Run41.dat", "current")
     relink = lambda: os.remove("current"), lambda: os.symlink("Run42.dat", "current")
     assert followed("current", *relink, write("Run41.dat.1", B))[0] == A + B
+
+
+def test_a_queued_part_is_found_compressed_or_named_if_it_has_gone(followed):
+    def compress():
+        write("r.1.gz", gzip.compress(B))()
+        os.remove("r.1")
+
+    write("r", A)()
+    assert followed("r", write("r.1", b""), compress) == (A + B, "r r.1.gz", [])
+    write("s", A)()
+    write("s.1", B)()
+    stream = ByteStream(RunParts.of([Path("s"), Path("s.1")]), 0.01)
+    os.remove("s.1")
+    assert read_all(stream) == A and stream.reader.findings[0].facts == {"files": ["s.1"]}
+    assert list(stream.parts.named_in({"inputs": {"later_parts": []}})["inputs"]) == ["events"]
+
+
+def test_the_next_run_in_a_folder_of_the_same_name_is_not_joined(followed):
+    os.mkdir("now")
+    write("now/r", A)()
+    moves = lambda: os.rename("now", "Run41"), write("Run41/r.1", B), lambda: os.mkdir("now")
+    assert followed("now/r", *moves, write("now/r.1", C)) == (A, "r", ["unread"])
+
+
+def test_a_reader_stays_with_its_run_in_another_directory(tmp_path, monkeypatch):
+    for rows in (1, 2):
+        (tmp_path / str(rows)).mkdir()
+        toy.write(tmp_path / f"{rows}/run.h5", np.zeros((rows, 13, 60)))
+    monkeypatch.chdir(tmp_path / "1")
+    run = psatool.open_run("run.h5")
+    monkeypatch.chdir(tmp_path / "2")
+    assert [len(chunk.rows) for chunk in run] == [1]
 
 
 def test_a_part_is_left_only_once_the_next_holds_data(followed):

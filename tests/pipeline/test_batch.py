@@ -85,6 +85,8 @@ def test_folders_and_purposes_tell_equal_names_apart(folder):
         ("run_0041_01-02/Out/Analysis/Tree_0000.root", "hits", "run_0041_01-02-Tree_0000"),
         ("Run0041/run41.h5", "hits", "run41"),
         ("Run0041/GlobalRaw.dat", "Run0041/hits", "GlobalRaw"),
+        ("run41.mode3", "hits", "run41"),
+        ("run7.gtd01", "hits", "run7.01"),
         ("runs2027/co60.h5", "hits", "co60"),
     ],
 )

@@ -394,6 +394,15 @@ def test_timestamp_plus_t0_is_the_pulses_start(folder, counts, greta, format, st
     np.testing.assert_allclose(starts - first_samples, 10 + truth["shift_ns"] / 10, atol=0.5)
 
 
+def test_a_zero_timestamp_spoils_no_other_time_in_its_root_entry(folder, counts):
+    ticks = np.where(np.arange(N) % 10 < 1, 0, 10**12 + TICKS[np.arange(N) // 2])
+    lab.agata_tree(folder / "t.root", counts, np.arange(N) % 2, ticks, np.full(N, 1000))
+    located(folder, "t.root", format="root")
+    with uproot.open({folder / "out": "TreeMaster"}) as tree:
+        assert tree["TSHit"].array(library="np").min() > 10**12
+        assert np.abs(np.concatenate(tree["hitT"].array(library="np")) - 30).max() < 10
+
+
 def test_t0_does_not_depend_on_the_basiss_leading_samples(tmp_path, events_file, basis_file):
     points = toy.grid()
     save_basis(
@@ -407,13 +416,17 @@ def test_t0_does_not_depend_on_the_basiss_leading_samples(tmp_path, events_file,
     np.testing.assert_allclose(*starts, atol=0.5)
 
 
-def test_a_run_that_has_grown_and_was_compressed_replaces_its_output(folder):
+def test_a_run_that_has_grown_moved_and_been_compressed_replaces_its_output(folder):
     data, command = (folder / "run.dat").read_bytes(), [*LOCATE, "--out-dir", "hits"]
     (folder / "r.dat").write_bytes(data[: len(data) // 2])
     psatool(*command, "r.dat", cwd=folder)
-    (folder / "r.dat").unlink()
-    (folder / "r.dat.gz").write_bytes(gzip.compress(data))
-    psatool(*command, "r.dat.gz", cwd=folder)
+    (folder / "r.dat").write_bytes(data[:-9])
+    (folder / "done").mkdir()
+    (folder / "r.dat").rename(folder / "done/r.dat")
+    psatool(*command, "done/r.dat", cwd=folder)
+    (folder / "done/r.dat").unlink()
+    (folder / "done/r.dat.gz").write_bytes(gzip.compress(data))
+    psatool(*command, "done/r.dat.gz", cwd=folder)
     assert {path.name: path.stat().st_size for path in folder.glob("hits/*.dat")} == {
         "r.dat": 480 * N
     }

@@ -60,8 +60,10 @@ def _entries(chunk: Located, starts: Array) -> dict[str, Any]:
 
     (events, hits), event_of_hit = chunk, chunk.hits["event"]
     energy, cores = event_energies(chunk), np.diff(np.r_[starts, chunk.size])
-    entry_times = events["timestamp"][starts]
-    after_entry = events["timestamp"] - np.repeat(entry_times, cores) + events["t0"]
+    times = events["timestamp"]
+    first_timed = np.minimum.reduceat(np.where(times, np.arange(chunk.size), chunk.size), starts)
+    entry_times = np.r_[times, 0][first_timed]  # a timestamp of 0 is no time
+    after_entry = (times - np.repeat(entry_times, cores)) * (times != 0) + events["t0"]
     values = {
         "hitE": hits["energy"],
         "hitT": after_entry[event_of_hit],

@@ -4,48 +4,24 @@ import math
 import os
 import select
 import time
-from collections import deque
 from contextlib import suppress
-from pathlib import Path
 
 from psatool.core.errors import ChangedError
 from psatool.core.findings import Finding
 from psatool.io.files.identity import InputFile
+from psatool.io.files.later_parts import LaterParts
 from psatool.io.files.part_reader import INPUT_CHANGED, PartReader
-from psatool.io.files.parts import (
-    NumberedFile,
-    RunParts,
-    counts_parts,
-    gap_finding,
-    last_number,
-    listed,
-    numbered_beside,
-)
-from psatool.io.files.pipes import is_pipe, open_descriptor, stop_following
+from psatool.io.files.parts import RunParts
+from psatool.io.files.pipes import open_descriptor, stop_following
 
 _POLL_SECONDS, _LISTING_SECONDS = 0.05, 0.25  # between looks at the file, and at its folder
 _SETTLE_SECONDS = 1.0  # of silence before a part is left, in case its writer flushes it late
-_STALE_SECONDS = 60  # a part that is so much older than the run's first is left from another run
 _LAST_BYTES = 64 << 20  # that are still read once a signal has ended the run
-
-
-def _holds_data(path: Path) -> bool:
-    with suppress(OSError):
-        return is_pipe(path) or path.stat().st_size > 0
-    return False
 
 
 def _unread(file: InputFile) -> InputFile:
     """The identity of a file of which nothing has been read. It grows with every read."""
     return InputFile(file.path, file.real_path, 0, file.modified_ns)
-
-
-def _place_among_parts(file: InputFile) -> Path | None:
-    """The path beside which a file's later parts will appear. A link such as current.dat stands for
-    the run that it leads to now, and not for any that it may lead to later."""
-    if file.real_path and file.real_path.name == file.path.name:
-        return file.path.parent.resolve() / file.path.name
-    return file.real_path
 
 
 class Follower(PartReader):
@@ -55,12 +31,7 @@ class Follower(PartReader):
     def __init__(self, parts: RunParts, idle_seconds: float) -> None:
         super().__init__(parts)
         self._idle_seconds, self._stop_at = idle_seconds, math.inf
-        given, last = parts.paths, parts.files[-1]
-        self._last_given = path = _place_among_parts(last)
-        self._is_numbered = bool(path and counts_parts(path, given))
-        found = last_number(path.name) if path and self._is_numbered else None
-        self._number = int(found[1]) if found else -1  # of the last part that is known
-        self._waiting = deque(map(_unread, parts.files[1:]))
+        self._later = LaterParts(parts, self.findings, self.notes)
         parts.files[:] = [_unread(parts.files[0])]
         self._has_part_ended = self._has_failed = False
         self._next_listing = 0.0
@@ -70,17 +41,19 @@ class Follower(PartReader):
 
     def open_next(self) -> bool:
         may_go_on = self._part >= 0 and not self._has_failed and self.read_bytes < self._stop_at
-        if may_go_on and self._has_queued_data():
-            self.parts.files.append(self._waiting.popleft())
+        if may_go_on and self._later.hold_data():
+            self.parts.files.append(_unread(self._later.take()))
         self._has_part_ended = False
         if super().open_next():
             return True
-        self._report_other_files()
+        self._later.report_rest()
         return False
 
     def read(self, buffer: memoryview) -> int:
-        began = time.monotonic()
+        began, size = time.monotonic(), -1
         while not self._has_part_ended and self.read_bytes < self._stop_at:
+            if size != (size := os.fstat(self._descriptor).st_size):  # a copy over it is no silence
+                began = time.monotonic()
             silence = time.monotonic() - began
             is_over = stop_following.is_set() or silence > self._idle_seconds
             if stop_following.is_set():
@@ -88,8 +61,8 @@ class Follower(PartReader):
             try:
                 if got := self._read_new(buffer):
                     return got
-                if is_over and not self._has_queued_data():
-                    self._look_ahead(past_gaps=True)
+                if is_over and not self._later.hold_data():
+                    self._later.look(self._descriptor, past_gaps=True)
                 if is_over or (self._has_settled(silence) and self._has_next()):
                     # The part has ended only if it is found so after the next one has had data.
                     if got := self._read_new(buffer):
@@ -156,60 +129,7 @@ class Follower(PartReader):
 
     def _has_next(self) -> bool:
         """Whether a later part holds data, with none missing before it."""
-        if not self._has_queued_data() and time.monotonic() > self._next_listing:
+        if not self._later.hold_data() and time.monotonic() > self._next_listing:
             self._next_listing = time.monotonic() + _LISTING_SECONDS
-            self._look_ahead(past_gaps=False)
-        return self._has_queued_data()
-
-    def _has_queued_data(self) -> bool:
-        return any(_holds_data(file.real_path or file.path) for file in self._waiting)
-
-    def _later_files(self) -> list[NumberedFile]:
-        """List the files that are named as the parts after the last known one."""
-        with suppress(OSError):
-            found = self._last_given and numbered_beside(self._last_given, not self._is_numbered)
-            return [file for file in found or () if file.number > self._number]
-        return []
-
-    def _is_own(self, path: Path) -> bool:
-        """Whether a file with a part's name is neither an earlier run's, nor the open part
-        under a new name."""
-        with suppress(OSError):
-            is_stale = (stat := path.stat()).st_mtime < (
-                self.parts.files[0].modified_ns / 1e9 - _STALE_SECONDS
-            )
-            is_open = os.path.samestat(stat, os.fstat(self._descriptor))
-            return path.is_file() and not (is_stale or is_open)
-        return False
-
-    def _look_ahead(self, past_gaps: bool) -> None:
-        """Queue the parts that have appeared. A missing one is waited for, unless `past_gaps`."""
-        for number, digits, numbering, path in self._later_files():
-            gap = range(max(self._number + 1, 1), number)
-            if gap and not past_gaps:
-                return
-            if self._is_own(path) and (not gap or _holds_data(path)):
-                if gap:
-                    self.parts.after_gap.add(path)
-                    self.findings.append(gap_finding(numbering, [gap], digits))
-                self._waiting.append(InputFile(path, path.resolve()))
-                self._number = number
-
-    def _report_other_files(self) -> None:
-        """Name the files that look like the run's next, and were not read."""
-        later = [file.path for file in self._waiting] + [file.path for file in self._later_files()]
-        if names := [path.name for path in later if _holds_data(path)]:
-            problem = f"{listed(names)} was not read: it came too late, or is older than the run"
-            advice = "if it is part of the run, locate the run again with all its files"
-            self.findings.append(Finding("unread", problem, facts={"files": names}, advice=advice))
-        if self._is_numbered or not (path := self._last_given):
-            return
-        if found := last_number(path.name):
-            numbering, digits = found
-            if _holds_data(following := path.with_name(numbering.name(int(digits) + 1, digits))):
-                problem = f"{following.name} was taken for another run, and was not read"
-                if numbering.unnumbered:  # its number is set off, as a part's would be
-                    advice = "if it is a part of this one, give both files"
-                    self.findings.append(Finding("next-run", problem, mended=True, advice=advice))
-                else:
-                    self.notes.append(problem)
+            self._later.look(self._descriptor, past_gaps=False)
+        return self._later.hold_data()

@@ -51,6 +51,7 @@ class InputFile(NamedTuple):
         if not self.real_path:
             return {"path": str(self.path)}
         known = {"path": str(self.real_path), "bytes": self.size, "modified_ns": self.modified_ns}
+        known["start_crc32"] = self.checksums[0]
         linked = [file.real_path and [file.size, file.modified_ns] for file in self.linked]
         return known | {"linked": linked} if linked else known
 

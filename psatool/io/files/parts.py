@@ -16,14 +16,25 @@ from psatool.io.files.pipes import is_pipe
 from psatool.io.hdf5.links import identify
 
 # A number in a file's name. The digit of an extension such as .h5 or .bz2 is none.
-_NUMBER = re.compile(r"(?i)(?<!\.h)(?<!\.lh)(?<!\.hdf)(?<!\.nc)(?<!\.bz)(\d+)")
+_NUMBER = re.compile(r"(?i)(?<!\.h)(?<!\.lh)(?<!\.hdf)(?<!\.nc)(?<!\.bz)(?<!\.mode)(\d+)")
 _PART_MARK = re.compile(r"(?i)[._-]?(part[._-]?)?$")  # what sets a part's number off
+# The ends of names after which a number is a part's; and after which it is a crystal's.
+_EXTENSION = re.compile(r"(?i)\.(?!run)[a-z]+\d?\.$|\.(dat|raw|bin|mode3|gz|bz2|l?h5|root)[_-]?$")
+_OTHER_COUNT = re.compile(r"(?i)(?<![a-z])(cr|cry|crystal|xtal|det|ch|id)[._-]?$")
+_RUN_NUMBER = re.compile(r"(?i)run[._-]?(?!(19|20)\d\d)\d")  # and not a year or a date
 _LARGEST_STEP = 9  # numbers that are all further apart, such as times of day, do not count parts
 _MOST_LISTED = 12
 
 
 def without_compression(name: str) -> str:
     return re.sub(r"\.(gz|gzip|bz2)$", "", name)
+
+
+def stored_as(path: Path) -> Path | None:
+    """Return `path` if it exists, or else its compressed or uncompressed copy, if there is one."""
+    plain = without_compression(str(path))
+    copies = (Path(plain + suffix) for suffix in ("", ".gz", ".gzip", ".bz2"))
+    return next(filter(os.path.exists, (path, *copies)), None)
 
 
 def listed(names: Sequence[object]) -> str:
@@ -47,7 +58,15 @@ class Numbering(NamedTuple):
 
     @property
     def follows_extension(self) -> bool:
-        return not self.after and bool(re.search(r"(?i)\.[a-z]\w{1,3}[._-]?$", self.before))
+        return not self.after and bool(_EXTENSION.search(self.before))
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether the number is a crystal's, as in GRETA's names that end <crystal>_<part>, or that
+        of a run's folder. A gap in those is no loss."""
+        is_run_folder = os.sep in self.after and re.search(r"(?i)run[._-]?$", self.before)
+        is_crystal = _OTHER_COUNT.search(self.before) or re.fullmatch(r"_\d+(\.\w+)?", self.after)
+        return bool(is_run_folder or is_crystal)
 
     def name(self, number: int, like: str) -> str:
         """The name of the file with this `number`, in as many digits as `like` was padded to."""
@@ -133,7 +152,7 @@ class RunParts:
 
     def _note_gaps(self, numbering: Numbering, series: list[tuple[int, Path]], like: str) -> None:
         steps = [later - earlier for (earlier, _), (later, _) in pairwise(series)]
-        if not steps or _NUMBER.search(numbering.after) or os.sep in numbering.after:
+        if not steps or numbering.may_have_gaps:
             return
         if numbering.follows_extension:
             series = [(0, series[0][1]), *series]  # such parts count from 0 or 1
@@ -152,7 +171,8 @@ class RunParts:
         """Return the provenance `record` with these files among its inputs."""
         first, *later = (file.record() for file in self.files)
         named = {"events": first} | ({"later_parts": later} if later else {})
-        return record | {"inputs": record["inputs"] | named}
+        others = {role: known for role, known in record["inputs"].items() if role != "later_parts"}
+        return record | {"inputs": others | named}
 
 
 def counts_parts(path: Path, given: Sequence[Path]) -> bool:
@@ -168,11 +188,14 @@ def counts_parts(path: Path, given: Sequence[Path]) -> bool:
         return True
     if not (unnumbered := numbering.unnumbered):
         return False
-    if int(digits) == 0 or (path.parent / unnumbered).exists():
+    first_two = path.with_name(unnumbered), path.with_name(numbering.name(1, digits))
+    if int(digits) == 0 or all(map(stored_as, first_two)):
         return True
     if re.search(r"(?i)run[._-]$", numbering.before):
         return False
-    says_so = re.search(r"(?i)run[._-]?\d|part[._-]?$", f"{path.parent.name}/{numbering.before}")
+    says_so = _RUN_NUMBER.search(numbering.before) or re.search(
+        r"(?i)part[._-]?$", numbering.before
+    )
     return int(digits) == 1 or bool(says_so)
 
 
@@ -183,12 +206,13 @@ class NumberedFile(NamedTuple):
     path: Path
 
 
-def numbered_beside(path: Path, is_first_part: bool) -> list[NumberedFile]:
-    """List, in order, the files that are named as `path` is but for their last number. If `path`
-    `is_first_part`, it lacks that number. Of a file and its compressed copy, the first is given."""
+def numbered_beside(path: Path, is_first_part: bool, folder: int) -> list[NumberedFile]:
+    """List, in order, the files in the open `folder` that are named as `path` is but for their last
+    number. If `path` `is_first_part`, it lacks that number. A file goes before its compressed copy.
+    """
     own, found = last_number(path.name), dict[int, NumberedFile]()
     start = re.split(r"[._\d-]", path.name)[0]
-    for name in sorted(name for name in os.listdir(path.parent) if name.startswith(start)):
+    for name in sorted(name for name in os.listdir(folder) if name.startswith(start)):
         if not (other := last_number(name)):
             continue
         numbering, digits = other

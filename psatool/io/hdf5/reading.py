@@ -4,7 +4,6 @@ import errno
 import json
 import math
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -95,19 +94,24 @@ def require_readable(path: Path) -> None:
         raise FileError(path, "permission denied; make it readable")
 
 
-def _open(path: Path) -> h5py.File:
-    """Open a file with HDF5's lock; or without, if the file system has none, or if this process
-    has the file open so already, as legend-lh5io does."""
-    for locking in (None, False, True):
-        try:
-            return h5py.File(path, "r", locking=locking)
-        except OSError as error:
-            if (
-                not re.search("unable to lock|file locking", str(error))
-                or error.errno == errno.EAGAIN
-            ):
-                raise
-    return h5py.File(path, "r", locking="best-effort")
+def _open(path: Path, driver: str | None = None) -> h5py.File:
+    """Open a file, without sharing a handle that this process has on it for reading.
+
+    HDF5 would refuse to share one with other locks, as legend-lh5io's are, and would serve what any
+    other has cached, even after the file has been copied over. It shares none between drivers.
+    """
+    try:
+        file = h5py.File(path, "r", driver)
+    except OSError as error:
+        if "file locking" in str(error) and not driver:
+            return _open(path, "stdio")
+        if "unable to lock" not in str(error).lower() or error.errno == errno.EAGAIN:
+            raise
+        file = h5py.File(path, "r", driver, locking=False)  # the file system has no locks
+    if driver or file.mode != "r" or h5py.h5f.get_obj_count(file.id) == 1:
+        return file
+    file.close()
+    return _open(path, "stdio")
 
 
 def open_hdf5(path: Path, content: IO[bytes] | None = None) -> h5py.File:

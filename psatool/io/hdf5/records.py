@@ -157,13 +157,14 @@ class StoredArrays:
         for is_in_place in (True, False):
             with ExitStack() as stack, reading(self.path):
                 try:
+                    descriptor = self._kept
                     if is_in_place:
+                        descriptor = stack.enter_context(InputFile(path).opened())
                         file = stack.enter_context(open_hdf5(path))
                     else:
                         stack.enter_context(self._lock)
                         content = stack.enter_context(open(self._kept, "rb", closefd=False))
                         file = stack.enter_context(open_hdf5(path, content))
-                    descriptor = file.id.get_vfd_handle() if is_in_place else self._kept
                     before = InputFile(self.path).as_now(descriptor)
                     if attribute(file, "id") != self.identity["id"]:
                         continue

@@ -39,14 +39,15 @@ class RowReader:
         self.dtype: np.dtype = dataset.dtype
         self._chunks: tuple[int, ...] | None = dataset.chunks
         self._row_bytes = int(np.prod(self.shape[1:])) * self.dtype.itemsize
-        self._file = dataset.file.id.get_vfd_handle()
+        has_descriptor = dataset.file.driver == "sec2"  # which is HDF5's usual driver
+        self._file = dataset.file.id.get_vfd_handle() if has_descriptor else -1
         plist = dataset.id.get_create_plist()
         self._filters = [plist.get_filter(i)[0] for i in range(plist.get_nfilters())]
         self._chunk_rows = self._chunks[0] if self._chunks and self._filters else 1
         self.inflations = min(self._chunk_rows, self.shape[0]) * self._row_bytes / _LARGEST_BLOCK
         as_stored = dataset.id.get_type().equal(h5t.py_create(self.dtype))
         contiguous = plist.get_layout() == h5d.CONTIGUOUS and not plist.get_external_count()
-        stored = dataset.id.get_storage_size() > 0
+        stored = has_descriptor and dataset.id.get_storage_size() > 0
         self._offset = dataset.id.get_offset() if as_stored and contiguous and stored else None
         self._direct_chunks = (
             as_stored

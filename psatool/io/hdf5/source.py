@@ -106,9 +106,9 @@ class TraceFile(TraceSource):
         self.identity = identify(file) if isinstance(file, Path) else file
         super().__init__(self.identity.path)
         with ExitStack() as on_failure:
+            self._descriptor = on_failure.enter_context(self.identity.opened())
             with self.identity.checked():
                 self._file = on_failure.enter_context(open_hdf5(self.path))
-            self._descriptor = self._file.id.get_vfd_handle()
             with self._reading():
                 self._inspect(layout, like or InputLayout())
             self._opened = on_failure.pop_all()

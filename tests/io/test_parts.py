@@ -52,6 +52,12 @@ def test_the_order_and_the_gaps(tmp_path, given, ordered, missing):
     assert [name for finding in parts.findings for name in finding.facts["missing"]] == missing
 
 
+def test_pipes_stay_in_the_order_given(tmp_path):
+    for path in (pipes := [tmp_path / "63", tmp_path / "61"]):
+        os.mkfifo(path)
+    assert RunParts.of(pipes).paths == pipes and not RunParts.of(pipes).findings
+
+
 def test_a_part_and_its_compressed_copy_are_refused(tmp_path):
     with pytest.raises(psatool.PsaError, match=r"r\.1\.gz: it is the same part .*r\.1;"):
         parts_of(tmp_path, "r.1 r.1.gz r.2")

@@ -136,11 +136,13 @@ class RunParts:
         names = [without_compression(path.name) for path in paths]
         if len(set(names)) < len(names):  # the folders tell them apart
             names = [without_compression(os.path.abspath(path)) for path in paths]
+        # A pipe's number is no part's: the shell counts those of <(zcat a) <(zcat b) downwards.
+        names = ["" if is_pipe(path) else name for path, name in zip(paths, names, strict=True)]
         parts, places = cls([]), {name: place for place, name in enumerate(names)}
         ranks = list(range(len(paths)))
         for numbering, digits in _series(names).items():
             numbers = {place: int(number) for place, number in digits.items()}
-            if (first := places.get(numbering.unnumbered or "")) is not None:
+            if numbering.unnumbered and (first := places.get(numbering.unnumbered)) is not None:
                 numbers[first] = min(*numbers.values(), 1) - 1
             order = sorted(numbers, key=numbers.__getitem__)
             for place, rank in zip(order, sorted(ranks[place] for place in order), strict=True):

@@ -253,7 +253,8 @@ class PacketStream(TraceSource):
             columns |= self.unpack(data, first, index.addresses, out)
         if self.accounts.passes_through:
             _, times, starts, sizes, before = index.others[index.others[:, 0] != MODE2_TYPE].T
-            content = np.empty(len(times), object)
-            content[:] = [data[a : a + n].tobytes() for a, n in zip(starts, sizes, strict=True)]
+            whole = data.data
+            copies = (bytes(whole[a : a + n]) for a, n in zip(starts, sizes, strict=True))
+            content = np.fromiter(copies, object, len(times))
             records = {"timestamp": times, "content": content, "events_before": before}
         return TraceBlock(row, out, columns, has_paused, records)

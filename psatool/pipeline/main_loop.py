@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from psatool.core.arrays import Table, take
 from psatool.core.options import GATHER_MB
+from psatool.core.recording import blocks as row_blocks
 from psatool.io.event_builder import Delivery, content_bytes
 from psatool.io.files.read_ahead import PAUSE_SECONDS
 from psatool.io.source import Pending
@@ -25,6 +27,8 @@ _PROCESS_EVENTS, _CRYSTAL_EVENTS = 50_000, 5_000
 # had enough events for so many chunks of every crystal, or of at least so many crystals.
 _PATIENCE = 8
 _MOST_RECORD_BYTES = 32 << 20  # of other detectors, that may wait behind a chunk under way
+_RECORD_OVERHEAD = 100  # bytes that a record takes in memory besides its own
+_PIECE_RECORDS = 1 << 14
 
 
 def process_run(
@@ -73,12 +77,11 @@ def process_run(
         overdue = block.first_row - patience if is_awaited else 0
         is_idle = block.has_paused and not scheduler.unfinished
         start(queues.add(block, np.inf if is_idle else overdue))
-        if block.has_paused or block.other_records:
-            marker = Delivery([], queues.first_queued_row, block.has_paused, block.other_records)
-            started.append((marker, None, None))
-        if block.other_records:
-            record_bytes.append(int(content_bytes(block.other_records).sum()))
+        for records in _in_pieces(block.other_records):
+            started.append((Delivery([], queues.first_queued_row, False, records), None, None))
+            record_bytes.append(int((content_bytes(records) + _RECORD_OVERHEAD).sum()))
         if block.has_paused:
+            started.append((Delivery([], queues.first_queued_row, has_paused=True), None, None))
             scheduler.wait(0, PAUSE_SECONDS / 2)
         # Read ahead by a chunk for each crystal, since they may all fill up at the same time.
         ahead = sum(queues.crystals.values()) + scheduler.cores * chunk_rows
@@ -87,6 +90,13 @@ def process_run(
     start(queues.finish())
     yield from finished(waits=True)
     scheduler.stop_processes()
+
+
+def _in_pieces(records: Table | None) -> list[Table]:
+    """Divide other detectors' records, since each is padded to an event's size to be sorted."""
+    if not records:
+        return []
+    return [take(records, rows) for rows in row_blocks(len(records["row"]), _PIECE_RECORDS)]
 
 
 def _with_rows(output: Output, processed: ProcessedChunk) -> tuple[Any, Any]:

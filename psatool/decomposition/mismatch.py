@@ -25,6 +25,7 @@ _GRID_NOISE = 0.015  # the size that a grid method may show with the right basis
 _TAILS = 20.0  # times the noise: baselines that vary more are the tails of earlier pulses
 _EVENTS = 400  # the most energetic of a chunk: about ten in each segment
 _FEWEST_PAIRS, _SIGNIFICANCE = 20, 4.0  # of neighbours, and in σ, for the sign test of products
+_SIGNIFICANCE_IF_POOR = 3.0  # where a high χ² already leaves only a mismatch or correlated noise
 # A run that is too short for pairs is judged by its whole residuals.
 _FEWEST_EVENTS = 5  # for a median
 _NOISE_CHI2 = 1.5  # that correlated noise may reach
@@ -69,7 +70,9 @@ def _neighbour_products(positions: Array, residuals: Array) -> Array:
     return (residuals[pairs[0]] * residuals[pairs[1]]).sum(axis=1)
 
 
-def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) -> Mismatch:
+def measure_mismatch(
+    locator: Locator, waveforms: Array, most: int = _EVENTS, significance: float = _SIGNIFICANCE
+) -> Mismatch:
     """Measure it on the `most` energetic single-segment events. The method must give a shift."""
     _, pulses = locator.preprocess(waveforms)
     rows = np.flatnonzero((pulses.status == Status.GOOD) & (pulses.n_segments == 1))
@@ -86,7 +89,7 @@ def measure_mismatch(locator: Locator, waveforms: Array, most: int = _EVENTS) ->
     products = np.concatenate([_neighbour_products(p.positions[:, 0], p.residuals) for p in parts])
     if len(products) < _FEWEST_PAIRS:
         return Mismatch(0.0, False)
-    certain = np.sign(products).sum() > _SIGNIFICANCE * np.sqrt(len(products))
+    certain = np.sign(products).sum() > significance * np.sqrt(len(products))
     median, upper = np.quantile(products, [0.5, 0.5 + len(products) ** -0.5]).tolist()
     return Mismatch(max(median, 0) ** 0.5, bool(certain), (upper - median) ** 0.5)
 
@@ -97,11 +100,12 @@ def is_unexpected(found: Mismatch, locator: Locator) -> bool:
 
 
 def remeasured_mismatch(
-    locator: Locator, waveforms: Array, known: Mismatch | None
+    locator: Locator, waveforms: Array, known: Mismatch | None, has_high_chi2: bool
 ) -> Mismatch | None:
     """Return the mismatch of these events if it is unexpected, and else None. A `known` one stays
     unless they show that it has ended."""
-    found = measure_mismatch(locator, waveforms[: 4 * _EVENTS])
+    significance = _SIGNIFICANCE_IF_POOR if has_high_chi2 else _SIGNIFICANCE
+    found = measure_mismatch(locator, waveforms[: 4 * _EVENTS], significance=significance)
     is_fit = locator.options.method == "fit"
     if not found.unseen and not known and is_fit:  # too few neighbours, so judge whole residuals
         events = locator(waveforms[:_EVENTS]).events

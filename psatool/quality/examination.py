@@ -144,17 +144,17 @@ def _with_mismatch(events: CrystalEvents, state: CrystalState, chi2: Array) -> C
     """Measure how far the run is from its basis, and whether the fit must be conservative."""
     decomposer, mismatch = state.decomposer, state.mismatch
     is_fit = decomposer.options.method == LocateMethod.FIT
+    known = chi2[np.isfinite(chi2)]
+    is_high = len(known) > 0 and np.median(known) > _POOR_CHI2 + _CHANCE_CHI2 / len(known)
     if not any(isinstance(fault, Censored) for fault in state.faults):
         first = events.first_fit(decomposer).located.events
         is_odd = fits_poorly(first, usual_event(first))  # as a pulser is, unless most events are
         rows = np.flatnonzero(~is_unfinished(first) & ~(is_odd & (is_odd.mean() < 0.5)))
         probe = decomposer.probe.corrected_by(state.faults)
         traces, locator = probe.inspected(events[rows].waveforms)
-        mismatch = remeasured_mismatch(locator, traces, mismatch)
+        mismatch = remeasured_mismatch(locator, traces, mismatch, bool(is_high))
         if not is_fit:
             locator.basis.forget("packed")
-    known = chi2[np.isfinite(chi2)]
-    is_high = len(known) > 0 and np.median(known) > _POOR_CHI2 + _CHANCE_CHI2 / len(known)
     is_poor = bool(is_high or (mismatch and mismatch.size > _POOR_MISMATCH))
     decomposer = decomposer.changed(conservative=is_fit and is_poor)
     finding = mismatch_finding(mismatch, has_sigma=is_fit) if mismatch else None

@@ -94,24 +94,24 @@ def require_readable(path: Path) -> None:
         raise FileError(path, "permission denied; make it readable")
 
 
-def _open(path: Path, driver: str | None = None) -> h5py.File:
+def _open(path: Path, **driver: str) -> h5py.File:
     """Open a file, without sharing a handle that this process has on it for reading.
 
     HDF5 would refuse to share one with other locks, as legend-lh5io's are, and would serve what any
     other has cached, even after the file has been copied over. It shares none between drivers.
     """
     try:
-        file = h5py.File(path, "r", driver)
+        file = h5py.File(path, "r", **driver)
     except OSError as error:
         if "file locking" in str(error) and not driver:
-            return _open(path, "stdio")
+            return _open(path, driver="stdio")
         if "unable to lock" not in str(error).lower() or error.errno == errno.EAGAIN:
             raise
-        file = h5py.File(path, "r", driver, locking=False)  # the file system has no locks
+        file = h5py.File(path, "r", locking=False, **driver)  # the file system has no locks
     if driver or file.mode != "r" or h5py.h5f.get_obj_count(file.id) == 1:
         return file
     file.close()
-    return _open(path, "stdio")
+    return _open(path, driver="stdio")
 
 
 def open_hdf5(path: Path, content: IO[bytes] | None = None) -> h5py.File:

@@ -68,6 +68,12 @@ def groups(keys: Array) -> dict[int, Array]:
     return dict(zip(ordered[firsts].tolist(), np.split(order, firsts[1:]), strict=False))
 
 
+def value_counts(values: Array) -> dict[int, int]:
+    """How often each distinct value occurs."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))
+
+
 def median_and_sigma(values: Array) -> tuple[float, float]:
     """The median of the finite values, and the σ that their quartiles imply; NaN without any."""
     finite = values[np.isfinite(values)]

@@ -9,6 +9,7 @@ from psatool.core.arrays import Table
 from psatool.core.status import Status
 
 ENERGY_UNIT = "keV or counts"  # whichever the run's energies are in
+TICK_NS = 10  # the unit of GRETINA's, GRETA's and AGATA's timestamps
 
 BY_CHANNEL = ("segment_energy", "raw_core_energies")  # the input's, with several values a row
 FROM_INPUT = (

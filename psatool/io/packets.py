@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array, Table, value_counts
 from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording
@@ -52,11 +52,6 @@ def _after(left: Array, piece: Piece) -> Array:
         return np.concatenate([left, piece.data])
     piece.buffer[piece.start - len(left) : piece.start] = left
     return piece.buffer[piece.start - len(left) :]
-
-
-def _counts(values: Array) -> dict[int, int]:
-    distinct, counts = np.unique(values, return_counts=True)
-    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))
 
 
 def _rows_of(index: Index, rows: Array) -> Index:
@@ -195,7 +190,7 @@ class PacketStream(TraceSource):
                     has_ended = piece.next == Next.END
                     self.share_read = 1.0 if has_ended else piece.share_read
                     self.has_paused = piece.next == Next.PAUSE
-                    accounts.other_records.update(_counts(index.others[:, 0]))
+                    accounts.other_records.update(value_counts(index.others[:, 0]))
                     digests = index.addresses[:, scan.DIGEST].copy()
                     wanted = ~repeats.among(index.crystal, index.timestamp, digests)
                     events += len(wanted)
@@ -237,7 +232,7 @@ class PacketStream(TraceSource):
         return self._gives_addresses
 
     def traces_at(self, addresses: Array, samples: int) -> Callable[[], tuple[Array, Table]]:
-        starts = np.array(self._stream.starts.copy())
+        starts = np.array(self._stream.starts)
         needed = parts_holding(addresses, starts)
         files = [self._stream.parts.files[part] for part in needed]
         return StoredEvents(files, starts[needed], self.unpack, addresses, samples).read

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, take
+from psatool.core.arrays import Array, Table, take, value_counts
 from psatool.core.errors import FileError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording, blocks
@@ -165,8 +165,7 @@ class TraceSource(ABC):
         """Read the run to count each crystal's events."""
         counts, ticks = Counter[int](), list[int]()
         for columns in self.columns():
-            ids, numbers = np.unique(columns.get("crystal_id", []), return_counts=True)
-            counts.update(dict(zip(ids.tolist(), numbers.tolist(), strict=True)))
+            counts.update(value_counts(columns.get("crystal_id", np.zeros(0))))
             if len(times := columns.get("timestamp", np.zeros(0))):
                 ticks += [int(np.min(times)), int(np.max(times))]
         return Census(dict(sorted(counts.items())), (min(ticks), max(ticks)) if ticks else None)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import EPOCH, IS_REPEAT, RECORD_NUMBER, SORTED_TIME
+from psatool.core.columns import EPOCH, IS_REPEAT, RECORD_NUMBER, SORTED_TIME, TICK_NS
 from psatool.core.findings import Finding, counted
 from psatool.io.repeats import CLOCKS, Repeats, clocks_of
 from psatool.io.source import TraceBlock, TraceSource
@@ -14,7 +14,7 @@ from psatool.kernels.streams import timeline
 _FARTHEST_TICKS = 60 * 10**8  # a record whose time is further from its neighbours' has no valid one
 # From 48 bits of 10 ns ticks on, which is beyond the digitisers' own clocks, a float64 has steps of
 # a nanosecond or more. The times of such a clock are counted from the start of its first day.
-_LARGE_TICKS, _DAY_NS = range(2**48, 2**63 // 10), 86_400 * 10**9
+_LARGE_TICKS, _DAY_NS = range(2**48, 2**63 // TICK_NS), 86_400 * 10**9
 
 
 def _digests(waveforms: Array) -> Array:
@@ -46,7 +46,7 @@ class _Timeline:
     def place_events(self, first_row: int, ids: Array, times: Array, repeated: Array) -> Array:
         """Return the epochs and times, (2, events). One without a time takes the last event's."""
         has_time, epochs = times != 0, np.zeros_like(times)
-        new = np.flatnonzero(has_time & ~repeated)
+        new = np.flatnonzero(is_placed := has_time & ~repeated)
         timeline.number_epochs(self._clocks, clocks_of(ids[new]), times[new], found := epochs[new])
         epochs[new] = found
         for epoch in range(len(self.restarts) + 1, self._clocks.state[timeline.EPOCH] + 1):
@@ -55,20 +55,19 @@ class _Timeline:
         self.untimed += int(np.count_nonzero(~has_time[int(first_row == 0) :]))  # it may start at 0
         places = np.array([epochs, times])
         if len(new) < len(times):
-            is_placed = has_time & ~repeated
             for values, before in zip(places, self._last_event, strict=True):
                 values[:] = _filled_forward(values, is_placed, before)
         return places
 
-    def place_records(self, records: Table | None, events: Array) -> Table:
-        """Return the columns that sort other detectors' `records` among the block's `events`, which
-        are as `place_events` gave them. One without a valid time stays behind the record that came
-        before it."""
+    def place_records(self, first_row: int, records: Table | None, events: Array) -> Table | None:
+        """Return other detectors' `records`, if there are any, with the columns that sort them
+        among the block's `events`, which are as `place_events` gave them. One without a valid time
+        stays behind the record that came before it."""
         around = np.column_stack([self._last_event, events])
         last_record, self._last_event = self._last_record, around[:, -1]
         self._last_record = self._last_event if events.size else last_record
         if not records or not len(times := records["timestamp"]):
-            return {}
+            return None
         before = records["events_before"]
         # A record takes the epoch of the nearer in time of the events on its two sides.
         sides = np.minimum(before + np.array([[0], [1]]), events.shape[1])
@@ -83,7 +82,8 @@ class _Timeline:
             self._last_record = places[:, -1].copy()
         self._records += len(times)
         numbers = np.arange(self._records - len(times), self._records)
-        return {EPOCH: places[0], SORTED_TIME: places[1], RECORD_NUMBER: numbers}
+        order = {EPOCH: places[0], SORTED_TIME: places[1], RECORD_NUMBER: numbers}
+        return order | {"content": records["content"], "row": first_row + before}
 
     def findings(self) -> Iterator[Finding]:
         if restarts := self.restarts:
@@ -115,17 +115,12 @@ def followed(blocks: Iterable[TraceBlock], source: TraceSource) -> Iterator[Trac
         times = np.ascontiguousarray(block.columns["timestamp"], np.int64)
         if source.origin_ns is None and len(times):
             first = int(times[np.argmax(times != 0)])
-            source.origin_ns = 10 * first // _DAY_NS * _DAY_NS if first in _LARGE_TICKS else 0
+            source.origin_ns = TICK_NS * first // _DAY_NS * _DAY_NS if first in _LARGE_TICKS else 0
         ids, repeated = block.columns.get("crystal_id", 0 * times), np.zeros(len(times), bool)
         if not source.drops_repeats:
             repeated = repeats.among(ids, times, _digests(block.waveforms))
         places = line.place_events(block.first_row, ids, times, repeated)
-        if records := line.place_records(given := block.other_records, places):
-            assert given
-            records |= {
-                "content": given["content"],
-                "row": block.first_row + given["events_before"],
-            }
+        records = line.place_records(block.first_row, block.other_records, places)
         columns = {EPOCH: places[0], SORTED_TIME: places[1], IS_REPEAT: repeated}
-        yield block._replace(columns=block.columns | columns, other_records=records or None)
+        yield block._replace(columns=block.columns | columns, other_records=records)
     source.findings += [*repeats.findings("locate gives such events status 14"), *line.findings()]

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import IS_REPEAT, SORTED_TIME, START_NS
+from psatool.core.columns import IS_REPEAT, SORTED_TIME, START_NS, TICK_NS
 from psatool.core.errors import PsaError
 from psatool.core.findings import Finding, counted, spans
 from psatool.core.located import Located
@@ -28,7 +28,6 @@ from psatool.io.files.sidecar import describe_unfinished, described_path
 from psatool.io.sink import Encode, ResultSink, Run
 
 _KEPT_COLUMNS = ("status", "n_hits", "crystal_id", IS_REPEAT, *BY_TIME)  # whatever the format
-TICK_NS = 10.0  # of the timestamps, and the unit of the times that are added to them
 
 
 class TrackingSink(ResultSink):
@@ -171,7 +170,7 @@ class TrackingSink(ResultSink):
 
 
 def _time_units(run: Run) -> dict[str, float]:
-    return {"sample_period_ns": run.source.recording.sample_period_ns, "t0_unit_ns": TICK_NS}
+    return {"sample_period_ns": run.source.recording.sample_period_ns, "t0_unit_ns": float(TICK_NS)}
 
 
 class _Written:

@@ -146,7 +146,7 @@ class Job:
         try:
             return self._run(parts, output, progress, new_scheduler(self.threads))
         except LongerTracesError as error:
-            if not all(file.real_path for file in parts.files) or self.layout.follow_seconds:
+            if parts.has_pipe or self.layout.follow_seconds:
                 raise
             longer = replace(self, layout=self.layout._replace(samples=error.samples))
         return longer.run(events, output, progress, later, new_scheduler)

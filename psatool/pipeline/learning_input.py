@@ -1,4 +1,4 @@
-"""Read one crystal's run for `learn` and `calibrate`, and take them through the fits."""
+"""Read one crystal's run for `learn` and `calibrate`, and take its events through the fits."""
 
 from collections.abc import Iterator
 from dataclasses import replace

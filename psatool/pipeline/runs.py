@@ -48,7 +48,10 @@ def open_crystal(
 ) -> TraceSource:
     """Open a run for work that needs one crystal. Without `crystal`, it must hold only one."""
     parts = rereadable(given)
-    with open_events(parts, layout, array, crystal) as source:
+    source = open_events(parts, layout, array, crystal)
+    if not (source.has_crystals or source.drops_repeats):
+        return source  # nothing must be read to know its crystal and its trace length
+    with source:
         if source.has_crystals:
             if len(crystals := list(source.census().counts)) != 1:
                 remedy = "choose one with --crystal-id, or take them all with --out-dir"
@@ -56,7 +59,7 @@ def open_crystal(
                     source.path, f"it holds crystals {spans(crystals) or 'none'}; {remedy}"
                 )
             crystal = crystals[0]
-        elif source.drops_repeats:  # a stream shows a crystal's trace length with its first event
+        else:  # a stream shows a crystal's trace length with its first event
             source.allow_longer_traces()
             next(filter(lambda pending: len(pending().waveforms), source.blocks(1)), None)
         samples = source.samples_of(crystal)

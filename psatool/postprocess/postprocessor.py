@@ -3,12 +3,10 @@
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import SORTED_TIME, START_NS, SUB_TICK_NS
+from psatool.core.columns import SORTED_TIME, START_NS, SUB_TICK_NS, TICK_NS
 from psatool.core.emitter import Emitter
 from psatool.core.located import Located
 from psatool.postprocess.doppler import doppler_energy, first_probability, in_crystal_frame
-
-_TICK_NS = 10
 
 
 class Postprocessor:
@@ -39,7 +37,7 @@ class Postprocessor:
         events, hits = located.events | columns, located.hits.copy()
         events[START_NS] = events["shift_ns"] + self._onset_ns + columns.get(SUB_TICK_NS, 0)
         if (ticks := columns.get("first_sample_timestamp", columns.get("timestamp"))) is not None:
-            events["time_ns"] = (ticks - origin_ns // _TICK_NS) * float(_TICK_NS) + events[START_NS]
+            events["time_ns"] = (ticks - origin_ns // TICK_NS) * float(TICK_NS) + events[START_NS]
             is_untimed = (columns["timestamp"] == 0) & (columns.get(SORTED_TIME, 0) != 0)
             events["time_ns"][is_untimed] = np.nan
         hits["segment"] = self._numbers[hits["segment"]]

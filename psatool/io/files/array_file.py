@@ -68,19 +68,24 @@ class ArrayFile:
 
     def identity(self, key: str, path: Path) -> dict[str, str]:
         """A file's absolute `path`, and as `id` the digest of the content that the run uses."""
-        if (key, path) not in self._identities and key in _TEXT_READERS:
+        if (key, path) in self._identities:
+            return self._identities[key, path]
+        if key in _TEXT_READERS:
             require_readable(path)
             with InputFile.at(path).checked():
                 self._contents[key, path] = _TEXT_READERS[key](path)
                 digest = hashlib.sha256(read_small(path)).hexdigest()
             self._identities[key, path] = {"path": str(path.resolve()), "id": digest}
-        elif (key, path) not in self._identities:
+        else:
             self._identities[key, path] = stored_identity(path, key)
         return self._identities[key, path]
 
     def content(self, key: str, path: Path | None) -> Any:
         """The parsed content of a small file."""
-        return path and self.identity(key, path) and self._contents[key, path]
+        if not path:
+            return None
+        self.identity(key, path)  # which reads it, the first time
+        return self._contents[key, path]
 
     def first_copy_of(self, basis: Path) -> dict[str, str]:
         """The identity of the first basis asked for with this content, so only one is loaded."""

@@ -36,7 +36,7 @@ class ByteStream:
         self.compressed, self.cut, self.damage, self.damaged_at = False, False, "", 0
         self.delivered = 0  # bytes, after decompression
         self.starts: list[int] = []  # the bytes that were delivered before each file so far
-        self.is_live = follow_seconds is not None or not all(f.real_path for f in parts.files)
+        self.is_live = follow_seconds is not None or parts.has_pipe
         self._stored_bytes = 0 if self.is_live else sum(file.size for file in parts.files)
         self.parts = parts
         self.reader = (

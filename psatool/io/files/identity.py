@@ -74,9 +74,9 @@ class InputFile(NamedTuple):
 
     def may_be_restored(self, descriptor: int) -> bool:
         """Whether the open file could be an unfinished copy of this one."""
-        size = os.fstat(descriptor).st_size
-        begins_alike = _checksums(descriptor, self.size)[0] == self.checksums[0]
-        return size < self.size and (begins_alike or size < _END_BYTES)
+        if (size := os.fstat(descriptor).st_size) >= self.size:
+            return False
+        return size < _END_BYTES or _checksums(descriptor, self.size)[0] == self.checksums[0]
 
     def require_unchanged(self, descriptor: int | None = None, may_grow: bool = False) -> None:
         """Raise `ChangedError` unless the open file, or else the one at the path, is still this

@@ -24,16 +24,17 @@ _OTHER_COUNT = re.compile(r"(?i)(?<![a-z])(cr|cry|crystal|xtal|det|ch|id)[._-]?$
 _RUN_NUMBER = re.compile(r"(?i)run[._-]?(?!(19|20)\d\d)\d")  # and not a year or a date
 _LARGEST_STEP = 9  # numbers that are all further apart, such as times of day, do not count parts
 _MOST_LISTED = 12
+_COMPRESSED = ".gz", ".gzip", ".bz2"
 
 
 def without_compression(name: str) -> str:
-    return re.sub(r"\.(gz|gzip|bz2)$", "", name)
+    return name.rpartition(".")[0] if name.endswith(_COMPRESSED) else name
 
 
 def stored_as(path: Path) -> Path | None:
     """Return `path` if it exists, or else its compressed or uncompressed copy, if there is one."""
     plain = without_compression(str(path))
-    copies = (Path(plain + suffix) for suffix in ("", ".gz", ".gzip", ".bz2"))
+    copies = (Path(plain + suffix) for suffix in ("", *_COMPRESSED))
     return next(filter(os.path.exists, (path, *copies)), None)
 
 
@@ -168,6 +169,10 @@ class RunParts:
     @property
     def paths(self) -> list[Path]:
         return [file.path for file in self.files]
+
+    @property
+    def has_pipe(self) -> bool:
+        return not all(file.real_path for file in self.files)
 
     def named_in(self, record: dict[str, Any]) -> dict[str, Any]:
         """Return the provenance `record` with these files among its inputs."""

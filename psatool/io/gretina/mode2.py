@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.core.columns import TICK_NS
 from psatool.core.errors import FileError, PsaError
 from psatool.core.located import Located, joined
 from psatool.core.status import Status
@@ -16,7 +17,6 @@ from psatool.io.files.compressed import ByteStream
 from psatool.io.files.parts import RunParts
 from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.hdf5.reading import reading, require_readable
-from psatool.io.tracking import TICK_NS
 
 SLOTS = 16
 HIT = np.dtype(

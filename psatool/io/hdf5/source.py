@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from psatool.core.arrays import Array, Table
-from psatool.core.columns import BY_CHANNEL, FROM_INPUT, SUB_TICK_NS
+from psatool.core.columns import BY_CHANNEL, FROM_INPUT, SUB_TICK_NS, TICK_NS
 from psatool.core.errors import FileError, PsaError
 from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.core.threads import ordered_map
@@ -82,12 +82,13 @@ def _in_ticks(times: Array, unit_ns: float) -> tuple[Array, Array]:
     if times.dtype.kind == "f":
         fraction, whole = np.modf(np.nan_to_num(times.astype(float)))
         ticks, left = _in_ticks(whole.astype(np.int64), unit_ns)
-        more, left = np.divmod(left + fraction * unit_ns + 5, 10)  # to the nearest tick
-        return ticks + more.astype(np.int64), left - 5
-    if unit_ns < 10:
-        ticks, left = np.divmod(times.astype(np.int64), round(10 / unit_ns))
+        # Round to the nearest tick.
+        more, left = np.divmod(left + fraction * unit_ns + TICK_NS / 2, TICK_NS)
+        return ticks + more.astype(np.int64), left - TICK_NS / 2
+    if unit_ns < TICK_NS:
+        ticks, left = np.divmod(times.astype(np.int64), round(TICK_NS / unit_ns))
         return ticks, left * unit_ns
-    return times.astype(np.int64) * round(unit_ns / 10), np.zeros(len(times))
+    return times.astype(np.int64) * round(unit_ns / TICK_NS), np.zeros(len(times))
 
 
 class TraceFile(TraceSource):

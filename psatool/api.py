@@ -470,7 +470,8 @@ def measure_resolution(
     Parameters
     ----------
     path
-        What `locate` wrote, or any laboratory's mode 2 file.
+        What `locate` or `correct` wrote, or any laboratory's mode 2 file. The other parameters
+        have no effect on the output of `correct`.
     line_kev
         The line to measure, in the emitter's frame. By default, the highest of the strong lines.
     source_mm, beta, beam_direction
@@ -489,6 +490,13 @@ def measure_resolution(
         `line_fwhm_kev`, `position_fwhm_mm`, `angular_fwhm_deg` and `inhomogeneity`, for the whole
         run and in `by_crystal`. One that the run cannot give is None, and `undetermined` says why.
         `losses` has the share of the events that have no result, by energy and cause.
+
+        For the output of `correct`, `by_channel` lists each channel's `events`, `good` and
+        `by_status`, and its shifts' `mean_ns`, `median_ns`, `rms_ns` (about the mean), `fwhm_ns`
+        and `median_sigma_ns`. `coincidences` lists pairs of `channels`, with the `events` that are
+        good in both and those `in_peak`, the `centre_ns` and `fwhm_ns` of the second's time less
+        the first's, `centre_error_ns`, `fwhm_error_ns`, and the `predicted_fwhm_ns` that
+        `shift_sigma_ns` implies.
     """
     from psatool.pipeline.evaluation import Question, evaluate_file  # which loads Matplotlib
 

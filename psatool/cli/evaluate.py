@@ -7,6 +7,12 @@ from typer import Argument, Option
 
 from psatool.cli.common import JSON, Command, EmitterOptions, positive
 from psatool.cli.display import print_table, progress_bars
+from psatool.core.options import unused_option
+
+_ONLY_FOR_HITS = (
+    *("line_kev", "own_fwhm_kev", "spot_mm", "beta_spread", "array", "crystal_id"),
+    *("source_mm", "beta", "beam_direction", "traces", "basis"),
+)
 
 
 class Study(StrEnum):
@@ -20,7 +26,7 @@ class EvaluateCommand(EmitterOptions, Command):
         None, metavar="RESULTS", help="The output of locate or correct, or any laboratory's mode 2."
     )
     truth: Path | None = Option(
-        None, metavar="EVENTS", help="The simulated events, which hold the true hits."
+        None, metavar="EVENTS", help="The simulated events, which hold the true hits or shifts."
     )
     plots: Path | None = Option(None, metavar="DIR", help="Draw the plots here.")
     event: list[int] | None = Option(
@@ -83,6 +89,7 @@ class EvaluateCommand(EmitterOptions, Command):
             print_resolution,
             print_scores,
         )
+        from psatool.cli.shift_tables import print_timing
         from psatool.evaluate.resolution import Broadening
         from psatool.pipeline.evaluation import Pictures, Question, evaluate_file
 
@@ -90,13 +97,21 @@ class EvaluateCommand(EmitterOptions, Command):
         rows = tuple(self.event or ())
         pictures = self.make(Pictures, folder=self.plots, rows=rows) if self.plots else None
         figures = evaluate_file(self.results, self.truth, question, pictures)
+        has_shifts = "coincidences" in figures  # in place of hits
+        if has_shifts:
+            reason = "on the output of correct"
+            self.warn_unused({name: unused_option(name, reason) for name in _ONLY_FOR_HITS})
         if self.plots:
             self.say(f"Wrote the plots to {self.plots}")
         if self.as_json:
             print(json.dumps(figures, indent=2))
         elif "labels" in figures:
             print_labels(figures)
-        elif not (self.quiet and self.plots):
+        elif self.quiet and self.plots:
+            return
+        elif has_shifts:
+            print_timing(figures)
+        else:
             if self.truth:
                 print_scores(figures)
             if not self.truth or self.line_kev or figures.get("position_fwhm_mm"):

@@ -10,11 +10,12 @@ from psatool.core.arrays import Array, Table, take
 from psatool.core.errors import PsaError
 from psatool.evaluate.deposits import coverage_sums, segment_keys
 from psatool.evaluate.pairing import LOST_MM, event_offsets, matches_per_event, transport_mm
+from psatool.evaluate.time_peak import FWHM_PER_SIGMA
 
 _MOST_HITS, _MOST_SEGMENTS = 5, 4  # the last group also holds the events with more
 # Lower bounds of the groups in `lead`, the χ² margin over the runner-up solution.
 _LEADS = (0, 4, 16, 64)
-_FWHM_PER_MEDIAN = 2.3548 / 0.6745
+_FWHM_PER_MEDIAN = FWHM_PER_SIGMA / 0.6745
 _MOST_LINES = 8  # a spectrum with more lines is binned instead
 _LINE_WIDTH = 0.02  # energies within this fraction are one line
 
@@ -58,7 +59,7 @@ def score(events: Table, hits: Table | None, truth: Table) -> dict[str, Any]:
         return {
             "events": int(chosen.sum()),
             "lost": int((events["status"][chosen] != 0).sum()),
-            "shift": _shift_figures(shift_error[chosen], shift_sigma[chosen]),
+            "shift": shift_figures(shift_error[chosen], shift_sigma[chosen]),
             **(of_hits(chosen) if of_hits else {}),
         }
 
@@ -109,7 +110,7 @@ def _hit_figures(hits: Table, truth: Table, n_events: int) -> Callable[[Array], 
         return {
             "position": _position_figures(take(offsets, singles)),
             "transport_mm": _mean(weighted_error[chosen]),
-            "fwhm_mm": _fwhm(offsets["nearest_mm"][chosen]),
+            "fwhm_mm": robust_fwhm(offsets["nearest_mm"][chosen]),
             "coverage": {name: ratio(*sums) for name, sums in coverage.items()} or None,
             "split": _mean(n_found[singles] > 1),
             "recall": ratio(matches, n_true),
@@ -133,10 +134,15 @@ def checked_truth(truth: Table, n_events: int) -> Table:
     return truth | {"event": event}
 
 
-def shift_errors(events: Table, truth: Table) -> Array:
-    true = np.full(len(events["status"]), np.nan)
+def true_shifts(truth: Table, n_events: int) -> Array:
+    """Each event's true shift in ns, or NaN if `truth` does not give it."""
+    true = np.full(n_events, np.nan)
     true[truth["event"]] = truth.get("shift_ns", np.nan)
-    return events["shift_ns"] - true
+    return true
+
+
+def shift_errors(events: Table, truth: Table) -> Array:
+    return events["shift_ns"] - true_shifts(truth, len(events["status"]))
 
 
 def energy_groups(energy: Array, known: Array) -> list[Array]:
@@ -165,7 +171,7 @@ def rms(values: Array) -> float | None:
     return square and square**0.5
 
 
-def _fwhm(offsets: Array) -> float | None:
+def robust_fwhm(offsets: Array) -> float | None:
     """The FWHM of the Gaussian that has the same median absolute error. Tails do not widen it."""
     known = np.abs(offsets[np.isfinite(offsets)])
     return _FWHM_PER_MEDIAN * float(np.median(known)) if known.size else None
@@ -176,7 +182,7 @@ def _coverage(errors: Array, sigmas: Array) -> float | None:
     return _mean(np.abs(errors[known]) <= sigmas[known])
 
 
-def _shift_figures(errors: Array, sigmas: Array) -> dict[str, Any] | None:
+def shift_figures(errors: Array, sigmas: Array) -> dict[str, Any] | None:
     known = errors[np.isfinite(errors)]
     if not known.size:
         return None
@@ -199,14 +205,14 @@ def _position_figures(singles: Table) -> dict[str, Any] | None:
         "mean_mm": _mean(errors),
         "median_mm": float(np.median(errors)),
         "p68_mm": float(np.percentile(errors, 68)),
-        "fwhm_mm": _fwhm(singles["offset_mm"]),
+        "fwhm_mm": robust_fwhm(singles["offset_mm"]),
     }
     for k, axis in enumerate("xyz"):
         offsets = singles["offset_mm"][:, k]
         result[axis] = {
             "bias_mm": _mean(offsets),
             "rms_mm": rms(offsets),
-            "fwhm_mm": _fwhm(offsets),
+            "fwhm_mm": robust_fwhm(offsets),
             "coverage": _coverage(offsets, singles["sigma_mm"][:, k]),
         }
     return result

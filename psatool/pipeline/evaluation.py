@@ -35,10 +35,9 @@ from psatool.io.hdf5.tables import (
     read_tables,
     read_true_labels,
     read_true_pile_up,
-    read_truth,
 )
 from psatool.io.hdf5.writing import provenance
-from psatool.io.results import ResultsFile, open_results
+from psatool.io.results import ResultsFile, open_results, read_truth_for
 from psatool.io.source import InputLayout
 from psatool.pipeline.chunks import chunks_by_crystal
 from psatool.pipeline.jobs import Job
@@ -46,6 +45,7 @@ from psatool.pipeline.learning import crystal_of
 from psatool.pipeline.processor import CrystalProcessor
 from psatool.pipeline.run_setup import RunSetup
 from psatool.pipeline.runs import open_events
+from psatool.pipeline.shift_evaluation import evaluate_shifts
 from psatool.postprocess.postprocessor import laboratory_positions
 from psatool.simulation.simulator import Simulator
 
@@ -107,26 +107,17 @@ def resolution_of(results: ResultsFile, question: Question) -> Resolution:
     return run
 
 
-def evaluate_file(
-    path: Path, truth: Path | None, question: Question, pictures: Pictures | None
-) -> dict[str, Any]:
-    """Return the figures of a file of results, and draw the `pictures`."""
-    results, figures, drawings = open_results(path), dict[str, Any](), dict[str, Any]()
-    inputs, has_hits = {"results": path}, True
-    if not results.is_mode2 and (library := read_library_labels(path)):
-        return _evaluate_matches(path, library, truth, pictures)
+def _evaluate_hits(
+    results: ResultsFile, truth: Path | None, question: Question, with_pictures: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the figures of a file of hits, and any pictures by file name."""
+    path, figures, drawings = results.path, dict[str, Any](), dict[str, Any]()
     if truth:
-        (events, hits), (true_hits, rows) = read_tables(path), read_truth(truth)
-        if rows not in (None, len(events["status"])):
-            raise FileError(
-                truth,
-                f"it holds {rows} events but {path} holds {len(events['status'])}; "
-                "give the events that the results were made from",
-            )
+        events, hits = read_tables(path)
+        true_hits = read_truth_for(truth, path, len(events["status"]))
         with about(truth):
             figures = score(events, hits, true_hits)
-        inputs["truth"], has_hits = truth, hits is not None
-        if pictures:
+        if with_pictures:
             drawings = error_figures(events, hits, true_hits, figures)
         true_ns = read_true_pile_up(truth)
         if (
@@ -137,12 +128,25 @@ def evaluate_file(
         ):
             piled_up = outcomes(events, hits, true_hits, true_ns)
             figures |= pile_up_figures(piled_up)
-            drawings |= {"pile-up.png": pile_up_figure(piled_up)} if pictures else {}
-    if has_hits:
-        with about(path):
-            run = resolution_of(results, question)
-        figures |= run.figures()
-        drawings |= resolution_figures(run) if pictures else {}
+            drawings |= {"pile-up.png": pile_up_figure(piled_up)} if with_pictures else {}
+    with about(path):
+        run = resolution_of(results, question)
+    return figures | run.figures(), drawings | (resolution_figures(run) if with_pictures else {})
+
+
+def evaluate_file(
+    path: Path, truth: Path | None, question: Question, pictures: Pictures | None
+) -> dict[str, Any]:
+    """Return the figures of a file of results, and draw the `pictures`."""
+    results, inputs = open_results(path), {"results": path} | ({"truth": truth} if truth else {})
+    if not results.is_mode2 and (library := read_library_labels(path)):
+        return _evaluate_matches(path, library, truth, pictures)
+    if not results.is_corrected:
+        figures, drawings = _evaluate_hits(results, truth, question, pictures is not None)
+    elif pictures and pictures.rows:
+        raise FileError(path, "--event needs hits, which correct does not give; leave it out")
+    else:
+        figures, drawings = evaluate_shifts(path, truth, pictures is not None)
     if pictures:
         record = provenance(
             "evaluate", {}, {name: identify(file).record() for name, file in inputs.items()}

@@ -82,6 +82,7 @@ def speed_targets(cases, yardstick):
             True,
             min(1.8, 0.95 * commands),
         )
+    yield "chi2 over the brute force", named["chi2"].rate / yardstick, True, 1
     if (name := "fit, learnt, mode 3") in named:
         yield "mode 3 and a learnt basis, over clean HDF5", over(name, "fit, Compton"), True, 0.7
     if (name := "fit, beam") in named:

@@ -117,6 +117,9 @@ def choose_cases(args, folder):
         add(f"{name}, 2 commands", share, source, copies=2)
         if "avx2" in args.parts:
             add(f"{name}, AVX2", share / 2, source, env=AVX2, has_target=False)
+    add("locate chi2", 1 / 2)
+    if "avx2" in args.parts:
+        add("locate chi2, AVX2", 1 / 4, env=AVX2, has_target=False)
     add("locate taylor2, a tenth of the events", 0.1)
     add("locate fit, Compton, 2 threads, a tenth of the events", 0.05, args.compton, threads=2)
     if "learnt" in args.parts:
@@ -132,7 +135,7 @@ def choose_cases(args, folder):
     if "methods" in args.parts:
         add("locate fit, Compton, full search", 1 / 16, args.compton, has_target=False)
         add("locate taylor2, gzip", 1 / 3, storage="gzip", has_target=False)
-        for method, share in (("taylor3", 1), ("residue", 1), ("chi2", 0.1), ("exhaustive", 0.05)):
+        for method, share in (("taylor3", 1), ("residue", 1), ("exhaustive", 0.05)):
             add(f"locate {method}", share, has_target=False)
         for method in ("fit", "taylor2"):
             add(f"correct {method}", 1 / 3, has_target=False)

@@ -41,6 +41,11 @@ def delta(method, s0, s):
         return (-big_b + np.sqrt(big_b**2 - 2 * big_a * big_c)) / big_a
 
 
+def tolerant_chi2(references, s, noise, jitter):
+    p = (at(references, 1) - at(references, -1)) / 2
+    return ((references - s) ** 2 / (noise**2 + p**2 * jitter**2)).sum(axis=(1, 2))
+
+
 def best_match(method, references, s, noise=None, jitter=None):
     """(row, Δ) of the best of `references` (rows, channels, samples)."""
     p, q, r = derivatives(references)
@@ -48,7 +53,7 @@ def best_match(method, references, s, noise=None, jitter=None):
     if method == "residue":
         cost = dot(references - s, references - s)
     elif method == "chi2":
-        cost = ((references - s) ** 2 / (noise**2 + p**2 * jitter**2)).sum(axis=(1, 2))
+        cost = tolerant_chi2(references, s, noise, jitter)
     elif method == "exhaustive":
         trials = np.arange(-20, 21) / 10
         costs = np.array([((advanced(references, d) - s) ** 2).sum(axis=(1, 2)) for d in trials])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from psatool.basis.bins import NO_BINS, bin_references
 from psatool.basis.index import nodes_of
 from psatool.basis.model import Basis
 from psatool.basis.space import compress_operators
@@ -14,12 +15,18 @@ from psatool.core.options import Align, Options, Search
 from psatool.kernels.fit.decompose import FitSettings, fit_block
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search import grid
+from psatool.kernels.search.chi2 import Chi2Settings, search_chi2
 from psatool.kernels.search.found import Found
 from psatool.kernels.search.tree import UNUSED
 from psatool.kernels.search.window import Block
 
 BEAM_WIDTH = 5  # nodes kept at each level of the index: nearly as accurate as a full scan
 TAYLOR_BOUND = 2.5  # samples; the expansion is poor beyond
+# The points that "chi2" compares on the samples: enough to choose as a full scan does in 99% of
+# events. A large jitter needs more, since the weights then vary more within a bin.
+_FINALISTS = 5
+_SMALL_JITTER = 0.25  # in bins
+_FINALISTS_PER_BIN = 6  # of any further jitter
 
 _GRID_METHODS = {
     "residue": grid.RESIDUE,
@@ -27,7 +34,7 @@ _GRID_METHODS = {
     "taylor3": grid.TAYLOR3,
     "scalar": grid.SCALAR,
     "exhaustive": grid.EXHAUSTIVE,
-    "chi2": grid.CHI2,
+    "chi2": grid.TAYLOR2,  # for the signals of an event's other hit segments
 }
 
 
@@ -51,19 +58,29 @@ def searcher(basis: Basis, options: Options, offset_share: float) -> Callable[[B
         )
     code, period = _GRID_METHODS[options.method], layout.sample_period_ns
     trials = np.array(options.trial_shifts(period))
-    on_samples = code == grid.CHI2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
+    is_chi2 = options.method == "chi2"
+    on_samples = is_chi2 or (full and code not in (grid.SCALAR, grid.EXHAUSTIVE))
     method = grid.GridSettings(
         code,
         aligns,
         options.max_shift_ns / period if options.max_shift_ns else TAYLOR_BOUND,
         0 if full else BEAM_WIDTH,
-        options.jitter_ns / period,
         basis.signals if on_samples else np.zeros((0, 0, 0), np.float32),
         aligned(basis.grid.space.derivatives.swapaxes(2, 3)),
         trials.astype(np.float32),
         *_shifted_references(basis, trials, offset_share),
     )
+    if is_chi2:
+        chi2 = _chi2_settings(basis, options.jitter_ns / period, full)
+        return lambda block, conservative: search_chi2(block, basis.grid, method, chi2)
     return lambda block, conservative: grid.search_grid(block, basis.grid, method)
+
+
+def _chi2_settings(basis: Basis, jitter: float, full: bool) -> Chi2Settings:
+    """Set up the method "chi2" for a time jitter whose σ is `jitter` samples."""
+    bins = NO_BINS if full else bin_references(basis, jitter)
+    beyond = max(jitter / bins.width - _SMALL_JITTER, 0)
+    return Chi2Settings(jitter, bins, min(_FINALISTS + round(_FINALISTS_PER_BIN * beyond), LANES))
 
 
 def _shifted_references(basis: Basis, trials: Array, offset_share: float) -> tuple[Array, Array]:

@@ -79,6 +79,40 @@ def test_chi2_tolerates_jitter_that_misleads_the_residue(basis, shifted):
     assert np.isnan(tolerant.events["shift_ns"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:the run does not match")  # shifted, and not aligned
+@pytest.mark.parametrize("search", ["fast", "full"])
+@pytest.mark.parametrize(("noise", "jitter_ns"), [(0.03, 0), (0.003, 10), (0.01, 30)])
+def test_chi2_finds_the_least_sum_and_reports_it(greta_basis, search, noise, jitter_ns):
+    rows, rng = greta_basis.points_of(33), np.random.default_rng(5)
+    references, channels = greta_basis.signals[rows], greta_basis.grid.space.channels[33]
+    events = rng.normal(0, noise, (100, 37, 60)).astype("f4")
+    for event, s0 in zip(events, rng.choice(references, len(events)), strict=True):
+        event[channels] += naive.advanced(s0, rng.normal(0, 0.5))
+    options = {"align": "none", "search": search, "noise": noise, "jitter_ns": jitter_ns}
+    found = locate(events, greta_basis, method="chi2", **options)
+    charges = events[:, [33, 36], -8:].mean(axis=(1, 2))
+    sums = np.array(
+        [
+            naive.tolerant_chi2(references, event[channels] / q, noise / q, jitter_ns / 10)
+            for event, q in zip(events, charges, strict=True)
+        ]
+    )
+    best = greta_basis.grid.positions[rows][sums.argmin(axis=1)]
+    same = (xyz(found.hits) == best).all(axis=1)
+    assert same.sum() >= (100 if search == "full" else 98)
+    np.testing.assert_allclose(found.events["chi2"][same], sums.min(axis=1)[same] / 600, rtol=0.01)
+
+
+@pytest.mark.parametrize("count", [3, 4000])
+def test_chi2_searches_a_tree_of_any_depth_as_the_full_scan_does(count):
+    points = toy.anywhere(5000, seed=5) * [0.25, 1 / 3, 1] + [12, 12, 0]  # one segment, irregular
+    basis = psatool.build_basis(toy.pulses(points[:count]), points[:count], 10)
+    events = toy.events(points[-200:], 4.0, noise=1.0)
+    fast, full = (locate(events, basis, method="chi2", search=s) for s in ("fast", "full"))
+    assert len(fast.hits["event"]) > 150
+    assert (xyz(fast.hits) == xyz(full.hits)).all(axis=1).mean() > 0.97
+
+
 def test_the_index_finds_what_the_full_scan_finds():
     points = toy.anywhere(50000, seed=5) * [0.25, 1 / 3, 1] + [12, 12, 0]  # one segment, irregular
     deep = psatool.build_basis(toy.pulses(points[:4000]), points[:4000], 10)

@@ -14,13 +14,13 @@ from psatool.kernels.runtime.simd import Vector
 from psatool.kernels.search.exhaustive import scan_shifts
 from psatool.kernels.search.found import CHARGE, SEGMENT, SIGMA_X, Found, nothing_found
 from psatool.kernels.search.project import (
+    COMPONENTS,
     REALIGN_BEYOND,
     Axes,
     Projection,
     Space,
     all_axes,
     combine,
-    cut_event,
     new_projection,
     project_block,
     project_event,
@@ -31,12 +31,10 @@ from psatool.kernels.search.uncompressed import (
     meta_signal,
     room_for_meta_signal,
     shifted_residue,
-    tolerant_chi2,
 )
 from psatool.kernels.search.window import Block, clamp_start
 
-COMPONENTS = 32  # principal axes of each segment: two vectors of LANES
-RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE, CHI2 = range(6)
+RESIDUE, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE = range(5)
 FINALISTS = 4  # points of a full scan compared again on the samples: compression blurs near ties
 
 
@@ -48,11 +46,10 @@ class Grid(NamedTuple):
 
 
 class GridSettings(NamedTuple):
-    code: int  # the method: RESIDUE to CHI2
+    code: int  # the method: RESIDUE to EXHAUSTIVE
     align: bool  # whether to move the window when the shift is large
     bound: float  # largest |shift|, in samples
     beam_width: int  # 0 scans every point
-    jitter: float  # σ of the shift that CHI2 tolerates, in samples
     signals: Array  # (points, slots, samples) for a last choice without compression; or empty
     transposed: Array  # `Space.derivatives`, each matrix transposed
     trials: Array  # the shifts Δ that EXHAUSTIVE tries, in samples
@@ -75,10 +72,8 @@ class Matches(NamedTuple):
     found: Array  # the points of all the block's hits
 
 
-def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
-    """Search the good events of `block`, for one hit in each hit segment."""
-    found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
-    matches = Matches(
+def new_matches(grid: Grid, method: GridSettings, found: Found) -> Matches:
+    return Matches(
         np.zeros(MAX_SEGMENTS, np.int64),
         np.zeros((MAX_SEGMENTS, 3), np.int64),
         np.zeros(MAX_SEGMENTS, np.float32),
@@ -90,7 +85,12 @@ def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
         room_for_meta_signal(*grid.space.axes.shape[1:3]),
         np.empty(len(found.hits), np.int64),
     )
-    projection = new_projection(block, COMPONENTS)
+
+
+def search_grid(block: Block, grid: Grid, method: GridSettings) -> Found:
+    """Search the good events of `block`, for one hit in each hit segment."""
+    found = nothing_found(len(block.pulses.status), int(block.pulses.n_segments.sum()))
+    projection, matches = new_projection(block, COMPONENTS), new_matches(grid, method, found)
     _search(
         block, grid, all_axes(grid.space), method, projection, new_beam(grid.tree), matches, found
     )
@@ -176,29 +176,12 @@ def _scalar_shift(grid: Grid, k: int, beam: Beam, matches: Matches) -> float:
 
 
 @inline
-def _charge(pulses: Pulses, row: int, k: int) -> float:
+def charge_of(pulses: Pulses, row: int, k: int) -> float:
     """Return a hit segment's share of the charge. In a single-segment event, the mean of the
     segment's and the core's measures it best."""
     return (
         pulses.charges[row, k] if pulses.n_segments[row] > 1 else (pulses.charges[row, k] + 1) / 2
     )
-
-
-@inline
-def _choose_by_chi2(
-    tree: Tree, method: GridSettings, k: int, noise: float, beam: Beam, count: int, matches: Matches
-) -> float:
-    first = method.signals[matches.points[k]]
-    lowest = tolerant_chi2(first, matches.meta, noise, method.jitter, np.inf)
-    for i in range(count):
-        for point in tree.children[beam.nodes[i]]:
-            if point >= 0:
-                chi2 = tolerant_chi2(
-                    method.signals[point], matches.meta, noise, method.jitter, lowest
-                )
-                if chi2 < lowest:
-                    lowest, matches.points[k] = chi2, point
-    return lowest
 
 
 @inline
@@ -222,35 +205,27 @@ def _choose_by_residue(
 def _match_on_samples(
     block: Block,
     row: int,
+    start: int,
     grid: Grid,
     method: GridSettings,
     projection: Projection,
     beam: Beam,
     matches: Matches,
-) -> float:
-    """Choose each segment's point again, without compression. Returns CHI2's reduced χ²."""
+) -> None:
+    """Choose each segment's point again, from a full scan and without compression."""
     pulses, space, models = block.pulses, grid.space, matches.models
-    segments, chi2 = pulses.segments[row, : pulses.n_segments[row]], 0.0
+    segments = pulses.segments[row, : pulses.n_segments[row]]
     for k, segment in enumerate(segments):
-        charge = _charge(pulses, row, k)
+        charge = charge_of(pulses, row, k)
         event = _less_the_others(segments, k, space.overlaps, projection.coordinates, models)
-        used = meta_signal(
-            block, segments, k, space, projection.samples[0], models, event, charge, matches.meta
-        )
+        meta_signal(block, row, start, k, charge, space, models, projection, matches.meta)
         prepare_event(beam, event / charge, method.transposed[segment], _order(method))
-        width = 2 * method.beam_width
-        count = descend(grid.tree, segment, beam, _order(method), method.bound, width)
-        if method.code == CHI2:
-            noise = pulses.noise[row] / charge
-            lowest = _choose_by_chi2(grid.tree, method, k, noise, beam, count, matches)
-            chi2 += lowest / (used * block.detector.window * segments.size)
-        else:
-            _choose_by_residue(grid.tree, method, k, beam, count, matches)
-    return chi2
+        count = descend(grid.tree, segment, beam, _order(method), method.bound, 0)
+        _choose_by_residue(grid.tree, method, k, beam, count, matches)
 
 
 @inline
-def _match_event(
+def match_event(
     block: Block,
     row: int,
     grid: Grid,
@@ -268,7 +243,7 @@ def _match_event(
     for _ in range(3 if several else 1):
         for k, segment in enumerate(segments):
             event = _less_the_others(segments, k, overlaps, projection.coordinates, matches.models)
-            charge = _charge(pulses, row, k)
+            charge = charge_of(pulses, row, k)
             residue = _match_segment(grid, method, segment, k, event / charge, beam, matches)
             if several:
                 simd.store(
@@ -290,6 +265,24 @@ def _match_event(
     return residue
 
 
+@inline
+def record_hits(pulses: Pulses, row: int, first: int, out: Found) -> None:
+    """Give an event the hits from `first` on, one in each hit segment, without positions so far."""
+    out.n_hits[row], out.first_hit[row] = pulses.n_segments[row], first
+    for k in range(pulses.n_segments[row]):
+        simd.store(out.hits, (first + k, SIGMA_X), simd.fill(np.nan, 8))
+        out.hits[first + k, CHARGE] = pulses.charges[row, k]
+        out.hits[first + k, SEGMENT] = pulses.segments[row, k]
+
+
+@inline
+def look_up_positions(grid: Grid, matches: Matches, hits: int, out: Found) -> None:
+    """Give all of a block's hits their positions at once, so that the cache misses overlap."""
+    for n in range(hits):
+        for axis in range(3):
+            put(out.hits, (n, axis), item(grid.positions, (item(matches.found, n), axis)))
+
+
 @kernel
 def _search(
     block: Block,
@@ -304,7 +297,7 @@ def _search(
     block, grid, method = by_pointer(block), by_pointer(grid), by_pointer(method)
     projection, beam, matches = by_pointer(projection), by_pointer(beam), by_pointer(matches)
     pulses, axes, like = block.pulses, by_pointer(axes), simd.fill(0.0, COMPONENTS)
-    measures_shift = method.code != RESIDUE and method.code != CHI2
+    measures_shift = method.code != RESIDUE
     may_realign = method.align and measures_shift and method.code != SCALAR
     hit = 0
     project_block(block, axes, projection, like)
@@ -312,7 +305,7 @@ def _search(
         start = clamp_start(block, block.starts[row])
         for moves_left in range(2 if may_realign else 0, -1, -1):
             norm, samples = project_event(block, index, start, axes, projection, like)
-            residue = norm + _match_event(block, row, grid, method, projection, beam, matches)
+            residue = norm + match_event(block, row, grid, method, projection, beam, matches)
             if moves_left == 0 or not abs(matches.deltas[0]) > REALIGN_BEYOND:
                 break
             start = clamp_start(block, start - round(matches.deltas[0]))
@@ -320,24 +313,16 @@ def _search(
         count, noise = pulses.n_segments[row], pulses.noise[row]
         out.chi2[row] = max(residue, 0.0) / (noise**2 * (samples - 4 * count - 1))
         if method.signals.size:
-            cut_event(block, index, axes, projection)
-            tolerant = _match_on_samples(block, row, grid, method, projection, beam, matches)
-            if method.code == CHI2:
-                out.chi2[row] = tolerant
-        out.n_hits[row], out.first_hit[row] = count, hit
+            _match_on_samples(block, row, start, grid, method, projection, beam, matches)
+        record_hits(pulses, row, hit, out)
         information = weighted = 0.0
         for k in range(count):
             weight = matches.steepness[k] * pulses.charges[row, k] ** 2
             information += weight
             weighted += weight * matches.deltas[k]
             matches.found[hit] = matches.points[k]
-            simd.store(out.hits, (hit, SIGMA_X), simd.fill(np.nan, 8))
-            out.hits[hit, CHARGE] = pulses.charges[row, k]
-            out.hits[hit, SEGMENT] = pulses.segments[row, k]
             hit += 1
         if measures_shift:
             out.shift[row] = start - weighted / information
             out.shift_sigma[row] = noise / np.sqrt(information)
-    for n in range(hit):  # a separate loop, so that the cache misses overlap
-        for axis in range(3):
-            put(out.hits, (n, axis), item(grid.positions, (item(matches.found, n), axis)))
+    look_up_positions(grid, matches, hit, out)

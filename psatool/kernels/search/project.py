@@ -25,6 +25,7 @@ from psatool.kernels.search.window import (
     room_for_windows,
 )
 
+COMPONENTS = 32  # principal axes of each segment in the grid search: two vectors of LANES
 REALIGN_BEYOND = 1.8  # samples: the Taylor series degrades at larger shifts, so the window moves
 _AT_ONCE = 6
 _ROW, _RANK, _START, _SAMPLES = range(4)  # the columns of `Projection.parts`
@@ -229,10 +230,3 @@ def project_event(
         simd.store(out.coordinates, k, simd.load(out.projected, part, like))
         norm, samples = norm + item(out.norms, part), samples + item(out.parts, (part, _SAMPLES))
     return norm, samples
-
-
-@inline
-def cut_event(block: Block, index: int, space: Axes, out: Projection) -> None:
-    """Cut the windows of event `block.order[index]`, as last projected, into `out.samples[0]`."""
-    for k in range(item(block.pulses.n_segments, item(block.order, index))):
-        _cut_part(block, space, item(out.first, index) + k, 0, out)

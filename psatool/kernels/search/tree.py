@@ -40,8 +40,8 @@ def new_beam(tree: Tree) -> Beam:
     widest = int(np.diff(tree.leaves).max()) + 1  # nodes may be scored in pairs
     return Beam(
         aligned_zeros((4, tree.points.shape[1])),
-        np.zeros(widest, np.int32),
-        np.zeros(widest, np.int32),
+        np.zeros(widest * LANES, np.int32),  # narrowing the leaves may keep every point
+        np.zeros(widest * LANES, np.int32),
         aligned_zeros((widest, LANES)),
         aligned_zeros((widest, LANES)),
     )
@@ -68,10 +68,10 @@ def best_lane(scores: Array, count: int) -> tuple[int, int]:
 
 
 @inline
-def _narrow(tree: Tree, beam: Beam, count: int, width: int) -> int:
-    """Replace the beam's nodes by their best children: `width` of them, or a few more.
+def score_limit(beam: Beam, count: int, width: int) -> float:
+    """Return a score that `width` of the beam's references reach, or a few more.
 
-    The limit is the `width`-th lowest of the lanes' own minima, which needs no sorting.
+    It is the `width`-th lowest of the lanes' own minima, which needs no sorting.
     """
     lowest, spare = simd.fill(UNUSED / 2, LANES), beam.scores[count]
     for i in range(count):
@@ -80,29 +80,38 @@ def _narrow(tree: Tree, beam: Beam, count: int, width: int) -> int:
     rank = simd.fill(0.0, LANES)
     for lane in range(LANES):
         rank += simd.if_less(spare[lane], lowest, 1.0, 0.0)
-    limit = simd.greatest(simd.if_less(rank, width, lowest, -np.inf))
+    return simd.greatest(simd.if_less(rank, width, lowest, -np.inf))
+
+
+@inline
+def narrow(tree: Tree, beam: Beam, count: int, width: int) -> int:
+    """Replace the beam's nodes by their best children: `width` of them, or a few more."""
+    limit = score_limit(beam, count, width)
     beam.chosen[0], kept = tree.children[beam.nodes[0], 0], 0
     for i in range(count):
         good = simd.at_most(simd.load(beam.scores, i, LANES), limit)
         while good:
             child = simd.item(tree.children, (beam.nodes[i], simd.first_lane(good)))
-            for row in (SS, C, B, PP, PQ, QQ):
-                simd.prefetch(tree.constants, (child, row))
             beam.chosen[kept], kept, good = child, kept + 1, good & (good - 1)
     for i in range(max(kept, 1)):
         beam.nodes[i] = beam.chosen[i]
-        simd.prefetch(tree.children, beam.chosen[i])
     return max(kept, 1)
+
+
+@inline
+def start_at(level: Array, segment: int, beam: Beam) -> int:
+    """Put a segment's nodes of `Tree.roots` or `Tree.leaves` in the beam. Returns their number."""
+    count = level[segment, 1] - level[segment, 0]
+    for i in range(count):
+        beam.nodes[i] = level[segment, 0] + i
+    return count
 
 
 @helper
 def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, width: int) -> int:
     """Leave the scored leaves in `beam` and return their number. `width` 0 scans them all."""
     first_leaf, stop_leaf = tree.leaves[segment, 0], tree.leaves[segment, 1]
-    top = tree.leaves if width == 0 else tree.roots
-    count = top[segment, 1] - top[segment, 0]
-    for i in range(count):
-        beam.nodes[i] = top[segment, 0] + i
+    count = start_at(tree.leaves if width == 0 else tree.roots, segment, beam)
     while True:
         for i in range(0, count, NODES_AT_ONCE):
             pair = simd.item(beam.nodes, i), simd.item(beam.nodes, min(i + 1, count - 1))
@@ -113,4 +122,8 @@ def descend(tree: Tree, segment: int, beam: Beam, order: int, bound: float, widt
             simd.store(beam.deltas, i, deltas)
         if first_leaf <= beam.nodes[0] < stop_leaf:
             return count
-        count = _narrow(tree, beam, count, width)
+        count = narrow(tree, beam, count, width)
+        for i in range(count):
+            simd.prefetch(tree.children, simd.item(beam.nodes, i))
+            for row in (SS, C, B, PP, PQ, QQ):
+                simd.prefetch(tree.constants, (simd.item(beam.nodes, i), row))

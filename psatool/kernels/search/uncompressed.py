@@ -4,41 +4,59 @@ from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.preprocess.traces import lanes_between
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
-from psatool.kernels.runtime.simd import LANES, Vector
-from psatool.kernels.search.project import Space
+from psatool.kernels.runtime.picks import mixer
+from psatool.kernels.runtime.products import dot_products
+from psatool.kernels.runtime.simd import LANES, Vector, single
+from psatool.kernels.search.project import COMPONENTS, Projection, Space
 from psatool.kernels.search.taylor import shift_order2, shift_order3
-from psatool.kernels.search.window import Block
+from psatool.kernels.search.window import Block, cut_channels
 
+_sixteen_dots = dot_products(LANES, 1, COMPONENTS)
+# A vector's samples moved by one, with the first or the last repeated.
+_sample_before = mixer([0, *range(LANES - 1)])
+_sample_after = mixer([*range(1, LANES), LANES - 1])
 _MARGIN = 3  # samples on either side that the third derivative r needs
 
 
 @helper
 def meta_signal(
     block: Block,
-    segments: Array,
+    row: int,
+    start: int,
     k: int,
-    space: Space,
-    samples: Array,
-    models: Array,
-    like: Vector,
     charge: float,
+    space: Space,
+    models: Array,
+    scratch: Projection,
     out: Array,
 ) -> int:
-    """Write the unit-charge meta-signal of hit segment `k` to `out`, with the other segments'
-    `models` subtracted. Returns the number of its channels that are live."""
+    """Write the unit-charge meta-signal of an event's hit segment `k`, from sample `start`, to
+    `out`, with the other segments' `models` subtracted. Returns the number of its live channels."""
+    segments, samples = (
+        block.pulses.segments[row, : block.pulses.n_segments[row]],
+        scratch.samples[0],
+    )
+    cut_channels(block, row, start, space.channels[segments[k]], scratch.scalings, samples)
     used, length = 0, block.detector.window
     for slot, channel in enumerate(space.channels[segments[k]]):
         live = channel >= 0 and block.detector.gain[channel] != 0
         used += live
-        for t in range(length):
-            out[slot, t] = samples[channel, t] / charge if live else 0.0
-        for other, neighbour in enumerate(segments):
+        scale = single(1 / charge if live else 0.0)
+        for t in range(0, length, LANES):
+            at = min(t, length - LANES)
+            values = simd.load(samples, (channel, at), LANES) if live else simd.fill(0.0, LANES)
+            simd.store(out, (slot, at), values * scale)
+    for other, neighbour in enumerate(segments):
+        if other == k:
+            continue
+        for slot, channel in enumerate(space.channels[segments[k]]):
             for place, shared in enumerate(space.channels[neighbour]):
-                if other != k and live and shared == channel:
-                    model = simd.load(models, other, like)
-                    for t in range(length):
-                        axes = simd.load(space.axes, (neighbour, place, t), like)
-                        out[slot, t] -= simd.total(axes * model) / charge
+                if shared == channel and channel >= 0 and block.detector.gain[channel] != 0:
+                    for t in range(0, length, LANES):
+                        at = min(t, length - LANES)
+                        model = _sixteen_dots(space.axes, (neighbour, place, at), models, other)
+                        model *= lanes_between(t - at, LANES) * (1 / charge)
+                        simd.store(out, (slot, at), simd.load(out, (slot, at), LANES) - model)
     return used
 
 
@@ -97,26 +115,34 @@ def shifted_residue(
     return simd.total(residue), simd.least(delta)
 
 
+@inline
+def _chi2_terms(gap: Vector, difference: Vector, noise: float, jitter: float) -> Vector:
+    """The terms of χ², for `gap` = s0 - s and `difference` = s0(t + 1) - s0(t - 1)."""
+    spread = difference * (jitter / 2)
+    return gap * gap / (spread * spread + noise * noise)
+
+
 @helper
 def tolerant_chi2(
     reference: Array, event: Array, noise: float, jitter: float, give_up: float
 ) -> float:
     """Σ (s0 - s)² / (noise² + p² jitter²) over (slots, samples), until it exceeds `give_up`."""
-    length = reference.shape[1]
-    chi2 = 0.0
+    last = reference.shape[1] - LANES  # where a channel's last vector starts
+    unseen = lanes_between(-last % LANES, LANES)  # the lanes that no earlier vector holds
+    chi2 = simd.fill(0.0, LANES)
     for slot in range(reference.shape[0]):
-        summed = simd.fill(0.0, LANES)
-        for t in range(1, length - 1, LANES):
-            at = min(t, length - 1 - LANES)
-            after = simd.load(reference, (slot, at + 1), LANES)
-            spread = (after - simd.load(reference, (slot, at - 1), LANES)) * (jitter / 2)
-            gap = simd.load(reference, (slot, at), LANES) - simd.load(event, (slot, at), LANES)
-            term = gap * gap / (spread * spread + noise * noise)
-            summed += simd.if_less(simd.lane_numbers(LANES), t - at, 0.0, term)
-        chi2 += simd.total(summed)
-        for end, inner in ((0, 1), (length - 1, length - 2)):
-            slope = (reference[slot, end] - reference[slot, inner]) * jitter / 2
-            chi2 += (reference[slot, end] - event[slot, end]) ** 2 / (noise**2 + slope**2)
-        if chi2 > give_up:
+        s0 = simd.load(reference, (slot, 0), LANES)
+        difference = simd.load(reference, (slot, 1), LANES) - _sample_before(s0, s0)
+        chi2 += _chi2_terms(s0 - simd.load(event, (slot, 0), LANES), difference, noise, jitter)
+        for t in range(LANES, last, LANES):
+            gap = simd.load(reference, (slot, t), LANES) - simd.load(event, (slot, t), LANES)
+            after = simd.load(reference, (slot, t + 1), LANES)
+            difference = after - simd.load(reference, (slot, t - 1), LANES)
+            chi2 += _chi2_terms(gap, difference, noise, jitter)
+        s0 = simd.load(reference, (slot, last), LANES)
+        difference = _sample_after(s0, s0) - simd.load(reference, (slot, last - 1), LANES)
+        gap = s0 - simd.load(event, (slot, last), LANES)
+        chi2 += _chi2_terms(gap, difference, noise, jitter) * unseen
+        if simd.total(chi2) > give_up:
             break
-    return chi2
+    return simd.total(chi2)

@@ -1,12 +1,14 @@
 """The figures of `correct`'s output, as tables that fit in 80 columns."""
 
-import math
 import textwrap
+from collections import Counter
 from typing import Any
 
 from psatool.cli.display import describe_counts, print_table
 from psatool.cli.scoreboard import print_scores
+from psatool.core.findings import counted
 from psatool.evaluate.coincidences import MOST_CHANNELS
+from psatool.evaluate.shifts import format_measured, format_ns
 
 _DISTRIBUTION = {
     "mean_ns": "mean",
@@ -19,13 +21,7 @@ _ERRORS = {"bias_ns": "bias", "rms_ns": "rms", "p68_ns": "68% below"}
 
 
 def _say(text: str) -> None:
-    print(textwrap.fill(text, 80, subsequent_indent="  "))
-
-
-def _ns(value: float | None, precision: float | None) -> str:
-    """Write a time with the decimals, at most 4, that show two digits of its `precision`."""
-    decimals = min(max(1 - math.floor(math.log10(precision)), 0), 4) if precision else 2
-    return "-" if value is None else f"{round(value, decimals) + 0:.{decimals}f}"
+    print(textwrap.fill(text, 80, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def _name(channel: dict[str, Any]) -> str:
@@ -38,36 +34,28 @@ def _print_shifts(channels: list[dict[str, Any]]) -> None:
         _say(prefix + describe_counts(channel["by_status"]))
     print("\nShifts of the good events (ns)")
     rows = (
-        [_name(row), *(_ns(row[key], row["median_sigma_ns"]) for key in _DISTRIBUTION)]
+        [_name(row), *(format_ns(row[key], row["median_sigma_ns"]) for key in _DISTRIBUTION)]
         for row in channels
     )
     print_table(["channel", *_DISTRIBUTION.values()], rows)
 
 
 def _print_coincidences(pairs: list[dict[str, Any]]) -> None:
-    def measured(pair: dict[str, Any], name: str) -> str:
-        value, error = pair[f"{name}_ns"], pair[f"{name}_error_ns"]
-        return "-" if value is None else f"{_ns(value, error)} ± {_ns(error, error)}"
-
-    names = ["{1} - {0}".format(*pair["channels"]) for pair in pairs]
     rows = (
         [
-            name,
+            "{1} - {0}".format(*pair["channels"]),
             f"{pair['events']:,}",
             "-" if pair["in_peak"] is None else f"{pair['in_peak'] / pair['events']:.0%}",
-            measured(pair, "centre"),
-            measured(pair, "fwhm"),
-            _ns(pair["predicted_fwhm_ns"], pair["predicted_fwhm_ns"]),
+            format_measured(pair["centre_ns"], pair["centre_error_ns"]),
+            format_measured(pair["fwhm_ns"], pair["fwhm_error_ns"]),
+            format_ns(pair["predicted_fwhm_ns"], (pair["predicted_fwhm_ns"] or 0) / 10),
         ]
-        for name, pair in zip(names, pairs, strict=True)
+        for pair in pairs
     )
     print("\nTime differences (ns), and the FWHM that shift_sigma_ns predicts")
     print_table(["pair", "events", "in peak", "centre", "FWHM", "predicted"], rows)
-    for reason in dict.fromkeys(filter(None, (pair["undetermined"] for pair in pairs))):
-        lacking = (
-            n for n, pair in zip(names, pairs, strict=True) if pair["undetermined"] == reason
-        )
-        _say(f"No FWHM for {', '.join(lacking)}: {reason}.")
+    for reason, count in Counter(filter(None, (pair["undetermined"] for pair in pairs))).items():
+        _say(f"No FWHM for {counted(count, 'pair')}: {reason}.")
 
 
 def _print_errors(channels: list[dict[str, Any]]) -> None:
@@ -77,11 +65,11 @@ def _print_errors(channels: list[dict[str, Any]]) -> None:
         times = [channel["offset_ns"], *map(errors.get, _ERRORS)]
         coverage = "-" if errors.get("coverage") is None else f"{errors['coverage']:.1%}"
         precision = errors.get("p68_ns", 0) / 10
-        rows.append([_name(channel), *(_ns(time, precision) for time in times), coverage])
+        rows.append([_name(channel), *(format_ns(time, precision) for time in times), coverage])
     print("\nErrors against the truth (ns)")
     print_table(["channel", "offset", *_ERRORS.values(), "within 1 sigma"], rows)
     if any(channel["offset_ns"] is not None for channel in channels):
-        _say("The offset is the median error. It was subtracted: a mean pulse has no true time.")
+        _say("The offset is the median error, subtracted since a mean pulse has no true time.")
 
 
 def print_timing(figures: dict[str, Any]) -> None:

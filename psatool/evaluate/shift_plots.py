@@ -9,6 +9,7 @@ from scipy.stats import norm
 from psatool.core.arrays import Array
 from psatool.evaluate.canvas import panels
 from psatool.evaluate.coincidences import Coincidence
+from psatool.evaluate.shifts import format_measured
 from psatool.evaluate.time_peak import FWHM_PER_SIGMA
 from psatool.io.hdf5.corrected import Channel, CorrectedFile
 
@@ -81,11 +82,17 @@ def _time_spectra(pairs: list[Coincidence]) -> Figure:
             ax.plot(times, width * (gaussian + peak.background), "k:", label="fit")
             ax.legend()
         if peak:
-            result = f"FWHM {peak.fwhm:.3g} ± {peak.fwhm_error:.2g} ns"
+            result = f"FWHM {format_measured(peak.fwhm, peak.fwhm_error)} ns"
         ax.set_title(f"{pair.events:,} events: {result}")
         ax.set_xlabel(f"time of channel {second} less that of channel {first} (ns)")
         ax.set_ylabel(f"events per {width:.3g} ns")
     return figure
+
+
+def _without_baselines(traces: Array, samples: slice) -> Array:
+    """Subtract from each trace its median over the first tenth of these `samples`."""
+    window = traces[..., samples]
+    return traces - np.median(window[..., : window.shape[-1] // 10 + 1], axis=-1, keepdims=True)
 
 
 def _sample(run: CorrectedFile, channel: Channel) -> list[_Pulses]:
@@ -94,7 +101,7 @@ def _sample(run: CorrectedFile, channel: Channel) -> list[_Pulses]:
     affordable = max(_MOST_SAMPLES // (run.samples * len(run.trace_channels)), 1)
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _MOST_PULSES, affordable)).astype(int)]
     traces, shifts = run.traces(rows), run.shift_ns[rows, channel.column]
-    traces = traces - np.median(traces[:, :, : max(run.samples // 16, 1)], axis=2, keepdims=True)
+    traces = _without_baselines(traces, slice(None))
     if run.status.shape[1] == len(run.trace_channels):
         columns: dict[int, int | None] = {channel.column: channel.number}
     else:
@@ -108,24 +115,24 @@ def _sample(run: CorrectedFile, channel: Channel) -> list[_Pulses]:
     return [samples[k] for k in np.argsort(-heights) if heights[k] >= _WEAKEST * heights.max()]
 
 
-def _leading_edge(shape: Array) -> tuple[int, int]:
-    """The samples just before 10% and at 90% of the height of a positive pulse."""
+def _leading_edge(shape: Array) -> slice:
+    """The samples of a positive pulse's rise from 10% to 90%, and as many again on each side."""
     top = int(np.argmax(shape >= 0.9 * shape.max()))
-    below = np.flatnonzero(shape[:top] < 0.1 * shape.max())
-    return int(below.max(initial=0)), top
+    foot = int(np.flatnonzero(shape[:top] < 0.1 * shape.max()).max(initial=0))
+    margin = max(top - foot, _LEAST_MARGIN)
+    return slice(max(foot - margin, 0), min(top + margin + 1, len(shape)))
 
 
 def _draw_pulses(before: Any, after: Any, pulses: _Pulses, period_ns: float) -> None:
     """Draw the pulses at one height and in their usual polarity, so that only times differ."""
-    scaled = pulses.traces / pulses.peaks[:, None]
-    shape = np.median(scaled, axis=0)
-    # A pulse's extreme sample is raised by its noise, and a fit of the typical shape is not.
-    factors = scaled @ shape * shape.max() / (shape @ shape or 1)
-    polarity = 1 if np.median(pulses.peaks) >= 0 else -1
-    scaled *= polarity / np.maximum(factors, _WEAKEST)[:, None]
-    foot, top = _leading_edge(shape)
-    margin = max(top - foot, _LEAST_MARGIN)
-    edge_ns = period_ns * np.clip([foot - margin, top + margin], 0, len(shape) - 1)
+    shape = np.median(pulses.traces / pulses.peaks[:, None], axis=0)
+    edge, polarity = _leading_edge(shape), 1 if np.median(pulses.peaks) >= 0 else -1
+    # Baselines and heights are taken beside the edge, where an earlier pulse's tail misleads least.
+    traces = _without_baselines(pulses.traces, edge)
+    typical = shape[edge] / (shape.max() or 1)
+    heights = traces[:, edge] @ typical / (typical @ typical or 1)
+    scaled = polarity * traces / np.where(heights, heights, 1)[:, None]
+    edge_ns = period_ns * np.array([edge.start, edge.stop - 1])
     reach_ns = np.percentile(pulses.shift_ns, [5, 95])
     all_edges_ns = edge_ns + np.array([min(reach_ns[0], 0), max(reach_ns[1], 0)])
     # One scale makes the two panels easy to compare, unless the edge would vanish on it.

@@ -1,5 +1,6 @@
 """The figures of `correct`'s output: statuses, shifts, coincidences, and errors against a truth."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,17 @@ from psatool.evaluate.coincidences import Coincidence, why_no_coincidences
 from psatool.evaluate.scores import robust_fwhm, shift_figures
 from psatool.io.hdf5.corrected import Channel, CorrectedFile
 from psatool.io.summary import count_statuses
+
+
+def format_ns(value: float | None, precision: float | None) -> str:
+    """Write a time with the decimals, at most 4, that show two digits of its `precision`."""
+    decimals = min(max(1 - math.floor(math.log10(precision)), 0), 4) if precision else 2
+    return "-" if value is None else f"{round(value, decimals) + 0:.{decimals}f}"
+
+
+def format_measured(value: float | None, error: float | None) -> str:
+    """Write a time and its error with the same decimals, as in "0.73 ± 0.21"."""
+    return "-" if value is None else f"{format_ns(value, error)} ± {format_ns(error, error)}"
 
 
 def _median(values: Array) -> float | None:

@@ -24,6 +24,8 @@ _CORE = 2.0  # in σ from the centre: the part of the peak that is tested agains
 # The greatest chance that a flat spectrum gives such an excess in one place, times the number of
 # events, with which the places to look grow. Under one flat spectrum in a thousand passes.
 _FALSE_ALARM = 1e-5
+# The same against the fuller sideband alone, or the end of a flat spectrum would pass for a peak.
+_ONE_SIDED_FALSE_ALARM = 2e-4
 _MOST_POINTS = 20_000  # more times than this are represented by as many quantiles
 _ROUNDING_NS = 1e-4  # closer times count as equal: this is float32's precision at 1 µs
 _MOST_ROUNDS, _TOLERANCE = 200, 1e-5  # the latter in σ
@@ -110,15 +112,25 @@ def _standard_errors(u: Array, events_each: float) -> Array:
     return np.sqrt(np.sum((np.linalg.pinv(jacobian) @ terms) ** 2, axis=1) / events_each)
 
 
+def _stands_out(u: Array) -> bool:
+    """Whether the peak's core holds significantly more times than its sidebands imply."""
+    in_core, beside = np.sum(np.abs(u) < _CORE), u[_in_sidebands(u)]
+
+    def chance(count: int, width: float) -> float:
+        return bdtrc(in_core - 1, in_core + count, 2 * _CORE / (2 * _CORE + width))
+
+    fuller = int(max(np.sum(beside < 0), np.sum(beside > 0)))
+    return (
+        chance(len(beside), _SIDEBANDS_WIDTH) * len(u) <= _FALSE_ALARM
+        and chance(fuller, _SIDEBANDS_WIDTH / 2) <= _ONE_SIDED_FALSE_ALARM
+    )
+
+
 def _peak_at(u: Array, events_each: float, centre: float, sigma: float) -> TimePeak | None:
     """Describe a fitted peak, or return None if it does not stand out from its sidebands."""
-    in_core = np.sum(np.abs(u) < _CORE)
-    beside = np.sum(_in_sidebands(u))
-    share_if_flat = 2 * _CORE / (2 * _CORE + _SIDEBANDS_WIDTH)
-    chance = bdtrc(in_core - 1, in_core + beside, share_if_flat)
-    per_sigma = events_each * beside / _SIDEBANDS_WIDTH
+    per_sigma = events_each * np.sum(_in_sidebands(u)) / _SIDEBANDS_WIDTH
     events = events_each * np.sum(np.abs(u) <= SIDEBAND[0]) - 2 * SIDEBAND[0] * per_sigma
-    if events <= 0 or chance * len(u) > _FALSE_ALARM:
+    if events <= 0 or not _stands_out(u):
         return None
     # In a small sample the errors are uncertain themselves, so a pure Gaussian's are their floor.
     floor = _standard_errors(_UNIT_GAUSSIAN, events / len(_UNIT_GAUSSIAN))

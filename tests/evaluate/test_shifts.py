@@ -74,6 +74,12 @@ def test_the_errors_cover_the_scatter_of_a_lopsided_peak():
     assert fwhm_error.mean() == pytest.approx(fwhm.std(), rel=0.2)
 
 
+def test_a_flat_spectrum_has_no_narrow_peak_even_at_its_ends():
+    rng = np.random.default_rng(0)
+    peaks = filter(None, (fit_time_peak(rng.uniform(-100, 100, 1000)) for _ in range(300)))
+    assert min(peak.fwhm for peak in peaks) > 100
+
+
 def test_steps_and_equal_times_and_many_times():
     times = np.random.default_rng(0).normal(size=200_000)
     peak = fit_time_peak(times)

@@ -141,6 +141,13 @@ def test_separate_records_are_paired_by_time(tmp_path, units, ps_per_tick):
     assert [other["undetermined"] for other in others] == ["no peak above the accidentals"] * 2
 
 
+@pytest.mark.parametrize(("boards", "expected"), [([0, 1], [3, 1003]), ([1, 1], [3])])
+def test_the_channels_of_different_boards_are_kept_apart(tmp_path, boards, expected):
+    columns = {"board": np.array(boards, np.uint16), "channel": np.full(2, 3, np.uint16)}
+    found = measure_resolution(corrected(tmp_path / "o.h5", np.zeros(2), **columns))
+    assert [row["channel"] for row in found["by_channel"]] == expected
+
+
 def test_records_without_a_usable_clock_give_no_coincidences(tmp_path):
     def reason(path):
         return measure_resolution(path)["undetermined"]["coincidences"]

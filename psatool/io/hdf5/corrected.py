@@ -21,6 +21,8 @@ from psatool.io.hdf5.reading import (
     require_stored,
 )
 
+_NUMBERS_PER_BOARD = 1000  # more than a board has channels, and leaves both numbers legible
+
 
 class Channel(NamedTuple):
     """Where one channel's pulses are in the columns of a `CorrectedFile`."""
@@ -87,6 +89,15 @@ def _channel_numbers(file: h5py.File, count: int) -> list[int]:
     return found
 
 
+def _record_channels(file: h5py.File, shape: tuple[int, ...]) -> Array:
+    """Each record's channel. If there are several boards, channel 3 of board 1 is 1003."""
+    channels = _matrix(file, "events/channel", shape)[:, 0].astype(np.int64)
+    if not _has_column(file, "board", "iu"):
+        return channels
+    boards = _matrix(file, "events/board", shape)[:, 0].astype(np.int64)
+    return channels + _NUMBERS_PER_BOARD * boards if np.ptp(boards) else channels
+
+
 def read_corrected(path: Path) -> CorrectedFile:
     with open_hdf5(path) as file, reading(path):
         status = _matrix(file, "events/status")
@@ -104,7 +115,7 @@ def read_corrected(path: Path) -> CorrectedFile:
         if width > 1:
             channels = [Channel(n, slice(None), k) for k, n in enumerate(trace_channels)]
         elif rows and _has_column(file, "channel", "iu"):
-            by_number = groups(_matrix(file, "events/channel", status.shape)[:, 0])
+            by_number = groups(_record_channels(file, status.shape))
             channels = [Channel(number, records, 0) for number, records in by_number.items()]
             if _has_column(file, "timestamp", "iuf"):
                 timestamp = _matrix(file, "events/timestamp", status.shape)[:, 0]

@@ -34,7 +34,8 @@ from psatool.io.gretina.mode2 import read_mode2
 from psatool.io.hdf5.reading import require_readable
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.tables import read_tables
-from psatool.io.source import InputLayout, TraceArray, TraceSource
+from psatool.io.own_columns import OwnColumnsSource
+from psatool.io.source import InputLayout, TraceArray, TraceSource, channel_list
 from psatool.pipeline.analysis import Analysis, References
 from psatool.pipeline.check import Checked, check_run
 from psatool.pipeline.chunks import Chunk, chunks_by_crystal
@@ -232,7 +233,8 @@ def _path_or_object(value: Any) -> Any:
 class RunReader:
     """A run on disk, from `open_run`. Each loop over it reads it once, and yields its `Chunk`s.
 
-    No file stays open between loops. `recording` has the traces' shape, period and scale.
+    No file stays open between loops. `recording` has the traces' shape, period and scale, and
+    `channel_numbers` the numbers of their channels, if the file gives any or some were chosen.
     """
 
     parts: tuple[Path, ...]
@@ -243,6 +245,7 @@ class RunReader:
     array: Path | None
     basis: Path | Basis | None
     calibration: Path | Calibration | None
+    channel_numbers: tuple[int, ...] | None = None
 
     def __repr__(self) -> str:
         traces = self.recording
@@ -254,10 +257,10 @@ class RunReader:
     def __iter__(self) -> Iterator[Chunk]:
         with open_events(self.parts, self.layout, self.read_array(), self.crystal_id) as source:
             source.allow_longer_traces()
-            chunks = chunks_by_crystal(source)
+            chunks = chunks_by_crystal(OwnColumnsSource(source) if source.carried else source)
             for chunk in (chunk for chunk in chunks if len(chunk.rows)):
                 columns = {k: v for k, v in chunk.columns.items() if k not in UNWRITTEN}
-                yield chunk._replace(columns=columns)
+                yield chunk._replace(columns=OwnColumnsSource.named(columns))
         warn(source.findings)
 
     def read_array(self) -> ArrayFile:
@@ -275,13 +278,15 @@ def open_run(
     dataset: str | None = None,
     sample_period_ns: float | None = None,
     max_events: int | None = None,
+    channels: str | Sequence[int] | None = None,
 ) -> RunReader:
     """Open a run in any format that psatool reads, to loop over it or to pass it on.
 
     Parameters
     ----------
     path_or_parts
-        A file of traces, or the parts of one run. Numbered parts are put in order.
+        A file of traces, or the parts of one run. Numbered parts are put in order. WaveDump
+        files of different channels are the channels of the same events.
     array
         An array file, which names each crystal's basis, wiring and frame.
     basis, calibration
@@ -289,11 +294,14 @@ def open_run(
     crystal_id
         Read only this crystal. For a file without crystal ids, the id to give it.
     dataset
-        Where the traces are in an HDF5 file, if not in /waveforms.
+        Where the traces are, if the file has several arrays: a path in HDF5, a key of a .npz, or
+        "TREE/BRANCH" in ROOT.
     sample_period_ns
-        Replaces the file's own.
+        Replaces the file's own. WaveDump, CoMPASS and .npy files have none.
     max_events
         Stop after so many events.
+    channels
+        Read only these channels, as the file numbers them: a list, or a text such as "0,3-5".
 
     Returns
     -------
@@ -306,13 +314,13 @@ def open_run(
         require_positive("max_events", max_events)
     # The reader must stay with this run, whatever becomes of the working directory.
     parts = rereadable([path.parent.resolve() / path.name for path in map(Path, names)])
-    layout = InputLayout(dataset, sample_period_ns, max_events)
+    chosen = None if channels is None else channel_list(channels)
+    layout = InputLayout(dataset, sample_period_ns, max_events, channels=chosen)
     given = [_path_or_object(value) for value in (array, basis, calibration)]
     given = [value.absolute() if isinstance(value, Path) else value for value in given]
     with open_events(parts, layout, array_for(*given), crystal_id) as source:
-        return RunReader(
-            tuple(parts.paths), source.title, source.recording, layout, crystal_id, *given
-        )
+        known = tuple(parts.paths), source.title, source.recording, layout, crystal_id
+        return replace(RunReader(*known, *given), channel_numbers=source.channel_numbers)
 
 
 def _opened(

@@ -6,7 +6,7 @@ from typing import Any
 import typer
 from typer import Option
 
-from psatool.cli.common import BASIS, CALIBRATION, JSON, BatchCommand, positive
+from psatool.cli.common import BASIS, CALIBRATION, JSON, BatchCommand, ChannelOptions, positive
 from psatool.cli.config import load_config
 from psatool.core.options import (
     MAX_HITS_PER_SEGMENT,
@@ -17,7 +17,7 @@ from psatool.core.options import (
 )
 
 
-class AnalysisCommand(BatchCommand):
+class AnalysisCommand(ChannelOptions, BatchCommand):
     basis: Path | None = BASIS
     calibration: Path | None = CALIBRATION
     max_hits_per_segment: int = Option(

@@ -3,24 +3,35 @@ from pathlib import Path
 import typer
 from typer import Argument, Option
 
-from psatool.cli.common import CRYSTAL, DATASET, FIELD_STEP, GRID_STEP, OUTPUT, Command, positive
+from psatool.cli.common import (
+    CRYSTAL,
+    DATASET,
+    FIELD_STEP,
+    GRID_STEP,
+    OUTPUT,
+    ChannelOptions,
+    Command,
+    positive,
+)
 from psatool.cli.display import progress_bars, show_findings
 from psatool.core.findings import collected
 from psatool.core.options import unused_option
 
 
-class BuildBasisCommand(Command):
+class BuildBasisCommand(ChannelOptions, Command):
     """Prepare reference signals for searching: yours, or those of a simulated crystal."""
 
     signals: Path | None = Argument(
-        None, metavar="SIGNALS", help="Reference signals: HDF5, or a basis of GRETINA or AGATA."
+        None,
+        metavar="SIGNALS",
+        help="Reference signals: a file of traces, or a basis of GRETINA or AGATA.",
     )
     output: Path = OUTPUT
     crystal: str | None = CRYSTAL
     labels: str | None = Option(
         None,
         metavar="NAME[,NAME...]",
-        help="For any other detector: the datasets of SIGNALS that label each pulse.",
+        help="For any other detector: the columns of SIGNALS that label each pulse.",
     )
     grid_mm: float = GRID_STEP
     field_step_mm: float = FIELD_STEP
@@ -36,7 +47,7 @@ class BuildBasisCommand(Command):
             raise typer.BadParameter("give either SIGNALS or --crystal")
         if self.labels is not None and not (signals and self.labels.strip(", ")):
             raise typer.BadParameter("--labels needs names, and SIGNALS that have those datasets")
-        unused = ("grid_mm", "field_step_mm") if signals else ("dataset",)
+        unused = ("grid_mm", "field_step_mm") if signals else ("dataset", "channels")
         reason = "without --crystal" if signals else "with --crystal"
         self.warn_unused({name: unused_option(name, reason) for name in unused})
         from psatool.basis.build import build_basis
@@ -56,12 +67,17 @@ class BuildBasisCommand(Command):
             inputs = {"signals": (file := identify(signals)).record()}
         if signals and self.labels:
             names = [name.strip().strip("/") for name in self.labels.split(",") if name.strip()]
-            with about(signals), file.checked():
+            with about(signals), file.checked(), collected() as findings:
                 library = build_library(**read_labelled(signals, self.layout, names, self.threads))
             record = provenance("build-basis", options | {"labels": names}, inputs)
-            save_basis(library, self.output, record)
+            save_basis(library, self.output, record | {"findings": [f.as_json() for f in findings]})
+            show_findings(findings, signals)
             return self.say(f"Wrote {self.output}: {len(library.waveforms):,} labelled pulses")
-        with progress_bars(self.quiet) as progress, about(signals or Path(crystal)):
+        with (
+            progress_bars(self.quiet) as progress,
+            about(signals or Path(crystal)),
+            collected() as findings,
+        ):
             if signals:
                 with file.checked():
                     source = read_signals(signals, self.layout, self.threads)
@@ -73,10 +89,9 @@ class BuildBasisCommand(Command):
                 inputs = {"crystal": {"name": crystal, "description": description.model_dump()}}
                 simulator = Simulator(description, self.field_step_mm, self.threads, progress)
                 source = simulator.reference_signals(self.grid_mm, period, self.threads, progress)
-            with collected() as findings:
-                basis = build_basis(**source._asdict(), threads=self.threads, progress=progress)
-            record = provenance("build-basis", options, inputs)
-            save_basis(basis, self.output, record | {"findings": [f.as_json() for f in findings]})
+            basis = build_basis(**source._asdict(), threads=self.threads, progress=progress)
+        record = provenance("build-basis", options, inputs)
+        save_basis(basis, self.output, record | {"findings": [f.as_json() for f in findings]})
         show_findings(findings, signals or crystal)
         points = basis.layout.points
         self.say(f"Wrote {self.output}: {points.sum():,} points in {(points > 0).sum()} segments")

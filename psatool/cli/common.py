@@ -52,11 +52,21 @@ def numbers(help: str, metavar: str = "X,Y,Z") -> Any:
     return Option(None, parser=parse_numbers, metavar=metavar, help=help)
 
 
+def parse_channels(text: str) -> tuple[int, ...]:
+    from psatool.io.source import channel_list
+
+    try:
+        return channel_list(text)
+    except PsaError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
 MANY_EVENTS = Argument(
     readable=False,
     metavar="EVENTS",
-    help="Traces: HDF5, LH5, or a laboratory's raw files. Several are the parts of one run, unless "
-    "locate or correct has --out-dir. All but learn and calibrate take - for standard input.",
+    help="Traces: HDF5, LH5, NumPy, ROOT, WaveDump, CoMPASS, DRS4, or a laboratory's raw stream. "
+    "Several files are the parts of one run, or WaveDump's channels, unless locate or correct has "
+    "--out-dir. All but learn and calibrate take - for a raw stream on standard input.",
 )
 OUTPUT = Option(..., "--output", "-o", metavar="FILE", help="The file to write.")
 JSON = Option(False, "--json", help="Print JSON on stdout.")
@@ -72,7 +82,10 @@ BASIS = Option(
 )
 CALIBRATION = Option(None, metavar="FILE", help="The electronics' response, from calibrate.")
 DATASET = Option(
-    None, metavar="PATH", help="Where the traces are in an HDF5 file, if not /waveforms."
+    None,
+    metavar="NAME",
+    help="Where the traces are, if the file has several arrays: a path in HDF5, a key of a .npz, "
+    "or TREE/BRANCH in ROOT.",
 )
 CRYSTALS = "agata-a, agata-b, agata-c, greta-a, greta-b, or a file that describes your crystal."
 CRYSTAL = Option(None, metavar="NAME|FILE.toml", help=CRYSTALS)
@@ -167,6 +180,16 @@ class EmitterOptions:
     beta: float | None = Option(None, metavar="B", help="The emitter's speed, over that of light.")
     beam_direction: Sequence[float] | None = numbers(
         "The emitter's direction, in the frame of --source-mm. Default: 0,0,1."
+    )
+
+
+class ChannelOptions:
+    channels: Sequence[int] | None = Option(
+        None,
+        parser=parse_channels,
+        metavar="LIST",
+        help="Use only these channels, as in 0,3-5. The numbers are the file's own, which psatool "
+        "info shows: DRS4 counts from 1.",
     )
 
 

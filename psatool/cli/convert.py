@@ -1,11 +1,11 @@
 from pathlib import Path
 
-from psatool.cli.common import MANY_EVENTS, OUTPUT, TracesCommand
+from psatool.cli.common import MANY_EVENTS, OUTPUT, ChannelOptions, TracesCommand
 from psatool.cli.display import progress_bars, show_findings
 
 
-class ConvertCommand(TracesCommand):
-    """Write a laboratory's raw file as HDF5, with its samples unchanged."""
+class ConvertCommand(ChannelOptions, TracesCommand):
+    """Write any file of traces as HDF5. The samples are unchanged, but DRS4's are resampled."""
 
     events: list[Path] = MANY_EVENTS
     output: Path = OUTPUT

@@ -10,6 +10,7 @@ from psatool.core.status import Status
 
 ENERGY_UNIT = "keV or counts"  # whichever the run's energies are in
 TICK_NS = 10  # the unit of GRETINA's, GRETA's and AGATA's timestamps
+DIGITISER_TICKS = "digitiser ticks"  # the units of a timestamp whose tick is of unknown length
 
 BY_CHANNEL = ("segment_energy", "raw_core_energies")  # the input's, with several values a row
 FROM_INPUT = (
@@ -47,7 +48,7 @@ COLUMNS = {
     "pile_up_ns": Column("ns", "a second pulse's start less the event's own"),
     "pile_up_energy": Column(ENERGY_UNIT, "energy of that second pulse"),
     "reference": Column("", "the library's best row, or -1"),
-    "amplitude": Column("", "the factor on that row's pulse"),
+    "amplitude": Column("", "the signed factor on the reference pulse"),
     # /events, from the input
     "crystal_id": Column("", "as the input numbers its crystals"),
     "timestamp": Column("", "in the input's own ticks"),

@@ -1,6 +1,8 @@
-"""The findings on a raw stream that both of its formats can have."""
+"""The findings on damaged files of traces that several formats can have."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,45 @@ def note_lost(accounts: Accounts, reason: str, counts: Array) -> None:
     accounts.lost.update({int(crystal): int(counts[crystal]) for crystal in np.flatnonzero(counts)})
 
 
+def in_file(finding: Finding, path: Path) -> Finding:
+    """Name the file in a finding, where several files are read."""
+    return replace(finding, problem=f"{path}: {finding.problem}")
+
+
+def _offset(offset: int, stream: ByteStream | None) -> str:
+    return f"offset {offset}" + " of the uncompressed data" * bool(stream and stream.compressed)
+
+
+def corrupt_records(places: int, offset: int, skipped: int, stream: ByteStream | None) -> Finding:
+    """Report `skipped` bytes in several `places`, of which the first is at `offset`."""
+    message = (
+        f"corrupt in {counted(places, 'place')}, the first at {_offset(offset, stream)}: "
+        f"{counted(skipped, 'byte')} were skipped to reach the next good record, and any "
+        "event in them is lost"
+    )
+    facts = {"offset": offset, "count": places}
+    return Finding("corrupt", message, facts=facts, advice="copy the file again if you can")
+
+
+def bad_ending(end: int, is_cut: bool, stream: ByteStream | None) -> Iterator[Finding]:
+    """Report a file that `is_cut` off within the record at `end`, or whose compression fails."""
+    if stream and stream.damage:
+        message = (
+            f"its compression is corrupt ({stream.damage}): the rest of the file after "
+            f"{_offset(stream.damaged_at, stream)} could not be read, and events before it may "
+            "be damaged"
+        )
+        facts = {"offset": stream.damaged_at, "count": 1}
+        yield Finding("corrupt", message, facts=facts, advice="copy it again")
+    elif (is_cut or (stream and stream.cut)) and not stop_following.is_set():
+        message = (
+            f"truncated: the file is cut off in mid-record, at {_offset(end, stream)}, and "
+            "every whole event before that is kept"
+        )
+        advice = "check that it was written and copied whole"
+        yield Finding("truncated", message, facts={"offset": end}, advice=advice)
+
+
 def damage_findings(
     tally: Array, stream: ByteStream, has_ended: bool, accounts: Accounts, events: int
 ) -> Iterator[Finding]:
@@ -43,35 +84,13 @@ def damage_findings(
     kinds = {"traces": scan.TRACE_BYTES, "other_records": scan.OTHER_BYTES, "corrupt": scan.SKIPPED}
     read = stream.delivered if has_ended else int(tally[scan.PASSED])
     accounts.bytes = {"read": read} | {name: int(tally[k]) for name, k in kinds.items()}
-    unpacked = " of the uncompressed data" * stream.compressed
     corrupt, offset, skipped = tally[[scan.CORRUPT, scan.FIRST_CORRUPT, scan.SKIPPED]].tolist()
     if corrupt:
         accounts.lost[None] += round(skipped * events / max(accounts.bytes["traces"], 1))
-        message = (
-            f"corrupt in {counted(corrupt, 'place')}, the first at offset {offset}{unpacked}: "
-            f"{counted(skipped, 'byte')} were skipped to reach the next good record, and any "
-            "event in them is lost"
-        )
-        facts = {"offset": offset, "count": corrupt}
-        yield Finding("corrupt", message, facts=facts, advice="copy the file again if you can")
-    if not has_ended:
-        return
-    if stream.damage:
-        message = (
-            f"its compression is corrupt ({stream.damage}): the rest of the file after offset "
-            f"{stream.damaged_at}{unpacked} could not be read, and events before it may be damaged"
-        )
-        facts = {"offset": stream.damaged_at, "count": 1}
-        yield Finding("corrupt", message, facts=facts, advice="copy it again")
-    elif stream.cut or tally[scan.CUT_AT] or tally[scan.RECORD_LEFT] > 0:
+        yield corrupt_records(corrupt, offset, skipped, stream)
+    if has_ended:
         end = int(tally[scan.CUT_AT] - 1 if tally[scan.CUT_AT] else tally[scan.PASSED])
-        message = (
-            f"truncated: the file is cut off in mid-record, at offset {end}{unpacked}, and "
-            "every whole event before that is kept"
-        )
-        advice = "check that it was written and copied whole"
-        if not stop_following.is_set():
-            yield Finding("truncated", message, facts={"offset": end}, advice=advice)
+        yield from bad_ending(end, bool(tally[scan.CUT_AT] or tally[scan.RECORD_LEFT] > 0), stream)
 
 
 def length_findings(lengths: Lengths, accounts: Accounts, events: int) -> Iterator[Finding]:

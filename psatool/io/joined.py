@@ -1,15 +1,21 @@
-"""A run of several HDF5 or ROOT files, each of which is open only while it is read."""
+"""A run of several files, each of which is open only while it is read."""
 
 import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import FileError
+from psatool.io.damage import in_file
+from psatool.io.digitisers.records import RecordFile
 from psatool.io.files.identity import InputFile
+from psatool.io.files.spool import Spool
 from psatool.io.hdf5.reading import attribute
 from psatool.io.source import DESCRIPTION, Pending, TraceBlock, TraceSource
+
+_KEPT_BYTES = 8 << 20  # of columns in memory; the rest wait in a temporary file
 
 
 class _OpenPart:
@@ -27,7 +33,8 @@ class _OpenPart:
 def _layout_of(part: TraceSource) -> tuple[object, ...]:
     """Return what all the parts of a run must have in common."""
     waveforms, columns = next(part.blocks(1))()[1:3]
-    return part.title, part.recording, part.family, waveforms.dtype, sorted(columns)
+    described = part.title, part.recording, part.family, part.channel_numbers
+    return *described, waveforms.dtype, sorted(columns)
 
 
 def _form_of(column: Any) -> tuple[object, ...] | None:
@@ -46,11 +53,17 @@ class JoinedFiles(TraceSource):
     def __init__(self, files: list[InputFile], open_part: Callable[[InputFile], TraceSource]):
         super().__init__(files[0].path)
         self._files, self._open_part = files, open_part
-        first = self._opened.enter_context(open_part(files[0]))  # it describes the carried columns
+        for file in files:  # the first part with events describes the run and its carried columns
+            self.close()
+            if (first := self._opened.enter_context(open_part(file))).rows:
+                break
         for name in DESCRIPTION:
             setattr(self, name, getattr(first, name))
         self.carried = {name: node for name, node in first.carried.items() if _form_of(node)}
+        self.notes += first.notes
         self._crystals: set[int] | None = set()
+        # The columns of parts that must be read whole to be opened are set aside, by name.
+        self._kept = defaultdict[str, list[Callable[[], Array]]](list)
         try:
             self._survey(first)
         except BaseException:
@@ -60,12 +73,23 @@ class JoinedFiles(TraceSource):
     def _survey(self, first: TraceSource) -> None:
         """Count the rows and list the crystals, and refuse a part that is unlike the `first`."""
         self.rows, expected, names = 0, _layout_of(first), set[str]()
-        for part in self._parts():
+        spool, filled = Spool(_KEPT_BYTES, keeps=True), []
+        for file, part in zip(self._files, self._parts(), strict=True):
+            self.findings += [in_file(found, part.path) for found in part.findings]
+            self.accounts.skipped += part.accounts.skipped
+            if part.row_channels is not None:
+                self.row_channels = part.row_channels | (self.row_channels or set())
+            if part.rows == 0:
+                continue
+            filled.append(file)
+            for name in part.carried if isinstance(part, RecordFile) else ():
+                values = part.carried_values((name,))
+                self._kept[name] += [spool.put(piece, piece.nbytes) for piece in values]
             if _layout_of(part) != expected:
                 raise FileError(
                     part.path,
                     f"it differs from {first.path} in format, trace length, period, unit, type of "
-                    "sample or columns; give the parts of one run",
+                    "sample, channels or columns; give the parts of one run",
                 )
             self.rows += part.rows or 0
             crystals = part.listed_crystals()
@@ -77,6 +101,7 @@ class JoinedFiles(TraceSource):
                 for name, node in self.carried.items()
                 if _form_of(part.carried.get(name)) == _form_of(node)
             }
+        self._files = filled or self._files[-1:]
         for name in sorted(names - self.carried.keys()):
             self.notes.append(f"the column {name} cannot be joined, and is not copied")
 
@@ -86,6 +111,8 @@ class JoinedFiles(TraceSource):
                 yield part
 
     def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
+        if keys[0] in self._kept:
+            return (piece() for piece in self._kept[keys[0]])
         return (values for part in self._parts() for values in part.carried_values(keys, crystal))
 
     def listed_crystals(self) -> list[int] | None:

@@ -33,11 +33,7 @@ class Selection(TraceSource):
         else:
             self.crystal_id = crystal
             self.has_crystals = False
-        for name, node in source.carried.items():
-            if hasattr(node, "shape"):
-                self.carried[name] = node
-            else:
-                self.notes.append(f"rows cannot be taken from the column {name}; it is not copied")
+        self.carried = self.plain_columns(source)
 
     def carried_values(self, keys: tuple[str, ...], crystal: int | None = None) -> Iterator[Array]:
         return self._source.carried_values(keys, self._crystal)

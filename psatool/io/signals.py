@@ -1,6 +1,7 @@
-"""Read the reference signals of a basis from HDF5, GRETINA's `.dat`, or AGATA's ROOT files."""
+"""Read the reference signals of a basis from a file of traces, or a laboratory's basis."""
 
 import re
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,13 +11,16 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.errors import OTHER_DETECTORS, PsaError
+from psatool.core.findings import warn
 from psatool.core.recording import blocks, require_sane_basis
+from psatool.core.threads import ordered_map
 from psatool.detector.layout import DETECTOR
-from psatool.io.agata.root import is_root, open_tree, read_branch
+from psatool.io.agata.root import has_branch, is_root, open_tree, read_branch
+from psatool.io.channels import places_of
+from psatool.io.formats import open_source
 from psatool.io.hdf5.reading import about, reading, require_readable, require_stored
-from psatool.io.hdf5.source import TraceFile
-from psatool.io.hdf5.tables import read_column
-from psatool.io.source import InputLayout
+from psatool.io.row_file import RowFile
+from psatool.io.source import InputLayout, TraceSource
 from psatool.kernels.preprocess.resample import Resampler
 
 _DAT_MARK = b"GRETA basis signals"
@@ -123,45 +127,83 @@ def _through_preamplifier(bare: Array, period_ns: float) -> Array:
     return lfilter([1 - mean, mean - kept], [1, -kept], bare)
 
 
+def _require_sane(source: TraceSource, itemsize: int) -> None:
+    shape = source.rows or 0, source.recording.channels, source.recording.samples
+    require_sane_basis(shape, itemsize)
+
+
+def all_traces(source: TraceSource, threads: int | None) -> Array:
+    """Read the traces of any source into memory, (rows, channels, samples)."""
+    _require_sane(source, 4)
+    pending = source.blocks(source.block_rows())
+    return np.concatenate(list(ordered_map(lambda block: block().waveforms, pending, threads)))
+
+
 def read_labelled(
     path: Path, layout: InputLayout, names: list[str], threads: int | None
 ) -> dict[str, Any]:
-    """Read pulses of any detector and their labels, as the arguments of `build_library`."""
-    with TraceFile(path, layout) as file, reading(path):
-        require_sane_basis(file.shape, file.dtype.itemsize)
+    """Read pulses of any detector and their labels, as the arguments of `build_library`.
+    What is wrong with the file is given to `warnings`."""
+    with open_source(path, layout) as file, reading(path):
+        _require_sane(file, 4)
         for name in names:
-            if not isinstance(file.carried.get(name), h5py.Dataset):
+            if not getattr(column := file.carried.get(name), "shape", ()):
                 others = ", ".join(file.carried) or "none"
                 raise PsaError(
                     f"there is no dataset {name} with a value for each pulse; it has: {others}"
                 )
-            require_stored(file.carried[name])
-        return {
-            "labels": {name: read_column(file.carried[name]) for name in names},
-            "waveforms": file.read_all(threads),
+            if isinstance(column, h5py.Dataset):
+                require_stored(column)
+        arguments = {
+            "labels": {name: np.concatenate([*file.carried_values((name,))]) for name in names},
+            "waveforms": all_traces(file, threads),
             "sample_period_ns": file.recording.sample_period_ns,
             "baseline_subtracted": file.recording.baseline_subtracted,
         }
+    warn(file.findings)
+    return arguments
+
+
+def _read_positioned(
+    path: Path, layout: InputLayout, threads: int | None
+) -> tuple[SignalSet, Sequence[int] | None]:
+    """Read traces that have the column `position_mm`. Also returns their channels' numbers."""
+    with open_source(path, layout._replace(channels=None)) as file, reading(path):
+        if not isinstance(file, RowFile) or (positions := file.read_column("position_mm")) is None:
+            raise PsaError(
+                f"there is no /position_mm; store each signal's x, y and z; {OTHER_DETECTORS}"
+            )
+        _require_sane(file, file.read(slice(0, 0)).itemsize)
+        recording, segment = file.recording, file.read_column("segment")
+        known = recording.sample_period_ns, segment, recording.baseline_subtracted
+        warn(file.findings)
+        return SignalSet(file.read_all(threads), positions, *known), file.channel_numbers
+
+
+def _of_channels(signals: SignalSet, places: list[int]) -> SignalSet:
+    """Keep the channels at these `places`, and the signals whose net charge is in one of them."""
+    signals = signals._replace(waveforms=signals.waveforms.take(places, axis=1))
+    if signals.segment is None:
+        return signals
+    rows, segment = np.nonzero(signals.segment.reshape(-1, 1) == places)
+    kept = {name: getattr(signals, name)[rows] for name in ("waveforms", "position_mm")}
+    return signals._replace(segment=segment, **kept)
+
+
+def is_agata_basis(path: Path, dataset: str | None = None) -> bool:
+    return is_root(path) and has_branch(path, dataset or "tree", "spulse")
 
 
 def read_signals(path: Path, layout: InputLayout, threads: int | None) -> SignalSet:
     """Read reference signals in whichever format the file's content shows."""
-    points = dat_points(path)
-    if points is not None:
-        return _read_dat(path, points, layout.sample_period_ns)
-    if is_root(path):
-        return _read_root(path, layout)
-    with TraceFile(path, layout) as file, reading(path):
-        require_sane_basis(file.shape, file.dtype.itemsize)
-        positions = file.read_column("position_mm")
-        if positions is None:
-            raise PsaError(
-                f"there is no /position_mm; store each signal's x, y and z; {OTHER_DETECTORS}"
-            )
-        return SignalSet(
-            file.read_all(threads),
-            positions,
-            file.recording.sample_period_ns,
-            file.read_column("segment"),
-            file.recording.baseline_subtracted,
-        )
+    numbers = None
+    if (points := dat_points(path)) is not None:
+        signals = _read_dat(path, points, layout.sample_period_ns)
+    elif is_agata_basis(path, layout.dataset):
+        signals = _read_root(path, layout)
+    else:
+        signals, numbers = _read_positioned(path, layout, threads)
+    if not layout.channels:
+        return signals
+    stored = numbers or range(signals.waveforms.shape[1])
+    return _of_channels(signals, places_of(layout.channels, stored))

@@ -1,8 +1,9 @@
 """What every format of traces provides. `formats.py` lists the formats."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from psatool.core.arrays import Array, Table, take, value_counts
-from psatool.core.errors import FileError
+from psatool.core.errors import FileError, PsaError
 from psatool.core.findings import Finding
 from psatool.core.recording import Recording, blocks
 from psatool.io.accounts import Accounts
@@ -19,7 +20,10 @@ from psatool.io.gretina.channel_files import Detmap
 
 _MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
 # What a source that is made of others takes over from them.
-DESCRIPTION = "title", "recording", "family", "has_crystals", "has_energies", "has_channel_axis"
+DESCRIPTION = (
+    *("title", "recording", "family", "has_crystals", "has_energies", "has_period"),
+    *("has_channel_axis", "channel_numbers", "stored_channels", "files_are_channels"),
+)
 
 
 class InputLayout(NamedTuple):
@@ -30,11 +34,29 @@ class InputLayout(NamedTuple):
     max_events: int | None = None
     follow_seconds: float | None = None  # read a growing file, until it is silent for so long
     samples: int | None = None  # of a stream's longest traces, if an earlier pass has found them
+    channels: Sequence[int] | None = None  # to use, as the file numbers them
+    fallback_dataset: str | None = None  # used without `dataset`, if the file has one of this name
+    fallback_period_ns: float | None = None  # used if the file does not give its period
 
     def recorded(self) -> dict[str, Any]:
         """Return the options that can change the results, to be stored in the provenance."""
-        limit = {"max_events": self.max_events} if self.max_events else {}
-        return {"dataset": self.dataset, "sample_period_ns": self.sample_period_ns} | limit
+        limits = {"max_events": self.max_events, "channels": list(self.channels or ())}
+        given = {name: value for name, value in limits.items() if value}
+        return {"dataset": self.dataset, "sample_period_ns": self.sample_period_ns} | given
+
+
+def channel_list(given: str | Iterable[int]) -> tuple[int, ...]:
+    """Check the channels that a user gives: whole numbers, or a text such as "0,3-5"."""
+    text = given if isinstance(given, str) else ",".join(map(str, given))
+    channels = list[int]()
+    for part in text.split(","):
+        found = re.fullmatch(r" *(\d{1,5}) *(?:- *(\d{1,5}) *)?", part)
+        if not found or not (span := range(int(found[1]), int(found[2] or found[1]) + 1)):
+            raise PsaError(f"{text!r} is not a list of channels; write it as in 0,3-5")
+        channels += span
+    if len(set(channels)) < len(channels):
+        raise PsaError(f"{text!r} names a channel twice; name each once")
+    return tuple(channels)
 
 
 Detmaps = Callable[[int], Detmap | None]
@@ -71,6 +93,10 @@ class LongerTracesError(FileError):
     samples = 0
 
 
+class ChoiceError(FileError):
+    """The file holds several sets of traces, and the user must choose one."""
+
+
 class Census(NamedTuple):
     counts: dict[int, int]  # of events, by crystal
     ticks: tuple[int, int] | None  # the earliest timestamp and the latest
@@ -83,6 +109,11 @@ class TraceSource(ABC):
     recording: Recording
     rows: int | None = None
     has_channel_axis = True  # as it is stored; a single channel's traces may be (rows, samples)
+    channel_numbers: tuple[int, ...] | None = None  # along that axis; None is 0, 1, 2 and so on
+    stored_channels: tuple[int, ...] = ()  # those from which `channel_numbers` were chosen, if any
+    row_channels: set[int] | None = None  # in the column `channel`, if rows were chosen by that
+    files_are_channels = False  # whether its files hold the same events, and not consecutive ones
+    has_period = True  # False if it is only the `fallback_period_ns`
     has_crystals = False  # whether its events must be sorted by their column `crystal_id`
     crystal_id: int | None = None  # of all the events, if they need no sorting and it is known
     has_energies = False  # whether its blocks have `core_energy`
@@ -99,7 +130,7 @@ class TraceSource(ABC):
         self._opened = ExitStack()  # what `close` closes
         self.findings: list[Finding] = []  # complete once the last block has been read
         self.notes: list[str] = []  # advice that does not bear on the results
-        self.carried: dict[str, Any] = {}  # HDF5 columns, to be copied to the output bit for bit
+        self.carried: dict[str, Any] = {}  # its own columns, to be copied to the output bit for bit
         self.crystals_met: set[int] = set()  # in a stream so far, the unwanted ones too
         self.accounts = Accounts()
 
@@ -152,6 +183,20 @@ class TraceSource(ABC):
         `keys` are the column's name and, if it is an HDF5 group, the names of members within it.
         """
         raise NotImplementedError
+
+    @property
+    def has_channel_column(self) -> bool:
+        """Whether each row is one channel, whose number is in its own column `channel`."""
+        column = self.carried.get("channel", np.zeros(0))
+        is_number = getattr(column, "ndim", 0) == 1 and column.dtype.kind in "iu"
+        return is_number and self.recording.channels == 1
+
+    def plain_columns(self, source: "TraceSource") -> dict[str, Any]:
+        """The `carried` columns of `source` from which rows can be taken. Notes the others."""
+        plain = {name: node for name, node in source.carried.items() if getattr(node, "shape", ())}
+        for name in sorted(source.carried.keys() - plain.keys()):
+            self.notes.append(f"rows cannot be taken from the column {name}; it is not copied")
+        return plain
 
     def progress(self, done: int) -> tuple[int, int | None]:
         """The events done, and the events in all, which for a stream is an estimate."""

@@ -9,20 +9,22 @@ from typing import Any
 import h5py
 import numpy as np
 
+from psatool.core.arrays import value_counts
 from psatool.core.errors import PsaError
 from psatool.core.recording import blocks
 from psatool.core.status import Status
-from psatool.io.agata.root import is_root, uproot
+from psatool.io.agata.root import open_root
 from psatool.io.files.array_file import ArrayFile, Entry, read_array_file
 from psatool.io.files.pipes import is_pipe
 from psatool.io.files.sidecar import matching_sidecar
 from psatool.io.formats import Mode2Error, open_source
 from psatool.io.gretina.mode2 import mode2_blocks
 from psatool.io.hdf5.reading import attribute, kind_of, numbers, open_hdf5, provenance_of, reading
-from psatool.io.signals import dat_points
-from psatool.io.source import TraceSource
+from psatool.io.signals import dat_points, is_agata_basis
+from psatool.io.source import ChoiceError, InputLayout, TraceSource
 
 _MOST_DATASETS = 60
+_ANY_PERIOD = InputLayout(fallback_period_ns=1.0)  # so that a file without one can be opened
 
 
 def _describe_run(source: TraceSource) -> dict[str, Any]:
@@ -35,15 +37,34 @@ def _describe_run(source: TraceSource) -> dict[str, Any]:
     return run
 
 
+def _describe_columns(source: TraceSource) -> dict[str, Any]:
+    """List the file's own columns, and the numbers that --channels can take."""
+    found: dict[str, Any] = {"columns": list(source.carried)} if source.carried else {}
+    if source.channel_numbers:
+        found["channel_numbers"] = list(source.channel_numbers)
+    elif source.has_channel_column:
+        counts = Counter[int]()
+        for channels in source.carried_values(("channel",)):
+            counts.update(value_counts(channels))
+        found["events_by_channel"] = {str(k): count for k, count in sorted(counts.items())}
+    return found
+
+
 def summarise_run(path: Path | list[Path], array: Path | None) -> dict[str, Any]:
-    """Read the whole of a raw stream, or of a run's parts, to describe it."""
+    """Read the whole of a file of traces, or of a run's parts, to describe it."""
     array_file = read_array_file(array) if array else ArrayFile(Entry())
-    with open_source(path, None, array_file.detmap) as source:
+    try:
+        source = open_source(path, _ANY_PERIOD, array_file.detmap)
+    except ChoiceError as error:
+        return {"kind": "several sets of traces", "choice": error.problem}
+    with source:
         run = _describe_run(source)
         return {
             "kind": source.title,
             "events": source.rows or sum(run.get("crystals", {}).values()),
             **asdict(source.recording),
+            **({} if source.has_period else {"sample_period_ns": None}),
+            **_describe_columns(source),
             **run,
             "findings": [finding.as_json() for finding in source.findings],
             "other_records": {str(k): n for k, n in sorted(source.accounts.other_records.items())},
@@ -61,10 +82,9 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
             "events": beside.get("events"),
             "provenance": beside.get("provenance"),
         }
-    if is_root(path):
-        with reading(path), uproot().open({path: None}) as root:
-            if "tree" in root and "spulse" in root["tree"]:
-                return {"kind": "AGATA basis", "points": root["tree"].num_entries}
+    if is_agata_basis(path):
+        with reading(path), open_root(path) as root:
+            return {"kind": "AGATA basis", "points": root["tree"].num_entries}
     if not h5py.is_hdf5(path):
         try:
             return summarise_run(path, array)
@@ -98,7 +118,7 @@ def summarise(path: Path, array: Path | None = None) -> dict[str, Any]:
         if kind in ("located", "corrected"):
             status = numbers(file, "events/status")
             counts: Counter[str] = Counter()
-            for rows in blocks(status.size, 1 << 22):
+            for rows in blocks(len(status), 1 << 22):
                 counts.update(count_statuses(status[rows]))
             summary["events"] = dict(counts)
         if record:

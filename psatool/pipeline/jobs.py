@@ -25,9 +25,9 @@ from psatool.io.files.pipes import is_pipe
 from psatool.io.formats import sink_for
 from psatool.io.hdf5.links import identify
 from psatool.io.hdf5.reading import about
-from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.traces import write_traces
 from psatool.io.hdf5.writing import provenance
+from psatool.io.references import open_references
 from psatool.io.sink import ResultSink, Run
 from psatool.io.source import InputLayout, LongerTracesError, TraceSource
 from psatool.io.timeline import followed
@@ -166,9 +166,9 @@ class Job:
                 findings.append(unused_option("pass_through", reason))
             references: Any = self.reference
             if isinstance(references, Path):
-                layout = InputLayout(self.reference_dataset)
-                references = stack.enter_context(TraceFile(references, layout, self.layout))
-                record["inputs"]["reference"] = references.identity.record()
+                references, record["inputs"]["reference"] = open_references(
+                    references, self.reference_dataset, source, self.layout, stack
+                )
             # Its workers end before the files close.
             stack.enter_context(scheduler)
 
@@ -193,7 +193,7 @@ class Job:
                 self._write(analysis, shown, output, record, parts)
                 findings = analysis.findings
         notes = source.notes + accounts.notes()
-        if len(parts.files) > 1:
+        if len(parts.files) > 1 and not source.files_are_channels:
             names = [path.name for path in parts.paths]
             shown_names = listed(names if len(set(names)) == len(names) else parts.paths)
             notes.insert(0, f"the run has {len(names):,} parts: {shown_names}")

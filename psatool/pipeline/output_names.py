@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from psatool.core.errors import PsaError
+from psatool.core.findings import spans
 from psatool.io.files.existing import inspect_output
 from psatool.io.files.parts import without_compression
 
@@ -55,7 +56,7 @@ def output_stems(inputs: list[Path], out_dir: Path) -> dict[Path, list[str]]:
 class Origin(NamedTuple):
     """Which input an output is of, and what was asked of it. Any other change replaces it."""
 
-    purpose: str  # words for its dataset, crystal, command and format, fit for a file's name
+    purpose: str  # words for its dataset, crystal, channels, command and format, fit for a name
     path: str
     size: int | None
     modified_ns: int | None
@@ -67,9 +68,11 @@ class Origin(NamedTuple):
         options, events = record.get("options", {}), record.get("inputs", {}).get("events", {})
         dataset = re.sub(r"^waveforms$", "", (options.get("dataset") or "").strip("/"))
         crystal, format = options.get("crystal_id"), options.get("format", "hdf5")
+        channels = spans(options.get("channels", ()))
         words = (
             dataset.replace("/", "_"),
             "" if crystal is None else f"crystal{crystal}",
+            f"ch{channels.replace(', ', '_')}" if channels else "",
             "corrected" if record.get("command") == "correct" else format.replace("hdf5", "hits"),
         )
         known = events.get("path", ""), *map(events.get, ("bytes", "modified_ns", "start_crc32"))

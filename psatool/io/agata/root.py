@@ -10,6 +10,7 @@ from psatool.core.errors import PsaError
 from psatool.io.hdf5.reading import import_extra, reading
 
 MARK = b"root\0"
+TREES = "TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"  # the classes that have branches
 
 
 def is_root(path: Path) -> bool:
@@ -22,15 +23,24 @@ def uproot() -> Any:
     return import_extra("uproot", "root", "ROOT files need uproot")
 
 
+def open_root(path: Path) -> Any:
+    return uproot().open({path: None}, array_cache=None, handler=uproot().MultithreadedFileSource)
+
+
+def has_branch(path: Path, tree: str, branch: str) -> bool:
+    """Whether a ROOT file has a tree of this name, with this branch."""
+    with reading(path), open_root(path) as file:
+        is_tree = file.classnames(cycle=False).get(tree.strip("/").partition(";")[0]) in TREES
+        return is_tree and branch in file[tree].keys()  # noqa: SIM118
+
+
 def open_tree(path: Path, name: str, branches: list[str], content: str) -> Any:
     """Open the tree `name`, which must have `branches`. Close it with `tree.file.close()`.
 
     `content` says in an error message what the file should have held.
     """
     with reading(path):
-        file = uproot().open(
-            {path: None}, array_cache=None, handler=uproot().MultithreadedFileSource
-        )
+        file = open_root(path)
         present = file[name].keys() if name in file else []
         if missing := [branch for branch in branches if branch not in present]:
             file.close()

@@ -12,10 +12,11 @@ from psatool.core.errors import PsaError
 from psatool.core.recording import Recording, blocks, require_sane_size
 from psatool.detector.crystal_ids import Family
 from psatool.detector.layout import DETECTOR, ChannelOrder
-from psatool.io.agata.root import is_root, open_tree, read_branch
+from psatool.io.agata.root import has_branch, open_tree, read_branch
 from psatool.io.files.identity import InputFile
 from psatool.io.source import InputLayout, Pending, TraceBlock, TraceSource
 
+_TREE = "TreeMaster"
 _COLUMNS = {
     "CrystalId": ("crystal_id", np.int32),
     "CrystalTS": ("timestamp", np.int64),
@@ -34,7 +35,7 @@ class AgataTree(TraceSource):
         with ExitStack() as on_failure:
             self._checked = partial(file.checked, on_failure.enter_context(file.opened()))
             with file.checked():
-                self._tree = open_tree(file.path, layout.dataset or "TreeMaster", needed, "traces")
+                self._tree = open_tree(file.path, layout.dataset or _TREE, needed, "traces")
                 on_failure.callback(self._tree.file.close)
             self._opened = on_failure.pop_all()
         self.has_energies = "CoreE" in self._tree
@@ -53,9 +54,10 @@ class AgataTree(TraceSource):
             DETECTOR.channels, samples, period, True, 1.0, ChannelOrder.BY_SECTOR
         )
 
-    @classmethod
-    def recognises(cls, path: Path) -> bool:
-        return is_root(path)
+    @staticmethod
+    def is_in(path: Path, dataset: str | None) -> bool:
+        """Whether a ROOT file has such a tree, under the name `dataset` if that is given."""
+        return has_branch(path, dataset or _TREE, "SegTraces")
 
     def _read(self, name: str, rows: slice) -> Array:
         with self._checked():

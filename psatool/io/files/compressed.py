@@ -3,6 +3,9 @@
 import bz2
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 from psatool.io.files.follow import Follower
@@ -136,3 +139,16 @@ class ByteStream:
         while done < len(buffer) and (got := self.read_some(buffer[done:])):
             done += got
         return done
+
+    def __iter__(self) -> Iterator[memoryview]:
+        """Yield all the bytes that are left, in one buffer that is used again and again."""
+        buffer = memoryview(bytearray(_STEP_BYTES))
+        while got := self.read_some(buffer):
+            yield buffer[:got]
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Read a file's first `count` bytes, or as many as it has, after any decompression."""
+    with closing(ByteStream(RunParts([InputFile.at(path)]))) as stream:
+        buffer = memoryview(bytearray(count))
+        return buffer[: stream.fill(buffer)].tobytes()

@@ -20,7 +20,7 @@ from psatool.io.files.pipes import is_pipe
 from psatool.io.hdf5.schemas import SCHEMAS
 
 MOST_COMPRESSION = 2000  # gzip cannot reach this, even on zeros
-_READERS = ("h5py", "lh5", "lgdo", "uproot")  # the packages whose failures mean a bad file
+_READERS = ("h5py", "lh5", "lgdo", "uproot", "awkward", "zipfile")  # their failures mean a bad file
 
 
 @contextmanager

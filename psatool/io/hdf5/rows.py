@@ -5,7 +5,6 @@ contiguous and gzip chunks, this reader does that work outside the lock.
 """
 
 import itertools
-import os
 from typing import Any
 
 import deflate
@@ -14,6 +13,7 @@ import numpy as np
 from h5py import h5d, h5t, h5z
 
 from psatool.core.arrays import Array
+from psatool.io.lazy_array import read_into
 
 _SMALLEST_DIRECT_CHUNK = 8 << 10  # bytes; below it, Python's cost per chunk outweighs the gain
 _LARGEST_BLOCK = 128 << 20  # bytes that a block may grow to, so as to hold whole chunks
@@ -65,17 +65,9 @@ class RowReader:
     def read(self, rows: slice, out: Array) -> None:
         """Read these rows into `out`."""
         if self._offset is not None:
-            self._read_contiguous(self._offset + rows.start * self._row_bytes, out)
+            read_into(self._file, self._offset + rows.start * self._row_bytes, out)
         elif not (self._direct_chunks and self._read_chunks(rows, out)):
             self._dataset.read_direct(out, np.s_[rows])
-
-    def _read_contiguous(self, offset: int, out: Array) -> None:
-        view = out.reshape(-1).view(np.uint8).data
-        while len(view):
-            got = os.preadv(self._file, [view], offset)
-            if not got:
-                raise OSError("the file ends before its data do")
-            view, offset = view[got:], offset + got
 
     def _read_chunks(self, rows: slice, out: Array) -> bool:
         """Inflate the rows' HDF5 chunks here. Returns False if one is missing or unusual."""

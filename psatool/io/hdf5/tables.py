@@ -21,12 +21,18 @@ from psatool.io.hdf5.reading import (
     require_kind,
     require_stored,
 )
-from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.writing import Output
+from psatool.io.own_columns import free_name
+from psatool.io.row_file import RowFile
 from psatool.io.source import TraceSource
 
 _CHUNK_ROWS, _FLUSH_ROWS = 1 << 14, 1 << 16
 _HIT_COLUMNS = ["event", "segment", "x_mm", "y_mm", "z_mm", "energy"]
+
+
+def _datatype(dimensions: int, element: str) -> str:
+    """LH5's name for a column with one value in each row, or with several."""
+    return f"{'array<1>' if dimensions == 1 else 'array_of_equalsized_arrays<1,1>'}{{{element}}}"
 
 
 class TableWriter:
@@ -77,8 +83,8 @@ class TableWriter:
         storage = {"maxshape": (None, *row), "chunks": (chunk, *row)}
         column = self._group.create_dataset(name, (0, *row), like.dtype, **storage)
         units, description = self._known[name]
-        kind = "array_of_equalsized_arrays<1,1>" if row else "array<1>"
-        column.attrs["datatype"] = f"{kind}{{{'string' if like.dtype.kind == 'S' else 'real'}}}"
+        element = "string" if like.dtype.kind == "S" else "real"
+        column.attrs["datatype"] = _datatype(like.ndim, element)
         column.attrs["units"] = self._energy_unit if units == ENERGY_UNIT else units
         column.attrs["description"] = description
         self._columns[name] = column
@@ -90,9 +96,7 @@ class TableWriter:
         names, places, carried = list(self._columns), {}, source.carried if source else {}
         for name, node in carried.items():
             assert source
-            target = name
-            while target in self._group or (target != name and target in carried):
-                target = f"input_{target}"
+            target = free_name(name, self._group, carried)
             self._copy(source, (name,), node, self._group, target)
             # LH5 readers understand only such columns.
             if "datatype" in self._group[target].attrs and not set(target) & set(",{} "):
@@ -114,7 +118,7 @@ class TableWriter:
         elif not node.shape:
             copy = parent.create_dataset(name, data=node[()])
         else:
-            rows = len(node) if isinstance(source, TraceFile) else self._rows
+            rows = len(node) if keys[1:] or isinstance(source, RowFile) else self._rows
             copy, done = parent.create_dataset(name, (rows, *node.shape[1:]), node.dtype), 0
             for values in source.carried_values(keys):
                 # Unlike assignment, this does not mistake equally long vectors for a matrix.
@@ -125,8 +129,8 @@ class TableWriter:
                     break
                 self._output.disk.check()
             element = {"b": "bool", "S": "string", **dict.fromkeys("iuf", "real")}
-            if node.ndim == 1 and node.dtype.kind in element:
-                copy.attrs["datatype"] = f"array<1>{{{element[node.dtype.kind]}}}"
+            if node.ndim <= 2 and node.dtype.kind in element:
+                copy.attrs["datatype"] = _datatype(node.ndim, element[node.dtype.kind])
         for key in node.attrs:
             value = attribute(node, key)
             if isinstance(value, str):
@@ -138,14 +142,15 @@ class TableWriter:
 def _columns(
     file: h5py.File, name: str, required: list[str], optional: list[str] | None = None
 ) -> dict[str, h5py.Dataset]:
-    """Open a group's columns. By default the `optional` ones are all that hold numbers."""
-    group = member(file, name, h5py.Group)
+    """Open a group's columns. By default the `optional` ones are all that hold numbers.
+    Those of `/events` may have several values in a row."""
+    group, axes = member(file, name, h5py.Group), (1, 2) if name == "events" else (1,)
     if optional is None:
         optional = [
             column
             for column, node in group.items()
-            if (column in COLUMNS and column not in BY_CHANNEL)
-            or (isinstance(node, h5py.Dataset) and node.ndim == 1 and node.dtype.kind in "biuf")
+            if column in COLUMNS
+            or (isinstance(node, h5py.Dataset) and node.ndim in axes and node.dtype.kind in "biuf")
             or column in file.get("library", ())
         ]
     for column in required:
@@ -155,8 +160,8 @@ def _columns(
         if column in group and column in COLUMNS and column not in file.get("library", ()):
             require_stored(numbers(group, column))
     table = {column: group[column] for column in required + optional if column in group}
-    shapes = {values.shape for values in table.values()}
-    if len(shapes) != 1 or len(shapes.pop()) != 1:
+    lengths = {len(values) if values.ndim in axes else None for values in table.values()}
+    if len(lengths) != 1 or None in lengths:
         raise PsaError(f"the columns of /{name} differ in length; see docs/formats.md")
     return table
 

@@ -27,6 +27,8 @@ def write_findings(output: Output, findings: list[Finding], source: TraceSource)
     output.file.attrs["accounts"] = json.dumps(source.accounts.as_json())
     if source.family:
         output.file.attrs["crystal_numbering"] = str(source.family)
+    if source.channel_numbers:
+        output.file.attrs["channel_numbers"] = json.dumps(source.channel_numbers)
 
 
 def written_columns(source: TraceSource, events: Table, with_traces: bool = False) -> Table:
@@ -101,7 +103,9 @@ def write_traces(
             if converts:
                 table = {"event": rows + np.arange(len(traces))}
             else:
-                table = {name: found[name] for name in SHIFT_COLUMNS}
+                table = {
+                    name: found[name] for name in (*SHIFT_COLUMNS, "amplitude") if name in found
+                }
             given = {name: found[name] for name in found if name in FROM_INPUT + BY_CHANNEL}
             given = written_columns(source, given, with_traces=True)
             events.append(table | given)

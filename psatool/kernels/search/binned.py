@@ -21,6 +21,9 @@ _PREFETCHED_LINES = 10  # beside each sum over a node: more would stall it, and 
 # The next two are large enough to find the full scan's point in 99.5% of single interactions.
 _BEAM_WIDTH = 13  # nodes kept at each level of the tree, or a few more
 _SPARE_POINTS = 6  # beyond the shortlist's length, whose nodes get the second half of their sums
+# Below this noise, at unit charge, the flat ends of the signals weigh most. The bins leave those
+# out, so the shortlist is twice as long.
+_LOW_NOISE = 7e-4
 
 
 class Bins(NamedTuple):
@@ -101,6 +104,7 @@ def shortlist(
     """Leave the `length` points of least binned χ², or a few more, in `beam.nodes`, and return
     their number. `event` is from `bin_event`. Only the best leaves need all the bins."""
     count, half = start_at(tree.roots, segment, beam), event.size // 4 * 2
+    length = 2 * length if noise < _LOW_NOISE else length
     n = at = 0
     while True:
         for i in range(count):

@@ -242,6 +242,15 @@ def test_drs4_with_even_cells_is_unchanged(read):
         read(content[:2000])
 
 
+def test_compass_keeps_its_picoseconds_in_whatever_order_they_come(tmp_path):
+    later, earlier = (bench.compass(TRACES, [c] * 40, 9, 10**15 - c * 10**14) for c in (0, 1))
+    (path := tmp_path / "run.BIN").write_bytes(later + earlier[2:])
+    (chunk,) = psatool.open_run(path, sample_period_ns=2)
+    assert chunk.columns["timestamp"][41] == 9 * 10**14 + 1_000_003
+    job = Job("convert", Options(), InputLayout(None, 2.0), threads=1)
+    assert not job.run(path, tmp_path / "o.h5").findings
+
+
 def test_timestamps_and_channel_numbers_reach_the_output_and_come_back(tmp_path):
     paths = [tmp_path / f"wave{c}.dat" for c in (2, 5, 6)]
     for path, channel in zip(paths, (2, 5, 6), strict=True):

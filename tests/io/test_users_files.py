@@ -242,6 +242,12 @@ def test_the_commands_take_these_files_and_channels(tmp_path):
     assert load_basis(tmp_path / "l.h5").labels["ion"][1] == "α"
     psatool("locate", *common, 4, "--basis", "l.h5", "-o", "m.h5", cwd=tmp_path)
     assert (read_results(tmp_path / "m.h5").events["ion"] == IONS).mean() > 0.8
+    np.savez(tmp_path / "e.npz", waveforms=FLAT, hits=np.arange(30), sample_period_ns=2.0)
+    psatool("correct", "e.npz", "--basis", "l.h5", "-o", "c.h5", cwd=tmp_path)
+    events = read_results(tmp_path / "c.h5").events
+    assert (
+        np.nanmedian(events["amplitude"]) == pytest.approx(1, abs=0.05) and events["hits"][7] == 7
+    )
     line = refusal("locate", *common, 3, "--basis", "l.h5", "-o", "n.h5", cwd=tmp_path)
     assert line.endswith("run.BIN: it has no channel 3; give --channels from among 0-1, 4")
     psatool("locate", *common, "3-", "--basis", "l.h5", "-o", "n.h5", cwd=tmp_path, status=2)

@@ -87,7 +87,6 @@ class NumpyFile(BinaryFile):
         file.seek(0)
         if os.pread(descriptor, len(_NPY), 0) == _NPY:
             arrays = {"waveforms": self._whole_rows(file, size, stream)}
-            layout = layout if arrays["waveforms"].dtype.names else layout._replace(dataset=None)
         else:
             self._zip, self._lock = zipfile.ZipFile(file), threading.Lock()
             names = [name for name in self._zip.namelist() if name.endswith(".npy")]
@@ -112,10 +111,11 @@ class NumpyFile(BinaryFile):
         for name, array in arrays.items():
             if array.dtype.kind not in "biufSU":
                 self.notes.append(f"the array {name} is of type {array.dtype}; it is not read")
-            elif name not in vectors or name == "channel_numbers":
+                continue
+            if name not in vectors or name == "channel_numbers":
                 traces.attrs[name] = replace(array, shape=array.shape or (1,))[:]
-            else:
-                columns[name] = _in_utf8(array) if array.dtype.kind == "U" else array
+            columns[name] = _in_utf8(array) if array.dtype.kind == "U" else array
+        columns.pop("channel_numbers", None)
         self._take_traces(traces, layout)
         self._take_columns(columns)
 

@@ -30,7 +30,7 @@ def _slope_weights(times: Array, cells: int) -> Array:
     with_slope = _BANDWIDTH**2 * lags * near
     best, change = np.linalg.solve(among, np.stack([with_slope, lags], axis=2)).transpose(2, 0, 1)
     # A straight line must come out exactly.
-    lack = (1 - (best * lags).sum(axis=1)) / (change * lags).sum(axis=1)
+    lack = (1 - (best * lags).sum(axis=1)) / (change * lags).sum(axis=1).clip(min=1e-12)
     return (best + lack[:, None] * change).T
 
 

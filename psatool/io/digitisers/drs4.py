@@ -81,7 +81,8 @@ class Drs4File(RecordFile):
             low, high = _USUAL_WIDTHS_NS
             if not low < widths[-1] < high and not low < np.median(widths[_CELLS // 2 :]) < high:
                 widths[_CELLS // 2 :] = widths[: _CELLS // 2]  # all that 2,048-cell boards store
-            if not (np.isfinite(widths).all() and low < widths.mean() < high):
+            is_finite = np.isfinite(widths).all()
+            if not (is_finite and low < widths.mean() < high and np.abs(widths).max() < high):
                 problem = f"the cell widths of channel {int(tag[1:])} make no sense"
                 raise PsaError(f"{problem}; calibrate the board's timing, and record again")
             channels.append(_Channel(board, tag, widths))

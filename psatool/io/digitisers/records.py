@@ -166,3 +166,6 @@ class RecordFile(BinaryFile):
         self._take_columns(
             {name: field_of(index, name, **self._attributes[name]) for name in names}
         )
+        # It is only copied, and not checked as one clock: CoMPASS writes its channels out of
+        # order, and DRS4's milliseconds can be out of step with its seconds.
+        self._columns.pop("timestamp", None)

@@ -53,7 +53,7 @@ def inspect_output(path: Path) -> Existing:
 
 def _read_last_rows(file: h5py.File) -> None:
     """Read the last row of every column, as a cheap test that the tables are complete."""
-    for group in ("events", "hits") if "hits" in file else ("events",):
+    for group in ("events", "hits") if isinstance(file.get("hits"), h5py.Group) else ("events",):
         table = member(file, group, h5py.Group)
         for column in (table[name] for name in table):
             if isinstance(column, h5py.Dataset) and column.shape:

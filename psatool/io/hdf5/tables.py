@@ -184,7 +184,8 @@ def read_tables(path: Path) -> tuple[Table, Table | None]:
         events = _read(_columns(file, "events", ["status", "shift_ns"]))
         if "time_ns" in events:
             events |= origin_column(attribute(file["events/time_ns"], "origin_ns"), events)
-        return events, _read(_columns(file, "hits", _HIT_COLUMNS)) if "hits" in file else None
+        has_hits = isinstance(file.get("hits"), h5py.Group)  # and not an input's column
+        return events, _read(_columns(file, "hits", _HIT_COLUMNS)) if has_hits else None
 
 
 def located_blocks(path: Path) -> Iterator[Located]:

@@ -1,18 +1,18 @@
 """The three ways to analyse an open run: with a basis, a labelled library or reference pulses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import lru_cache, partial
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from psatool.basis.library import Library
-from psatool.core.arrays import Array, Table
+from psatool.core.arrays import Array
 from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.core.options import GATHER_MB, Options, unused_option
-from psatool.core.recording import MEAN_ROWS, Recording
+from psatool.core.recording import MEAN_ROWS
 from psatool.core.status import Status
 from psatool.core.threads import Workers
 from psatool.io.event_builder import Delivery
@@ -108,18 +108,15 @@ def _numbered(blocks: Iterator[Located], source: TraceSource) -> Iterator[Delive
         yield Delivery([(rows, block)], done, source.has_paused)
 
 
-@lru_cache(maxsize=1)  # for the next file of a batch
-def _matcher(library: Library, recording: Recording, options: Options) -> Callable[[Array], Table]:
-    from psatool.timing.matching import Matcher  # its SciPy would slow the start of every run
-
-    return Matcher(library, recording, options)
-
-
 def match_to_library(
     source: TraceSource, library: Library, options: Options, workers: Workers, with_traces: bool
 ) -> Iterator[Located]:
     """Match every event. `with_traces` adds the column `waveforms`, with the shifts removed."""
-    matcher = _matcher(library, source.recording, options)
+    from psatool.timing.matching import FIRST_EVENTS, Matcher  # its SciPy would slow every start
+
+    blocks = source.blocks(source.block_rows(4))
+    first, blocks = with_first_events(blocks, source.recording, FIRST_EVENTS)
+    matcher = Matcher(library, source.recording, options, first)
 
     def match(pending: Pending) -> Located:
         _, waveforms, columns, *_ = pending()
@@ -129,7 +126,7 @@ def match_to_library(
             events["waveforms"] = move_back(waveforms, shifts)
         return Located(columns | events, {})
 
-    return workers.map(match, source.blocks(source.block_rows(4)), lambda _: source.has_paused)
+    return workers.map(match, blocks, lambda _: source.has_paused)
 
 
 def align_to_references(

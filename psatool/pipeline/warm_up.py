@@ -85,7 +85,7 @@ def warm_up(progress: Progress = no_progress) -> Path:
     progress("Compiling correct", 3, 5)
     Corrector(recording, recording, Options())(events, events[:1])
     library = build_library(events, {"row": np.arange(len(events))}, _PERIOD_NS)
-    Matcher(library, recording, Options())(events)
+    Matcher(library, recording, Options(), events)(events)
     progress("Compiling the parsers", 4, 5)
     extremes_of(events)
     _parse_nothing()

@@ -5,13 +5,23 @@ from math import factorial
 import numpy as np
 import pytest
 
-from psatool.kernels.timing.compare import sums_of_squares
+from psatool.kernels.timing.compare import cut_windows, sums_of_squares
 
 
 def compared(events, terms, deltas, steps=False, jitter=0.0):
     out, jitter = np.empty(deltas.shape, "f4"), np.full(len(events), jitter, "f4")
-    sums_of_squares(events, terms.copy(), deltas, steps, jitter, np.empty_like(events[0]), out)
+    sums_of_squares(events, residuals := terms.copy(), deltas, steps, jitter, out)
+    np.testing.assert_allclose(np.sum(residuals[0] ** 2, axis=2), out, rtol=1e-4)
     return out
+
+
+@pytest.mark.parametrize("at_zero", [True, False])
+def test_windows_stay_level_beyond_the_trace(at_zero):
+    pulses, starts = np.random.default_rng(0).random((6, 2, 20), "f4"), np.r_[-40, -5, 0, 3, 15, 30]
+    cut_windows(pulses, starts, at_zero, windows := np.empty((6, 2, 12), "f4"))
+    for pulse, start, window in zip(pulses, starts, windows, strict=True):
+        plain = pulse.take(start + np.arange(12), axis=1, mode="clip")
+        np.testing.assert_array_equal(window, plain if at_zero else plain - plain[:, :1])
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import toy
 from helpers import assert_same_tables, psatool, refusal, table
+from scipy.signal import lfilter
+from scipy.special import expit
 
 from psatool import (
     Options,
@@ -20,6 +22,7 @@ from psatool import (
     save_basis,
 )
 from psatool.timing.matching import Matcher
+from psatool.timing.templates import Events
 
 PERIOD = 2.0
 RISE, FALL = (each.ravel() for each in np.meshgrid(np.arange(6, 16), np.arange(24, 48, 2)))
@@ -27,8 +30,12 @@ LABELS = {"rise": RISE, "kind": np.where(FALL < 36, "α [fast]", "$slow")}
 
 
 def current(rows, shift_ns=0.0, samples=80):
+    return shape(RISE[rows], FALL[rows], shift_ns, samples)
+
+
+def shape(rise, fall, shift_ns=0.0, samples=80):
     t = np.maximum(PERIOD * np.arange(samples) - 30 - np.reshape(shift_ns, (-1, 1)), 0)
-    return np.tanh(t / RISE[rows, None]) ** 2 * np.exp(-((t / FALL[rows, None]) ** 2))
+    return np.tanh(t / rise[:, None]) ** 2 * np.exp(-((t / fall[:, None]) ** 2))
 
 
 def run_of(events=300, noise=2.0, jitter=4.0, **more):
@@ -100,9 +107,10 @@ def test_many_channels_of_either_sign_match_an_exhaustive_twin():
 
 
 def test_the_index_gives_the_nearest_rows_and_the_nearest_of_other_labels(library):
-    matcher = Matcher(library, library.recording, Options("residue"))
-    rows = matcher._candidates(matcher._signals)[0]
-    flat, classes = matcher._signals[:, 0], library.classes()
+    matcher = Matcher(library, library.recording, Options("residue"), library.waveforms)
+    templates = matcher._comparison(matcher._setting.window)._library.rows
+    rows = templates.candidates(Events(templates.signals, np.ones(len(RISE)))).rows
+    flat, classes = templates.signals[:, 0], library.classes()
     distances = np.linalg.norm(flat[:, None] - flat, axis=2)
     assert np.mean(rows[:, :4] == np.argsort(distances, axis=1)[:, :4]) > 0.97
     assert (classes[rows[:, 4:]] != classes[:, None]).all()
@@ -116,6 +124,70 @@ def test_what_resembles_nothing_gets_a_status(library):
     assert (events["status"] != Status.GOOD).all() and events["status"][4] == Status.NOT_FINITE
     assert set(events["reference"]) == set(events["rise"]) == {-1} and set(events["kind"]) == {""}
     assert len(locate(np.zeros((0, 80)), library, PERIOD).events["kind"]) == 0
+
+
+def noise_of(kind, shape, rng):
+    white, t = rng.normal(0, 2, shape), np.arange(shape[1])
+    phases = rng.uniform(0, 2 * np.pi, (shape[0], 1))
+    slow, tone = lfilter([1], [1, -0.9], rng.normal(0, 2, (shape[0], 2 * shape[1]))), 8
+    extra = {"white": 0, "slow": slow[:, shape[1] :], "tone": tone * np.sin(0.6 * t + phases)}
+    return white + extra[kind]
+
+
+@pytest.mark.filterwarnings("ignore::psatool.core.findings.PsaWarning")
+@pytest.mark.parametrize("unknown", [30, 300])
+def test_pulses_beyond_the_library_get_a_status(library, unknown):
+    rng = np.random.default_rng(0)
+    rise = np.r_[rng.uniform(19, 23, unknown), rng.uniform(6, 15, 300 - unknown)]
+    clean = 1000 * shape(rise, rng.uniform(40, 46, 300), rng.normal(0, 4, 300))
+    status = locate(rng.normal(clean, 2), library, PERIOD).events["status"]
+    assert (status[:unknown] == Status.POOR_FIT).all() and not status[unknown:].any()
+
+
+@pytest.mark.parametrize("kind", ["white", "slow", "tone"])
+@pytest.mark.parametrize("height", [1000, 30_000])
+def test_pulses_between_the_rows_are_good_and_sigma_covers_their_error(library, kind, height):
+    rng = np.random.default_rng(0)
+    shifts = rng.normal(0, 4, 400)
+    clean = height * shape(rng.uniform(6, 15, 400), rng.uniform(24, 46, 400), shifts)
+    events = locate(clean + noise_of(kind, clean.shape, rng), library, PERIOD).events
+    assert np.mean(events["status"] == Status.POOR_FIT) < 0.01
+    assert 0.5 < np.mean(np.abs(events["shift_ns"] - shifts) < events["shift_sigma_ns"]) < 0.92
+
+
+def test_sigma_is_that_of_the_noise_where_the_row_is_certain(library):
+    waveforms, _, shifts, _ = run_of()
+    events = locate(waveforms, library, PERIOD).events
+    assert 0.5 < np.mean(np.abs(events["shift_ns"] - shifts) < events["shift_sigma_ns"]) < 0.8
+
+
+def test_sigma_covers_rows_that_differ_mainly_in_their_start():
+    def steps(foot_ns, shift_ns):
+        t = PERIOD * np.arange(100) - 30 - shift_ns[:, None]
+        return 0.02 * np.clip(t / foot_ns[:, None], 0, 1) + expit((t - foot_ns[:, None] - 20) / 4)
+
+    rng, feet = np.random.default_rng(0), np.linspace(10, 60, 200)
+    shifts = rng.normal(0, 4, 400)
+    waveforms = rng.normal(1000 * steps(rng.uniform(10, 60, 400), shifts), 8)
+    slow_starts = build_library(steps(feet, 0 * feet), {"foot_ns": feet}, PERIOD)
+    events = locate(waveforms, slow_starts, PERIOD).events
+    errors = np.abs(events["shift_ns"] - shifts)
+    assert np.nanmedian(errors) > 1 and 0.5 < np.mean(errors < events["shift_sigma_ns"]) < 0.9
+
+
+def test_a_noisy_grid_of_shapes_is_not_averaged_by_label():
+    pulses = np.random.default_rng(1).normal(current(np.arange(len(RISE))), 0.001)
+    waveforms, rows, *_ = run_of()
+    events = locate(waveforms, build_library(pulses, {"rise": RISE}, PERIOD), PERIOD).events
+    assert np.mean(events["reference"] == rows) > 0.97
+
+
+def test_results_do_not_depend_on_the_blocks(library):
+    waveforms = run_of()[0][:, None]
+    matcher = Matcher(library, library.recording, Options(), waveforms[:100])
+    whole, parts = matcher(waveforms), [matcher(part) for part in np.split(waveforms, [1, 70])]
+    for name in ("status", "reference", "shift_sigma_ns"):
+        np.testing.assert_allclose(np.concatenate([p[name] for p in parts]), whole[name], rtol=0.01)
 
 
 def test_correct_and_a_stored_library(library, tmp_path):

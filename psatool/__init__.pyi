@@ -11,7 +11,6 @@ from .api import read_results as read_results
 from .api import simulate as simulate
 from .basis.build import build_basis as build_basis
 from .basis.library import Library as Library
-from .basis.library import build_library as build_library
 from .basis.model import Basis as Basis
 from .basis.store import load_basis as load_basis
 from .basis.store import save_basis as save_basis
@@ -26,3 +25,4 @@ from .electronics.store import load_calibration as load_calibration
 from .electronics.store import save_calibration as save_calibration
 from .evaluate.scores import score as score
 from .pipeline.chunks import Chunk as Chunk
+from .timing.measured_rows import build_library as build_library

@@ -34,7 +34,7 @@ from psatool.io.gretina.mode2 import read_mode2
 from psatool.io.hdf5.reading import require_readable
 from psatool.io.hdf5.source import TraceFile
 from psatool.io.hdf5.tables import read_tables
-from psatool.io.own_columns import OwnColumnsSource
+from psatool.io.own_columns import OwnColumnsSource, with_own_columns
 from psatool.io.source import InputLayout, TraceArray, TraceSource, channel_list
 from psatool.pipeline.analysis import Analysis, References
 from psatool.pipeline.check import Checked, check_run
@@ -77,10 +77,11 @@ def _analysed(
     threads: int | None,
     references: References | None = None,
     with_traces: bool = False,
+    into: Array | None = None,
 ) -> tuple[Located, list[Finding]]:
     """Analyse a whole run as the commands do, and keep its results in memory."""
     with Scheduler(threads) as scheduler:
-        analysis = Analysis(source, array, options, scheduler, references, with_traces)
+        analysis = Analysis(source, array, options, scheduler, references, with_traces, into=into)
         events, hits = merged([part for step in analysis.results() for part in step.parts])
     events = {k: v for k, v in events.items() if k not in (*UNWRITTEN, "raw_core_energies")}
     events |= origin_column(source.origin_ns, events)
@@ -165,7 +166,8 @@ def correct(
     Returns
     -------
     events, waveforms
-        A dict of NumPy columns with a row for each event, and the moved traces as float32.
+        A dict of NumPy columns with a row for each event, and the moved traces as float32. The
+        columns are `status`, `shift_ns`, `shift_sigma_ns`, `chi2` and `amplitude`.
     """
     options = options or Options()
     basis = reference if isinstance(reference, Basis | Library) else None
@@ -180,12 +182,14 @@ def correct(
         references = reference
     elif not basis:
         pulses = np.asarray(reference)
-        pulses = pulses[None] if pulses.ndim < np.ndim(waveforms) else pulses
+        pulses = pulses.reshape((1,) * (np.ndim(waveforms) - pulses.ndim) + pulses.shape)
         references = _as_source(pulses, None, sample_period_ns, **recorded)
     array = array_for(None, basis, calibration)
-    (events, _), findings = _analysed(source, array, options, threads, references, with_traces=True)
+    shape = source.rows, source.recording.channels, source.recording.samples
+    into = np.empty(shape, np.float32) if references else None
+    (events, _), findings = _analysed(source, array, options, threads, references, True, into)
     warn(findings)
-    moved = events["waveforms"].reshape(np.shape(waveforms))
+    moved = (events["waveforms"] if into is None else into).reshape(np.shape(waveforms))
     return Corrected({name: events[name] for name in SHIFT_COLUMNS}, moved)
 
 
@@ -376,6 +380,7 @@ def locate_run(
     source, array = _opened(run, basis, calibration)
     with source:
         located, findings = _analysed(source, array, options, threads)
+        located = located._replace(events=with_own_columns(located.events, source))
     warn(findings)
     return located
 

@@ -75,31 +75,10 @@ def _label(name: str, given: Any, rows: int) -> Array:
     return values.astype(np.int64) if values.dtype.kind in "biu" else values
 
 
-def build_library(
-    waveforms: Array,
-    labels: Mapping[str, Any],
-    sample_period_ns: float,
-    *,
-    baseline_subtracted: bool = False,
+def checked_library(
+    waveforms: Array, labels: Mapping[str, Any], sample_period_ns: float, baseline_subtracted: bool
 ) -> Library:
-    """Make a library of any detector's pulses, simulated or measured, for `locate` and `correct`.
-
-    Parameters
-    ----------
-    waveforms : array (rows, channels, samples) or (rows, samples)
-        The reference pulses, of any shape, sign and scale.
-    labels : dict
-        For each label's name, a number or a text for every row.
-    sample_period_ns : float
-        The time between samples.
-    baseline_subtracted : bool
-        Whether the baselines are exactly zero.
-
-    Returns
-    -------
-    Library
-        It can be used wherever a basis is, and stored with `save_basis`.
-    """
+    """Make a library of pulses as they are. The arguments are those of `psatool.build_library`."""
     pulses = with_channel_axis(waveforms)
     require_sane_basis(pulses.shape, 4)
     if not len(pulses) or pulses.shape[2] < MIN_SAMPLES or not labels:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from psatool.basis.library import Library, build_library
+from psatool.basis.library import Library, checked_library
 from psatool.basis.model import PARTS, Basis, Layout, Learnt, Prepared
 from psatool.basis.pages import new_block
 from psatool.core.chain import EnergyScale
@@ -76,7 +76,9 @@ def load_library(path: str | os.PathLike[str], id: str | None = None) -> Library
     with closing(StoredArrays(path, "library", id)) as stored:
         arrays = stored.read()
     labels = json.loads(arrays.pop("labels").tobytes())
-    return build_library(labels={k: np.array(v, kind) for k, (kind, v) in labels.items()}, **arrays)
+    return checked_library(
+        labels={k: np.array(v, kind) for k, (kind, v) in labels.items()}, **arrays
+    )
 
 
 def load_basis(path: str | os.PathLike[str]) -> Any:

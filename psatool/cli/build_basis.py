@@ -51,7 +51,6 @@ class BuildBasisCommand(ChannelOptions, Command):
         reason = "without --crystal" if signals else "with --crystal"
         self.warn_unused({name: unused_option(name, reason) for name in unused})
         from psatool.basis.build import build_basis
-        from psatool.basis.library import build_library
         from psatool.basis.store import save_basis
         from psatool.io.files.atomic import check_destination
         from psatool.io.hdf5.links import identify
@@ -60,6 +59,7 @@ class BuildBasisCommand(ChannelOptions, Command):
         from psatool.io.signals import read_labelled, read_signals
         from psatool.simulation.description import crystal_path, load_crystal
         from psatool.simulation.simulator import Simulator
+        from psatool.timing.measured_rows import build_library
 
         check_destination(self.output, [signals or crystal_path(crystal)], self.overwrite)
         if signals:

@@ -59,7 +59,7 @@ def load_config(context: typer.Context, path: Path | None) -> Path | None:
 
 def _as_typed(path: Path, name: str, value: Any) -> str:
     """A value of the file as it would stand on the command line. Paths are relative to the file."""
-    if name in ("source-mm", "beam-direction") and isinstance(value, list):
+    if name in ("source-mm", "beam-direction", "channels") and isinstance(value, list):
         value = ",".join(map(str, value))
     if not isinstance(value, str | int | float) or value == "":
         raise FileError(path, f"{name} is {value!r}; give one value")

@@ -27,7 +27,12 @@ class CorrectCommand(AnalysisCommand):
         "events' mean pulse.",
     )
     reference_dataset: str | None = Option(
-        None, metavar="PATH", help="Where the reference is in its HDF5 file."
+        None, metavar="NAME", help="Where the reference is in its file, as for --dataset."
+    )
+    per_channel: bool = Option(
+        False,
+        "--per-channel",
+        help="With --reference: time each channel by itself, as for detectors in coincidence.",
     )
     method: CorrectMethod = Option(
         CorrectMethod.FIT,
@@ -41,6 +46,8 @@ class CorrectCommand(AnalysisCommand):
             if self.is_typed("calibration") or not self.is_typed("reference"):
                 raise typer.BadParameter("a calibration needs --basis, and not a reference")
             self.calibration = None  # the file's, which the command line beats
+        if self.per_channel and not self.reference:
+            raise typer.BadParameter("--per-channel needs --reference, and not a basis")
         self.choose_destination()
         unused = self.options.unused(has_basis=self.reference is None)
         file = None if self.reference in (None, "mean") else Path(str(self.reference))

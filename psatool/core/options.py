@@ -118,6 +118,9 @@ class Options:
     beta, beam_direction
         The emitter's speed over that of light, and its direction, by default (0, 0, 1). With
         `beta`, each event gets its `doppler_energy`.
+    per_channel
+        For `correct` against reference pulses or the mean: time each channel by itself. The columns
+        of the result are then (events, channels).
     """
 
     method: str = "fit"
@@ -132,6 +135,7 @@ class Options:
     source_mm: Point | None = None
     beta: float | None = None
     beam_direction: Point | None = None
+    per_channel: bool = False
 
     @property
     def emitter(self) -> Emitter:

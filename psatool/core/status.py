@@ -2,7 +2,13 @@
 
 from enum import IntEnum
 
-SHIFT_COLUMNS = ("status", "shift_ns", "shift_sigma_ns", "chi2")  # what every method gives
+SHIFT_COLUMNS = (
+    "status",
+    "shift_ns",
+    "shift_sigma_ns",
+    "chi2",
+    "amplitude",
+)  # what `correct` gives
 
 
 class Status(IntEnum):

@@ -28,6 +28,7 @@ STUDIES_NS = {  # the jitters or the shifts of each study
 NOISE = 0.01  # rms, as a fraction of the charge
 NOISES = {"0%": 0.0, "1%": NOISE, "3%": 0.03, "10%": 0.1}  # 0% isolates the truncation error
 SCOPES = ("centre", "whole")
+_FIRST_EVENTS = 32  # of each point of a study, on which the noise is measured
 _BOUND_NS = 50.0  # well beyond the shifts imposed, so that the bound cannot supply the answer
 
 
@@ -98,9 +99,11 @@ class PaperSetUp:
     def found_shifts(self, points: Array, events: Array, method: str) -> Array:
         """Shifts in ns, given the true reference; infinite if there is no minimum."""
         recording = Recording(events.shape[1], events.shape[2], self.period, True)
-        corrector = Corrector(recording, recording, Options(method=method, align="none"))
-        corrector.method = corrector.method._replace(same_scale=True)
-        found = corrector.measure(events, self.references(points)).shift * self.period
+        options, references = Options(method=method, align="none"), self.references(points)
+        first = events[:_FIRST_EVENTS], references[:_FIRST_EVENTS]
+        corrector = Corrector(recording, recording, options, *first, each_has_one=True)
+        corrector.settings = corrector.settings._replace(same_scale=True)
+        found = corrector.measure(events, references)["shift_ns"]
         return np.nan_to_num(found, nan=np.inf)
 
     def location_errors(

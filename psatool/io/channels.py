@@ -4,10 +4,33 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
 from psatool.core.findings import spans
 from psatool.io.source import DESCRIPTION, Pending, TraceBlock, TraceSource
+
+_NUMBERS_PER_BOARD = 1000  # more than a board has channels, and leaves both numbers legible
+
+
+def on_boards(channels: Array, boards: Array) -> Array:
+    """Give each channel one number. If there are several boards, channel 3 of board 1 is 1003."""
+    is_one_board = (boards == boards[:1]).all()
+    return channels if is_one_board else channels + _NUMBERS_PER_BOARD * boards.astype(np.int32)
+
+
+def channels_of_rows(source: TraceSource) -> Array | None:
+    """The channel of each row of a run, if each row is a single channel's pulse."""
+    if not source.has_channel_column:
+        return None
+
+    def column(name: str) -> Array:
+        return np.concatenate([*source.carried_values((name,))])[: source.rows]
+
+    board = source.carried.get("board", np.zeros(()))
+    has_boards = getattr(board, "ndim", 0) == 1 and board.dtype.kind in "iu"
+    return on_boards(column("channel"), column("board")) if has_boards else column("channel")
 
 
 def places_of(wanted: Sequence[int], stored: Sequence[int]) -> list[int]:

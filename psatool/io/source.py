@@ -18,7 +18,7 @@ from psatool.core.recording import Recording, blocks
 from psatool.io.accounts import Accounts
 from psatool.io.gretina.channel_files import Detmap
 
-_MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
+MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
 # What a source that is made of others takes over from them.
 DESCRIPTION = (
     *("title", "recording", "family", "has_crystals", "has_energies", "has_period"),
@@ -245,7 +245,7 @@ def with_first_events(
         for pending in blocks:
             held.append(pending())
             yield held[-1].waveforms
-            if sum(block.waveforms.nbytes for block in held) > _MOST_HELD_BYTES:
+            if sum(block.waveforms.nbytes for block in held) > MOST_HELD_BYTES:
                 return
 
     first = recording.first_usable(waveforms(), most)

@@ -1,7 +1,6 @@
 """The three ways to analyse an open run: with a basis, a labelled library or reference pulses."""
 
 from collections.abc import Iterator
-from contextlib import nullcontext
 from functools import partial
 from typing import Literal
 
@@ -9,30 +8,28 @@ import numpy as np
 
 from psatool.basis.library import Library
 from psatool.core.arrays import Array
+from psatool.core.errors import PsaError
 from psatool.core.findings import Finding
 from psatool.core.located import Located
 from psatool.core.options import GATHER_MB, Options, unused_option
-from psatool.core.recording import MEAN_ROWS
 from psatool.core.status import Status
 from psatool.core.threads import Workers
 from psatool.io.event_builder import Delivery
 from psatool.io.files.array_file import ArrayFile
-from psatool.io.hdf5.reading import about
-from psatool.io.hdf5.source import TraceFile
 from psatool.io.sink import Encode
-from psatool.io.source import Pending, TraceArray, TraceSource, with_first_events
+from psatool.io.source import Pending, TraceSource, with_first_events
 from psatool.io.summary import count_statuses
 from psatool.kernels.timing.interpolate import move_back
+from psatool.pipeline.alignment import Alignment
 from psatool.pipeline.configuration import library_of
 from psatool.pipeline.main_loop import process_run
 from psatool.pipeline.processor import ProcessedChunk
 from psatool.pipeline.run_setup import RunSetup
 from psatool.pipeline.scheduler import Scheduler
+from psatool.pipeline.shift_summary import ShiftSummary
 from psatool.quality.lost import lost_run
-from psatool.timing.corrector import Corrector, check_references
-from psatool.timing.mean_pulse import mean_pulse
 
-References = TraceFile | TraceArray | Literal["mean"]
+References = TraceSource | Literal["mean"]
 _ONLY_FOR_CRYSTALS = ("max_hits_per_segment", "corrections", "source_mm", "beta", "beam_direction")
 
 
@@ -41,12 +38,13 @@ class Analysis:
 
     The events are aligned to the pulses `references` if these are given, and are otherwise compared
     with the basis or the labelled library that `array` names. `with_traces` adds the column
-    `waveforms`, with the shifts removed. `with_emitter` adds the first interaction and the Doppler
-    correction.
+    `waveforms`, with the shifts removed; with references they can go `into` a float32 array
+    instead. `with_emitter` adds the first interaction and the Doppler correction.
     """
 
     mean: Array | None = None  # the events' mean pulse, if that is the reference
     crystals: RunSetup | None = None  # if a basis is used
+    _row_channels: Array | None = None
 
     def __init__(
         self,
@@ -57,13 +55,23 @@ class Analysis:
         references: References | None = None,
         with_traces: bool = False,
         with_emitter: bool = True,
+        into: Array | None = None,
     ) -> None:
         self.source, self._scheduler, self._with_traces = source, scheduler, with_traces
         self.library, workers = None if references else library_of(array), scheduler.workers
+        self._is_per_channel = options.per_channel
         self.findings: list[Finding] = []  # complete once the last results have come
         if references:
             given = None if isinstance(references, str) else references
-            self._blocks, self.mean = align_to_references(source, given, options, workers)
+            alignment = Alignment(source, given, options)
+            self._blocks, self.mean = alignment.results(workers, into), alignment.mean
+            self._row_channels = alignment.row_channels
+            source.notes += _advice(alignment, options)
+        elif options.per_channel:
+            raise PsaError(
+                "--per-channel needs correct with --reference, since a basis or a library "
+                "describes all channels together"
+            )
         elif self.library:
             for name in filter(options.is_changed, _ONLY_FOR_CRYSTALS):
                 if name not in options.unused():  # those have their warning already
@@ -84,15 +92,35 @@ class Analysis:
             results = process_run(self.crystals, self._scheduler, output, gather_mb, is_awaited)
         else:
             results = _numbered(self._blocks, source)
+        summary = ShiftSummary(source.channel_numbers)
         for delivery in results:
-            for _, located in delivery.parts:
-                counts.update(count_statuses(located.events["status"]))
+            for rows, located in delivery.parts:
+                status = located.events["status"]
+                # An event that is timed by channel is good if one of its channels is.
+                counts.update(count_statuses(status.min(axis=1) if status.ndim == 2 else status))
+                if self._with_traces:
+                    channels = None if self._row_channels is None else self._row_channels[rows]
+                    summary.add(located.events, channels)
             yield delivery
+        source.notes += summary.notes()
         if self.crystals:
             self.findings += self.crystals.findings()
+        elif self._is_per_channel:
+            self.findings += source.findings + summary.findings()
         else:
             statuses = {status: counts[status.label] for status in Status}
             self.findings += source.findings + lost_run(statuses, source.accounts.lost.total())
+
+
+def _advice(alignment: Alignment, options: Options) -> list[str]:
+    """Say if a library may time the pulses better than their one reference does."""
+    error_ns = max(corrector.shape_error_ns for corrector in alignment.correctors.values())
+    advice = (
+        f"the pulses' shapes vary, which causes most of a shift's error ({error_ns:.2g} ns); "
+        "unless they vary by chance, as with few photons, a library of them does better (see "
+        "docs/libraries.md)"
+    )
+    return [advice] if error_ns else []
 
 
 def _hits(encode: Encode | None, processed: ProcessedChunk) -> Located:
@@ -127,50 +155,3 @@ def match_to_library(
         return Located(columns | events, {})
 
     return workers.map(match, blocks, lambda _: source.has_paused)
-
-
-def align_to_references(
-    source: TraceSource,
-    references: TraceFile | TraceArray | None,
-    options: Options,
-    workers: Workers,
-) -> tuple[Iterator[Located], Array | None]:
-    """Measure and remove each event's shift. The results have the column `waveforms`.
-
-    `references` holds one pulse for all events, or one for each. Without it the events' mean pulse
-    is the reference, and is returned too.
-    """
-    corrector = Corrector(source.recording, (references or source).recording, options)
-    blocks, mean = source.blocks(source.block_rows(4)), None
-    if references is None:
-        first, blocks = with_first_events(blocks, source.recording, MEAN_ROWS)
-        common = mean = mean_pulse(first, source.recording)
-    else:
-        common = references.read(slice(0, min(references.rows, 1)))
-    each_has_one = references is not None and references.rows != 1
-
-    def require_references_for(events: int | None) -> None:
-        if references:
-            with about(references.path) if isinstance(references, TraceFile) else nullcontext():
-                check_references(events, references.rows, common)
-
-    def align(pending: Pending) -> Located:
-        first_row, waveforms, columns, *_ = pending()
-        pulses, stop = common, first_row + len(waveforms)
-        if references and each_has_one:
-            if stop > references.rows:
-                require_references_for(stop)
-            pulses = references.read(slice(first_row, stop))
-        events, moved = corrector(waveforms, pulses)
-        return Located(events | columns | {"waveforms": moved}, {})
-
-    def results() -> Iterator[Located]:
-        events = 0
-        for block in workers.map(align, blocks):
-            events += len(block.events["status"])
-            yield block
-        require_references_for(events)  # a stream's length is known only now
-
-    if references:
-        require_references_for(references.rows if source.rows is None else source.rows)
-    return results(), mean

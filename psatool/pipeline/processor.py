@@ -76,7 +76,9 @@ class ProcessedChunk(NamedTuple):
         if lacking := samples - shape[2]:
             traces = np.pad(traces, ((0, 0), (0, 0), (0, lacking)), "edge")
         events = self.located.events | {"waveforms": self.processor.in_run_order(traces)}
-        return self.located._replace(events=events)
+        # A basis holds the signals of a unit charge.
+        amplitude = np.where(events["status"] == 0, events["total_energy"], np.float32(np.nan))
+        return self.located._replace(events=events | {"amplitude": amplitude})
 
 
 class CrystalProcessor:

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from psatool.basis.build import build_basis
-from psatool.basis.library import build_library
 from psatool.core.errors import PsaError
 from psatool.core.options import Options
 from psatool.core.recording import Recording
@@ -34,6 +33,7 @@ from psatool.simulation.poisson import solve_fields
 from psatool.simulation.simulator import Simulator
 from psatool.timing.corrector import Corrector
 from psatool.timing.matching import Matcher
+from psatool.timing.measured_rows import build_library
 
 _FIELD_STEP_MM, _GRID_MM, _PERIOD_NS = 4.0, 7.0, 10.0
 
@@ -82,8 +82,9 @@ def warm_up(progress: Progress = no_progress) -> Path:
     progress("Compiling the grid methods", 2, 5)
     faster = replace(recording, sample_period_ns=_PERIOD_NS / 2)
     Locator(basis, faster, Options("taylor2"))(events)
+    Locator(basis, recording, Options("chi2"))(events)
     progress("Compiling correct", 3, 5)
-    Corrector(recording, recording, Options())(events, events[:1])
+    Corrector(recording, recording, Options(), events, None).measure(events)
     library = build_library(events, {"row": np.arange(len(events))}, _PERIOD_NS)
     Matcher(library, recording, Options(), events)(events)
     progress("Compiling the parsers", 4, 5)

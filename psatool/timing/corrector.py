@@ -8,19 +8,21 @@ from psatool.basis.library import MIN_SAMPLES
 from psatool.core.arrays import Array, Table
 from psatool.core.errors import PsaError
 from psatool.core.options import Align, Options
-from psatool.core.recording import Recording
+from psatool.core.recording import Recording, blocks
+from psatool.core.status import Status
 from psatool.kernels.preprocess.resample import Resampler
-from psatool.kernels.preprocess.traces import as_float32, limits_of
-from psatool.kernels.timing import shift
-from psatool.kernels.timing.interpolate import move_back
+from psatool.kernels.timing import state
+from psatool.kernels.timing.measure import measure_shifts
+from psatool.timing.survey import Survey
 
 _METHODS = {
-    "fit": shift.FIT,
-    "taylor2": shift.TAYLOR2,
-    "taylor3": shift.TAYLOR3,
-    "scalar": shift.SCALAR,
-    "exhaustive": shift.EXHAUSTIVE,
+    "fit": state.FIT,
+    "taylor2": state.TAYLOR2,
+    "taylor3": state.TAYLOR3,
+    "scalar": state.SCALAR,
+    "exhaustive": state.EXHAUSTIVE,
 }
+_BLOCK_VALUES = 1 << 19  # samples of the references whose filters are made at once
 
 
 class Corrected(NamedTuple):
@@ -31,54 +33,101 @@ class Corrected(NamedTuple):
 
 
 class Corrector:
-    """Times the events of `recording` against pulses of `reference`. Threads may share it."""
+    """Times the events of `recording` against reference pulses. Threads may share it.
 
-    def __init__(self, recording: Recording, reference: Recording, options: Options) -> None:
+    The run's noise, the variation of its shapes and the limits of its tests are measured on
+    `first_events`. Their `references`, (rows, channels, samples) as `reference` describes them, are
+    one for the whole run, or if `each_has_one`, one for each; None stands for their mean pulse.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        reference: Recording,
+        options: Options,
+        first_events: Array,
+        references: Array | None,
+        each_has_one: bool = False,
+    ) -> None:
         if recording.channels != reference.channels:
             raise PsaError(
                 f"the events have {recording.channels} channels but the reference has "
                 f"{reference.channels}; give a reference with the same channels"
             )
         recording.require_near(reference.sample_period_ns, "reference")
-        self._resample = Resampler(
-            reference.samples, reference.sample_period_ns, recording.sample_period_ns
-        )
+        self.period_ns = period_ns = recording.sample_period_ns
+        self._resample = Resampler(reference.samples, reference.sample_period_ns, period_ns)
         if min(recording.samples, self._resample.samples) < MIN_SAMPLES:
             raise PsaError(
                 f"the events have {recording.samples} samples and the reference has "
                 f"{self._resample.samples}; a shift needs at least {MIN_SAMPLES} in both"
             )
-        self.period_ns = recording.sample_period_ns
-        self.method = shift.ShiftSettings(
-            _METHODS[options.method],
-            options.align == Align.AUTO,
-            bool(recording.baseline_subtracted),
-            bool(reference.baseline_subtracted),
-            False,
-            float(options.noise or 0.0),
-            options.max_shift_ns / self.period_ns if options.max_shift_ns else np.inf,
-            np.array(options.trial_shifts(self.period_ns)),
-            -np.inf,
-            np.inf,
+        at_zero = bool(recording.baseline_subtracted)
+        if references is not None:
+            starts_at_zero = not np.nan_to_num(references[:, :, :4]).any()
+            at_zero &= bool(reference.baseline_subtracted or starts_at_zero)
+            references = self._resample(references)
+        self.survey = survey = Survey(
+            first_events, references, each_has_one, at_zero, options.noise
+        )
+        bin_ns = period_ns * survey.settings.binning
+        self.settings = survey.settings._replace(
+            method=_METHODS[options.method],
+            align=options.align == Align.AUTO,
+            bound=options.max_shift_ns / bin_ns if options.max_shift_ns else np.inf,
+            trials=np.array(options.trial_shifts(period_ns)) * period_ns / bin_ns,
+        )
+        self._with_terms = options.method not in ("fit", "exhaustive")
+        self._shared = None if each_has_one else survey.templates(with_terms=self._with_terms)
+
+    @property
+    def shape_error_ns(self) -> float:
+        """The σ that varying shapes give a typical pulse's shift, if that is most of its error;
+        else 0. A library of the shapes may then do better."""
+        run = self.survey.run
+        if not (self._shared and run.shapes_vary):
+            return 0.0
+        kind = np.searchsorted(self.survey.limits.classes, run.typical)
+        of_noise, of_shapes = self._shared.variances[0, kind] / [run.typical**2, 1]
+        return float(
+            np.sqrt(of_shapes) * self.period_ns * self.settings.binning * (of_shapes > of_noise)
         )
 
-    def measure(self, waveforms: Array, references: Array) -> shift.Shifts:
-        """Time `waveforms` against one reference, or one each: (rows, channels, samples)."""
-        lowest, highest = limits_of(waveforms.dtype)
-        method = self.method._replace(lowest=lowest, highest=highest)
-        return shift.measure_shifts(
-            as_float32(waveforms), as_float32(self._resample(references)), method
-        )
+    def measure(
+        self, waveforms: Array, references: Array | None = None, moved: Array | None = None
+    ) -> Table:
+        """Return the `/events` table of `waveforms`, (rows, channels, samples).
 
-    def __call__(self, waveforms: Array, references: Array) -> Corrected:
-        measured = self.measure(waveforms, references)
-        events = {
-            "status": measured.status,
-            "shift_ns": measured.shift * self.period_ns,
-            "shift_sigma_ns": measured.sigma * self.period_ns,
-            "chi2": measured.chi2,
+        `references` are their own, if each has one. `moved`, float32 of the same shape, receives
+        the traces without their shifts.
+        """
+        parts = []
+        size = (
+            len(waveforms)
+            if references is None
+            else _BLOCK_VALUES // int(np.prod(references.shape[1:]))
+        )
+        for rows in blocks(len(waveforms), max(size, 1)):
+            templates = self._shared
+            if templates is None:
+                assert references is not None
+                templates = self.survey.templates(
+                    self._resample(references[rows]), self._with_terms
+                )
+            out = None if moved is None else moved[rows]
+            found = measure_shifts(
+                waveforms[rows], self.settings, templates, self.survey.limits, out
+            )
+            parts.append(found[:5])
+        status, *figures = map(np.concatenate, zip(*parts, strict=True))
+        shift, sigma, chi2, amplitude = np.where(status == Status.GOOD, figures, np.float32(np.nan))
+        return {
+            "status": status,
+            "shift_ns": shift * self.period_ns,
+            "shift_sigma_ns": sigma * self.period_ns,
+            "chi2": chi2,
+            "amplitude": amplitude,
         }
-        return Corrected(events, move_back(waveforms, measured.shift))
 
 
 def check_references(rows: int | None, references: int, first: Array) -> None:

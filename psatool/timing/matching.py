@@ -17,9 +17,9 @@ from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32
 from psatool.timing.comparison import Comparison, Match
 from psatool.timing.corrector import Corrector
+from psatool.timing.noise import baseline_noise, white_noise
 from psatool.timing.prepared import UNTIMED, Setting, prepared_library, pulses_of
 from psatool.timing.templates import block_size
-from psatool.timing.whitening import noise_autocovariance
 from psatool.timing.windows import Window
 
 FIRST_EVENTS = 500  # of a run, which show its noise and where its pulses lie in the traces
@@ -53,7 +53,6 @@ class Matcher:
         self._is_timed = options.method not in UNTIMED
         timing = options if self._is_timed else Options(noise=options.noise)
         resampled = replace(given, samples=pulses.waveforms.shape[2], sample_period_ns=period_ns)
-        self._corrector = Corrector(recording, resampled, timing)
 
         window = pulses.edge.window(pulses.centres, resampled.samples, _SHORT_ROWS)
         # Without usable events, the rows stand in for them.
@@ -61,13 +60,19 @@ class Matcher:
         self._centres = pulses.edge.centres(first)
         of_events = pulses.edge.window(self._centres, first.shape[2], _SHORT_EVENTS)
         window = Window(*map(min, window, of_events))
-        autocovariance = noise_autocovariance(pulses.edge.baselines(first), sum(window))
-        self._noise = options.noise or float(np.sqrt(autocovariance[0])) or 1e-30
-        autocorrelation = np.r_[1, autocovariance[1:] / (autocovariance[0] or 1)]
+        baselines = pulses.edge.baselines(first)
+        noise = baseline_noise(baselines, np.full(len(first), baselines.shape[2]))
+        noise = noise or white_noise(first)
+        self._noise = options.noise or float(np.sqrt(noise.variance.mean())) or 1e-30
+        autocorrelation = noise.autocorrelation(sum(window))
         at_zero = recording.baseline_subtracted and given.baseline_subtracted
         self._setting = Setting(period_ns, at_zero, window, tuple(autocorrelation))
         self._comparisons: dict[Window, Comparison] = {}
-        self._comparison(window)
+        rows = self._compare(first).row
+        events = first_events if len(first_events) else first
+        self._corrector = Corrector(
+            recording, resampled, timing, events, pulses.waveforms[rows], True
+        )
 
     def _comparison(self, window: Window) -> Comparison:
         if window not in self._comparisons:
@@ -95,16 +100,18 @@ class Matcher:
         pulses, match = self._pulses, self._compare(_finite(waveforms))
         row = match.row
         shifts = self._corrector.measure(waveforms, pulses.waveforms[row])
-        status = shifts.status
+        status = shifts["status"]
         if self._is_timed:
             status[match.is_unlike & (status == Status.GOOD)] = Status.POOR_FIT
-        period_ns = self._corrector.period_ns if self._is_timed else np.nan
+        factor = 1 if self._is_timed else np.nan
+        # The residuals and the other candidates are two views of the same error of the shape.
+        spread_ns = match.spread * self._corrector.period_ns
         figures = {
-            "shift_ns": shifts.shift * period_ns,
-            "shift_sigma_ns": np.hypot(shifts.sigma, match.spread) * period_ns,
-            "chi2": shifts.chi2,
+            "shift_ns": shifts["shift_ns"] * factor,
+            "shift_sigma_ns": np.maximum(shifts["shift_sigma_ns"], spread_ns) * factor,
+            "chi2": shifts["chi2"],
             "lead": match.lead,
-            "amplitude": shifts.amplitude / pulses.heights[row],
+            "amplitude": shifts["amplitude"],
         }
         is_good = status == Status.GOOD
         figures = {k: np.where(is_good, v, np.nan).astype(np.float32) for k, v in figures.items()}

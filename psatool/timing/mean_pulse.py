@@ -1,52 +1,61 @@
-"""A reference made from the events themselves: align, average, repeat."""
+"""A reference made from the events themselves: a first guess, and the mean of aligned pulses."""
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.options import Options
-from psatool.core.recording import Recording
-from psatool.kernels.preprocess.traces import as_float32
 from psatool.kernels.timing.interpolate import move_back
-from psatool.timing.corrector import Corrector
+from psatool.timing import edges
+from psatool.timing.references import scaled
 
-_ROUNDS = 4  # of aligning and averaging
-_CANDIDATES = 7  # events tried as the first reference, since any one may be faulty
-_TRIAL_EVENTS = 64  # events on which a candidate for the first reference is tried
+_TRIGGERED = 0.3  # of a pulse's range; the mean of pulses that lie far apart has less
+_PARTS = 8  # of a trace; the quietest part shows the range of its noise
+_CLEAR = 5.0  # times that range; noise alone hardly reaches it
 
 
-def mean_pulse(waveforms: Array, recording: Recording) -> Array:
-    """The mean pulse (1, channels, samples), at the events' median amplitude and time.
+def first_guesses(waveforms: Array) -> list[Array]:
+    """Guess the usual pulse (1, channels, samples) of events that are finite and not flat.
 
-    The result is flat if no event has a pulse.
+    The first guess is made from the events that stand clear of their noise. If those are few, they
+    may be of another kind than the run's weak pulses, so a second guess is made from all.
     """
-    corrector = Corrector(recording, recording, Options())
-    with np.errstate(invalid="ignore", over="ignore"):
-        extent = np.ptp(as_float32(waveforms), axis=2).max(axis=1)
-    usable = np.flatnonzero(np.isfinite(extent) & (extent > 0))
-    if not usable.size:
-        return np.zeros((1, *waveforms.shape[1:]), np.float32)
-    # Start from a large pulse, but not the largest, which may be clipped or piled up.
-    ranks = np.linspace(0.5, 0.97, _CANDIDATES) * (len(usable) - 1)
-    by_size = usable[np.argsort(extent[usable], kind="stable")]
-    candidates = by_size[np.round(ranks).astype(int)[::-1]]
-    trial_events = waveforms[usable[:: -(-len(usable) // _TRIAL_EVENTS)]]
-    passed = [
-        np.sum(corrector.measure(trial_events, waveforms[[row]]).status == 0) for row in candidates
-    ]
-    reference = as_float32(waveforms[[candidates[np.argmax(passed)]]])
+    rows, channels, samples = waveforms.shape
+    count = min(_PARTS, samples // 6) or 1
+    parts = waveforms[:, :, : samples // count * count].reshape(rows, channels, count, -1)
+    high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
+    ranges = high.max(axis=2) - low.min(axis=2)
+    is_clear = (ranges > _CLEAR * (high - low).min(axis=2)).any(axis=1)
+    choices = [np.flatnonzero(is_clear)] * int(is_clear.any())
+    choices += [np.arange(rows)] * int(is_clear.mean() < 0.5)
+    return [_commonest(waveforms[edges.probes_of(rows)]) for rows in choices]
 
-    for _ in range(_ROUNDS):
-        found = corrector.measure(waveforms, reference)
-        good = np.flatnonzero(found.status == 0)
-        if not good.size:
-            break
-        amplitude = found.amplitude[good].astype(float)
-        typical = np.median(np.abs(found.amplitude[good]))
-        moved = move_back(waveforms[good], found.shift[good] - np.median(found.shift[good]))
-        if not recording.baseline_subtracted:
-            moved -= moved[:, :, : max(recording.samples // 16, 1)].mean(axis=2, keepdims=True)
-        # Weight by amplitude², for the noise, but cap it so that no large pulse dominates.
-        weights = np.minimum(amplitude**2, typical**2)
-        shares = weights / weights.sum() / amplitude * np.copysign(typical, np.median(amplitude))
-        reference = np.tensordot(shares.astype(np.float32), moved, 1)[None]
-    return reference
+
+def _commonest(waveforms: Array) -> Array:
+    """Align pulses on their first edge, and average the half that is nearest to their median."""
+    pulses, _ = scaled(waveforms, False)
+    scale, mean = edges.time_scale(pulses), pulses.mean(axis=0, keepdims=True)
+    if np.ptp(mean, axis=2).max() > _TRIGGERED and edges.time_scale(mean) < 0.7 * scale:
+        return mean  # slow noise hides the single pulses' edges, and the trigger has aligned them
+    width, rows = max(round(scale), 1), np.arange(len(pulses))
+    peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
+    near = edges.cut(pulses, peaks - width, 2 * width + 1)
+    steps = near[:, :, width + 1 :].sum(axis=2) - near[:, :, :width].sum(axis=2)
+    is_rising = steps[rows, np.abs(steps).argmax(axis=1)] > 0
+    rows = rows[is_rising == (is_rising.mean() >= 0.5)]
+    middle = int(np.median(peaks[rows]))
+    aligned = edges.cut(pulses[rows], peaks[rows] - middle, pulses.shape[2])
+    aligned -= aligned[:, :, : max(middle // 2, 1)].mean(axis=2, keepdims=True)
+    near = aligned[:, :, max(middle - 8 * width, 0) : middle + 8 * width]
+    distances = ((near - np.median(near, axis=0)) ** 2).sum(axis=(1, 2))
+    return aligned[np.argsort(distances)[: len(rows) // 2 + 1]].mean(axis=0, keepdims=True)
+
+
+def aligned_mean(waveforms: Array, shifts: Array, amplitudes: Array, at_zero: bool) -> Array:
+    """The mean pulse (1, channels, samples), at the events' median shift and amplitude."""
+    typical = np.median(amplitudes)
+    # Weight by amplitude², for the noise, but cap it so that no large pulse dominates.
+    weights = np.minimum(amplitudes.astype(float) / typical, 1) ** 2
+    shares = (weights / weights.sum() * typical / amplitudes).astype(np.float32)
+    mean = np.tensordot(shares, move_back(waveforms, shifts - np.median(shifts)), 1)[None]
+    if not at_zero:
+        mean -= mean[:, :, : max(mean.shape[2] // 16, 1)].mean(axis=2, keepdims=True)
+    return mean

@@ -5,46 +5,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from psatool.core.arrays import Array
 
-_MOST_ORDER = 32  # of the autoregressive model of the noise; a tone takes a few terms
-_SIGMAS = 5  # by which a term of that model must stand out, or white noise would seem coloured
-_DRIFTING = 8  # times the variance within a baseline; levels that vary by more are not noise
-_LOUDEST = 6  # times the median power; a louder baseline holds a pulse
-_LEAST_WHITE = 0.02  # the share of the variance that the model takes to be white, at least
 # White noise that is added before whitening, as a share of the variance. Without it, errors of
 # interpolation would dominate at the frequencies that a digitiser's filter leaves empty.
 _WHITE_FLOOR = 0.15
-
-
-def noise_autocovariance(baselines: Array, lags: int) -> Array:
-    """The noise's autocovariance at lags from 0, in counts², from (events, channels, samples).
-
-    It is measured on differences, which no offset affects, and is extended by an autoregressive
-    model (the Levinson recursion).
-    """
-    baselines = baselines.astype(float)
-    power = baselines.var(axis=2).mean(axis=1)
-    quiet = baselines[power <= _LOUDEST * np.median(power)]
-    order = min(quiet.shape[2] * 2 // 3, _MOST_ORDER)
-    steps = [*range(1, order + 1)]
-    variogram = np.array([np.mean((quiet[..., k:] - quiet[..., :-k]) ** 2) / 2 for k in steps])
-    # Noise that is slower than the baseline is long shows only from one event to the next; but so
-    # do offsets that drift, or that belong to several detectors.
-    variance, with_slow = variogram.max(), quiet.var(axis=0).mean()
-    variance = max(variance, with_slow) if with_slow < _DRIFTING * variance else variance
-    measured = np.r_[variance * (1 + _LEAST_WHITE), variance - variogram]
-    terms, left, chosen = np.zeros(0), measured[0], np.zeros(0)
-    for k in steps if variance else ():
-        reflection = (measured[k] - terms @ measured[k - 1 : 0 : -1]) / left
-        left *= 1 - reflection**2
-        if left < _LEAST_WHITE * variance:
-            break
-        terms = np.r_[terms - reflection * terms[::-1], reflection]
-        if abs(reflection) * np.sqrt(quiet[..., k:].size) > _SIGMAS:
-            chosen = terms
-    autocovariance = np.r_[measured[: len(chosen) + 1], np.zeros(lags)]
-    for k in range(len(chosen) + 1, lags if len(chosen) else 0):
-        autocovariance[k] = chosen @ autocovariance[k - len(chosen) : k][::-1]
-    return autocovariance[:lags]
 
 
 class Whitening:

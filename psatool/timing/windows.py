@@ -11,7 +11,8 @@ from scipy.ndimage import uniform_filter1d
 
 from psatool.core.arrays import Array
 from psatool.kernels.timing.compare import cut_windows
-from psatool.kernels.timing.template import START, STOP, WIDTH, describe_pulses
+from psatool.timing import edges
+from psatool.timing.references import scaled
 
 _PROBES = 500  # pulses that set the time scale and the window
 _FOOT = 0.2  # of the edge's greatest power; weaker samples have no say in where it is
@@ -70,10 +71,17 @@ class Edge(NamedTuple):
 def edge_of(pulses: Array) -> Edge:
     """Find the edge as `correct --reference` does for each pulse, and take the usual one."""
     probes = probes_of(pulses)
-    params = describe_pulses(probes)
-    width = int(np.median(params[:, WIDTH]))
-    centres = Edge(width, 0, pulses.shape[2]).centres(probes)
-    reaches = centres - params[:, START], params[:, STOP] - centres
+    unit = scaled(probes, False)[0]
+    width = max(round(edges.time_scale(unit)), 1)
+    common, centres = (
+        edges.common_edge(unit, width),
+        Edge(width, 0, pulses.shape[2]).centres(probes),
+    )
+    peaks, margin = edges.first_peaks(edges.edge_sizes(unit, width), width), 3 * width + 8
+    starts, stops = peaks - common.before - margin, peaks + common.after + margin
+    if pulses.shape[2] <= edges.SHORT_TRACE:
+        starts, stops = 0 * peaks, 0 * peaks + pulses.shape[2]
+    reaches = centres - starts.clip(min=0), stops.clip(max=pulses.shape[2]) - centres
     before, after = (int(max(np.quantile(reach, 0.75), 4)) for reach in reaches)
     return Edge(width, before, after)
 

@@ -109,9 +109,14 @@ def test_another_sample_period(basis, period):
     assert np.median(found.events["shift_ns"]) == pytest.approx(700, abs=0.2)
     reference = toy.pulses(POINTS, 690.0, 200)
     corrector = Corrector(
-        Recording(13, events.shape[2], period), Recording(13, 200, 10.0), Options()
+        Recording(13, events.shape[2], period),
+        Recording(13, 200, 10.0),
+        Options(),
+        events,
+        reference,
+        True,
     )
-    np.testing.assert_allclose(corrector(events, reference).events["shift_ns"], 10, atol=0.3)
+    np.testing.assert_allclose(corrector.measure(events, reference)["shift_ns"], 10, atol=0.3)
 
 
 def test_resampling_matches_the_closed_form():

@@ -88,7 +88,9 @@ def test_noisy_measured_pulses_find_their_own_rows():
     own = build_library(measured[:, ::2], {"row": np.arange(60)}, 32)
     events = locate(measured[:, 1::2], own, 32).events
     assert np.mean(events["row"] == np.arange(60)) > 0.9
-    assert np.median(events["shift_ns"]) == pytest.approx(-16, abs=1)
+    # The rows were aligned, and each event is half a sample ahead of its own row as it was.
+    moved = correct(measured[:, ::2], own.waveforms[:, 0], 32).events["shift_ns"]
+    assert np.nanmedian(events["shift_ns"] - moved) == pytest.approx(-16, abs=1)
 
 
 def test_many_channels_of_either_sign_match_an_exhaustive_twin():
@@ -152,7 +154,8 @@ def test_pulses_between_the_rows_are_good_and_sigma_covers_their_error(library, 
     clean = height * shape(rng.uniform(6, 15, 400), rng.uniform(24, 46, 400), shifts)
     events = locate(clean + noise_of(kind, clean.shape, rng), library, PERIOD).events
     assert np.mean(events["status"] == Status.POOR_FIT) < 0.01
-    assert 0.5 < np.mean(np.abs(events["shift_ns"] - shifts) < events["shift_sigma_ns"]) < 0.92
+    pulls = np.abs(events["shift_ns"] - shifts) / events["shift_sigma_ns"]
+    assert 0.5 < np.nanquantile(pulls, 0.68) < 1.3
 
 
 def test_sigma_is_that_of_the_noise_where_the_row_is_certain(library):

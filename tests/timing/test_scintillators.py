@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 from psatool import Options, build_library, locate
 from psatool.core.recording import Recording
 from psatool.timing.matching import Matcher
-from psatool.timing.whitening import Whitening, noise_autocovariance
+from psatool.timing.noise import baseline_noise
+from psatool.timing.whitening import Whitening
 
 PERIOD, START = 4.0, 40
 SLOW_SHARES = np.array([0.14, 0.27])
@@ -101,9 +102,10 @@ def test_labels_whose_means_are_alike_use_the_nearest_row():
 def test_coloured_noise_is_measured_and_whitened_in_wide_bins():
     rng, bounds = np.random.default_rng(0), np.r_[0:20, 22, 26, 34, 50, 100]
     noise = lfilter([1], [1, -0.6], rng.normal(0, 4, (4000, 1, 150)))[..., 50:]
-    autocovariance = noise_autocovariance(noise + rng.normal(0, 500, (4000, 1, 1)), 100)
+    found = baseline_noise(noise + rng.normal(0, 500, (4000, 1, 1)), np.full(4000, 100))
+    autocovariance = found.variance * found.autocorrelation(100)
     np.testing.assert_allclose(autocovariance, 25 * 0.6 ** np.arange(100), atol=1.2)
     bins, rms = Whitening(bounds, autocovariance / autocovariance[0], True)(noise.astype("f4"))
     variances = np.linalg.eigvalsh(np.cov(bins[:, 0].T * rms / 5))
     assert variances.min() > 0.5 and variances.max() < 1.3
-    assert not noise_autocovariance(rng.normal(0, 4, (500, 1, 12)), 100)[1:].any()
+    assert not len(baseline_noise(rng.normal(0, 4, (500, 1, 12)), np.full(500, 12)).predictor)

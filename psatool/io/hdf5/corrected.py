@@ -10,6 +10,7 @@ import numpy as np
 from psatool.core.arrays import Array, groups
 from psatool.core.columns import TICK_NS
 from psatool.core.errors import PsaError
+from psatool.io.channels import on_boards
 from psatool.io.hdf5.lh5 import ns_per_unit
 from psatool.io.hdf5.reading import (
     attribute,
@@ -20,8 +21,6 @@ from psatool.io.hdf5.reading import (
     reading,
     require_stored,
 )
-
-_NUMBERS_PER_BOARD = 1000  # more than a board has channels, and leaves both numbers legible
 
 
 class Channel(NamedTuple):
@@ -90,12 +89,12 @@ def _channel_numbers(file: h5py.File, count: int) -> list[int]:
 
 
 def _record_channels(file: h5py.File, shape: tuple[int, ...]) -> Array:
-    """Each record's channel. If there are several boards, channel 3 of board 1 is 1003."""
+    """Each record's channel, numbered as `on_boards` does."""
     channels = _matrix(file, "events/channel", shape)[:, 0].astype(np.int64)
     if not _has_column(file, "board", "iu"):
         return channels
     boards = _matrix(file, "events/board", shape)[:, 0].astype(np.int64)
-    return channels + _NUMBERS_PER_BOARD * boards if np.ptp(boards) else channels
+    return on_boards(channels, boards)
 
 
 def read_corrected(path: Path) -> CorrectedFile:

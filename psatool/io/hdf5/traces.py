@@ -103,15 +103,15 @@ def write_traces(
             if converts:
                 table = {"event": rows + np.arange(len(traces))}
             else:
-                table = {
-                    name: found[name] for name in (*SHIFT_COLUMNS, "amplitude") if name in found
-                }
+                table = {name: found[name] for name in SHIFT_COLUMNS}
             given = {name: found[name] for name in found if name in FROM_INPUT + BY_CHANNEL}
             given = written_columns(source, given, with_traces=True)
             events.append(table | given)
             rows += len(traces)
         if mean is not None:
-            output.file["reference"] = mean.reshape(1, *shape[1:])
+            output.file["reference"] = (
+                mean if source.has_channel_axis or mean.shape[1] > 1 else mean[:, 0]
+            )
             output.file["reference"].attrs.update(output.file["waveforms"].attrs)
         write_findings(output, findings, source)
         places = {name: f"events/{name}" for name in given}

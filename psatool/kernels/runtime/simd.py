@@ -242,7 +242,7 @@ def _function(name: str) -> Any:
     return _lanewise(call)
 
 
-sqrt, floor = _function("sqrt"), _function("floor")
+sqrt, floor, absolute = _function("sqrt"), _function("floor"), _function("fabs")
 
 
 def _reduction(operation: Callable[..., Any]) -> Any:
@@ -306,6 +306,18 @@ def halves(_: Any, vector: Any) -> Any:
         return cgutils.pack_array(builder, [cgutils.pack_array(builder, [part]) for part in both])
 
     return types.UniTuple(half, 2)(vector), emit
+
+
+@intrinsic
+def pair_sums(_: Any, low: Any, high: Any) -> Any:
+    """The sums of neighbouring lanes of two vectors of LANES, first those of `low`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (builder.extract_value(vector, 0) for vector in args)
+        even, odd = (shuffle(builder, a, [*range(k, 2 * LANES, 2)], b) for k in (0, 1))
+        return cgutils.pack_array(builder, [builder.fadd(even, odd)])
+
+    return low(low, high), emit
 
 
 @intrinsic

@@ -3,87 +3,101 @@
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.core.filters import LOBES
+from psatool.core.filters import LOBES, interpolation_taps
+from psatool.kernels.preprocess.traces import as_float32
 from psatool.kernels.runtime import simd
-from psatool.kernels.runtime.jit import helper, kernel
-from psatool.kernels.runtime.simd import LANES
+from psatool.kernels.runtime.jit import inline, kernel
+from psatool.kernels.runtime.simd import LANES, Vector
 
 TAPS = 2 * LOBES
+_POWERS = 10  # they give the weights to the precision of float32
+MARGIN = 2 * LANES  # samples that `move` needs on each side of a trace
 
 
-def new_weights() -> Array:
-    """Allocate the array that `set_weights` fills: a row of weights and a row of scratch."""
-    return np.zeros((2, TAPS))
+def _polynomials(powers: int) -> Array:
+    """Fit each tap's weight by a polynomial in (fraction - 1/2). Returns (taps, powers)."""
+    fractions = (1 - np.cos(np.linspace(0, np.pi, powers))) / 2 * (1 - 1e-12)
+    weights = interpolation_taps(fractions)[1]
+    return np.linalg.solve(np.vander(fractions - 0.5, increasing=True), weights).T
 
 
-@helper
-def _sinc(x: float) -> float:
-    return 1.0 if abs(x) < 1e-9 else np.sin(np.pi * x) / (np.pi * x)
+BY_TAP = np.ascontiguousarray(_polynomials(TAPS), np.float32)
+_BY_POWER = np.ascontiguousarray(_polynomials(_POWERS).T, np.float32)
 
 
-@helper
-def set_weights(delta: float, weights: Array) -> int:
-    """Weights such that x(t + delta) = Σ weights[0, k] x(t + first + k). Returns `first`."""
-    first = int(np.floor(delta)) + 1 - LOBES
-    total = moment = bumps = centre = spread = 0.0
-    for k in range(TAPS):
-        lag = first + k - delta
-        window = _sinc(lag / LOBES)
-        weights[0, k], weights[1, k] = _sinc(lag) * window, window**2
-        total += weights[0, k]
-        moment += weights[0, k] * lag
-        bumps += window**2
-        centre += window**2 * lag
-        spread += window**2 * lag**2
-    centre /= bumps
-    spread -= bumps * centre**2
-    for k in range(TAPS):
-        tilt = weights[1, k] * (first + k - delta - centre) / spread
-        weights[0, k] = (weights[0, k] - tilt * moment) / total
-    return first
+@inline
+def weights_for(delta: float) -> tuple[Vector, int]:
+    """Return `weights` and `first`, such that x(t + delta) = Σ weights[k] x(t + first + k)."""
+    whole = np.floor(delta)
+    x = np.float32(delta - whole - 0.5)
+    weights = simd.load(_BY_POWER, _POWERS - 1, TAPS)
+    for power in range(_POWERS - 2, -1, -1):
+        weights = weights * x + simd.load(_BY_POWER, power, TAPS)
+    return weights, int(whole) + 1 - LOBES
 
 
-@helper
-def apply_weights(
-    trace: Array, weights: Array, first: int, start: int, stop: int, out: Array
+@inline
+def interpolated(traces: Array, channel: int, start: int, weights: Vector) -> Vector:
+    """Apply `weights_for`'s weights to the samples from `start` on, for LANES values."""
+    values = simd.load(traces, (channel, start), LANES) * simd.lane(weights, 0)
+    for k in range(1, TAPS):
+        values += simd.load(traces, (channel, start + k), LANES) * simd.lane(weights, k)
+    return values
+
+
+@inline
+def move(
+    padded: Array,
+    channel: int,
+    begin: int,
+    weights: Vector,
+    first: int,
+    origin: float,
+    out: Array,
+    row: int,
 ) -> None:
-    """Interpolate `trace` into out[start:stop], repeating its end samples where it runs out."""
-    last = trace.size - 1
-    inner_start, inner_stop = max(start, -first), min(stop, trace.size - first - TAPS + 1)
-    if inner_stop - inner_start < LANES:
-        inner_start = inner_stop = stop
-    for t in range(inner_start, inner_stop, LANES):
-        at = min(t, inner_stop - LANES)
-        values = simd.fill(0.0, LANES)
-        for k in range(TAPS):
-            values += simd.load(trace, at + first + k, LANES) * weights[0, k]
-        simd.store(out, at, values)
-    for begin, end in ((start, inner_start), (inner_stop, stop)):
-        for t in range(begin, end):
-            value = 0.0
-            for k in range(TAPS):
-                value += weights[0, k] * trace[min(max(t + first + k, 0), last)]
-            out[t] = value
+    """Write `origin` plus a moved trace to out[row, channel], which has LANES samples or more.
+
+    The trace starts at padded[channel, begin]. Beyond its ends it stays level, for which MARGIN
+    samples on each side are overwritten.
+    """
+    samples = out.shape[2]
+    before = simd.fill(simd.item(padded, (channel, begin)), MARGIN)
+    after = simd.fill(simd.item(padded, (channel, begin + samples - 1)), MARGIN)
+    simd.store(padded, (channel, begin - MARGIN), before)
+    simd.store(padded, (channel, begin + samples), after)
+    for t in range(0, samples, LANES):
+        at = min(t, samples - LANES)
+        start = begin + min(max(at + first, -MARGIN), samples)
+        simd.store(out, (row, channel, at), interpolated(padded, channel, start, weights) + origin)
+
+
+def at_least_a_vector(waveforms: Array) -> Array:
+    """Continue traces (rows, channels, samples) level to LANES samples, if they are shorter."""
+    lacking = LANES - waveforms.shape[2]
+    return np.pad(waveforms, ((0, 0), (0, 0), (0, lacking)), "edge") if lacking > 0 else waveforms
 
 
 def move_back(waveforms: Array, shifts: Array) -> Array:
     """Move traces (rows, channels, samples) earlier by `shifts` samples. A NaN shift gives NaN."""
-    with np.errstate(over="ignore"):
-        moved = np.array(waveforms, np.float32, order="C")
+    traces = as_float32(at_least_a_vector(waveforms))
+    moved = np.empty_like(traces)
+    padded = np.zeros((traces.shape[1], traces.shape[2] + 2 * MARGIN), np.float32)
     known = np.isfinite(shifts)
-    padded = np.zeros(moved.shape[2] + TAPS + LANES, np.float32)
-    _move_back(moved, np.where(known, shifts, 0).astype(np.float64), new_weights(), padded)
+    _move_back(traces, np.where(known, shifts, 0).astype(np.float64), padded, moved)
     moved[~known] = np.nan
-    return moved
+    return np.ascontiguousarray(moved[:, :, : waveforms.shape[2]])
 
 
 @kernel
-def _move_back(waveforms: Array, shifts: Array, weights: Array, padded: Array) -> None:
-    samples = waveforms.shape[2]
+def _move_back(traces: Array, shifts: Array, padded: Array, out: Array) -> None:
+    samples = traces.shape[2]
     for row in range(shifts.size):
-        first = set_weights(shifts[row], weights)
-        for channel in range(waveforms.shape[1]):
-            trace = waveforms[row, channel]
-            for t in range(samples + TAPS):
-                padded[t] = simd.item(trace, min(max(t + first, 0), samples - 1))
-            apply_weights(padded, weights, 0, 0, samples, trace)
+        weights, first = weights_for(shifts[row])
+        for channel in range(traces.shape[1]):
+            for t in range(0, samples, LANES):
+                at = min(t, samples - LANES)
+                values = simd.load(traces, (row, channel, at), LANES)
+                simd.store(padded, (channel, MARGIN + at), values)
+        for channel in range(traces.shape[1]):
+            move(padded, channel, MARGIN, weights, first, 0.0, out, row)

@@ -1,131 +1,147 @@
-"""Align an event on a `Template` to a whole sample; detect clipping, pile-up and a cut edge."""
+"""Find the pulse in a trace with a matched filter, and look for a second one in what it leaves."""
+
+from typing import Any
 
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.kernels.runtime.jit import helper
-from psatool.kernels.timing.template import N_ACTIVE, PEAK, START, STOP, WIDTH, Template
+from psatool.kernels.preprocess.traces import lanes_between
+from psatool.kernels.runtime import simd
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.runtime.simd import LANES, Vector
+from psatool.kernels.timing.samples import continue_level
+from psatool.kernels.timing.state import Limits, Scratch
 
-LEADING_CHANNELS = 3  # the strongest channels, which are enough to align on
-_EDGE_INSIDE = 0.85  # share of the edge's power that the trace must hold to be timed
-_CLIPPED_RUN = 6  # equal samples at the top of a noisy pulse; noise would make them differ
-_PILE_UP_SIGMAS = 8  # a second edge must exceed this many rms of the edge filter's residual
-# It must also exceed a share of the main edge: a large one near the window, where a small edge may
-# be the foot of the pulse itself.
-_PILE_UP_NEAR, _PILE_UP_FAR = 0.5, 0.03
-
-
-@helper
-def _correlation(template: Template, edges: Array, lag: int, stride: int) -> float:
-    params = template.params
-    first, stop = max(params[START], -lag), min(params[STOP], edges.shape[1] - lag)
-    summed = 0.0
-    for k in range(min(params[N_ACTIVE], LEADING_CHANNELS)):
-        reference = template.edges[template.active[k]]
-        for t in range(first, stop, stride):
-            summed += reference[t] * edges[k, t + lag]
-    return abs(summed)
+EVENT, REFERENCE = range(2)  # the rows of `Scratch.responses`
+_CANDIDATE = 0.7  # of the highest sample; a lower one cannot belong to the highest peak
+# A peak beyond the filter's reach must be so much higher than an earlier one to replace it. The
+# two edges of a flat top are equally high, and the pulse starts at the first.
+_LATER_PEAK = 1.25
+_END_SHARE = 32  # one part in so many at each end is not searched, since digitisers glitch there
+_MANY_PEAKS = 16  # lengths of the search filter in a trace, of which a few pulses fill little
+_NOISE_PEAK = 7.5  # times the mean size of Gaussian noise, which is 6 σ
+SIGNIFICANCE = 6.0  # σ that an amplitude must exceed; below it there is only noise
+_PILE_UP_SIGMAS, _RIVAL = 8.0, 0.8  # a second pulse exceeds so many σ, or this share of the first
+# A second pulse must also exceed this share of the first, plus a share of the first's own response
+# on each side, which changes with the pulse's shape and between samples.
+_SMALLEST_SECOND, _OWN_RESPONSE = 0.03, 0.15
 
 
-@helper
-def best_lag(template: Template, edges: Array) -> int:
-    """The event's delay in whole samples. `edges` is the `edge_filter` of its leading channels."""
-    stride, peak = max(1, template.params[WIDTH] // 2), template.params[PEAK]
-    best, highest, before, here, stop = 0, -1.0, 0.0, 0.0, edges.shape[1] - peak
-    for lag in range(-peak, stop + stride, stride):
-        after = _correlation(template, edges, lag, stride) if lag < stop else 0.0
-        if here > 0 and here >= max(before, after):
-            # A ringing pulse has many peaks of like height, so compare their parabolic maxima.
-            top = here + (after - before) ** 2 / (8 * (2 * here - before - after) + 1e-30)
-            if top > highest:
-                best, highest = lag - stride, top
-        before, here = here, after
-    highest = _correlation(template, edges, best, 1)
-    for direction in (-1, 1):
-        for _ in range(2 * stride):
-            value = _correlation(template, edges, best + direction, 1)
-            if not value > highest:
-                break
-            best, highest = best + direction, value
-    return best
+@inline
+def correlate(traces: Array, start: int, filters: Array, index: Any, taps: int) -> Vector:
+    """Σ filters[index][c, k] traces[c, start + k + lag], for LANES consecutive lags from 0 on.
+
+    `taps` is rounded up to a multiple of 4.
+    """
+    a = b = c = d = simd.fill(0.0, LANES)
+    for ch in range(traces.shape[0]):
+        for k in range(0, taps, 4):
+            at = start + k
+            a += simd.load(traces, (ch, at), LANES) * simd.item(filters, index + (ch, k))  # noqa: RUF005
+            b += simd.load(traces, (ch, at + 1), LANES) * simd.item(filters, index + (ch, k + 1))  # noqa: RUF005
+            c += simd.load(traces, (ch, at + 2), LANES) * simd.item(filters, index + (ch, k + 2))  # noqa: RUF005
+            d += simd.load(traces, (ch, at + 3), LANES) * simd.item(filters, index + (ch, k + 3))  # noqa: RUF005
+    return (a + b) + (c + d)
 
 
 @helper
-def edge_is_inside(template: Template, edge: Array, lag: int) -> bool:
-    """Whether the event's trace holds most of the edge; `edge` is its `edge_filter`."""
-    params, samples = template.params, edge.size
-    reference = template.edges[template.active[0]]
-    peak = min(max(params[PEAK] + lag, 0), samples - 1)
-    for end in (0, -1):
-        # The foot of an edge looks like a small whole edge, but the trace ends while it rises.
-        still_moving = abs(edge[end]) > 0.5 * abs(edge[peak])
-        touches = abs(end % samples - peak) < 3 * params[WIDTH]
-        if touches and still_moving and abs(reference[end]) < 0.25 * abs(reference[params[PEAK]]):
-            return False
-    inside = whole = 0.0
-    for channel in template.active[: min(params[N_ACTIVE], LEADING_CHANNELS)]:
-        for t in range(params[START], params[STOP]):
-            power = template.edges[channel, t] ** 2
-            whole += power
-            inside += power * (0 <= t + lag < samples)
-    return inside > _EDGE_INSIDE * whole
+def find_pulse(
+    work: Scratch, which: int, bins: int, search: Array, reference: int
+) -> tuple[float, float]:
+    """Filter the EVENT or the REFERENCE into `work.responses`. Returns the time of the highest
+    peak, in bins, and its signed height."""
+    traces = work.event if which == EVENT else work.reference
+    taps, pad, response = search.shape[2], work.pad, work.responses
+    continue_level(traces, pad, bins, taps // 2 + 2 * LANES)
+    highest = simd.fill(0.0, LANES)
+    simd.store(response, (which, pad - LANES), highest)
+    for t in range(0, bins + 1, LANES):
+        values = correlate(traces, pad + t - taps // 2, search, (reference,), taps)
+        if t + LANES > bins:
+            values *= lanes_between(0, bins - t)
+        simd.store(response, (which, pad + t), values)
+        highest = simd.maximum(simd.absolute(values), highest)
+    threshold = np.float32(-_CANDIDATE) * simd.greatest(highest)
+    time = height = np.float32(0)
+    for t in range(0, bins if threshold < 0 else 0, LANES):
+        here = simd.absolute(simd.load(response, (which, pad + t), LANES))
+        lanes = simd.at_most(0.0 - here, threshold)
+        if not lanes:
+            continue
+        neighbour = simd.maximum(
+            simd.absolute(simd.load(response, (which, pad + t - 1), LANES)),
+            simd.absolute(simd.load(response, (which, pad + t + 1), LANES)),
+        )
+        lanes &= simd.at_most(neighbour - here, 0.0)
+        while lanes:
+            at = t + simd.first_lane(lanes)
+            lanes &= lanes - 1
+            before = simd.item(response, (which, pad + at - 1))
+            peak = simd.item(response, (which, pad + at))
+            after = simd.item(response, (which, pad + at + 1))
+            curvature = peak + peak - before - after
+            offset = (after - before) / (curvature + curvature) if curvature else np.float32(0)
+            peak += offset * (after - before) / np.float32(4)
+            if abs(peak) > abs(height) * (_LATER_PEAK if 2 * (at - time) > taps else 1.0):
+                time, height = np.float32(at) + offset, peak
+    return float(time), float(height)
 
 
 @helper
-def is_clipped(trace: Array, rising: bool, limit: float, noisy: bool) -> bool:
-    """Whether the pulse stays at its type's `limit`, or has a flat top although it is `noisy`."""
-    top = trace[0]
-    for value in trace:
-        top = max(top, value) if rising else min(top, value)
-    run = longest = 0
-    for value in trace:
-        run = run + 1 if value == top else 0
-        longest = max(longest, run)
-    return longest >= 2 if top == limit else noisy and longest >= _CLIPPED_RUN
+def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
+    """Whether the event's peak of this `height` is like the others in a long trace, as is the
+    highest peak of noise."""
+    summed = simd.fill(0.0, LANES)
+    for t in range(work.pad, work.pad + work.bins, LANES):
+        summed += simd.absolute(simd.load(work.responses, (EVENT, t), LANES))
+    mean = simd.total(summed) / work.bins
+    return work.bins > _MANY_PEAKS * taps and abs(height) < _NOISE_PEAK * mean
 
 
-@helper
-def _edge_residual(template: Template, edge: Array, lag: int, amplitude: float, t: int) -> float:
-    reference = template.edges[template.active[0]]
-    return abs(edge[t] - (amplitude * reference[t - lag] if 0 <= t - lag < reference.size else 0))
+@inline
+def has_second_pulse(
+    work: Scratch,
+    time: float,
+    lag: float,
+    amplitude: float,
+    taps: int,
+    noise: float,
+    variation: float,
+    limits: Limits,
+    ripples: Array,
+    row: int,
+) -> bool:
+    """Whether the search filter shows another pulse of the same sign as the one at `time`.
 
-
-@helper
-def _lag_error(template: Template, lag: int, t: int) -> float:
-    """The error of the reference's edge filter at `t` if `lag` is wrong by half a sample."""
-    reference, at = template.edges[template.active[0]], t - lag
-    if not 1 <= at < reference.size - 1:
-        return 0.0
-    return max(abs(reference[at + 1] - reference[at]), abs(reference[at - 1] - reference[at])) / 2
-
-
-@helper
-def second_pulse(template: Template, edge: Array, lag: int, amplitude: float) -> tuple[bool, float]:
-    """Look for pile-up outside the window. Returns (found, rms of the edge filter's residual)."""
-    params, width = template.params, template.params[WIDTH]
-    before = (min(params[START] + lag, edge.size - 1), width, -1)
-    after = (max(params[STOP] + lag, 0), edge.size - width, 1)
-    limit, variance = np.inf, 0.0
-    for _ in range(4):
-        summed = count = 0.0
-        for first, stop, direction in (before, after):
-            for t in range(first, stop, direction * width):
-                square = _edge_residual(template, edge, lag, amplitude, t) ** 2
-                if square <= limit:
-                    summed, count = summed + square, count + 1
-        variance = summed / count if count >= 8 else 0.0
-        limit = 9 * variance
-    if count < 8:
-        return False, 0.0
-    height = abs(amplitude * template.edges[template.active[0], params[PEAK]])
-    for first, stop, direction in (before, after):
-        valley = np.inf  # a slow start or end of the pulse itself only falls away from the window
-        for t in range(first, stop, direction):
-            size = _edge_residual(template, edge, lag, amplitude, t)
-            valley = min(valley, size)
-            size -= abs(amplitude) * _lag_error(template, lag, t)
-            share = _PILE_UP_NEAR if abs(t - first) < params[STOP] - params[START] else _PILE_UP_FAR
-            threshold = max(_PILE_UP_SIGMAS * np.sqrt(variance), share * height)
-            if size - valley > threshold and valley < 0.2 * size:
-                return True, np.sqrt(variance)
-    return False, np.sqrt(variance)
+    `amplitude` times the reference's response, `lag` bins late, is subtracted. What is left goes to
+    ripples[row], over the amplitude. It is compared with the variance of the noise, `noise`, and
+    with `variation` times what is usual in the run at that distance from the peak.
+    """
+    whole = int(np.floor(lag + 0.5))
+    x, scale = np.float32(whole - lag), np.float32(1 / amplitude)
+    pad, response, centre = work.pad, work.responses, work.bins - int(time + 0.5)
+    # A peak that rivals the pulse needs only to be significant, since either may be the event's.
+    relative = noise / amplitude**2
+    of_noise = np.float32(
+        min(_PILE_UP_SIGMAS**2 * relative, max(SIGNIFICANCE**2 * relative, _RIVAL**2))
+    )
+    factor = np.float32(_PILE_UP_SIGMAS**2 * variation)
+    first = max(taps // 2, work.bins // _END_SHARE)
+    stop = work.bins - first + 1
+    worst = simd.fill(0.0, LANES)
+    for t in range(first, stop, LANES):
+        at = min(max(pad + t - whole, 1), response.shape[1] - LANES - 1)
+        before = simd.load(response, (REFERENCE, at - 1), LANES)
+        here = simd.load(response, (REFERENCE, at), LANES)
+        after = simd.load(response, (REFERENCE, at + 1), LANES)
+        model = here * (1 - x * x) + before * (x * (x - 1) / 2) + after * (x * (x + 1) / 2)
+        left = simd.load(response, (EVENT, pad + t), LANES) * scale - model
+        if t + LANES > stop:
+            left = simd.if_less(simd.lane_numbers(LANES), stop - t, left, np.nan)
+        simd.store(ripples, (row, centre + t), left)
+        left += simd.minimum(model, 0.0)  # a fall that is missing is no second pulse
+        smallest = simd.maximum(before + after, 0.0) * _OWN_RESPONSE + _SMALLEST_SECOND
+        usual = simd.load(limits.ripple, centre + t, LANES) * factor + of_noise
+        limit = simd.maximum(usual, smallest * smallest)
+        worst = simd.maximum(left * simd.absolute(left) - limit, worst)
+    return simd.greatest(worst) > 0

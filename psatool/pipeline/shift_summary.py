@@ -1,0 +1,67 @@
+"""Sum up the shifts that `correct` finds, for each channel that is timed by itself."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from psatool.core.arrays import Array, Table, groups
+from psatool.core.findings import Finding, counted
+from psatool.core.status import Status
+from psatool.quality.lost import lost_run
+
+_MOST_LINES = 16  # further channels are left to `evaluate`
+_WITHOUT_PULSE = (Status.NOISE_ONLY, Status.FLAT)
+
+
+class ShiftSummary:
+    """Counts and sums that grow block by block. `numbers` name the columns of results by
+    channel."""
+
+    def __init__(self, numbers: Sequence[int] | None) -> None:
+        self._numbers = numbers
+        self._statuses = defaultdict[int | None, Array](lambda: np.zeros(len(Status), np.int64))
+        self._sums = defaultdict[int | None, Array](lambda: np.zeros(3))
+
+    def add(self, events: Table, row_channels: Array | None) -> None:
+        """Take more results. `row_channels` are their rows' channels, if each row is one."""
+        status = events["status"]
+        places: dict[int | None, tuple] = {None: (slice(None),)}
+        if row_channels is not None:
+            places = {channel: (rows, 0) for channel, rows in groups(row_channels).items()}
+        elif status.ndim == 2:
+            numbers = self._numbers or range(status.shape[1])
+            places = {channel: (slice(None), column) for column, channel in enumerate(numbers)}
+        for channel, place in places.items():
+            is_good = status[place] == Status.GOOD
+            shifts = events["shift_ns"][place][is_good].astype(float)
+            sigma = events["shift_sigma_ns"][place][is_good].sum(dtype=float)
+            self._statuses[channel] += np.bincount(status[place], minlength=len(Status))
+            self._sums[channel] += shifts.sum(), shifts @ shifts, sigma
+
+    def notes(self) -> list[str]:
+        """A line for each channel, with its shifts' mean and spread."""
+        lines = []
+        for channel in sorted(self._sums, key=lambda number: number or 0)[:_MOST_LINES]:
+            where = "" if channel is None else f"channel {channel}: "
+            if good := int(self._statuses[channel][Status.GOOD]):
+                mean, square, sigma = self._sums[channel] / good
+                spread = np.sqrt(max(square - mean**2, 0))
+                lines.append(
+                    f"{where}{counted(good, 'shift')} with a mean of {mean:z.4g} ns and a spread "
+                    f"of {spread:.4g} ns rms; their mean σ is {sigma:.3g} ns"
+                )
+            elif where:
+                lines.append(f"{where}no good pulse")
+        return lines + ["psatool evaluate lists all channels"] * (len(self._sums) > _MOST_LINES)
+
+    def findings(self) -> list[Finding]:
+        """Report each channel that loses many of its pulses. It need not have one in every
+        event."""
+        return [
+            replace(finding, problem=f"channel {channel}: {finding.problem}", channels=(channel,))
+            for channel, counts in self._statuses.items()
+            if channel is not None
+            for finding in lost_run({s: counts[s] for s in Status if s not in _WITHOUT_PULSE})
+        ]

@@ -1,0 +1,126 @@
+"""The time scale of pulses of any shape, where their edges are, and the window to compare."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+
+SHORT_TRACE = 128  # bins; up to here the window is the whole trace
+LONGEST_WINDOW = 256  # bins; its covariance matrix is inverted several times
+_PROBES = 48
+_SEEN_HEIGHT = 0.45  # of the pulse's range; the narrowest edge filter to reach it sets the scale
+_FEWEST_BINS = 5  # in that filter's width; slower pulses are averaged down to between 5 and 10
+# Shares of the main edge. A neighbouring edge belongs to it from the first on, as in a bipolar
+# pulse; a distant one from the second on, as at the far side of a flat top.
+_NEAR_EDGE, _FAR_EDGE = 0.15, 0.7
+_ONSET = 0.004  # of its range; a pulse has started once it leaves its baseline by this much
+_LONGEST_FOOT = 112  # samples before its steepest point, within which a pulse's start is sought
+
+
+class Edge(NamedTuple):
+    """The edge that some pulses have in common, in their samples."""
+
+    width: int  # of the filter that finds it
+    before: int  # from its start to its steepest point
+    after: int  # from there to the end of the last edge that belongs to it
+
+
+def probes_of(pulses: Array) -> Array:
+    """A few dozen of the rows, evenly spread, from which to judge them all."""
+    return pulses[:: -(-len(pulses) // _PROBES) or 1]
+
+
+def binned(pulses: Array, binning: int) -> Array:
+    """Average each `binning` samples, a power of two, of (..., samples). A remainder is dropped."""
+    while binning > 1:
+        pulses, binning = (pulses[..., :-1:2] + pulses[..., 1::2]) / 2, binning // 2
+    return pulses
+
+
+def cut(pulses: Array, starts: Array, length: int) -> Array:
+    """Cut windows from (rows, channels, samples), from each row's sample of `starts` on. Beyond
+    its ends a trace stays level."""
+    early, late = max(-starts.min(initial=0), 0), starts.max(initial=0) + length - pulses.shape[2]
+    if early or late > 0:
+        pulses = np.pad(pulses, ((0, 0), (0, 0), (early, max(late, 0))), "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(pulses, length, axis=2)
+    return windows[np.arange(len(pulses)), :, starts + early]
+
+
+def edge_filter(pulses: Array, width: int) -> Array:
+    """The mean of the `width` samples after each one, less that of those before it.
+
+    `width` is rounded down to a power of two. `pulses` are (rows, channels, samples).
+    """
+    width, summed = 1 << width.bit_length() - 1, 1
+    sums = np.pad(pulses, ((0, 0), (0, 0), (width, width)), "edge")
+    while summed < width:
+        sums, summed = sums[..., :-summed] + sums[..., summed:], 2 * summed
+    return (sums[..., width + 1 :] - sums[..., : -width - 1]) / np.float32(width)
+
+
+def edge_sizes(pulses: Array, width: int) -> Array:
+    """The size of `edge_filter`'s output over all channels, (rows, samples)."""
+    edges = edge_filter(pulses, width)
+    return np.sqrt(np.einsum("nct,nct->nt", edges, edges))
+
+
+def first_peaks(sizes: Array, width: int) -> Array:
+    """The steepest sample of each pulse's first large edge, from its `edge_sizes`."""
+    first = (sizes >= _FAR_EDGE * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    return np.minimum(
+        first + cut(sizes[:, None], first, 2 * width)[:, 0].argmax(1), sizes.shape[1] - 1
+    )
+
+
+def time_scale(pulses: Array) -> float:
+    """The median width, in samples, of the narrowest edge filter that sees much of the range of
+    each pulse's widest channel. For a straight edge it is about half the rise time."""
+    ranges = np.ptp(pulses, axis=2)
+    means = pulses[np.arange(len(pulses)), ranges.argmax(axis=1)] / ranges.max(axis=1)[:, None]
+    width, seen = 1, np.median(np.abs(means[:, 2:] - means[:, :-2]).max(axis=1))
+    while True:
+        if seen >= _SEEN_HEIGHT or means.shape[1] < 16:
+            return max(width * min(_SEEN_HEIGHT / max(seen, 1e-9), 1.0), width / 2, 1.0)
+        # The means over `width` samples are taken at steps of half that width.
+        means, width = binned(means, 2) if width > 1 else means, 2 * width
+        wide = (means[:, :-1] + means[:, 1:]) / 2
+        seen = np.median(np.abs(wide[:, 2:] - wide[:, :-2]).max(axis=1))
+
+
+def binning_for(width: float, samples: int) -> int:
+    """The samples to average, for a `time_scale` of `width`. It leaves at least 64 bins."""
+    return 1 << int(np.log2(max(min(width / _FEWEST_BINS, samples / 64), 1)))
+
+
+def onsets(pulses: Array, peaks: Array, noise: Array | float = 0.0) -> Array:
+    """The last sample before each pulse's steepest one, `peaks`, that is still on its baseline.
+
+    The pulses have a range of 1, and the rms `noise` if that is known.
+    """
+    length = min(_LONGEST_FOOT, int(peaks.max())) + 1
+    feet, times = cut(pulses, peaks + 1 - length, length), np.arange(length)
+    first = (length - 1 - peaks).clip(min=0)[:, None]
+    is_baseline = (times >= first) & (times < first + np.maximum((length - first) // 4, 1))
+    shares = (is_baseline / is_baseline.sum(axis=1, keepdims=True)).astype(np.float32)
+    away = np.abs(feet - feet @ shares[:, :, None]).max(axis=1)
+    scatter = np.sqrt(np.einsum("nt,nt->n", away**2, shares))
+    is_quiet = away <= np.maximum(_ONSET, 2 * np.maximum(scatter, noise))[:, None]
+    return np.maximum(peaks + 1 - length + (times * is_quiet)[:, :-1].max(axis=1, initial=0), 0)
+
+
+def common_edge(pulses: Array, width: int) -> Edge:
+    """Measure the extent of the edge of (rows, channels, samples) that have a range of 1."""
+    sizes = edge_sizes(pulses, width)
+    peaks = first_peaks(sizes, width)
+    sizes = np.pad(sizes / sizes.max(axis=1, keepdims=True), ((0, 0), (0, 1)))
+    profile = cut(sizes[:, None], peaks, LONGEST_WINDOW)[:, 0].mean(axis=0)
+    starts = onsets(pulses, peaks)
+    of_baseline = sizes[np.arange(sizes.shape[1]) < starts[:, None] - 2 * width]
+    profile -= np.quantile(of_baseline, 0.8) if len(of_baseline) else 0
+    after = 0
+    for t in np.flatnonzero(profile >= _NEAR_EDGE * profile[0]).tolist():
+        if t - after <= 2 * width or profile[t] >= _FAR_EDGE * profile[0]:
+            after = t
+    return Edge(width, int(np.quantile(peaks - starts, 0.75)), after)

@@ -1,0 +1,229 @@
+"""Design the filters that find a pulse, and that measure its amplitude and its time.
+
+Each is the generalised least-squares solution for the run's noise and the variation of its shapes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array, aligned_zeros
+from psatool.core.filters import paper_derivatives
+from psatool.kernels.timing import state
+from psatool.kernels.timing.state import Templates, whole_vectors
+from psatool.timing import edges
+from psatool.timing.family import timing_weights
+from psatool.timing.noise import Noise
+from psatool.timing.references import References
+from psatool.timing.shapes import Variation
+
+_SHAPE_IN_SEARCH = 0.01  # of a typical amplitude; the search takes any sample to be that far off
+_CLEAR = 20.0  # σ of the search filter; a longer filter would not find such a pulse any better
+_SHORT_ENOUGH = 0.85  # of the whole window's signal-to-noise ratio, for weaker pulses
+_AMBIGUOUS = 0.7  # a filter with a side lobe of this height might find the wrong one
+_CLASS_RATIO, _MOST_CLASSES = 2.0, 10  # of amplitude
+_EDGE_POWER = 0.05  # the share of p.p that comes before the edge, and after it
+
+
+class Run(NamedTuple):
+    """What the filters depend on besides the references. Amplitudes are as in `Settings.unit`."""
+
+    noise: Noise
+    # Each class of amplitude has its own timing filter. These are their middles. If there are
+    # several, the first class has the least-squares filter, for pulses on which the others fail.
+    amplitudes: Array
+    typical: float  # the median amplitude
+    variation: Variation | None  # of the shapes about the references, once it is known
+    is_shared: bool = True  # whether all events have one reference; else all get least squares
+
+    @property
+    def shapes_vary(self) -> bool:
+        """Whether the shapes vary enough to matter for the timing."""
+        return bool(self.variation and self.variation.errors.any())
+
+    def factors(self, amplitudes: Array) -> Array:
+        """The factors on the `variation`'s variances for pulses of these `amplitudes`."""
+        return (amplitudes / self.typical) ** (self.variation.exponent if self.variation else 0.0)
+
+
+def run_of(noise: Noise, sizes: Array, variation: Variation | None, is_shared: bool) -> Run:
+    """Describe a run whose pulses have the amplitudes `sizes`."""
+    low, typical, high = np.sort(sizes)[[len(sizes) // 50, len(sizes) // 2, -1 - len(sizes) // 50]]
+    run = Run(
+        noise, np.array([low]), variation.typical if variation else typical, variation, is_shared
+    )
+    count = min(int(np.log(high / low) / np.log(_CLASS_RATIO)) + 2, _MOST_CLASSES)
+    classes = np.r_[low, np.geomspace(low, high, count)] if run.shapes_vary else run.amplitudes
+    return run._replace(amplitudes=classes)
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("nct,nct->n", a, b)
+
+
+def _times(traces: Array, matrix: Array) -> Array:
+    return (traces.reshape(-1, len(matrix)) @ matrix.astype(np.float32)).reshape(traces.shape)
+
+
+def _padded(weights: Array) -> Array:
+    out = aligned_zeros((*weights.shape[:-1], whole_vectors(weights.shape[-1])))
+    out[..., : weights.shape[-1]] = weights
+    return out
+
+
+def _noise_by_channel(weights: Array, references: References) -> Array:
+    """The variance, (filters, channels), that noise of variance 1 gives in the filters' output."""
+    correlation = references.correlation(weights.shape[2])
+    return np.einsum("nct,nct->nc", _times(weights, correlation), weights)
+
+
+def _noise_of(weights: Array, references: References, variance: Array) -> Array:
+    """The variance of each filter's output, for noise with this `variance` in each channel."""
+    return _noise_by_channel(weights, references) @ variance
+
+
+def search_filters(references: References, run: Run, taps: int) -> tuple[Array, Array]:
+    """Matched filters of `taps` bins round each edge, and the rms of their noise over their
+    response to the reference."""
+    latest = references.starts + references.window.length - taps
+    starts = np.clip(references.peaks - taps // 2, references.starts, latest)
+    pulses, variance = edges.cut(references.pulses, starts, taps), run.noise.variance
+    floor = (_SHAPE_IN_SEARCH * run.typical) ** 2
+    covariance = references.correlation(taps) * variance.mean() + floor * np.eye(taps)
+    weights = _times(pulses, _precision(covariance, False))
+    weights /= (variance + floor)[:, None]
+    weights /= _dots(weights, pulses)[:, None, None]
+    return weights, np.sqrt(_noise_of(weights, references, variance))
+
+
+def search_taps(references: References, run: Run) -> int:
+    """The length of the shortest search filter that finds the run's pulses as a long one would."""
+    window = references.window
+    longest = max(min(window.length, references.pulses.shape[2] // 2 + 4) // 4 * 4, 4)
+    taps, least = -(-max(3 * window.edge.width, 12) // 4) * 4, None
+    of_sample = run.variation.variance.max() if run.variation else 0.0
+    # Each of many references may have several edges, which only the whole window tells apart.
+    while taps < longest and run.is_shared:
+        weights, noise = search_filters(references, run, taps)
+        pulse = edges.cut(references.pulses[:1], references.peaks[:1] - 2 * taps, 4 * taps)[0]
+        response = np.abs(sum(map(np.correlate, pulse, weights[0])))
+        is_peak = (response[1:-1] > response[:-2]) & (response[1:-1] >= response[2:])
+        lobes = np.sort(np.r_[0, 0, response[1:-1][is_peak]])
+        if lobes[-2] < _AMBIGUOUS * lobes[-1]:
+            of_shapes = np.sqrt(of_sample * window.edge.width / taps)
+            if _CLEAR * np.hypot(np.median(noise) / run.amplitudes[0], of_shapes) < 1:
+                return taps
+            least = least or np.median(search_filters(references, run, longest)[1])
+            if _SHORT_ENOUGH * np.median(noise) < least:
+                return taps
+        taps = -(-taps * 3 // 8) * 4
+    return longest
+
+
+def _precision(covariance: Array, at_zero: bool) -> Array:
+    """The inverse of `covariance`, made blind to an offset unless the baseline is `at_zero`."""
+    inverse = np.linalg.inv(covariance)
+    sums = inverse.sum(axis=0)
+    return inverse if at_zero else inverse - np.outer(sums, sums) / sums.sum()
+
+
+def _amplitude_filters(references: References, run: Run, weighted: Array) -> Array:
+    """The weights that give the amplitude. `weighted` are those for pulses of one shape."""
+    window, weights = references.window, weighted.copy()
+    has_started = np.arange(window.length) >= references.onsets[0]
+    for channel, variance in enumerate(
+        run.variation.variance if run.variation and run.is_shared else ()
+    ):
+        if variance.any():
+            # Pulses that are aligned on their foot agree there, whatever their amplitude. And
+            # neighbouring samples vary together, so each counts for less than its variance says.
+            scatter = np.maximum(variance, 0.1 * variance.max() * has_started)
+            scatter = np.diag(scatter * run.typical**2 * window.edge.width)
+            noise = references.correlation(window.length) * run.noise.variance[channel]
+            inverse = _precision(noise + scatter, references.at_zero)
+            weights[0, channel] = inverse @ references.windows[0, channel]
+    weights /= _dots(weights, references.windows)[:, None, None]
+    return weights
+
+
+def _timing_by_class(
+    references: References, run: Run, variation: Variation, amplitude: Array
+) -> tuple[Array, Array]:
+    """Choose each class's timing filter, (classes, channels, window), from the family. Also returns
+    the variance of the shift that the shapes cause. `amplitude` is the filter for that."""
+    family, classes = variation.family, np.arange(len(run.amplitudes))
+    of_shapes = np.outer(run.factors(run.amplitudes), variation.errors) + variation.interpolation
+    of_noise = (
+        _noise_of(family.weights, references, run.noise.variance) / run.amplitudes[:, None] ** 2
+    )
+    # Noise that reaches the depth makes a false crossing, a part of the edge too early.
+    false = (references.window.edge.width / 3) ** 2 * np.exp(-(family.depths**2) / (2 * of_noise))
+    of_shapes[:, 1:] += false[:, 1:]
+    best = ((of_noise + of_shapes) * family.handicaps).argmin(axis=1)
+    best[0] = 0
+    # If the reference is not the pulses' mean, each filter sees another offset in time.
+    offsets = np.tensordot(family.weights[best], variation.mismatch)
+    weights = family.weights[best] - np.multiply.outer(offsets - offsets[-1], amplitude)
+    return weights, of_shapes[classes, best]
+
+
+def design(references: References, run: Run, taps: int, with_terms: bool) -> Templates:
+    """Make the filters of each reference. `with_terms` adds what the paper's formulas need."""
+    windows, window, variance = references.windows, references.window, run.noise.variance
+    rows, classes = len(windows), len(run.amplitudes)
+    inverse = _precision(references.correlation(window.length), references.at_zero)
+    scale = (1 / variance)[:, None].astype(np.float32)
+    weighted = _times(windows, inverse) * scale
+    amplitude = _amplitude_filters(references, run, weighted)
+    variances = np.zeros((rows, classes, 2))
+    if run.variation and run.shapes_vary and run.is_shared:
+        timing, variances[0, :, 1] = _timing_by_class(references, run, run.variation, amplitude[0])
+        timing = timing[None]
+        # The family may be that of an earlier mean pulse, and must give zero on the present one.
+        timing -= np.einsum("nkct,nct->nk", timing, windows)[..., None, None] * amplitude
+    else:
+        slopes = _times(references.slopes, inverse) * scale
+        timing = timing_weights(weighted, slopes, references)[:, None]
+        if run.variation:
+            errors, interpolation = run.variation.errors[0], run.variation.interpolation[0]
+            variances[:, :, 1] = errors * run.factors(run.amplitudes) + interpolation
+    by_channel = _noise_by_channel(timing.reshape(-1, *windows.shape[1:]), references)
+    by_channel = by_channel.reshape(*timing.shape[:3])
+    variances[:, :, 0] = by_channel @ variance
+    variances[:, :, 1] += by_channel.sum(axis=2) * references.noise[:, None]
+    search, search_noise = search_filters(references, run, taps)
+
+    def centred(traces: Array) -> Array:
+        return traces if references.at_zero else traces - traces.mean(axis=-1, keepdims=True)
+
+    steepness = np.cumsum(np.einsum("nct,nct->nt", references.slopes, references.slopes), axis=1)
+    first, last = (
+        references.starts + (steepness >= share * steepness[:, -1:]).argmax(axis=1)
+        for share in (_EDGE_POWER, 1 - _EDGE_POWER)
+    )
+    constants = np.zeros((rows, 8))
+    constants[:, state.SEARCH_NOISE] = search_noise
+    constants[:, state.AMPLITUDE_NOISE] = np.sqrt(_noise_of(amplitude, references, variance))
+    constants[:, state.OWN_NOISE] = references.noise
+    constants[:, state.POWER] = _dots(centred(windows), windows)
+    constants[:, state.SLOPE_POWER] = steepness[:, -1]
+    # An event may lie a little nearer to an end of its trace than its reference does.
+    slack, width = window.edge.width + 1, window.edge.width
+    constants[:, state.FIRST] = np.maximum(first - width, slack)
+    constants[:, state.LAST] = np.minimum(last + width, references.pulses.shape[2] - 1 - slack)
+    constants[:, state.RANGE] = references.ranges
+    terms = np.zeros((0, 4, *windows.shape[1:]), np.float32)
+    if with_terms:
+        derivatives = map(references.derivatives, paper_derivatives(references.wide.shape[2]))
+        terms = centred(np.stack([windows, *derivatives], axis=1))
+    return Templates(
+        np.ascontiguousarray(references.pulses),
+        np.where(np.isfinite(references.ranges), references.starts, -1),
+        search,
+        _padded(amplitude),
+        _padded(timing),
+        variances,
+        constants,
+        _padded(terms),
+        np.einsum("nict,njct->nij", terms, terms, dtype=float, order="C"),
+    )

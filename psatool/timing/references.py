@@ -1,0 +1,118 @@
+"""Reference pulses as the fit sees them: scaled, binned, and cut to a window round their edge."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.core.filters import accurate_derivatives
+from psatool.kernels.preprocess.traces import as_float32
+from psatool.kernels.timing.interpolate import at_least_a_vector
+from psatool.timing import edges
+from psatool.timing.noise import Noise
+
+_MARGIN = 16  # bins beyond the window from which its slopes are made
+_SMOOTHINGS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the σ of a Gaussian, in bins
+_NOISE_IN_SLOPE = 0.05  # the share of the smoothed slope's power that may be noise
+
+
+class Window(NamedTuple):
+    """The part of a pulse that is compared, in bins of `binning` samples."""
+
+    binning: int
+    edge: edges.Edge
+    before: int  # from the window's start to the edge's steepest point
+    length: int
+
+    def is_like(self, other: "Window") -> bool:
+        """Whether the other window has about this one's time scale and start."""
+        mine, others = ((each.edge.width + 1, each.edge.before + 4) for each in (self, other))
+        ratios = np.divide(mine, others) * self.binning / other.binning
+        return bool((np.abs(np.log(ratios)) < 0.4).all())
+
+
+def scaled(references: Array, at_zero: bool) -> tuple[Array, Array]:
+    """Scale (rows, channels, samples) to a range of 1. Returns them, and the ranges that they had.
+
+    A pulse that is flat or not finite gets the range NaN, and is replaced by a step.
+    """
+    pulses = as_float32(at_least_a_vector(references))
+    with np.errstate(all="ignore"):
+        ranges = np.ptp(pulses, axis=2).max(axis=1)
+        is_usable = np.isfinite(ranges) & (ranges > 0)
+        pulses = (pulses - pulses[:, :, :1] * (not at_zero)) / ranges[:, None, None]
+    pulses[~is_usable] = np.arange(pulses.shape[2]) >= pulses.shape[2] // 2
+    return pulses, np.where(is_usable, ranges, np.nan)
+
+
+def window_for(references: Array, event_samples: int) -> Window:
+    """Choose one window for all `references`, (rows, channels, samples)."""
+    probes, ranges = scaled(edges.probes_of(references), False)
+    probes = probes[np.isfinite(ranges)] if np.isfinite(ranges).any() else probes
+    scale = edges.time_scale(probes)
+    binning = edges.binning_for(scale, min(event_samples, probes.shape[2]))
+    probes = edges.binned(probes, binning)
+    edge, bins = edges.common_edge(probes, max(round(scale / binning), 1)), probes.shape[2]
+    if bins <= edges.SHORT_TRACE:
+        return Window(binning, edge, bins, bins)
+    margin = 3 * edge.width + 12
+    before = min(edge.before + margin, edges.LONGEST_WINDOW // 2)
+    length = min(before + edge.after + margin, edges.LONGEST_WINDOW, bins)
+    return Window(binning, edge, before, length)
+
+
+class References:
+    """Reference pulses, (rows, channels, samples), in their `window`. Times are in its bins.
+
+    `noise` is the events'; a measured reference is taken to have noise of the same spectrum.
+    """
+
+    def __init__(self, given: Array, window: Window, noise: Noise, at_zero: bool) -> None:
+        self.window, self.at_zero = window, at_zero
+        pulses, self.ranges = scaled(given, at_zero)
+        self.pulses = pulses = np.ascontiguousarray(edges.binned(pulses, window.binning))
+        width = window.edge.width
+        self.peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
+        self.starts = np.clip(self.peaks - window.before, 0, pulses.shape[2] - window.length)
+        self.wide = edges.cut(pulses, self.starts - _MARGIN, window.length + 2 * _MARGIN)
+        self.windows = np.ascontiguousarray(self.wide[:, :, _MARGIN:-_MARGIN])
+        self._widest = np.ptp(self.windows, axis=2).argmax(axis=1)
+        self.noise = noise.level_in(pulses[np.arange(len(pulses)), self._widest])  # its variance
+        onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
+        self.onsets = (onsets - self.starts).clip(min=0)  # in the window
+        self._correlation = noise.correlation(window.length + 2 * _MARGIN)
+
+    def correlation(self, length: int) -> Array:
+        """The correlation matrix of the noise in so many bins, up to a little over the window's."""
+        return self._correlation[:length, :length]
+
+    def derivatives(self, operator: Array) -> Array:
+        """Apply a matrix on the `wide` windows' samples, and return the windows' part."""
+        inner = operator[_MARGIN:-_MARGIN].T.astype(np.float32)
+        return (self.wide.reshape(-1, len(inner)) @ inner).reshape(self.windows.shape)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The windows' time derivatives. A noisy reference's is smoothed until it is mostly not
+        noise, and is zero on a channel that holds nothing else."""
+        length, times = self.window.length, np.arange(self.wide.shape[2])
+        weights = np.linalg.inv(self.correlation(length))
+        derivative = accurate_derivatives(len(times))[0]
+        slopes, rows = np.zeros_like(self.windows), np.arange(len(self.windows))
+        for sigma in _SMOOTHINGS:
+            kernel = np.exp(-0.5 * ((times[:, None] - times) / (sigma or 0.01)) ** 2)
+            operator = (derivative @ (kernel / kernel.sum(axis=1, keepdims=True)))[_MARGIN:-_MARGIN]
+            of_noise = (
+                np.vdot(operator @ self._correlation @ operator.T, weights) * self.noise[rows]
+            )
+            found = self.wide[rows].reshape(-1, len(times)) @ operator.T.astype(np.float32)
+            power = np.einsum("nt,nt->n", found @ weights.astype(np.float32), found)
+            share = of_noise[:, None] / power.reshape(len(rows), -1).clip(min=1e-30)
+            is_smooth = share.min(axis=1) < _NOISE_IN_SLOPE
+            has_signal = share <= np.maximum(share.min(axis=1, keepdims=True), 0.3)
+            slopes[rows] = found.reshape(len(rows), -1, length) * has_signal[:, :, None]
+            rows = rows[~is_smooth]
+            if not len(rows) or sigma >= self.window.edge.width:
+                break
+        return slopes

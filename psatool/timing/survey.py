@@ -1,0 +1,211 @@
+"""Measure on a run's first events all that its timing depends on: the noise, the variation of the
+shapes, the limits of the tests, and the mean pulse if that is the reference.
+
+Each of them needs aligned pulses, and each improves the alignment, so they are measured in rounds.
+"""
+
+import numpy as np
+
+from psatool.core.arrays import Array
+from psatool.core.status import Status
+from psatool.kernels.preprocess.traces import as_float32, limits_of
+from psatool.kernels.timing.interpolate import at_least_a_vector, move_back
+from psatool.kernels.timing.measure import measure_shifts
+from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
+from psatool.timing import edges, filters, limits, shapes
+from psatool.timing.mean_pulse import aligned_mean, first_guesses
+from psatool.timing.noise import Noise, baseline_noise, white_noise
+from psatool.timing.references import References, window_for
+from psatool.timing.residuals import FEWEST_EVENTS, residuals_of
+
+_MOST_GUESSES, _MOST_ROUNDS = 3, 7
+_SETTLED = 0.2  # of their σ; the rounds end once half of the shifts change by less
+# The events that the rounds use have so many samples, but there are at least so many of them.
+_MOST_SAMPLES, _FEWEST_ROWS = 150_000, 256
+_LEAST_NOISE = 1e-4  # of a typical amplitude; simulated pulses may have none
+_LEAST_COUNTS, _LEAST_SHARE = 1.5, 1e-3  # the rms that makes integers, or floats, differ
+
+
+def ranges_of(waveforms: Array) -> Array:
+    """The range of each event's widest channel; NaN if the event is flat or not finite."""
+    with np.errstate(all="ignore"):
+        ranges = (waveforms.max(axis=2).astype(float) - waveforms.min(axis=2)).max(axis=1)
+    return np.where((ranges > 0) & (ranges < np.finfo(np.float32).max), ranges, np.nan)
+
+
+class Survey:
+    """The timing that suits `events`, (rows, channels, samples), which may include bad ones.
+
+    `references` are one pulse for all or, if `each_has_one`, one for each; None stands for the
+    events' mean pulse. `at_zero` says that all baselines are zero. `noise_rms` replaces the
+    measured level of the noise.
+    """
+
+    reference: Array  # the one for all events, which is flat if it is the mean of none
+    settings: Settings
+    limits: Limits
+    run: filters.Run
+
+    @np.errstate(all="ignore")  # what overflows or is undefined gets a status
+    def __init__(
+        self,
+        events: Array,
+        references: Array | None,
+        each_has_one: bool,
+        at_zero: bool,
+        noise_rms: float | None,
+    ) -> None:
+        self._each_has_one, self._is_mean = each_has_one, references is None
+        self._at_zero, self._noise_rms = at_zero, noise_rms
+        ranges = ranges_of(events)
+        rows = np.flatnonzero(np.isfinite(ranges))
+        events = at_least_a_vector(events if len(rows) == len(events) else events[rows])
+        typical = np.sort(ranges[rows])[len(rows) * 3 // 4] if len(rows) else 1.0
+        self._unit = 2.0 ** -np.clip(np.rint(np.log2(typical)), -120, 120)
+        if references is None and len(rows):
+            found = self._begin_with_mean(events)
+        else:
+            if references is None or not len(references):
+                references = np.zeros((1, *events.shape[1:]), np.float32)
+            elif each_has_one and len(rows):
+                references = references[rows]
+            found = self._begin(events, references)
+        self._find_clipping(events, found.amplitude)
+        rows = np.argsort(found.status == Status.NOISE_ONLY, kind="stable")
+        rows = rows[: max(_MOST_SAMPLES // int(np.prod(events.shape[1:])), _FEWEST_ROWS)]
+        if each_has_one and len(rows):
+            self.reference = self.reference[rows]
+        if each_has_one or self._is_mean:
+            self._prepared = self._prepare(self.reference)
+        self._refine(events[rows], found.shift[rows], found.amplitude[rows])
+
+    @np.errstate(all="ignore")
+    def templates(self, references: Array | None = None, with_terms: bool = False) -> Templates:
+        """Design the filters for these `references`, by default for the survey's own."""
+        prepared = self._prepared if references is None else self._prepare(references)
+        return filters.design(prepared, self.run, self._taps, with_terms)
+
+    def _prepare(self, references: Array) -> References:
+        return References(references, self._window, self.run.noise, self._at_zero)
+
+    def _in_bins(self, traces: Array) -> Array:
+        traces = as_float32(traces)
+        bins = edges.binned(traces - traces[:1, :, :1], self._window.binning)
+        return np.multiply(bins, np.float32(self._unit), out=bins)
+
+    def _use(self, noise: Noise, probes: Array) -> None:
+        """Adopt this `noise`, which the binned events `probes` have, and the present reference."""
+        variance = noise.variance.clip(min=(_LEAST_NOISE * self.run.typical) ** 2)
+        if self._noise_rms:
+            variance[:] = (self._noise_rms * self._unit) ** 2 / self._window.binning
+        self.run = self.run._replace(noise=noise._replace(variance=variance))
+        self.limits = limits.with_noise(
+            self.limits, self.run.noise, None if self._noise_rms else probes
+        )
+        self._prepared = self._prepare(self.reference)
+        self._taps = filters.search_taps(self._prepared, self.run)
+
+    def _begin(self, events: Array, references: Array) -> Shifts:
+        """Time `events` as if the noise were white and all shapes alike, with hardly any test."""
+        channels, samples = events.shape[1:]
+        self.reference = references
+        self._window = window = window_for(references, samples)
+        self.settings = Settings(self._at_zero, window.binning, self._unit, window.length)
+        self.limits = limits.no_limits(channels, samples // window.binning, window.length)
+        probes = self._in_bins(edges.probes_of(events))
+        self._white = white_noise(probes)
+        self.run = filters.Run(self._white, np.array([0.25]), 1.0, None, not self._each_has_one)
+        self._use(self._white, probes[:0])
+        return measure_shifts(events, self.settings, self.templates(), self.limits)
+
+    def _begin_with_mean(self, events: Array) -> Shifts:
+        """As `_begin`, from a guess at the mean pulse. `reference` becomes a better one."""
+
+        def rows_of(found: Shifts) -> Array:
+            return np.flatnonzero((found.status == Status.GOOD) & (found.amplitude > 0))
+
+        guess, *others = first_guesses(events)
+        if others:
+            guess = max(guess, *others, key=lambda pulse: len(rows_of(self._begin(events, pulse))))
+        for _ in range(_MOST_GUESSES):
+            found = self._begin(events, guess)
+            if not len(rows := rows_of(found)[:_FEWEST_ROWS]):
+                break
+            guess = aligned_mean(
+                events[rows], found.shift[rows], found.amplitude[rows], self._at_zero
+            )
+            self.reference = guess
+            # A guess from weak pulses may have had the time scale of their noise.
+            if self._window.is_like(window_for(guess, events.shape[2])):
+                break
+        return found
+
+    def _find_clipping(self, events: Array, amplitudes: Array) -> None:
+        rms = np.sqrt(self._white.variance * self._window.binning) / self._unit
+        least = _LEAST_COUNTS if events.dtype.kind in "iu" else _LEAST_SHARE / self._unit
+        rails = limits.find_rails(events, amplitudes, rms, limits_of(events.dtype))
+        self.limits = self.limits._replace(rails=rails, is_noisy=bool(rms[0] > least))
+
+    def _refine(self, events: Array, shifts: Array, amplitudes: Array) -> None:
+        """Measure everything in rounds, from these first `shifts` and `amplitudes` on."""
+        bins, members = self._in_bins(events), np.flatnonzero(np.isfinite(shifts))
+        self._measure_noise(bins, members, shifts, amplitudes)
+        for number in range(1, _MOST_ROUNDS + 1):
+            templates = self.templates()
+            found = measure_shifts(events, self.settings, templates, self.limits, None, True)
+            members = self._measure_usual(found, templates)
+            moves = (found.shift - shifts)[members]
+            shifts, amplitudes = found.shift, found.amplitude
+            if number == _MOST_ROUNDS or not len(members):
+                break
+            if number > 1:
+                moves = np.abs(moves - np.nanmedian(moves)) / found.sigma[members]
+                if np.nanmedian(moves) < _SETTLED:
+                    break
+            elif not (self._is_mean or self.run.shapes_vary or len(self.run.noise.predictor)):
+                break
+            if self._is_mean:
+                chosen = events[members], shifts[members], amplitudes[members]
+                self.reference = aligned_mean(*chosen, self._at_zero)
+            self._measure_noise(bins, members, shifts, amplitudes)
+
+    def _measure_noise(self, bins: Array, rows: Array, shifts: Array, amplitudes: Array) -> None:
+        """Measure the noise before the pulses of these `rows` of the binned events."""
+        prepared, window = self._prepared, self._window
+        own = rows if self._each_has_one else 0 * rows
+        bins, lags = bins[rows], shifts[rows] / window.binning
+        ends = (prepared.starts + prepared.onsets)[own] + lags
+        ends -= np.clip(0.1 * ends, 1, 4 * window.edge.width + 8)
+        baselines, of_references = bins, 0.0
+        if self._each_has_one and len(rows):
+            # An event and its own reference may share some of their noise, which then does no harm.
+            sizes = amplitudes[rows] * prepared.ranges[own] * self._unit
+            models = edges.cut(prepared.pulses[own], -np.rint(lags).astype(int), bins.shape[2])
+            models = move_back(models, np.rint(lags) - lags)
+            baselines = bins - models * sizes[:, None, None].astype(np.float32)
+            of_references = np.mean(
+                np.sort(sizes**2 * prepared.noise[own])[: len(rows) * 9 // 10 + 1]
+            )
+        noise = baseline_noise(baselines, ends.clip(max=bins.shape[2]))
+        if noise:
+            variance = np.maximum(noise.variance - of_references, noise.variance / 2)
+            noise = noise._replace(variance=variance)
+        self._use(noise or self._white, edges.probes_of(bins))
+
+    def _measure_usual(self, found: Shifts, templates: Templates) -> Array:
+        """Measure the shapes and the limits. Returns the rows of the pulses that belong
+        together."""
+        left = residuals_of(found, templates, self.settings, self.limits, self._is_mean)
+        if left.is_member.sum() >= FEWEST_EVENTS:
+            prepared = self._prepared
+            if self._each_has_one:  # the most ordinary reference stands for all
+                windows = prepared.windows[left.rows]
+                distances = ((windows - windows.mean(axis=0)) ** 2).sum(axis=(1, 2))
+                prepared = self._prepare(self.reference[[left.rows[distances.argmin()]]])
+            variation = shapes.variation_of(left, prepared, self.run.noise.variance)
+            if self._is_mean:  # the next mean will have no mismatch
+                variation.mismatch[:] = 0
+            sizes = left.sizes[left.is_member]
+            self.run = filters.run_of(self.run.noise, sizes, variation, not self._each_has_one)
+        self.limits = limits.with_usual(self.limits, left, self.run, self._taps)
+        return left.rows[left.is_member]

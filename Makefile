@@ -56,9 +56,10 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy psatool
 	$(BIN)/lint-imports
 
-# For example: make soak SOAK="--first 300 --runs 50" CHAIN="--runs 12"
+# For example: make soak SOAK="--first 300 --runs 50" PULSES="--runs 50" CHAIN="--runs 12"
 soak: $(VENV)/.has-root
 	$(BIN)/python benchmarks/soak.py $(SOAK)
+	$(BIN)/python benchmarks/soak_pulses.py $(PULSES)
 	$(BIN)/python benchmarks/soak_chain.py $(CHAIN)
 
 # For example: make bench BENCH="--signals signals.h5 --compton co60.h5 --single single.h5"

@@ -5,9 +5,10 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
 from typing import Self, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,6 +31,13 @@ def default_threads() -> int:
     return os.cpu_count() or 1
 
 
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Find the BLAS libraries. That takes 2 ms, so it is repeated only once more `modules` have been
+    imported."""
+    return ThreadpoolController()
+
+
 class Workers:
     """A pool of threads, which several maps may share.
 
@@ -40,7 +48,8 @@ class Workers:
         self.threads = threads or default_threads()
 
     def __enter__(self) -> Self:
-        self._pool, self._limits = ThreadPoolExecutor(self.threads), threadpool_limits(1)
+        self._pool = ThreadPoolExecutor(self.threads)
+        self._limits = _libraries(len(sys.modules)).limit(limits=1)
         self._interval = sys.getswitchinterval()
         sys.setswitchinterval(min(self._interval, _LONGEST_WAIT))
         return self

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
+from psatool.kernels.preprocess.extremes import extremes_of
 
 SHORT_TRACE = 128  # bins; up to here the window is the whole trace
 LONGEST_WINDOW = 256  # bins; its covariance matrix is inverted several times
@@ -77,7 +78,7 @@ def first_peaks(sizes: Array, width: int) -> Array:
 def time_scale(pulses: Array) -> float:
     """The median width, in samples, of the narrowest edge filter that sees much of the range of
     each pulse's widest channel. For a straight edge it is about half the rise time."""
-    ranges = np.ptp(pulses, axis=2)
+    ranges = extremes_of(pulses).height
     means = pulses[np.arange(len(pulses)), ranges.argmax(axis=1)] / ranges.max(axis=1)[:, None]
     width, seen = 1, np.median(np.abs(means[:, 2:] - means[:, :-2]).max(axis=1))
     while True:
@@ -115,12 +116,13 @@ def common_edge(pulses: Array, width: int) -> Edge:
     sizes = edge_sizes(pulses, width)
     peaks = first_peaks(sizes, width)
     sizes = np.pad(sizes / sizes.max(axis=1, keepdims=True), ((0, 0), (0, 1)))
-    profile = cut(sizes[:, None], peaks, LONGEST_WINDOW)[:, 0].mean(axis=0)
+    profile = cut(sizes[:, None], peaks, LONGEST_WINDOW)[:, 0]
+    profile = np.sort(profile, axis=0)[len(profile) * 9 // 10]  # nearly every pulse lies below it
     starts = onsets(pulses, peaks)
     of_baseline = sizes[np.arange(sizes.shape[1]) < starts[:, None] - 2 * width]
-    profile -= np.quantile(of_baseline, 0.8) if len(of_baseline) else 0
+    profile -= np.quantile(of_baseline, 0.9) if len(of_baseline) else 0
     after = 0
     for t in np.flatnonzero(profile >= _NEAR_EDGE * profile[0]).tolist():
         if t - after <= 2 * width or profile[t] >= _FAR_EDGE * profile[0]:
             after = t
-    return Edge(width, int(np.quantile(peaks - starts, 0.75)), after)
+    return Edge(width, int(np.quantile(peaks - starts, 0.9)), after)

@@ -14,7 +14,7 @@ from psatool.kernels.timing.state import Templates, whole_vectors
 from psatool.timing import edges
 from psatool.timing.family import timing_weights
 from psatool.timing.noise import Noise
-from psatool.timing.references import References
+from psatool.timing.references import References, transformed
 from psatool.timing.shapes import Variation
 
 _SHAPE_IN_SEARCH = 0.01  # of a typical amplitude; the search takes any sample to be that far off
@@ -61,10 +61,6 @@ def _dots(a: Array, b: Array) -> Array:
     return np.einsum("nct,nct->n", a, b)
 
 
-def _times(traces: Array, matrix: Array) -> Array:
-    return (traces.reshape(-1, len(matrix)) @ matrix.astype(np.float32)).reshape(traces.shape)
-
-
 def _padded(weights: Array) -> Array:
     out = aligned_zeros((*weights.shape[:-1], whole_vectors(weights.shape[-1])))
     out[..., : weights.shape[-1]] = weights
@@ -74,7 +70,7 @@ def _padded(weights: Array) -> Array:
 def _noise_by_channel(weights: Array, references: References) -> Array:
     """The variance, (filters, channels), that noise of variance 1 gives in the filters' output."""
     correlation = references.correlation(weights.shape[2])
-    return np.einsum("nct,nct->nc", _times(weights, correlation), weights)
+    return np.einsum("nct,nct->nc", transformed(weights, correlation), weights)
 
 
 def _noise_of(weights: Array, references: References, variance: Array) -> Array:
@@ -90,7 +86,7 @@ def search_filters(references: References, run: Run, taps: int) -> tuple[Array, 
     pulses, variance = edges.cut(references.pulses, starts, taps), run.noise.variance
     floor = (_SHAPE_IN_SEARCH * run.typical) ** 2
     covariance = references.correlation(taps) * variance.mean() + floor * np.eye(taps)
-    weights = _times(pulses, _precision(covariance, False))
+    weights = transformed(pulses, _precision(covariance, False))
     weights /= (variance + floor)[:, None]
     weights /= _dots(weights, pulses)[:, None, None]
     return weights, np.sqrt(_noise_of(weights, references, variance))
@@ -173,7 +169,7 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
     rows, classes = len(windows), len(run.amplitudes)
     inverse = _precision(references.correlation(window.length), references.at_zero)
     scale = (1 / variance)[:, None].astype(np.float32)
-    weighted = _times(windows, inverse) * scale
+    weighted = transformed(windows, inverse) * scale
     amplitude = _amplitude_filters(references, run, weighted)
     variances = np.zeros((rows, classes, 2))
     if run.variation and run.shapes_vary and run.is_shared:
@@ -182,7 +178,7 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
         # The family may be that of an earlier mean pulse, and must give zero on the present one.
         timing -= np.einsum("nkct,nct->nk", timing, windows)[..., None, None] * amplitude
     else:
-        slopes = _times(references.slopes, inverse) * scale
+        slopes = transformed(references.slopes, inverse) * scale
         timing = timing_weights(weighted, slopes, references)[:, None]
         if run.variation:
             errors, interpolation = run.variation.errors[0], run.variation.interpolation[0]

@@ -8,8 +8,18 @@ from psatool.timing import edges
 from psatool.timing.references import scaled
 
 _TRIGGERED = 0.3  # of a pulse's range; the mean of pulses that lie far apart has less
+_USUALLY_ENOUGH = 256  # events, unless most of them hold no clear pulse
 _PARTS = 8  # of a trace; the quietest part shows the range of its noise
 _CLEAR = 5.0  # times that range; noise alone hardly reaches it
+
+
+def _stand_clear(waveforms: Array) -> Array:
+    """Tell which events have a range far beyond that of their quietest part."""
+    rows, channels, samples = waveforms.shape
+    count = min(_PARTS, samples // 6)
+    parts = waveforms[:, :, : samples // count * count].reshape(rows, channels, count, -1)
+    high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
+    return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
 
 
 def first_guesses(waveforms: Array) -> list[Array]:
@@ -18,14 +28,11 @@ def first_guesses(waveforms: Array) -> list[Array]:
     The first guess is made from the events that stand clear of their noise. If those are few, they
     may be of another kind than the run's weak pulses, so a second guess is made from all.
     """
-    rows, channels, samples = waveforms.shape
-    count = min(_PARTS, samples // 6) or 1
-    parts = waveforms[:, :, : samples // count * count].reshape(rows, channels, count, -1)
-    high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
-    ranges = high.max(axis=2) - low.min(axis=2)
-    is_clear = (ranges > _CLEAR * (high - low).min(axis=2)).any(axis=1)
+    is_clear = _stand_clear(waveforms[:_USUALLY_ENOUGH])
+    if is_clear.mean() < 0.5:
+        is_clear = _stand_clear(waveforms)
     choices = [np.flatnonzero(is_clear)] * int(is_clear.any())
-    choices += [np.arange(rows)] * int(is_clear.mean() < 0.5)
+    choices += [np.arange(len(waveforms))] * int(is_clear.mean() < 0.5)
     return [_commonest(waveforms[edges.probes_of(rows)]) for rows in choices]
 
 

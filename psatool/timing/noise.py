@@ -32,7 +32,7 @@ class Noise(NamedTuple):
         lags = np.r_[self.first_lags, np.zeros(length)]
         for lag in range(order + 1, length if order else 0):
             lags[lag] = self.predictor @ lags[lag - 1 : lag - order - 1 : -1]
-        return lags[:length]
+        return np.where(np.abs(lags) < 1e-9, 0, lags)[:length]  # tiny numbers slow arithmetic
 
     def correlation(self, length: int) -> Array:
         """The correlation matrix of `length` consecutive samples."""

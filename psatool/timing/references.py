@@ -1,12 +1,13 @@
 """Reference pulses as the fit sees them: scaled, binned, and cut to a window round their edge."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.core.filters import accurate_derivatives
+from psatool.kernels.preprocess.extremes import extremes_of
 from psatool.kernels.preprocess.traces import as_float32
 from psatool.kernels.timing.interpolate import at_least_a_vector
 from psatool.timing import edges
@@ -15,6 +16,13 @@ from psatool.timing.noise import Noise
 _MARGIN = 16  # bins beyond the window from which its slopes are made
 _SMOOTHINGS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the σ of a Gaussian, in bins
 _NOISE_IN_SLOPE = 0.05  # the share of the smoothed slope's power that may be noise
+
+
+def transformed(traces: Array, matrix: Array) -> Array:
+    """Multiply (..., samples) by a square `matrix`. For white noise that is often the identity."""
+    if np.count_nonzero(matrix) == len(matrix) and (matrix.diagonal() == 1).all():
+        return traces
+    return (traces.reshape(-1, len(matrix)) @ matrix.astype(np.float32)).reshape(traces.shape)
 
 
 class Window(NamedTuple):
@@ -39,7 +47,7 @@ def scaled(references: Array, at_zero: bool) -> tuple[Array, Array]:
     """
     pulses = as_float32(at_least_a_vector(references))
     with np.errstate(all="ignore"):
-        ranges = np.ptp(pulses, axis=2).max(axis=1)
+        ranges = extremes_of(pulses).height.max(axis=1)
         is_usable = np.isfinite(ranges) & (ranges > 0)
         pulses = (pulses - pulses[:, :, :1] * (not at_zero)) / ranges[:, None, None]
     pulses[~is_usable] = np.arange(pulses.shape[2]) >= pulses.shape[2] // 2
@@ -62,6 +70,16 @@ def window_for(references: Array, event_samples: int) -> Window:
     return Window(binning, edge, before, length)
 
 
+@lru_cache(maxsize=16)
+def _smoothed_derivative(length: int, sigma: float) -> Array:
+    """The matrix that gives a window's slopes from it and its margins, after a Gaussian filter."""
+    times = np.arange(length + 2 * _MARGIN)
+    kernel = np.exp(-0.5 * ((times[:, None] - times) / (sigma or 0.01)) ** 2)
+    kernel[kernel < 1e-9] = 0  # tiny numbers would slow every product with them
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    return accurate_derivatives(len(times))[0, _MARGIN:-_MARGIN] @ kernel
+
+
 class References:
     """Reference pulses, (rows, channels, samples), in their `window`. Times are in its bins.
 
@@ -77,7 +95,7 @@ class References:
         self.starts = np.clip(self.peaks - window.before, 0, pulses.shape[2] - window.length)
         self.wide = edges.cut(pulses, self.starts - _MARGIN, window.length + 2 * _MARGIN)
         self.windows = np.ascontiguousarray(self.wide[:, :, _MARGIN:-_MARGIN])
-        self._widest = np.ptp(self.windows, axis=2).argmax(axis=1)
+        self._widest = extremes_of(self.windows).height.argmax(axis=1)
         self.noise = noise.level_in(pulses[np.arange(len(pulses)), self._widest])  # its variance
         onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
         self.onsets = (onsets - self.starts).clip(min=0)  # in the window
@@ -96,18 +114,16 @@ class References:
     def slopes(self) -> Array:
         """The windows' time derivatives. A noisy reference's is smoothed until it is mostly not
         noise, and is zero on a channel that holds nothing else."""
-        length, times = self.window.length, np.arange(self.wide.shape[2])
+        length = self.window.length
         weights = np.linalg.inv(self.correlation(length))
-        derivative = accurate_derivatives(len(times))[0]
         slopes, rows = np.zeros_like(self.windows), np.arange(len(self.windows))
         for sigma in _SMOOTHINGS:
-            kernel = np.exp(-0.5 * ((times[:, None] - times) / (sigma or 0.01)) ** 2)
-            operator = (derivative @ (kernel / kernel.sum(axis=1, keepdims=True)))[_MARGIN:-_MARGIN]
+            operator = _smoothed_derivative(length, sigma)
             of_noise = (
                 np.vdot(operator @ self._correlation @ operator.T, weights) * self.noise[rows]
             )
-            found = self.wide[rows].reshape(-1, len(times)) @ operator.T.astype(np.float32)
-            power = np.einsum("nt,nt->n", found @ weights.astype(np.float32), found)
+            found = self.wide[rows].reshape(-1, self.wide.shape[2]) @ operator.T.astype(np.float32)
+            power = np.einsum("nt,nt->n", transformed(found, weights), found)
             share = of_noise[:, None] / power.reshape(len(rows), -1).clip(min=1e-30)
             is_smooth = share.min(axis=1) < _NOISE_IN_SLOPE
             has_signal = share <= np.maximum(share.min(axis=1, keepdims=True), 0.3)

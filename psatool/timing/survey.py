@@ -21,7 +21,7 @@ from psatool.timing.residuals import FEWEST_EVENTS, residuals_of
 _MOST_GUESSES, _MOST_ROUNDS = 3, 7
 _SETTLED = 0.2  # of their σ; the rounds end once half of the shifts change by less
 # The events that the rounds use have so many samples, but there are at least so many of them.
-_MOST_SAMPLES, _FEWEST_ROWS = 150_000, 256
+_MOST_SAMPLES, _FEWEST_ROWS = 100_000, 256
 _LEAST_NOISE = 1e-4  # of a typical amplitude; simulated pulses may have none
 _LEAST_COUNTS, _LEAST_SHARE = 1.5, 1e-3  # the rms that makes integers, or floats, differ
 
@@ -31,6 +31,11 @@ def ranges_of(waveforms: Array) -> Array:
     with np.errstate(all="ignore"):
         ranges = (waveforms.max(axis=2).astype(float) - waveforms.min(axis=2)).max(axis=1)
     return np.where((ranges > 0) & (ranges < np.finfo(np.float32).max), ranges, np.nan)
+
+
+def _rows_for(events: Array) -> int:
+    """The number of events like these that the rounds use."""
+    return max(_MOST_SAMPLES // int(np.prod(events.shape[1:])), _FEWEST_ROWS)
 
 
 class Survey:
@@ -59,6 +64,8 @@ class Survey:
         self._at_zero, self._noise_rms = at_zero, noise_rms
         ranges = ranges_of(events)
         rows = np.flatnonzero(np.isfinite(ranges))
+        if each_has_one:  # designing each event's filters takes far longer than applying them
+            rows = rows[: _rows_for(events)]
         events = at_least_a_vector(events if len(rows) == len(events) else events[rows])
         typical = np.sort(ranges[rows])[len(rows) * 3 // 4] if len(rows) else 1.0
         self._unit = 2.0 ** -np.clip(np.rint(np.log2(typical)), -120, 120)
@@ -72,7 +79,7 @@ class Survey:
             found = self._begin(events, references)
         self._find_clipping(events, found.amplitude)
         rows = np.argsort(found.status == Status.NOISE_ONLY, kind="stable")
-        rows = rows[: max(_MOST_SAMPLES // int(np.prod(events.shape[1:])), _FEWEST_ROWS)]
+        rows = rows[: _rows_for(events)]
         if each_has_one and len(rows):
             self.reference = self.reference[rows]
         if each_has_one or self._is_mean:
@@ -162,8 +169,10 @@ class Survey:
                 moves = np.abs(moves - np.nanmedian(moves)) / found.sigma[members]
                 if np.nanmedian(moves) < _SETTLED:
                     break
-            elif not (self._is_mean or self.run.shapes_vary or len(self.run.noise.predictor)):
-                break
+            elif not (self.run.shapes_vary or len(self.run.noise.predictor)):
+                # The first mean was made from all pulses, which will do if they belong together.
+                if not self._is_mean or len(members) == np.isfinite(shifts).sum():
+                    break
             if self._is_mean:
                 chosen = events[members], shifts[members], amplitudes[members]
                 self.reference = aligned_mean(*chosen, self._at_zero)

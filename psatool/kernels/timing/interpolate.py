@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, aligned
 from psatool.core.filters import LOBES, interpolation_taps
 from psatool.kernels.preprocess.traces import as_float32
 from psatool.kernels.runtime import simd
@@ -14,15 +14,14 @@ _POWERS = 10  # they give the weights to the precision of float32
 MARGIN = 2 * LANES  # samples that `move` needs on each side of a trace
 
 
-def _polynomials(powers: int) -> Array:
-    """Fit each tap's weight by a polynomial in (fraction - 1/2). Returns (taps, powers)."""
-    fractions = (1 - np.cos(np.linspace(0, np.pi, powers))) / 2 * (1 - 1e-12)
+def _polynomials() -> Array:
+    """Fit each tap's weight by a polynomial in (fraction - 1/2). Returns (powers, taps)."""
+    fractions = (1 - np.cos(np.linspace(0, np.pi, _POWERS))) / 2 * (1 - 1e-12)
     weights = interpolation_taps(fractions)[1]
-    return np.linalg.solve(np.vander(fractions - 0.5, increasing=True), weights).T
+    return np.linalg.solve(np.vander(fractions - 0.5, increasing=True), weights)
 
 
-BY_TAP = np.ascontiguousarray(_polynomials(TAPS), np.float32)
-_BY_POWER = np.ascontiguousarray(_polynomials(_POWERS).T, np.float32)
+_BY_POWER = aligned(_polynomials())
 
 
 @inline
@@ -30,10 +29,11 @@ def weights_for(delta: float) -> tuple[Vector, int]:
     """Return `weights` and `first`, such that x(t + delta) = Σ weights[k] x(t + first + k)."""
     whole = np.floor(delta)
     x = np.float32(delta - whole - 0.5)
-    weights = simd.load(_BY_POWER, _POWERS - 1, TAPS)
-    for power in range(_POWERS - 2, -1, -1):
-        weights = weights * x + simd.load(_BY_POWER, power, TAPS)
-    return weights, int(whole) + 1 - LOBES
+    even = odd = simd.fill(0.0, TAPS)
+    for power in range(_POWERS - 2, -1, -2):
+        even = even * (x * x) + simd.load(_BY_POWER, power, TAPS)
+        odd = odd * (x * x) + simd.load(_BY_POWER, power + 1, TAPS)
+    return even + odd * x, int(whole) + 1 - LOBES
 
 
 @inline

@@ -61,23 +61,31 @@ def measure_shifts(
     return out
 
 
+@inline
+def _copy_reference(pulses: Array, reference: int, work: Scratch) -> None:
+    """Fill `work.reference` with one of `pulses`, continued level to the array's ends."""
+    out, pad, bins = work.reference, work.pad, pulses.shape[2]
+    for channel in range(pulses.shape[1]):
+        first = simd.fill(simd.item(pulses, (reference, channel, 0)), LANES)
+        last = simd.fill(simd.item(pulses, (reference, channel, bins - 1)), LANES)
+        for t in range(0, out.shape[1], LANES):
+            simd.store(out, (channel, t), first if t < pad else last)
+        for t in range(0, bins, LANES):
+            at = min(t, bins - LANES)
+            simd.store(out, (channel, pad + at), simd.load(pulses, (reference, channel, at), LANES))
+
+
 @helper
 def _take_reference(templates: Templates, reference: int, work: Scratch) -> float:
     """Fill `work` with a reference and its response, scaled to a peak of 1. Returns the peak's
     time."""
-    pulses, bins = templates.pulses, templates.pulses.shape[2]
-    for channel in range(pulses.shape[1]):
-        for t in range(work.reference.shape[1]):
-            value = simd.item(pulses, (reference, channel, min(max(t - work.pad, 0), bins - 1)))
-            work.reference[channel, t] = value
+    _copy_reference(templates.pulses, reference, work)
+    bins = templates.pulses.shape[2]
     time, height = find_pulse(work, REFERENCE, bins, templates.search, reference)
-    for t in range(work.responses.shape[1]):
-        work.responses[REFERENCE, t] /= height
-    # `find_pulse` has continued the pulse at a mean level, which is no base for interpolation.
-    for channel in range(pulses.shape[1]):
-        for t in range(LANES):
-            work.reference[channel, work.pad - 1 - t] = pulses[reference, channel, 0]
-            work.reference[channel, work.pad + bins + t] = pulses[reference, channel, bins - 1]
+    _copy_reference(templates.pulses, reference, work)  # the search has changed its continuation
+    for t in range(0, work.responses.shape[1], LANES):
+        scaled = simd.load(work.responses, (REFERENCE, t), LANES) * (1 / height)
+        simd.store(work.responses, (REFERENCE, t), scaled)
     work.reference_height[0] = height
     start, window = work.pad + templates.start[reference], templates.timing.shape[3]
     for kind in range(len(work.highest)):
@@ -180,10 +188,10 @@ def _time_event(
         out.residuals,
         kept,
     )
-    search_noise = (constants[state.SEARCH_NOISE] / work.reference_height[0]) ** 2 * noise_scale
+    search_noise = constants[state.SEARCH_NOISE] ** 2 * noise_scale
     amplitude_noise = constants[state.AMPLITUDE_NOISE] ** 2 * noise_scale
     if not (
-        first_amplitude**2 > SIGNIFICANCE**2 * search_noise
+        height**2 > SIGNIFICANCE**2 * search_noise
         or amplitude**2 > SIGNIFICANCE**2 * amplitude_noise
     ):
         return Status.NOISE_ONLY
@@ -194,7 +202,7 @@ def _time_event(
         work,
         time,
         coarse,
-        first_amplitude,
+        height,
         taps,
         search_noise,
         variation,

@@ -103,7 +103,7 @@ def has_second_pulse(
     work: Scratch,
     time: float,
     lag: float,
-    amplitude: float,
+    height: float,
     taps: int,
     noise: float,
     variation: float,
@@ -113,15 +113,15 @@ def has_second_pulse(
 ) -> bool:
     """Whether the search filter shows another pulse of the same sign as the one at `time`.
 
-    `amplitude` times the reference's response, `lag` bins late, is subtracted. What is left goes to
-    ripples[row], over the amplitude. It is compared with the variance of the noise, `noise`, and
+    `height` times the reference's response, `lag` bins late, is subtracted. What is left goes to
+    ripples[row], over the height. It is compared with the variance of the noise, `noise`, and
     with `variation` times what is usual in the run at that distance from the peak.
     """
     whole = int(np.floor(lag + 0.5))
-    x, scale = np.float32(whole - lag), np.float32(1 / amplitude)
+    x, scale = np.float32(whole - lag), np.float32(1 / height)
     pad, response, centre = work.pad, work.responses, work.bins - int(time + 0.5)
     # A peak that rivals the pulse needs only to be significant, since either may be the event's.
-    relative = noise / amplitude**2
+    relative = noise / height**2
     of_noise = np.float32(
         min(_PILE_UP_SIGMAS**2 * relative, max(SIGNIFICANCE**2 * relative, _RIVAL**2))
     )

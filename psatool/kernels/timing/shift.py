@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, aligned
+from psatool.core.filters import interpolation_taps
 from psatool.kernels.preprocess.traces import lanes_between
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.search.taylor import shift_order2, shift_order3
-from psatool.kernels.timing.interpolate import BY_TAP, TAPS, interpolated, weights_for
+from psatool.kernels.timing.interpolate import TAPS, interpolated, weights_for
 from psatool.kernels.timing.samples import continue_pulse
 from psatool.kernels.timing.screen import correlate
 from psatool.kernels.timing.state import (
@@ -23,9 +24,13 @@ from psatool.kernels.timing.state import (
 )
 
 S0, P, Q, R = range(4)  # the rows of `Templates.terms`
+# The weights, by tap, that interpolate at so many even steps from one bin to the next. A straight
+# line between two of those is right to about 1e-4 bins.
+_STEPS = 2 * LANES
+_BETWEEN = aligned(interpolation_taps(np.linspace(0, 1 - 1e-9, _STEPS))[1].T)
 _MIDDLE = LANES // 2 - 1  # the lane of the timing filter's output at which the shift is expected
 _ARMING_SIGMAS, _ARMING_SHARE = 4.0, 0.3  # the latter, of the filter's peak, is for weak pulses
-_MOST_STEPS = 10  # of LANES / 2 bins each, in search of the zero crossing
+_MOST_MOVES = 10  # of LANES / 2 bins each, in search of the zero crossing
 
 
 @inline
@@ -37,22 +42,20 @@ def cover_window(work: Scratch, start: int, lag: int, window: int, amplitude: fl
 
 
 @inline
-def _root(lags: Array, lane: int) -> tuple[float, float]:
-    """Interpolate the zero between lags[lane] and the next. Returns its fraction and the slope."""
-    powers = simd.fill(0.0, TAPS)
-    for k in range(TAPS):
-        powers += simd.load(BY_TAP, k, TAPS) * simd.item(lags, lane + k + 1 - TAPS // 2)
-    below, above = simd.item(lags, lane), simd.item(lags, lane + 1)
-    half = np.float32(0.5)
-    x, slope = below / (below - above) - half, above - below
-    for _ in range(2):  # Newton's steps
-        value, derivative = simd.lane(powers, TAPS - 1), np.float32(0)
-        for power in range(TAPS - 2, -1, -1):
-            derivative = derivative * x + value
-            value = value * x + simd.lane(powers, power)
-        slope = max(derivative, half * (above - below))
-        x = min(max(x - value / slope, -half), half)
-    return x + half, slope
+def _root(work: Scratch, lane: int) -> tuple[float, float]:
+    """Find the zero between work.lags[lane] and the next. Returns its fraction and the slope."""
+    even = odd = simd.fill(0.0, _STEPS)
+    for k in range(0, TAPS, 2):
+        at = lane + k + 1 - TAPS // 2
+        even += simd.load(_BETWEEN, k, _STEPS) * simd.item(work.lags, at)
+        odd += simd.load(_BETWEEN, k + 1, _STEPS) * simd.item(work.lags, at + 1)
+    values = even + odd
+    simd.store(work.between, 0, values)
+    step = min(max(int(simd.total(simd.if_less(0.0, values, 0.0, 1.0))) - 1, 0), _STEPS - 2)
+    below, above = simd.item(work.between, step), simd.item(work.between, step + 1)
+    mean_slope = simd.item(work.lags, lane + 1) - simd.item(work.lags, lane)
+    rise = max(above - below, mean_slope * np.float32(0.5 / (_STEPS - 1)))
+    return (step - below / rise) / (_STEPS - 1), rise * (_STEPS - 1)
 
 
 @inline
@@ -76,7 +79,7 @@ def zero_crossing(
     sign = np.float32(1.0 if amplitude > 0 else -1.0)
     arming = min(_ARMING_SIGMAS * noise, _ARMING_SHARE * abs(amplitude) * work.highest[kind])
     is_armed = False
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_MOVES):
         if not -window < start + lag < work.bins:
             break
         cover_window(work, start, lag, window, amplitude)
@@ -98,7 +101,7 @@ def zero_crossing(
         # Interpolation needs some values on each side.
         if TAPS // 2 - 1 <= lane <= (LANES - 1 - TAPS // 2 if is_armed else _MIDDLE):
             simd.store(work.lags, 0, values)
-            fraction, slope = _root(work.lags, lane)
+            fraction, slope = _root(work, lane)
             return lag + float(fraction), float(slope)
     return np.nan, np.nan
 

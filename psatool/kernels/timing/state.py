@@ -89,6 +89,7 @@ class Scratch(NamedTuple):
     responses: Array  # (2, bins) the search filter's output for the event and for the reference
     residuals: Array  # (1, channels, window) of trial shifts
     lags: Array  # (LANES,) the timing filter's output at consecutive lags
+    between: Array  # (2 x LANES,) that output, interpolated between two lags
     highest: Array  # (classes,) the peak of each timing filter's output for the reference
     reference_height: Array  # (1,) of the reference's response, before that was scaled to 1
 
@@ -115,6 +116,7 @@ def new_scratch(samples: int, templates: Templates, settings: Settings) -> Scrat
         aligned_zeros((2, max(whole_vectors(bins) + 2 * pad, reference_width))),
         aligned_zeros((1, channels, whole_vectors(settings.window))),
         aligned_zeros((LANES,)),
+        aligned_zeros((2 * LANES,)),
         np.zeros(classes),
         np.zeros(1),
     )

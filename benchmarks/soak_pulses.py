@@ -45,7 +45,9 @@ def draw(seed):
         if kind == "germanium":
             return pulses.germanium(rng, t, rise)
         if kind == "scintillation":
-            return pulses.scintillation(rng, start + late, samples, photons[: len(late)], rise, fall)
+            return pulses.scintillation(
+                rng, start + late, samples, photons[: len(late)], rise, fall
+            )
         if kind == "square":
             return pulses.step(t, rise) - pulses.step(t - 3 * rise - 10, rise)
         if kind == "bipolar":
@@ -107,7 +109,7 @@ def score(seed):
         events = psatool.correct(run.waveforms, run.reference, 1.0, threads=1).events
     is_good, errors = events["status"] == 0, events["shift_ns"] - run.shifts
     timed, ratio, within = is_good & run.is_healthy, np.nan, np.nan
-    errors -= np.median(errors[timed]) if timed.any() else 0
+    errors -= np.nanmedian(errors) if np.isfinite(errors).any() else 0
     is_right = np.abs(errors) < np.maximum(5 * events["shift_sigma_ns"], run.rise / 20)
     # A reset that is taken for a pulse has the other sign, by which a user can tell it.
     is_right |= np.isnan(run.shifts) & (events["amplitude"] < 0) & ("resets" in run.description)

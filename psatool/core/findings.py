@@ -117,6 +117,11 @@ def spans(numbers: Iterable[int]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else str(first) for first, last in runs)
 
 
+def rounded(value: float, digits: int) -> str:
+    """Write a number to so many significant digits, as in "0.013" and "5,500"."""
+    return f"{float(f'{value:.{digits}g}'):z,.12g}"
+
+
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun, as in "1 event" and "2,000 events"."""
     return f"{number:,} {noun}{'s' * (int(number) != 1)}"

@@ -33,8 +33,8 @@ def default_threads() -> int:
 
 @lru_cache(maxsize=1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Find the BLAS libraries. That takes 2 ms, so it is repeated only once more `modules` have been
-    imported."""
+    """Find the BLAS libraries. That takes 2 ms, so it is repeated only once more `modules` have
+    been imported."""
     return ThreadpoolController()
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from psatool.basis.library import Library
 from psatool.core.arrays import Array
 from psatool.core.errors import PsaError
-from psatool.core.findings import Finding
+from psatool.core.findings import Finding, rounded
 from psatool.core.located import Located
 from psatool.core.options import GATHER_MB, Options, unused_option
 from psatool.core.status import Status
@@ -116,7 +116,7 @@ def _advice(alignment: Alignment, options: Options) -> list[str]:
     """Say if a library may time the pulses better than their one reference does."""
     error_ns = max(corrector.shape_error_ns for corrector in alignment.correctors.values())
     advice = (
-        f"the pulses' shapes vary, which causes most of a shift's error ({error_ns:.2g} ns); "
+        f"the pulses' shapes vary, and cause most of a shift's error ({rounded(error_ns, 2)} ns); "
         "unless they vary by chance, as with few photons, a library of them does better (see "
         "docs/libraries.md)"
     )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from psatool.core.arrays import Array, Table, groups
-from psatool.core.findings import Finding, counted
+from psatool.core.findings import Finding, counted, rounded
 from psatool.core.status import Status
 from psatool.quality.lost import lost_run
 
@@ -49,8 +49,8 @@ class ShiftSummary:
                 mean, square, sigma = self._sums[channel] / good
                 spread = np.sqrt(max(square - mean**2, 0))
                 lines.append(
-                    f"{where}{counted(good, 'shift')} with a mean of {mean:z.4g} ns and a spread "
-                    f"of {spread:.4g} ns rms; their mean σ is {sigma:.3g} ns"
+                    f"{where}{counted(good, 'shift')} with a mean of {rounded(mean, 4)} ns and a "
+                    f"spread of {rounded(spread, 4)} ns rms; their mean σ is {rounded(sigma, 2)} ns"
                 )
             elif where:
                 lines.append(f"{where}no good pulse")

@@ -22,7 +22,7 @@ _METHODS = {
     "scalar": state.SCALAR,
     "exhaustive": state.EXHAUSTIVE,
 }
-_BLOCK_VALUES = 1 << 19  # samples of the references whose filters are made at once
+_BLOCK_VALUES = 1 << 17  # samples of the references whose filters are made at once
 
 
 class Corrected(NamedTuple):
@@ -85,7 +85,7 @@ class Corrector:
         """The σ that varying shapes give a typical pulse's shift, if that is most of its error;
         else 0. A library of the shapes may then do better."""
         run = self.survey.run
-        if not (self._shared and run.shapes_vary):
+        if not (self._shared and run.variation and run.variation.errors.any()):
             return 0.0
         kind = np.searchsorted(self.survey.limits.classes, run.typical)
         of_noise, of_shapes = self._shared.variances[0, kind] / [run.typical**2, 1]

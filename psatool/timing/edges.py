@@ -15,7 +15,7 @@ _FEWEST_BINS = 5  # in that filter's width; slower pulses are averaged down to b
 # Shares of the main edge. A neighbouring edge belongs to it from the first on, as in a bipolar
 # pulse; a distant one from the second on, as at the far side of a flat top.
 _NEAR_EDGE, _FAR_EDGE = 0.15, 0.7
-_ONSET = 0.004  # of its range; a pulse has started once it leaves its baseline by this much
+ONSET = 0.004  # of its range; a pulse has started once it leaves its baseline by this much
 _LONGEST_FOOT = 112  # samples before its steepest point, within which a pulse's start is sought
 
 
@@ -107,7 +107,7 @@ def onsets(pulses: Array, peaks: Array, noise: Array | float = 0.0) -> Array:
     shares = (is_baseline / is_baseline.sum(axis=1, keepdims=True)).astype(np.float32)
     away = np.abs(feet - feet @ shares[:, :, None]).max(axis=1)
     scatter = np.sqrt(np.einsum("nt,nt->n", away**2, shares))
-    is_quiet = away <= np.maximum(_ONSET, 2 * np.maximum(scatter, noise))[:, None]
+    is_quiet = away <= np.maximum(ONSET, 2 * np.maximum(scatter, noise))[:, None]
     return np.maximum(peaks + 1 - length + (times * is_quiet)[:, :-1].max(axis=1, initial=0), 0)
 
 

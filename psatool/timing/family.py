@@ -14,7 +14,8 @@ from psatool.timing.references import References
 
 _FRACTIONS = np.r_[np.inf, 2.0 ** -np.arange(-1, 10)]  # the first is least squares
 # A filter that cancels slow noise rings, which the model of its error cannot see once shapes differ
-# by more than a period. So it must beat those for white noise by this factor in variance.
+# by more than a period. So it must beat those for white noise by this factor in variance, or by the
+# factor by which its squared weights exceed theirs.
 _COLOURED_HANDICAP = 1.5
 
 
@@ -24,6 +25,7 @@ class Family(NamedTuple):
     weights: Array  # (members, channels, window)
     causes: Array  # (causes, members, members) the covariance of their errors, for each cause
     depths: Array  # (members,) how far the output lies below zero before it crosses
+    plain: int  # the member that is least squares for white noise
     handicaps: Array  # (members,) factors on the variance, when the best member is chosen
 
 
@@ -78,11 +80,15 @@ def family_of(references: References, noise: Array, variance: Array) -> Family:
         growth, axes = np.linalg.eigh((whitening * risen**2) @ whitening.T)
         growth = growth.clip(min=0) / whitening[-1, -1] ** 2
         coloured = _members(references, slope, noise, levels, growth, whitening.T @ axes)
+        ringing = (coloured**2).sum(axis=(1, 2)) / (weights**2).sum(axis=(1, 2))
         weights = np.r_[coloured, weights]
-        handicaps = np.r_[1, handicaps[1:] * _COLOURED_HANDICAP, handicaps]
+        handicaps = np.r_[1, ringing[1:].clip(min=_COLOURED_HANDICAP), handicaps]
 
     shares = (weights * slope).sum(axis=1)  # that each bin has in the shift
-    times = (times + 0.5).clip(0, max(times[(risen >= min(0.95, risen[-1])).argmax()], 1))
+    # The time since the start, which comes a little before the mean pulse can be seen to rise.
+    times = (times + 0.5 + references.window.edge.width / 40).clip(
+        0, max(times[(risen >= min(0.95, risen[-1])).argmax()], 1)
+    )
     causes = [
         shares @ np.minimum.outer(times, times) @ shares.T,  # photons or charges arrive at random
         np.outer(shares @ times, shares @ times),  # the edge is stretched
@@ -90,4 +96,6 @@ def family_of(references: References, noise: Array, variance: Array) -> Family:
     starts = references.starts[0] - np.arange(1, references.window.edge.width + 1)
     earlier = references.pulses[0].take((starts[:, None] + np.arange(length)).clip(min=0), axis=1)
     depths = -np.tensordot(weights, earlier.mean(axis=1))
-    return Family(weights, np.stack(causes), depths.clip(min=0), handicaps)
+    return Family(
+        weights, np.stack(causes), depths.clip(min=0), len(weights) - len(_FRACTIONS), handicaps
+    )

@@ -38,8 +38,12 @@ class Run(NamedTuple):
 
     @property
     def shapes_vary(self) -> bool:
-        """Whether the shapes vary enough to matter for the timing."""
-        return bool(self.variation and self.variation.errors.any())
+        """Whether the shapes vary enough, if only by sampling, that least squares may not do
+        best."""
+        if not (variation := self.variation):
+            return False
+        is_aliased = variation.interpolation[0] > variation.interpolation[variation.family.plain]
+        return bool(variation.errors.any() or is_aliased)
 
     def factors(self, amplitudes: Array) -> Array:
         """The factors on the `variation`'s variances for pulses of these `amplitudes`."""

@@ -7,7 +7,7 @@ from psatool.kernels.timing.interpolate import move_back
 from psatool.timing import edges
 from psatool.timing.references import scaled
 
-_TRIGGERED = 0.3  # of a pulse's range; the mean of pulses that lie far apart has less
+_TRIGGERED = 0.25  # of a pulse's range; the mean of pulses that lie far apart has less
 _USUALLY_ENOUGH = 256  # events, unless most of them hold no clear pulse
 _PARTS = 8  # of a trace; the quietest part shows the range of its noise
 _CLEAR = 5.0  # times that range; noise alone hardly reaches it
@@ -22,26 +22,30 @@ def _stand_clear(waveforms: Array) -> Array:
     return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
 
 
-def first_guesses(waveforms: Array) -> list[Array]:
+def _are_triggered(pulses: Array) -> bool:
+    """Whether scaled pulses lie at nearly the same time, so that their plain mean shows them."""
+    return bool(np.ptp(pulses.mean(axis=0), axis=1).max() > _TRIGGERED + len(pulses) ** -0.5 / 2)
+
+
+def first_guess(waveforms: Array) -> Array:
     """Guess the usual pulse (1, channels, samples) of events that are finite and not flat.
 
-    The first guess is made from the events that stand clear of their noise. If those are few, they
-    may be of another kind than the run's weak pulses, so a second guess is made from all.
+    Pulses are aligned on their first edge, and the half that is nearest to their median is
+    averaged.
     """
     is_clear = _stand_clear(waveforms[:_USUALLY_ENOUGH])
     if is_clear.mean() < 0.5:
         is_clear = _stand_clear(waveforms)
-    choices = [np.flatnonzero(is_clear)] * int(is_clear.any())
-    choices += [np.arange(len(waveforms))] * int(is_clear.mean() < 0.5)
-    return [_commonest(waveforms[edges.probes_of(rows)]) for rows in choices]
-
-
-def _commonest(waveforms: Array) -> Array:
-    """Align pulses on their first edge, and average the half that is nearest to their median."""
-    pulses, _ = scaled(waveforms, False)
+    weak, clear = (edges.probes_of(np.flatnonzero(is_clear == each)) for each in (False, True))
+    # The other events are only noise, unless there are hardly any clear ones, or most of the run is
+    # weak pulses.
+    are_pulses = is_clear.sum() <= len(is_clear) // 500 or (
+        is_clear.mean() < 0.5 and _are_triggered(scaled(waveforms[weak], False)[0])
+    )
+    pulses, _ = scaled(waveforms[weak if are_pulses else clear], False)
     scale, mean = edges.time_scale(pulses), pulses.mean(axis=0, keepdims=True)
-    if np.ptp(mean, axis=2).max() > _TRIGGERED and edges.time_scale(mean) < 0.7 * scale:
-        return mean  # slow noise hides the single pulses' edges, and the trigger has aligned them
+    if _are_triggered(pulses) and edges.time_scale(mean) < 0.7 * scale:
+        return mean  # slow noise hides the single pulses' edges
     width, rows = max(round(scale), 1), np.arange(len(pulses))
     peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
     near = edges.cut(pulses, peaks - width, 2 * width + 1)

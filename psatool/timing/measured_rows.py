@@ -8,7 +8,7 @@ import numpy as np
 
 from psatool.basis.library import Library, checked_library
 from psatool.core.arrays import Array, median_and_sigma
-from psatool.core.findings import Finding, spans, warn
+from psatool.core.findings import Finding, rounded, spans, warn
 from psatool.core.options import Options
 from psatool.core.recording import MEAN_ROWS
 from psatool.kernels.timing.interpolate import move_back
@@ -75,8 +75,8 @@ def build_library(
     )
     if not after**2 < _SHAPES_SHARE * before**2 + _ROUNDING:
         return library
-    problem = f"the times of the library's pulses spread by {spread:.3g} ns, so they were aligned"
-    findings = [Finding("library-jitter", problem, mended=True)]
+    problem = f"the times of the library's pulses spread by {rounded(spread, 3)} ns"
+    findings = [Finding("library-jitter", f"{problem}, so they were aligned", mended=True)]
     if not is_timed.all():
         rows = np.flatnonzero(~is_timed)
         listed = spans(rows[:10]) + f" and {len(rows) - 10:,} more" * (len(rows) > 10)

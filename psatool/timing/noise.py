@@ -26,13 +26,18 @@ class Noise(NamedTuple):
     first_lags: Array = np.ones(1)  # the autocorrelation from lag 0 to the model's order
     predictor: Array = np.zeros(0)  # the weights that predict a sample from those before it
 
+    def continued(self, values: Array, length: int) -> Array:
+        """Continue `values` of this noise to a `length`, with what they let one predict."""
+        order, weights = len(self.predictor), self.predictor[::-1].copy()
+        out = np.r_[np.zeros(order), values, np.zeros(length)]
+        for t in range(len(values), length if order else 0):
+            out[order + t] = weights @ out[t : order + t]
+        return out[order : order + length]
+
     def autocorrelation(self, length: int) -> Array:
         """The correlation of two samples, at so many distances from 0 on."""
-        order = len(self.predictor)
-        lags = np.r_[self.first_lags, np.zeros(length)]
-        for lag in range(order + 1, length if order else 0):
-            lags[lag] = self.predictor @ lags[lag - 1 : lag - order - 1 : -1]
-        return np.where(np.abs(lags) < 1e-9, 0, lags)[:length]  # tiny numbers slow arithmetic
+        lags = self.continued(self.first_lags, length)
+        return np.where(np.abs(lags) < 1e-9, 0, lags)  # tiny numbers slow arithmetic
 
     def correlation(self, length: int) -> Array:
         """The correlation matrix of `length` consecutive samples."""

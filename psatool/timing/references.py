@@ -80,25 +80,45 @@ def _smoothed_derivative(length: int, sigma: float) -> Array:
     return accurate_derivatives(len(times))[0, _MARGIN:-_MARGIN] @ kernel
 
 
+def _remove_tones(pulse: Array, stop: int, noise: Noise, at_zero: bool) -> bool:
+    """Take out of a `pulse`, (channels, bins), its baseline up to `stop` and the noise that this
+    predicts, if there is any to speak of. Returns whether there was.
+
+    A tone that has helped to trigger the events survives in their mean, where it is no signal.
+    """
+    if not len(noise.predictor) or stop < len(noise.predictor):
+        return False
+    baselines = pulse[:, :stop] - pulse[:, :stop].mean(axis=1, keepdims=True) * (not at_zero)
+    channels = np.flatnonzero(baselines.std(axis=1) > edges.ONSET / 2)
+    for channel in channels:
+        pulse[channel] -= noise.continued(baselines[channel], pulse.shape[1])
+    return bool(len(channels))
+
+
 class References:
     """Reference pulses, (rows, channels, samples), in their `window`. Times are in its bins.
 
     `noise` is the events'; a measured reference is taken to have noise of the same spectrum.
+    `is_shared` says that there is one pulse for all events.
     """
 
-    def __init__(self, given: Array, window: Window, noise: Noise, at_zero: bool) -> None:
+    def __init__(
+        self, given: Array, window: Window, noise: Noise, at_zero: bool, is_shared: bool
+    ) -> None:
         self.window, self.at_zero = window, at_zero
         pulses, self.ranges = scaled(given, at_zero)
         self.pulses = pulses = np.ascontiguousarray(edges.binned(pulses, window.binning))
         width = window.edge.width
         self.peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
+        widest = extremes_of(pulses).height.argmax(axis=1)
+        self.noise = noise.level_in(pulses[np.arange(len(pulses)), widest])  # its variance
+        onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
+        if is_shared and _remove_tones(pulses[0], int(onsets[0]) - width - 1, noise, at_zero):
+            onsets = edges.onsets(pulses, self.peaks).clip(min=onsets - width)
         self.starts = np.clip(self.peaks - window.before, 0, pulses.shape[2] - window.length)
+        self.onsets = (onsets - self.starts).clip(min=0)  # in the window
         self.wide = edges.cut(pulses, self.starts - _MARGIN, window.length + 2 * _MARGIN)
         self.windows = np.ascontiguousarray(self.wide[:, :, _MARGIN:-_MARGIN])
-        self._widest = extremes_of(self.windows).height.argmax(axis=1)
-        self.noise = noise.level_in(pulses[np.arange(len(pulses)), self._widest])  # its variance
-        onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
-        self.onsets = (onsets - self.starts).clip(min=0)  # in the window
         self._correlation = noise.correlation(window.length + 2 * _MARGIN)
 
     def correlation(self, length: int) -> Array:

@@ -79,10 +79,12 @@ def _errors(times: Array, shifts: Array, of_noise: Array, family: Family) -> tup
     factors, _, rank, _ = np.linalg.lstsq(waves, times, rcond=1e-3)
     periodic, rest = waves @ factors - times.mean(axis=0), times - waves @ factors
     freedom = max(len(times) - rank, 1)
-    by_chance = (rest - rest[:, :1]).var(axis=0) * (rank + 3 * np.sqrt(2 * rank)) / freedom
-    interpolation = ((periodic - periodic[:, :1]).var(axis=0) - by_chance).clip(min=0)
-    # The first member's own error cannot be seen. It is about that of its near neighbour over it.
-    interpolation += interpolation[2]
+    by_chance = (
+        (rest - rest[:, [family.plain]]).var(axis=0) * (rank + 3 * np.sqrt(2 * rank)) / freedom
+    )
+    interpolation = ((periodic - periodic[:, [family.plain]]).var(axis=0) - by_chance).clip(min=0)
+    # The plain member's own error cannot be seen. It is about that of its near neighbour over it.
+    interpolation += interpolation[family.plain + 2]
 
     seen = _of_differences(rest.T @ rest / freedom)
     expected = _of_differences(of_noise + _UNFITTED * periodic.T @ periodic / len(times))

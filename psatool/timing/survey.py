@@ -13,12 +13,13 @@ from psatool.kernels.timing.interpolate import at_least_a_vector, move_back
 from psatool.kernels.timing.measure import measure_shifts
 from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
 from psatool.timing import edges, filters, limits, shapes
-from psatool.timing.mean_pulse import aligned_mean, first_guesses
+from psatool.timing.mean_pulse import aligned_mean, first_guess
 from psatool.timing.noise import Noise, baseline_noise, white_noise
 from psatool.timing.references import References, window_for
 from psatool.timing.residuals import FEWEST_EVENTS, residuals_of
 
 _MOST_GUESSES, _MOST_ROUNDS = 3, 7
+_UNLIKE = 30.0  # times the squared residual that a tenth of the pulses stay below
 _SETTLED = 0.2  # of their σ; the rounds end once half of the shifts change by less
 # The events that the rounds use have so many samples, but there are at least so many of them.
 _MOST_SAMPLES, _FEWEST_ROWS = 100_000, 256
@@ -38,6 +39,16 @@ def _rows_for(events: Array) -> int:
     return max(_MOST_SAMPLES // int(np.prod(events.shape[1:])), _FEWEST_ROWS)
 
 
+def _most_alike(found: Shifts, is_wanted: Array) -> Array:
+    """The wanted rows whose residuals, for their amplitude, are not far beyond the smallest ones.
+
+    Until the noise is known, only that tells a pulse from slow noise.
+    """
+    rows = np.flatnonzero(is_wanted & (found.status == Status.GOOD))
+    shares = found.chi2[rows] * found.noise_scale[rows] / found.amplitude[rows] ** 2
+    return rows[shares <= _UNLIKE * np.sort(shares)[len(rows) // 10]] if len(rows) else rows
+
+
 class Survey:
     """The timing that suits `events`, (rows, channels, samples), which may include bad ones.
 
@@ -47,6 +58,7 @@ class Survey:
     """
 
     reference: Array  # the one for all events, which is flat if it is the mean of none
+    _is_mean_of_all = False
     settings: Settings
     limits: Limits
     run: filters.Run
@@ -78,13 +90,17 @@ class Survey:
                 references = references[rows]
             found = self._begin(events, references)
         self._find_clipping(events, found.amplitude)
+        is_pulse = np.zeros(len(events), bool)
+        is_pulse[
+            _most_alike(found, ~is_pulse) if not each_has_one else np.isfinite(found.shift)
+        ] = True
         rows = np.argsort(found.status == Status.NOISE_ONLY, kind="stable")
         rows = rows[: _rows_for(events)]
         if each_has_one and len(rows):
             self.reference = self.reference[rows]
         if each_has_one or self._is_mean:
             self._prepared = self._prepare(self.reference)
-        self._refine(events[rows], found.shift[rows], found.amplitude[rows])
+        self._refine(events[rows], found.shift[rows], found.amplitude[rows], is_pulse[rows])
 
     @np.errstate(all="ignore")
     def templates(self, references: Array | None = None, with_terms: bool = False) -> Templates:
@@ -93,7 +109,9 @@ class Survey:
         return filters.design(prepared, self.run, self._taps, with_terms)
 
     def _prepare(self, references: Array) -> References:
-        return References(references, self._window, self.run.noise, self._at_zero)
+        return References(
+            references, self._window, self.run.noise, self._at_zero, not self._each_has_one
+        )
 
     def _in_bins(self, traces: Array) -> Array:
         traces = as_float32(traces)
@@ -127,21 +145,15 @@ class Survey:
 
     def _begin_with_mean(self, events: Array) -> Shifts:
         """As `_begin`, from a guess at the mean pulse. `reference` becomes a better one."""
-
-        def rows_of(found: Shifts) -> Array:
-            return np.flatnonzero((found.status == Status.GOOD) & (found.amplitude > 0))
-
-        guess, *others = first_guesses(events)
-        if others:
-            guess = max(guess, *others, key=lambda pulse: len(rows_of(self._begin(events, pulse))))
+        guess = first_guess(events)
         for _ in range(_MOST_GUESSES):
             found = self._begin(events, guess)
-            if not len(rows := rows_of(found)[:_FEWEST_ROWS]):
+            rows = _most_alike(found, found.amplitude > 0)[:_FEWEST_ROWS]
+            if not len(rows):
                 break
-            guess = aligned_mean(
-                events[rows], found.shift[rows], found.amplitude[rows], self._at_zero
-            )
-            self.reference = guess
+            self._is_mean_of_all = rows[-1] == len(rows) - 1
+            chosen = events[rows], found.shift[rows], found.amplitude[rows]
+            self.reference = guess = aligned_mean(*chosen, self._at_zero)
             # A guess from weak pulses may have had the time scale of their noise.
             if self._window.is_like(window_for(guess, events.shape[2])):
                 break
@@ -153,9 +165,9 @@ class Survey:
         rails = limits.find_rails(events, amplitudes, rms, limits_of(events.dtype))
         self.limits = self.limits._replace(rails=rails, is_noisy=bool(rms[0] > least))
 
-    def _refine(self, events: Array, shifts: Array, amplitudes: Array) -> None:
-        """Measure everything in rounds, from these first `shifts` and `amplitudes` on."""
-        bins, members = self._in_bins(events), np.flatnonzero(np.isfinite(shifts))
+    def _refine(self, events: Array, shifts: Array, amplitudes: Array, is_pulse: Array) -> None:
+        """Measure everything in rounds, from these first results on."""
+        bins, members = self._in_bins(events), np.flatnonzero(is_pulse)
         self._measure_noise(bins, members, shifts, amplitudes)
         for number in range(1, _MOST_ROUNDS + 1):
             templates = self.templates()
@@ -169,10 +181,11 @@ class Survey:
                 moves = np.abs(moves - np.nanmedian(moves)) / found.sigma[members]
                 if np.nanmedian(moves) < _SETTLED:
                     break
-            elif not (self.run.shapes_vary or len(self.run.noise.predictor)):
-                # The first mean was made from all pulses, which will do if they belong together.
-                if not self._is_mean or len(members) == np.isfinite(shifts).sum():
-                    break
+            elif not (self.run.shapes_vary or len(self.run.noise.predictor)) and (
+                # A first mean that was made from all events will do if they belong together.
+                not self._is_mean or (self._is_mean_of_all and len(members) == len(events))
+            ):
+                break
             if self._is_mean:
                 chosen = events[members], shifts[members], amplitudes[members]
                 self.reference = aligned_mean(*chosen, self._at_zero)

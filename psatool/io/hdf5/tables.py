@@ -191,7 +191,7 @@ def read_tables(path: Path) -> tuple[Table, Table | None]:
 def located_blocks(path: Path) -> Iterator[Located]:
     """Read the output of `locate` a block at a time. `hits["event"]` is a row of that block."""
     with open_hdf5(path) as file, reading(path):
-        remedy = "give the output of locate, or a mode 2 file; that of correct needs --truth"
+        remedy = "give the output of locate, or a mode 2 file"
         require_kind(file, "hits", remedy, "located")
         events = _columns(file, "events", ["status", "n_hits"], [*set(COLUMNS) - set(BY_CHANNEL)])
         hits, first_hit = _columns(file, "hits", _HIT_COLUMNS), 0

@@ -10,7 +10,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector
 from psatool.kernels.timing.samples import continue_level
-from psatool.kernels.timing.state import Limits, Scratch
+from psatool.kernels.timing.state import Pulse, Scratch, Timer
 
 EVENT, REFERENCE = range(2)  # the rows of `Scratch.responses`
 _CANDIDATE = 0.7  # of the highest sample; a lower one cannot belong to the highest peak
@@ -99,33 +99,22 @@ def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
 
 
 @inline
-def has_second_pulse(
-    work: Scratch,
-    time: float,
-    lag: float,
-    height: float,
-    taps: int,
-    noise: float,
-    variation: float,
-    limits: Limits,
-    ripples: Array,
-    row: int,
-) -> bool:
-    """Whether the search filter shows another pulse of the same sign as the one at `time`.
+def has_second_pulse(timer: Timer, pulse: Pulse, noise: float, ripples: Array, row: int) -> bool:
+    """Whether the search filter shows another pulse of the same sign as `pulse`.
 
-    `height` times the reference's response, `lag` bins late, is subtracted. What is left goes to
-    ripples[row], over the height. It is compared with the variance of the noise, `noise`, and
-    with `variation` times what is usual in the run at that distance from the peak.
+    The reference's response is subtracted, and what is left goes to ripples[row], over the pulse's
+    height. It is compared with the variance of the filter's `noise`, and with what the run's pulses
+    usually leave at that distance from their peak.
     """
-    whole = int(np.floor(lag + 0.5))
-    x, scale = np.float32(whole - lag), np.float32(1 / height)
-    pad, response, centre = work.pad, work.responses, work.bins - int(time + 0.5)
+    work, limits, taps = timer.work, timer.limits, timer.templates.search.shape[2]
+    whole = int(np.floor(pulse.shift + 0.5))
+    x, scale = np.float32(whole - pulse.shift), np.float32(1 / pulse.height)
+    pad, response, centre = work.pad, work.responses, work.bins - int(pulse.time + 0.5)
     # A peak that rivals the pulse needs only to be significant, since either may be the event's.
-    relative = noise / height**2
-    of_noise = np.float32(
-        min(_PILE_UP_SIGMAS**2 * relative, max(SIGNIFICANCE**2 * relative, _RIVAL**2))
-    )
-    factor = np.float32(_PILE_UP_SIGMAS**2 * variation)
+    relative = noise / pulse.height**2
+    of_rival = max(SIGNIFICANCE**2 * relative, _RIVAL**2)
+    of_noise = np.float32(min(_PILE_UP_SIGMAS**2 * relative, of_rival))
+    factor = np.float32(_PILE_UP_SIGMAS**2 * limits.variation[pulse.kind])
     first = max(taps // 2, work.bins // _END_SHARE)
     stop = work.bins - first + 1
     worst = simd.fill(0.0, LANES)

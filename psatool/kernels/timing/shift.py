@@ -17,10 +17,9 @@ from psatool.kernels.timing.state import (
     RANGE,
     SCALAR,
     TAYLOR3,
-    Limits,
+    Pulse,
     Scratch,
-    Settings,
-    Templates,
+    Timer,
 )
 
 S0, P, Q, R = range(4)  # the rows of `Templates.terms`
@@ -34,11 +33,12 @@ _MOST_MOVES = 10  # of LANES / 2 bins each, in search of the zero crossing
 
 
 @inline
-def cover_window(work: Scratch, start: int, lag: int, window: int, amplitude: float) -> None:
-    """Make sure that the event has values all over the window, and LANES bins on each side."""
-    first, stop = start + lag - LANES, start + lag + window + 2 * LANES
-    if first < 0 or stop > work.bins:
-        continue_pulse(work, first, stop, lag, amplitude)
+def cover_window(timer: Timer, pulse: Pulse, lag: int) -> None:
+    """Make sure that the event has values all over the window at `lag`, and a little beyond it."""
+    start = timer.templates.start[pulse.reference] + lag
+    first, stop = start - LANES, start + timer.settings.window + 2 * LANES
+    if first < 0 or stop > timer.work.bins:
+        continue_pulse(timer.work, first, stop, lag, pulse.amplitude)
 
 
 @inline
@@ -59,30 +59,22 @@ def _root(work: Scratch, lane: int) -> tuple[float, float]:
 
 
 @inline
-def zero_crossing(
-    work: Scratch,
-    templates: Templates,
-    reference: int,
-    kind: int,
-    coarse: float,
-    amplitude: float,
-    noise: float,
-    window: int,
-) -> tuple[float, float]:
-    """Find the shift, in bins, at which the timing filter of the class `kind` crosses zero upwards.
+def zero_crossing(timer: Timer, pulse: Pulse, kind: int, noise: float) -> tuple[float, float]:
+    """Find the shift, in bins, at which the timing filter `kind` crosses zero upwards.
 
-    Returns the crossing that is nearest to the `coarse` shift, or NaN; and the slope there. As in a
+    Returns the crossing that is nearest to the search's shift, or NaN; and the slope there. As in a
     constant-fraction discriminator, it counts only if the output goes on to an arming level, which
     the rms `noise` of the output does not reach.
     """
-    start, lag = templates.start[reference], int(np.floor(coarse))
-    sign = np.float32(1.0 if amplitude > 0 else -1.0)
-    arming = min(_ARMING_SIGMAS * noise, _ARMING_SHARE * abs(amplitude) * work.highest[kind])
+    work, templates, window = timer.work, timer.templates, timer.settings.window
+    reference, lag = pulse.reference, int(np.floor(pulse.shift))
+    start, sign = templates.start[reference], np.float32(1.0 if pulse.amplitude > 0 else -1.0)
+    arming = min(_ARMING_SIGMAS * noise, _ARMING_SHARE * abs(pulse.amplitude) * work.highest[kind])
     is_armed = False
     for _ in range(_MOST_MOVES):
         if not -window < start + lag < work.bins:
             break
-        cover_window(work, start, lag, window, amplitude)
+        cover_window(timer, pulse, lag)
         first = work.pad + start + lag - _MIDDLE
         values = correlate(work.event, first, templates.timing, (reference, kind), window) * sign
         low, armed = simd.at_most(values, 0.0), simd.at_most(0.0 - values, -arming)
@@ -108,22 +100,15 @@ def zero_crossing(
 
 @helper
 def compare(
-    work: Scratch,
-    templates: Templates,
-    reference: int,
-    shift: float,
-    noise_scale: float,
-    variation: float,
-    settings: Settings,
-    limits: Limits,
-    residuals: Array,
-    row: int,
+    timer: Timer, pulse: Pulse, shift: float, variation: float, residuals: Array, row: int
 ) -> tuple[float, float, float, float]:
     """Fit the amplitude of the reference delayed by `shift`, and fill residuals[row].
 
     Returns the amplitude, χ² per degree of freedom, the sum of the squared residuals, and what that
-    sum should be. `noise_scale` and `variation` are factors on the variances in `limits`.
+    sum should be. `variation` is a factor on the variance of the shapes.
     """
+    settings, templates, limits, work = timer.settings, timer.templates, timer.limits, timer.work
+    reference = pulse.reference
     start, window, event = templates.start[reference], settings.window, work.event
     lag = int(np.floor(shift + 0.5))
     weights, tap = weights_for(lag - shift)
@@ -143,7 +128,7 @@ def compare(
     own_noise = amplitude * amplitude * templates.constants[reference, OWN_NOISE]
     chi2 = squares = expected = simd.fill(0.0, LANES)
     for ch in range(event.shape[0]):
-        noise = np.float32(limits.noise[ch] * noise_scale + own_noise)
+        noise = np.float32(limits.noise[ch] * pulse.noise_scale + own_noise)
         summed = weight_sum = simd.fill(0.0, LANES)
         for t in range(0, window, LANES):
             left = simd.load(event, (ch, at + lag + t), LANES)
@@ -167,10 +152,9 @@ def compare(
 
 
 @helper
-def analytic_shift(
-    work: Scratch, templates: Templates, reference: int, lag: int, settings: Settings
-) -> float:
+def analytic_shift(timer: Timer, reference: int, lag: int) -> float:
     """The shift in bins by one of the paper's formulas, expanded about `lag`."""
+    settings, templates, work = timer.settings, timer.templates, timer.work
     at, terms = work.pad + templates.start[reference] + lag, templates.terms
     with_s0 = with_p = with_q = with_r = simd.fill(0.0, LANES)
     for ch in range(work.event.shape[0]):

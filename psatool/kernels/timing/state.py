@@ -91,7 +91,28 @@ class Scratch(NamedTuple):
     lags: Array  # (LANES,) the timing filter's output at consecutive lags
     between: Array  # (2 x LANES,) that output, interpolated between two lags
     highest: Array  # (classes,) the peak of each timing filter's output for the reference
-    reference_height: Array  # (1,) of the reference's response, before that was scaled to 1
+    peak: Array  # (2,) the time and the height of the reference's response, which is scaled to 1
+
+
+class Timer(NamedTuple):
+    """All that timing an event needs. The kernel passes it on by its address."""
+
+    settings: Settings
+    templates: Templates
+    limits: Limits
+    work: Scratch
+
+
+class Pulse(NamedTuple):
+    """An event's pulse, as the search filter has found it."""
+
+    reference: int  # its row of `Templates`
+    time: float  # of the filter's peak, in bins
+    height: float  # of that peak
+    shift: float  # in bins, from the same peak of the reference
+    amplitude: float
+    kind: int  # its class of amplitude
+    noise_scale: float  # the factor on the run's variance of the noise
 
 
 def whole_vectors(length: int) -> int:
@@ -118,5 +139,5 @@ def new_scratch(samples: int, templates: Templates, settings: Settings) -> Scrat
         aligned_zeros((LANES,)),
         aligned_zeros((2 * LANES,)),
         np.zeros(classes),
-        np.zeros(1),
+        np.zeros(2),
     )

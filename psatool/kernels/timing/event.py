@@ -1,0 +1,155 @@
+"""Time one event that has been read, and give it its uncertainty and its status."""
+
+import numpy as np
+
+from psatool.core.status import Status
+from psatool.kernels.runtime.jit import helper, inline
+from psatool.kernels.timing import samples, state
+from psatool.kernels.timing.screen import (
+    EVENT,
+    SIGNIFICANCE,
+    find_pulse,
+    has_second_pulse,
+    is_one_of_many,
+)
+from psatool.kernels.timing.shift import analytic_shift, compare, cover_window, zero_crossing
+from psatool.kernels.timing.state import Pulse, Shifts, Timer
+
+# A residual beyond the usual is smooth, and so is spread over about this many shapes. One of them
+# is the slope, whose part of it has gone into the shift.
+_SMOOTH_SHAPES = 4.0
+_BARE_SIGMAS = 4.0  # times the rms of one bin; such a pulse stands out without any filter
+
+
+@inline
+def _search(timer: Timer, reference: int) -> Pulse:
+    work, limits = timer.work, timer.limits
+    roughness = samples.roughness(work, limits.roughest)
+    noise_scale = max(roughness / limits.roughness, 1.0) ** 2 if limits.roughness else 1.0
+    time, height = find_pulse(work, EVENT, work.bins, timer.templates.search, reference)
+    amplitude, kind = height / work.peak[1], 0
+    for lowest in limits.classes:
+        kind += abs(amplitude) >= lowest
+    return Pulse(reference, time, height, time - work.peak[0], amplitude, kind, noise_scale)
+
+
+@inline
+def _fit(timer: Timer, pulse: Pulse) -> tuple[float, float, float]:
+    """Return the shift in bins, or NaN; and its variance from the noise, and from the shapes over
+    the amplitude's square."""
+    variances, kind = timer.templates.variances, pulse.kind
+    while True:
+        of_noise = variances[pulse.reference, kind, 0] * pulse.noise_scale
+        own = min(kind, len(timer.work.highest) - 1)  # the classes may share one filter
+        shift, slope = zero_crossing(timer, pulse, own, np.sqrt(of_noise))
+        if np.isfinite(shift) or own == 0:
+            return shift, of_noise / slope**2, variances[pulse.reference, kind, 1] / slope**2
+        kind -= 1  # its filter lies higher on the edge, and has its own uncertainty
+
+
+@inline
+def _stands_out(timer: Timer, pulse: Pulse, amplitude: float) -> bool:
+    """Whether the pulse exceeds the noise, in the search or with its fitted `amplitude`.
+
+    A filter that reaches beyond the trace may no longer cancel a tone, and then proves nothing.
+    """
+    templates, bins, window = timer.templates, timer.work.bins, timer.settings.window
+    constants, taps = templates.constants[pulse.reference], templates.search.shape[2]
+    threshold = SIGNIFICANCE * np.sqrt(pulse.noise_scale)
+    bare = _BARE_SIGMAS * np.sqrt(timer.limits.noise[0] * pulse.noise_scale)
+    is_inside = taps // 2 <= pulse.time <= bins - taps // 2 or abs(pulse.amplitude) > bare
+    if is_inside and abs(pulse.height) > threshold * constants[state.SEARCH_NOISE]:
+        return True
+    start = templates.start[pulse.reference] + pulse.shift
+    is_inside = -0.1 * window <= start <= bins - 0.9 * window
+    return is_inside and abs(amplitude) > threshold * constants[state.AMPLITUDE_NOISE]
+
+
+@helper
+def _squares_at(timer: Timer, pulse: Pulse, shift: float) -> tuple[float, float]:
+    """The sum of the squared residuals at a trial `shift`, and what the noise would give."""
+    cover_window(timer, pulse, int(np.floor(shift + 0.5)))
+    _, _, squares, of_noise = compare(timer, pulse, shift, 0.0, timer.work.residuals, 0)
+    return squares, of_noise
+
+
+@helper
+def _as_asked(timer: Timer, pulse: Pulse, fitted: float) -> float:
+    """The shift in bins by the method and within the bound of the settings. It starts at the sample
+    nearest to the `fitted` shift if it may align, and else at 0. NaN if it finds none."""
+    settings, bins = timer.settings, timer.work.bins
+    centre = np.floor(fitted * settings.binning + 0.5) / settings.binning if settings.align else 0.0
+    start = timer.templates.start[pulse.reference]
+    if not (abs(fitted - centre) < settings.window and start + centre < bins):
+        return np.nan
+    if settings.method == state.FIT:
+        return min(max(fitted, centre - settings.bound), centre + settings.bound)
+    if settings.method != state.EXHAUSTIVE:
+        lag = int(np.floor(centre + 0.5))
+        cover_window(timer, pulse, lag)
+        shift = analytic_shift(timer, pulse.reference, lag)
+        return shift if abs(shift - lag) < bins else np.nan
+    best, least = np.nan, np.inf
+    for trial in settings.trials:
+        if -settings.window < start + centre + trial < bins:
+            squares, of_noise = _squares_at(timer, pulse, centre + trial)
+            if squares / of_noise < least:
+                best, least = centre + trial, squares / of_noise
+    return best
+
+
+@inline
+def _is_poor(timer: Timer, pulse: Pulse, squares: float) -> bool:
+    """Whether a residual with this sum of `squares` leaves too much of the pulse unexplained."""
+    limits = timer.limits
+    of_noise = limits.usual_chi2 * limits.noise[0] * pulse.noise_scale * timer.settings.window
+    power = pulse.amplitude**2 * timer.templates.constants[pulse.reference, state.POWER]
+    limit = of_noise + limits.worst_residual * power
+    # A pulse that was timed by its foot may still resemble the reference as a whole.
+    return squares > limit and _squares_at(timer, pulse, pulse.shift)[0] > limit
+
+
+@inline
+def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
+    """Time the event in the scratch arrays into `out`. Returns any status but SATURATED."""
+    settings, limits, constants = timer.settings, timer.limits, timer.templates.constants[reference]
+    kept = min(row, len(out.residuals) - 1)
+    pulse = _search(timer, reference)
+    if not abs(pulse.amplitude) > 0:
+        return Status.NOISE_ONLY
+    shift, of_noise, of_shapes = _fit(timer, pulse)
+    fitted = shift if np.isfinite(shift) else pulse.shift
+    if not np.isfinite(shift):
+        cover_window(timer, pulse, int(np.floor(fitted + 0.5)))
+    variation = limits.variation[pulse.kind]
+    amplitude, chi2, squares, usual = compare(timer, pulse, fitted, variation, out.residuals, kept)
+    if not _stands_out(timer, pulse, amplitude):
+        return Status.NOISE_ONLY
+    # The reference's own noise passes the search filter too.
+    noise = pulse.noise_scale + pulse.amplitude**2 * constants[state.OWN_NOISE] / limits.noise[0]
+    noise *= constants[state.SEARCH_NOISE] ** 2
+    is_piled_up = has_second_pulse(timer, pulse, noise, out.ripples, kept)
+
+    excess = max(squares - limits.usual_chi2 * usual, 0.0) / amplitude**2
+    variance = of_noise + of_shapes * amplitude**2
+    variance += excess / (_SMOOTH_SHAPES * constants[state.SLOPE_POWER])
+    is_plain_fit = settings.method == state.FIT and settings.align and settings.bound == np.inf
+    if np.isfinite(shift) and not is_plain_fit:
+        shift = _as_asked(timer, pulse, fitted)
+        step = settings.trials[1] - settings.trials[0] if settings.trials.size else 0.0
+        variance += max(abs(shift - fitted) - step / 2, 0.0) ** 2 + step**2 / 12
+    out.shift[row] = shift * settings.binning
+    out.sigma[row] = np.sqrt(variance) * settings.binning
+    out.chi2[row] = chi2
+    out.amplitude[row] = amplitude / (constants[state.RANGE] * settings.unit)
+    out.noise_scale[row] = pulse.noise_scale
+
+    if is_piled_up:
+        # Noise that is far above the run's usual level looks like many pulses.
+        is_noise = is_one_of_many(timer.work, pulse.height, timer.templates.search.shape[2])
+        return Status.NOISE_ONLY if is_noise else Status.PILE_UP
+    if fitted + constants[state.FIRST] < 0 or fitted + constants[state.LAST] > timer.work.bins - 1:
+        return Status.EDGE_OUTSIDE
+    if not (np.isfinite(shift) and variance < np.inf):
+        return Status.NO_SOLUTION
+    return Status.POOR_FIT if _is_poor(timer, pulse, squares) else Status.GOOD

@@ -19,6 +19,7 @@ import h5py
 import numpy as np
 import pile_up
 import runs
+import single_pulses
 import strips
 import whole_array
 from cases import BEAM, choose_cases, prepare
@@ -27,7 +28,7 @@ from commands import load_into_page_cache, repeated, run, time_reading
 import psatool
 from psatool.cli.display import print_table
 
-PARTS = ["avx2", "learnt", "dense", "methods", "array", "pipe", "library", "beam"]
+PARTS = ["avx2", "learnt", "dense", "methods", "array", "pipe", "library", "pulses", "beam"]
 
 
 def take_turns(args, cases, folder):
@@ -170,6 +171,7 @@ def main():
         targets += whole_array.targets(args, folder, yardstick) if "array" in args.parts else []
         targets += pipe_targets(args, folder) if "pipe" in args.parts else []
         targets += strips.targets(folder, args.rounds) if "library" in args.parts else []
+        targets += single_pulses.targets(args.rounds) if "pulses" in args.parts else []
     rows = [
         [
             name,

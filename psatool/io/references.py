@@ -47,9 +47,9 @@ def open_references(
     in the provenance. What is wrong with the file is added to the events' findings.
     """
     parts, period = RunParts.of(path), events.recording.sample_period_ns
-    layout = InputLayout(
-        dataset, like.sample_period_ns, fallback_dataset=like.dataset, fallback_period_ns=period
-    )
+    # A period that corrects the events' own holds for the reference too, as it was recorded alike.
+    given = like.sample_period_ns if events.stores_period else None
+    layout = InputLayout(dataset, given, fallback_dataset=like.dataset, fallback_period_ns=period)
     file = opened.enter_context(open_source(parts, layout))
     if like.channels and isinstance(file, RowFile):
         file.select_rows(like.channels, if_present=True)
@@ -57,7 +57,7 @@ def open_references(
         references = _in_memory(file, events)
         if like.channels and file.row_channels is None:
             references = _matching(references, like.channels, events.stored_channels)
-    if not file.has_period:
+    if not (file.has_period or like.sample_period_ns):
         events.notes.append(f"{path} gives no sample period, so the events' {period:g} ns is used")
     events.findings += [in_file(finding, path) for finding in file.findings]
     return references, parts.files[0].record()

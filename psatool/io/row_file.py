@@ -148,6 +148,9 @@ class RowFile(TraceSource):
         if period is None:
             period = own_period_ns() if own_period_ns else setting("sample_period_ns")
         self.has_period = period is not None
+        self.stores_period = (
+            bool(own_period_ns) or "sample_period_ns" in holder_of("sample_period_ns").attrs
+        )
         if (period := period if self.has_period else layout.fallback_period_ns) is None:
             problem = no_period or f"the sample period is not in this file ({self.title})"
             raise PsaError(f"{problem}; give --sample-period-ns")

@@ -22,7 +22,13 @@ MOST_HELD_BYTES = 512 << 20  # while looking for a run's first usable events
 # What a source that is made of others takes over from them.
 DESCRIPTION = (
     *("title", "recording", "family", "has_crystals", "has_energies", "has_period"),
-    *("has_channel_axis", "channel_numbers", "stored_channels", "files_are_channels"),
+    *(
+        "has_channel_axis",
+        "channel_numbers",
+        "stores_period",
+        "stored_channels",
+        "files_are_channels",
+    ),
 )
 
 
@@ -114,6 +120,7 @@ class TraceSource(ABC):
     row_channels: set[int] | None = None  # in the column `channel`, if rows were chosen by that
     files_are_channels = False  # whether its files hold the same events, and not consecutive ones
     has_period = True  # False if it is only the `fallback_period_ns`
+    stores_period = True  # False if only the user could give the period
     has_crystals = False  # whether its events must be sorted by their column `crystal_id`
     crystal_id: int | None = None  # of all the events, if they need no sorting and it is known
     has_energies = False  # whether its blocks have `core_energy`

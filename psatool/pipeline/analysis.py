@@ -66,7 +66,9 @@ class Analysis:
             alignment = Alignment(source, given, options)
             self._blocks, self.mean = alignment.results(workers, into), alignment.mean
             self._row_channels = alignment.row_channels
-            source.notes += _advice(alignment, options)
+            source.notes += _advice(
+                alignment, source.recording.channels > 1 and not options.per_channel
+            )
         elif options.per_channel:
             raise PsaError(
                 "--per-channel needs correct with --reference, since a basis or a library "
@@ -109,10 +111,12 @@ class Analysis:
             self.findings += source.findings + summary.findings()
         else:
             statuses = {status: counts[status.label] for status in Status}
-            self.findings += source.findings + lost_run(statuses, source.accounts.lost.total())
+            self.findings += source.findings + lost_run(
+                statuses, source.accounts.lost.total(), has_basis=False
+            )
 
 
-def _advice(alignment: Alignment, options: Options) -> list[str]:
+def _advice(alignment: Alignment, joins_channels: bool) -> list[str]:
     """Say if a library may time the pulses better than their one reference does."""
     error_ns = max(corrector.shape_error_ns for corrector in alignment.correctors.values())
     advice = (
@@ -120,6 +124,7 @@ def _advice(alignment: Alignment, options: Options) -> list[str]:
         "unless they vary by chance, as with few photons, a library of them does better (see "
         "docs/libraries.md)"
     )
+    advice += "; if the channels are separate detectors, give --per-channel" * joins_channels
     return [advice] if error_ns else []
 
 

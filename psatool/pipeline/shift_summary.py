@@ -11,7 +11,7 @@ from psatool.core.findings import Finding, counted, rounded
 from psatool.core.status import Status
 from psatool.quality.lost import lost_run
 
-_MOST_LINES = 16  # further channels are left to `evaluate`
+_MOST_LINES = 8  # further channels are left to `evaluate`
 _WITHOUT_PULSE = (Status.NOISE_ONLY, Status.FLAT)
 
 
@@ -44,16 +44,17 @@ class ShiftSummary:
         """A line for each channel, with its shifts' mean and spread."""
         lines = []
         for channel in sorted(self._sums, key=lambda number: number or 0)[:_MOST_LINES]:
+            counts = self._statuses[channel]
+            named = ", ".join(f"{counts[s]:,} {s.label}" for s in Status if counts[s])
+            lines += [] if channel is None else [f"channel {channel}: {named}"]
             where = "" if channel is None else f"channel {channel}: "
-            if good := int(self._statuses[channel][Status.GOOD]):
+            if good := int(counts[Status.GOOD]):
                 mean, square, sigma = self._sums[channel] / good
                 spread = np.sqrt(max(square - mean**2, 0))
                 lines.append(
                     f"{where}{counted(good, 'shift')} with a mean of {rounded(mean, 4)} ns and a "
                     f"spread of {rounded(spread, 4)} ns rms; their mean σ is {rounded(sigma, 2)} ns"
                 )
-            elif where:
-                lines.append(f"{where}no good pulse")
         return lines + ["psatool evaluate lists all channels"] * (len(self._sums) > _MOST_LINES)
 
     def findings(self) -> list[Finding]:
@@ -63,5 +64,7 @@ class ShiftSummary:
             replace(finding, problem=f"channel {channel}: {finding.problem}", channels=(channel,))
             for channel, counts in self._statuses.items()
             if channel is not None
-            for finding in lost_run({s: counts[s] for s in Status if s not in _WITHOUT_PULSE})
+            for finding in lost_run(
+                {s: counts[s] for s in Status if s not in _WITHOUT_PULSE}, has_basis=False
+            )
         ]

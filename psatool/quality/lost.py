@@ -26,10 +26,19 @@ _ADVICE = {
     Status.NO_BASIS: "add the crystals to the array file",
     Status.DAMAGED: "see the other findings",
 }
+_CHANGED = "; if the run changes after its first events, correct its parts one by one"
+_WITHOUT_BASIS = {
+    Status.NOISE_ONLY: "check the trigger's threshold, and the traces' axes",
+    Status.PILE_UP: f"look for second pulses in the traces{_CHANGED}",
+    Status.POOR_FIT: f"check that the references are pulses of this kind{_CHANGED}",
+}
 
 
 def lost_run(
-    counts: Mapping[Any, int], unread: int = 0, reported: Iterable[Finding] = ()
+    counts: Mapping[Any, int],
+    unread: int = 0,
+    reported: Iterable[Finding] = (),
+    has_basis: bool = True,
 ) -> list[Finding]:
     """Return the findings `clipped` and `lost-run`, if due. `counts` are of events, by status, and
     `unread` more were lost in the reader. A fault that is `reported` as uncorrected accounts for
@@ -49,7 +58,8 @@ def lost_run(
     missing = sum(lost.values()) + unread
     is_unexplained = missing - explained > max(_MOST_LOST * total, _FEWEST_EVENTS)
     if is_unexplained or missing > _MOST_LOST_IN_ALL * total:
-        causes = [(count, status.label, _ADVICE[status]) for status, count in lost.items()]
+        advice_for = _ADVICE if has_basis else _ADVICE | _WITHOUT_BASIS
+        causes = [(count, status.label, advice_for[status]) for status, count in lost.items()]
         causes += [(unread, "not read whole", _ADVICE[Status.DAMAGED])] * bool(unread)
         commonest = sorted(causes, reverse=True)[:3]
         reasons = ", ".join(f"{count:,} {label}" for count, label, _ in commonest)

@@ -13,6 +13,7 @@ from psatool.core.status import Status
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.timing import state
 from psatool.kernels.timing.measure import measure_shifts
+from psatool.timing.ends import glitches_at_ends, without_glitches
 from psatool.timing.survey import Survey
 
 _METHODS = {
@@ -55,6 +56,7 @@ class Corrector:
                 f"{reference.channels}; give a reference with the same channels"
             )
         recording.require_near(reference.sample_period_ns, "reference")
+        self._samples = recording.samples
         self.period_ns = period_ns = recording.sample_period_ns
         self._resample = Resampler(reference.samples, reference.sample_period_ns, period_ns)
         if min(recording.samples, self._resample.samples) < MIN_SAMPLES:
@@ -62,14 +64,18 @@ class Corrector:
                 f"the events have {recording.samples} samples and the reference has "
                 f"{self._resample.samples}; a shift needs at least {MIN_SAMPLES} in both"
             )
+        self.bad_ends = glitches_at_ends(first_events)
+        first_events = without_glitches(first_events, self.bad_ends)
         at_zero = bool(recording.baseline_subtracted)
         if references is not None:
             starts_at_zero = not np.nan_to_num(references[:, :, :4]).any()
             at_zero &= bool(reference.baseline_subtracted or starts_at_zero)
-            references = self._resample(references)
-        self.survey = survey = Survey(
-            first_events, references, each_has_one, at_zero, options.noise
-        )
+            references = self._ready(references)
+        given = first_events, references, each_has_one, at_zero, options.noise
+        survey = Survey(*given)
+        if survey.run.shapes_vary and survey.settings.binning > 1 and not each_has_one:
+            survey = Survey(*given, is_fine=True)  # the foot of an edge is sharper than the rest
+        self.survey = survey
         bin_ns = period_ns * survey.settings.binning
         self.settings = survey.settings._replace(
             method=_METHODS[options.method],
@@ -79,6 +85,13 @@ class Corrector:
         )
         self._with_terms = options.method not in ("fit", "exhaustive")
         self._shared = None if each_has_one else survey.templates(with_terms=self._with_terms)
+
+    def _ready(self, references: Array) -> Array:
+        """Resample `references`. Those of the events' length were probably recorded alike."""
+        is_alike = references.shape[2] == self._samples
+        return self._resample(
+            without_glitches(references, self.bad_ends) if is_alike else references
+        )
 
     @property
     def shape_error_ns(self) -> float:
@@ -101,7 +114,7 @@ class Corrector:
         `references` are their own, if each has one. `moved`, float32 of the same shape, receives
         the traces without their shifts.
         """
-        parts = []
+        parts, waveforms = [], without_glitches(waveforms, self.bad_ends)
         size = (
             len(waveforms)
             if references is None
@@ -111,9 +124,7 @@ class Corrector:
             templates = self._shared
             if templates is None:
                 assert references is not None
-                templates = self.survey.templates(
-                    self._resample(references[rows]), self._with_terms
-                )
+                templates = self.survey.templates(self._ready(references[rows]), self._with_terms)
             out = None if moved is None else moved[rows]
             found = measure_shifts(
                 waveforms[rows], self.settings, templates, self.survey.limits, out

@@ -2,7 +2,8 @@
 
 As in the χ² of Désesquelles et al., a sample's variance is that of the noise plus a term from the
 pulse. Here that term is (the share of the edge that has risen / a fraction)² times the noise's, so
-each member acts much like a constant-fraction discriminator at its fraction.
+each member acts much like a constant-fraction discriminator at its fraction. Beyond the edge the
+term goes on growing with the time, since tails differ too.
 """
 
 from typing import NamedTuple
@@ -10,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.timing.references import References
+from psatool.timing.references import References, baseline_shapes
 
 _FRACTIONS = np.r_[np.inf, 2.0 ** -np.arange(-1, 10)]  # the first is least squares
 # A filter that cancels slow noise rings, which the model of its error cannot see once shapes differ
 # by more than a period. So it must beat those for white noise by this factor in variance, or by the
 # factor by which its squared weights exceed theirs.
 _COLOURED_HANDICAP = 1.5
+_FOOT = 0.1  # of the edge; a pulse takes no longer to rise by this than from there to its half
 
 
 class Family(NamedTuple):
@@ -51,33 +53,43 @@ def _members(
     that."""
     excess = np.multiply.outer(_FRACTIONS**-2, np.outer(levels, growth))
     inverse = 1 / (noise[:, None] * (1 + excess))
-    pulses, slopes, offsets = (
-        (inverse * (each @ axes)) @ axes.T
-        for each in (references.windows[0], slope, np.ones(len(axes)))
+    free = baseline_shapes(references.baseline, len(axes))
+    pulses, slopes, *baselines = (
+        (inverse * (each @ axes)) @ axes.T for each in (references.windows[0], slope, *free)
     )
-    if not references.at_zero:
-        offsets /= offsets.sum(axis=2, keepdims=True)
-        pulses -= offsets * pulses.sum(axis=2, keepdims=True)
-        slopes -= offsets * slopes.sum(axis=2, keepdims=True)
+    for k, shape in enumerate(free):  # make all the rest blind to each in turn
+        direction = baselines[k] / (baselines[k] @ shape)[..., None]
+        for each in (pulses, slopes, *baselines[k + 1 :]):
+            each -= direction * (each @ shape)[..., None]
     return timing_weights(pulses, slopes, references)
+
+
+def _risen(slope: Array) -> Array:
+    """The share of its range by which a pulse has moved at each bin, up to 1."""
+    steepness = np.sqrt((slope**2).sum(axis=0))
+    return np.minimum(np.cumsum(steepness) - steepness / 2, 1)
 
 
 def family_of(references: References, noise: Array, variance: Array) -> Family:
     """Design the family for a single reference. `noise` is each channel's variance, and `variance`
     that of the shapes, (channels, window)."""
     slope, length = references.slopes[0], references.window.length
-    times = np.arange(length) - references.onsets[0]
+    # A baseline that drifts looks like a long foot. A real one has a fair share of the height.
+    risen = _risen(slope * (np.arange(length) >= references.onsets[0]))
+    low, half = (int((risen >= share * risen[-1]).argmax()) for share in (_FOOT, 0.5))
+    times = np.arange(length) - max(references.onsets[0], 2 * low - half - 1)
     started = slope * (times >= 0)
-    steepness = np.sqrt((started**2).sum(axis=0))
-    risen = np.minimum(np.cumsum(steepness) - steepness / 2, 1)
+    risen = _risen(started)
+    rise = max(times[(risen >= min(0.95, risen[-1])).argmax()], 1)
+    scatter = (risen * np.maximum(times / rise, 1)) ** 2
     # The fractions hold for the channel that tells most. Others count for less as they vary more.
     levels = variance.max(axis=1) / noise + 1e-3 * (variance.max() / noise.min() or 1)
     levels /= levels[((slope**2).sum(axis=1) / (levels * noise)).argmax()]
-    weights = _members(references, started, noise, levels, risen**2, np.eye(length))
+    weights = _members(references, started, noise, levels, scatter, np.eye(length))
     handicaps = np.ones(len(weights))
     if (correlation := references.correlation(length))[0, 1:].any():
         whitening = np.linalg.inv(np.linalg.cholesky(correlation))
-        growth, axes = np.linalg.eigh((whitening * risen**2) @ whitening.T)
+        growth, axes = np.linalg.eigh((whitening * scatter) @ whitening.T)
         growth = growth.clip(min=0) / whitening[-1, -1] ** 2
         coloured = _members(references, slope, noise, levels, growth, whitening.T @ axes)
         ringing = (coloured**2).sum(axis=(1, 2)) / (weights**2).sum(axis=(1, 2))
@@ -86,9 +98,7 @@ def family_of(references: References, noise: Array, variance: Array) -> Family:
 
     shares = (weights * slope).sum(axis=1)  # that each bin has in the shift
     # The time since the start, which comes a little before the mean pulse can be seen to rise.
-    times = (times + 0.5 + references.window.edge.width / 40).clip(
-        0, max(times[(risen >= min(0.95, risen[-1])).argmax()], 1)
-    )
+    times = (times + 0.5).clip(0, rise)
     causes = [
         shares @ np.minimum.outer(times, times) @ shares.T,  # photons or charges arrive at random
         np.outer(shares @ times, shares @ times),  # the edge is stretched

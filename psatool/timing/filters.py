@@ -14,7 +14,7 @@ from psatool.kernels.timing.state import Templates, whole_vectors
 from psatool.timing import edges
 from psatool.timing.family import timing_weights
 from psatool.timing.noise import Noise
-from psatool.timing.references import References, transformed
+from psatool.timing.references import LEVEL, ZERO, References, baseline_shapes, transformed
 from psatool.timing.shapes import Variation
 
 _SHAPE_IN_SEARCH = 0.01  # of a typical amplitude; the search takes any sample to be that far off
@@ -22,6 +22,9 @@ _CLEAR = 20.0  # σ of the search filter; a longer filter would not find such a 
 _SHORT_ENOUGH = 0.85  # of the whole window's signal-to-noise ratio, for weaker pulses
 _AMBIGUOUS = 0.7  # a filter with a side lobe of this height might find the wrong one
 _CLASS_RATIO, _MOST_CLASSES = 2.0, 10  # of amplitude
+_PASSED = (
+    0.35  # of the samples' variance; the errors of interpolation, its usual cause, partly cancel
+)
 _EDGE_POWER = 0.05  # the share of p.p that comes before the edge, and after it
 
 
@@ -90,7 +93,7 @@ def search_filters(references: References, run: Run, taps: int) -> tuple[Array, 
     pulses, variance = edges.cut(references.pulses, starts, taps), run.noise.variance
     floor = (_SHAPE_IN_SEARCH * run.typical) ** 2
     covariance = references.correlation(taps) * variance.mean() + floor * np.eye(taps)
-    weights = transformed(pulses, _precision(covariance, False))
+    weights = transformed(pulses, _precision(covariance, LEVEL))
     weights /= (variance + floor)[:, None]
     weights /= _dots(weights, pulses)[:, None, None]
     return weights, np.sqrt(_noise_of(weights, references, variance))
@@ -120,11 +123,12 @@ def search_taps(references: References, run: Run) -> int:
     return longest
 
 
-def _precision(covariance: Array, at_zero: bool) -> Array:
-    """The inverse of `covariance`, made blind to an offset unless the baseline is `at_zero`."""
-    inverse = np.linalg.inv(covariance)
-    sums = inverse.sum(axis=0)
-    return inverse if at_zero else inverse - np.outer(sums, sums) / sums.sum()
+def _precision(covariance: Array, baseline: int) -> Array:
+    """The inverse of `covariance`, made blind to the shapes that this kind of `baseline` may
+    have."""
+    inverse, free = np.linalg.inv(covariance), baseline_shapes(baseline, len(covariance))
+    weighted = free @ inverse
+    return inverse - weighted.T @ np.linalg.solve(weighted @ free.T, weighted)
 
 
 def _amplitude_filters(references: References, run: Run, weighted: Array) -> Array:
@@ -140,7 +144,7 @@ def _amplitude_filters(references: References, run: Run, weighted: Array) -> Arr
             scatter = np.maximum(variance, 0.1 * variance.max() * has_started)
             scatter = np.diag(scatter * run.typical**2 * window.edge.width)
             noise = references.correlation(window.length) * run.noise.variance[channel]
-            inverse = _precision(noise + scatter, references.at_zero)
+            inverse = _precision(noise + scatter, references.baseline)
             weights[0, channel] = inverse @ references.windows[0, channel]
     weights /= _dots(weights, references.windows)[:, None, None]
     return weights
@@ -171,7 +175,7 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
     """Make the filters of each reference. `with_terms` adds what the paper's formulas need."""
     windows, window, variance = references.windows, references.window, run.noise.variance
     rows, classes = len(windows), len(run.amplitudes)
-    inverse = _precision(references.correlation(window.length), references.at_zero)
+    inverse = _precision(references.correlation(window.length), references.baseline)
     scale = (1 / variance)[:, None].astype(np.float32)
     weighted = transformed(windows, inverse) * scale
     amplitude = _amplitude_filters(references, run, weighted)
@@ -186,7 +190,10 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
         timing = timing_weights(weighted, slopes, references)[:, None]
         if run.variation:
             errors, interpolation = run.variation.errors[0], run.variation.interpolation[0]
-            variances[:, :, 1] = errors * run.factors(run.amplitudes) + interpolation
+            # Whatever the family shows, some of each sample's own variance passes the filter.
+            passed = _PASSED * np.einsum("nkct,ct->nk", timing**2, run.variation.variance)
+            variances[:, :, 1] = np.maximum(errors, passed) * run.factors(run.amplitudes)
+            variances[:, :, 1] += interpolation
     by_channel = _noise_by_channel(timing.reshape(-1, *windows.shape[1:]), references)
     by_channel = by_channel.reshape(*timing.shape[:3])
     variances[:, :, 0] = by_channel @ variance
@@ -194,7 +201,9 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
     search, search_noise = search_filters(references, run, taps)
 
     def centred(traces: Array) -> Array:
-        return traces if references.at_zero else traces - traces.mean(axis=-1, keepdims=True)
+        return (
+            traces if references.baseline == ZERO else traces - traces.mean(axis=-1, keepdims=True)
+        )
 
     steepness = np.cumsum(np.einsum("nct,nct->nt", references.slopes, references.slopes), axis=1)
     first, last = (

@@ -49,7 +49,9 @@ def label_means(
     shifts, weights = np.zeros(len(classes)), np.ones(len(classes))
     fit = method._replace(name="fit")
     sample = np.arange(len(classes))[:: -(-rows.signals.size // _SCATTER_VALUES)]
-    leaders = rows.signals[np.unique(classes, return_index=True)[1]]
+    # Each label's clearest row decides which way up the others are averaged.
+    by_clarity = np.argsort(-rows_moved(shifts).snr, kind="stable")
+    leaders = rows.signals[by_clarity[np.unique(classes[by_clarity], return_index=True)[1]]]
     for _ in range(_ROUNDS):
         events = rows_moved(shifts)
         signs = np.sign(np.einsum("nct,nct->n", events.bins, leaders[classes]))

@@ -12,13 +12,13 @@ from psatool.timing.residuals import FEWEST_EVENTS, Residuals
 # The share of a pulse's power that a good fit may leave, if shapes are alike. Where they vary, it
 # may leave so many times their median share. Several channels have no such limit, since their
 # shapes change altogether with the place of the interaction.
-_WORST_RESIDUAL, _RARE_SHAPE = 0.2, 20.0
+_WORST_RESIDUAL, _RARE_SHAPE = 0.35, 20.0
 _USUAL_CHI2 = (1.5, 4.0)  # the range of the limit above which a residual widens the uncertainty
 _SHARED_TOP = 3  # events with the run's most extreme sample, from which on it may be a rail
 _ROUGHEST = 8.0  # σ of the noise's second differences; a larger one is the pulse's
 # Pile-up is rare at any one distance from the pulse, so this quantile of the ripple is free of it.
 # In a normal distribution it lies at so many σ.
-_RIPPLE_QUANTILE, _RIPPLE_SIGMAS = 0.75, 1.15
+_RIPPLE_QUANTILE, _RIPPLE_SIGMAS = 0.6, 0.84
 
 
 def no_limits(channels: int, bins: int, window: int) -> Limits:
@@ -70,8 +70,11 @@ def find_rails(
         is_at = tops == rail
         count, near = is_at.sum(axis=0), (np.abs(tops - rail) < 6 * noise).sum(axis=0)
         differ = np.where(is_at, sizes, 0).max(0) > 1.02 * np.where(is_at, sizes, np.inf).min(0)
-        # If nearly all share it, each pulse was scaled to its own height.
-        is_shared = (count >= _SHARED_TOP) & (3 * count > 2 * near) & (count < 0.9 * len(tops))
+        is_shared = (count >= _SHARED_TOP) & (3 * count > 2 * near)
+        if (is_everyone := count > 0.9 * len(tops)).any():
+            # Pulses that were scaled to their own heights share a top too, but for one sample each.
+            is_flat = (events[has_pulse] == rail[:, None]).sum(axis=2) >= 3
+            is_shared &= ~is_everyone | (is_flat.mean(axis=0) > 0.1)
         rails[:, side] = np.where(is_shared & differ, rail, rails[:, side])
     return rails
 
@@ -81,7 +84,7 @@ def _usual_ripple(left: Residuals, factors: Array, taps: int) -> Array:
     Each pulse's is its one of `factors` times that."""
     usual = np.zeros(left.ripples.shape[1] + taps, np.float32)
     counts = np.isfinite(left.ripples).sum(axis=0)
-    seen = np.flatnonzero(counts >= FEWEST_EVENTS)
+    seen = np.flatnonzero(counts >= max(FEWEST_EVENTS, len(factors) / 3))  # else those are special
     excess = left.ripples.T[seen] ** 2 * np.float32(_RIPPLE_SIGMAS**-2)
     excess -= left.ripple_noise.astype(np.float32)
     excess /= factors.astype(np.float32)

@@ -9,17 +9,33 @@ from psatool.timing.references import scaled
 
 _TRIGGERED = 0.25  # of a pulse's range; the mean of pulses that lie far apart has less
 _USUALLY_ENOUGH = 256  # events, unless most of them hold no clear pulse
+_MANY_EMPTY, _FLAT_SIGMAS = 0.3, 4.5  # their share of the events; the most σ that their mean has
 _PARTS = 8  # of a trace; the quietest part shows the range of its noise
 _CLEAR = 5.0  # times that range; noise alone hardly reaches it
 
 
-def _stand_clear(waveforms: Array) -> Array:
+@np.errstate(invalid="ignore")
+def stand_clear(waveforms: Array) -> Array:
     """Tell which events have a range far beyond that of their quietest part."""
     rows, channels, samples = waveforms.shape
-    count = min(_PARTS, samples // 6)
+    count = max(min(_PARTS, samples // 6), 1)
     parts = waveforms[:, :, : samples // count * count].reshape(rows, channels, count, -1)
     high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
     return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
+
+
+def empty_traces(waveforms: Array) -> Array:
+    """Return events that hold only noise, if many do, and else none.
+
+    Such events do not stand clear, and unlike weak pulses they average to a flat trace.
+    """
+    some = waveforms[:_USUALLY_ENOUGH]
+    weak = some[~stand_clear(some)].astype(np.float32)
+    if len(weak) < max(_MANY_EMPTY * len(some), 8):
+        return weak[:0]
+    weak -= weak.mean(axis=2, keepdims=True)
+    limit = _FLAT_SIGMAS * np.sqrt((weak**2).mean(axis=(0, 2)) / len(weak))
+    return weak if (np.abs(weak.mean(axis=0)) <= limit[:, None]).all() else weak[:0]
 
 
 def _are_triggered(pulses: Array) -> bool:
@@ -33,9 +49,9 @@ def first_guess(waveforms: Array) -> Array:
     Pulses are aligned on their first edge, and the half that is nearest to their median is
     averaged.
     """
-    is_clear = _stand_clear(waveforms[:_USUALLY_ENOUGH])
+    is_clear = stand_clear(waveforms[:_USUALLY_ENOUGH])
     if is_clear.mean() < 0.5:
-        is_clear = _stand_clear(waveforms)
+        is_clear = stand_clear(waveforms)
     weak, clear = (edges.probes_of(np.flatnonzero(is_clear == each)) for each in (False, True))
     # The other events are only noise, unless there are hardly any clear ones, or most of the run is
     # weak pulses.

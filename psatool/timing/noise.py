@@ -8,11 +8,12 @@ from psatool.core.arrays import Array
 
 _HIGHEST_ORDER = 64  # of the autoregressive model; each tone needs about ten terms
 _LONGEST_BASELINE, _SHORTEST_BASELINE, _FEWEST_SAMPLES = 256, 6, 200
-_MOST_SAMPLES = 100_000  # of baseline; they give the rms to 0.2%
+_MOST_TRACES = 1000  # more baselines would only take time
 _WHITE_SAMPLES = 400  # of each trace, for a first estimate
 _DISTURBED = (
     8.0  # times the variances' lower quartile; such a baseline holds an earlier pulse or its tail
 )
+_STRAIGHT = 0.9  # the share of a tail's power that a straight line explains
 _SLOWEST = 30  # times the variance that white noise gives a baseline's mean; more is drift
 _WHITE_SHARE = 1e-5  # of the variance is taken to be white, which bounds the weights
 _PRIOR_SAMPLES = 100  # the weight of all channels' variance in that of each one
@@ -61,19 +62,27 @@ def white_noise(traces: Array) -> Noise:
     return Noise(np.full(traces.shape[1], np.median(levels), float))
 
 
+def _baselines(traces: Array, ends: Array, most: int) -> Array | None:
+    """Cut the part of the baseline that most rows have before their `ends`, from the first `most`
+    of those rows. Returns None if it is too short."""
+    stop = int(np.sort(ends)[len(ends) // 4]) if len(ends) else 0
+    stop = min(stop, traces.shape[2])
+    length = min(stop, _LONGEST_BASELINE)
+    if length < _SHORTEST_BASELINE:
+        return None
+    baselines = traces[np.flatnonzero(ends >= stop)[:most], :, stop - length : stop]
+    return baselines if baselines.size >= _FEWEST_SAMPLES else None
+
+
 def baseline_noise(traces: Array, ends: Array) -> Noise | None:
     """Measure the noise on the samples of (rows, channels, samples) before each row's `ends`.
 
     Each baseline may have its own offset. Returns None if the baselines are too short.
     """
-    stop = int(np.quantile(ends, 0.25)) if len(ends) else 0
-    length = min(stop, _LONGEST_BASELINE)
-    if length < _SHORTEST_BASELINE:
+    baselines = _baselines(traces, ends, _MOST_TRACES // traces.shape[1] + 16)
+    if baselines is None:
         return None
-    rows = np.flatnonzero(ends >= stop)[: max(_MOST_SAMPLES // (length * traces.shape[1]), 32)]
-    baselines = traces[rows, :, stop - length : stop]
-    if baselines.size < _FEWEST_SAMPLES:
-        return None
+    length = baselines.shape[2]
     offsets = baselines.mean(axis=2, keepdims=True)
     baselines = baselines - offsets
     powers = np.einsum("nct,nct->nc", baselines, baselines, dtype=float) / (length - 1)
@@ -82,7 +91,7 @@ def baseline_noise(traces: Array, ends: Array) -> Noise | None:
     # The offsets hold the noise that is slower than a baseline is long, unless they drift by more.
     offsets = (offsets[..., 0] - (offsets[..., 0] * is_quiet).sum(axis=0) / counts) * is_quiet
     is_drifting = (offsets**2).sum() * length > _SLOWEST * (powers * is_quiet).sum()
-    is_drifting |= len(rows) < 8
+    is_drifting |= len(baselines) < 8
     if is_drifting:  # what they hold is then judged by the means of each baseline's quarters
         quarters = baselines[:, :, : length // 4 * 4].reshape(*powers.shape, 4, -1).mean(axis=3)
         slow = quarters.var(axis=2, ddof=1) * (length // 4) / length
@@ -104,6 +113,20 @@ def baseline_noise(traces: Array, ends: Array) -> Noise | None:
     blocks = np.lib.stride_tricks.sliding_window_view(products, (span, span))
     covariance = np.einsum("iijk->jk", blocks, dtype=float) / len(blocks)
     return Noise(variance, *_autoregression(covariance + _WHITE_SHARE * np.eye(span), scaled.size))
+
+
+def has_tails(traces: Array, ends: Array) -> bool:
+    """Whether any of the baselines before `ends` slope far beyond the usual noise, as they do on
+    the tail of an earlier pulse."""
+    baselines = _baselines(traces, ends, len(traces))
+    if baselines is None:
+        return False
+    baselines = baselines - baselines.mean(axis=2, keepdims=True)
+    ramp = np.linspace(-1, 1, baselines.shape[2], dtype=np.float32)
+    powers = np.einsum("nct,nct->n", baselines, baselines)
+    of_ramp = ((baselines @ ramp) ** 2).sum(axis=1) / (ramp @ ramp)
+    usual = np.sort(powers)[len(powers) // 4]
+    return bool((of_ramp > np.maximum(_DISTURBED * usual, _STRAIGHT * powers)).any())
 
 
 def _autoregression(covariance: Array, samples: int) -> tuple[Array, Array]:

@@ -13,9 +13,17 @@ from psatool.kernels.timing.interpolate import at_least_a_vector
 from psatool.timing import edges
 from psatool.timing.noise import Noise
 
+# What is known of the events' baselines. Each is the number of their parameters that must be
+# fitted.
+ZERO, LEVEL, SLOPING = range(3)
 _MARGIN = 16  # bins beyond the window from which its slopes are made
 _SMOOTHINGS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the σ of a Gaussian, in bins
 _NOISE_IN_SLOPE = 0.05  # the share of the smoothed slope's power that may be noise
+
+
+def baseline_shapes(baseline: int, length: int) -> Array:
+    """The shapes, as rows, that a `baseline` of ZERO, LEVEL or SLOPING may add to so many bins."""
+    return np.linspace(-1, 1, length) ** np.arange(baseline)[:, None]
 
 
 def transformed(traces: Array, matrix: Array) -> Array:
@@ -54,12 +62,15 @@ def scaled(references: Array, at_zero: bool) -> tuple[Array, Array]:
     return pulses, np.where(is_usable, ranges, np.nan)
 
 
-def window_for(references: Array, event_samples: int) -> Window:
-    """Choose one window for all `references`, (rows, channels, samples)."""
+def window_for(references: Array, event_samples: int, is_fine: bool = False) -> Window:
+    """Choose one window for all `references`, (rows, channels, samples).
+
+    If it `is_fine`, its bins are half as wide as usual.
+    """
     probes, ranges = scaled(edges.probes_of(references), False)
     probes = probes[np.isfinite(ranges)] if np.isfinite(ranges).any() else probes
     scale = edges.time_scale(probes)
-    binning = edges.binning_for(scale, min(event_samples, probes.shape[2]))
+    binning = edges.binning_for(scale / (1 + is_fine), min(event_samples, probes.shape[2]))
     probes = edges.binned(probes, binning)
     edge, bins = edges.common_edge(probes, max(round(scale / binning), 1)), probes.shape[2]
     if bins <= edges.SHORT_TRACE:
@@ -99,19 +110,23 @@ class References:
     """Reference pulses, (rows, channels, samples), in their `window`. Times are in its bins.
 
     `noise` is the events'; a measured reference is taken to have noise of the same spectrum.
-    `is_shared` says that there is one pulse for all events.
+    `baseline` is ZERO, LEVEL or SLOPING. `is_shared` says that there is one pulse for all events.
     """
 
     def __init__(
-        self, given: Array, window: Window, noise: Noise, at_zero: bool, is_shared: bool
+        self, given: Array, window: Window, noise: Noise, baseline: int, is_shared: bool
     ) -> None:
-        self.window, self.at_zero = window, at_zero
+        self.window, self.baseline, at_zero = window, baseline, baseline == ZERO
         pulses, self.ranges = scaled(given, at_zero)
         self.pulses = pulses = np.ascontiguousarray(edges.binned(pulses, window.binning))
         width = window.edge.width
         self.peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
         widest = extremes_of(pulses).height.argmax(axis=1)
         self.noise = noise.level_in(pulses[np.arange(len(pulses)), widest])  # its variance
+        if baseline == SLOPING and is_shared and self.peaks[0] >= 16:
+            # The filters are blind to a slope, which would only hide where the pulse starts.
+            times, early = np.arange(pulses.shape[2]), int(self.peaks[0]) // 2
+            pulses[0] -= np.outer(np.polyfit(times[:early], pulses[0, :, :early].T, 1)[0], times)
         onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
         if is_shared and _remove_tones(pulses[0], int(onsets[0]) - width - 1, noise, at_zero):
             onsets = edges.onsets(pulses, self.peaks).clip(min=onsets - width)

@@ -11,6 +11,9 @@ from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
 
 FEWEST_EVENTS = 8  # with a pulse; fewer say nothing about what is usual
 _OTHER_KIND = 8.0  # times the usual squared residual; such a pulse is left out of the statistics
+# A kind of pulse that makes up this share of the run, as neutrons may among gamma rays, is usual
+# too if its residual is within this share of the reference's power.
+_MINORITY, _ALIKE = 0.2, 0.01
 _TIMED = (Status.GOOD, Status.PILE_UP, Status.POOR_FIT)
 
 
@@ -57,6 +60,10 @@ def residuals_of(
         scale * constants[:, state.SEARCH_NOISE] ** 2,
         constants[:, state.POWER],
     )
-    excess = max(np.median(left.squares - left.of_noise), 0) if len(rows) else 0
+    excess = np.sort(np.r_[0, (left.squares - left.of_noise)[left.is_member].clip(min=0)])
+    of_minority = min(
+        excess[int(len(excess) * (1 - _MINORITY))], _ALIKE * left.power.max(initial=0)
+    )
+    excess = max(excess[len(excess) // 2], of_minority)
     is_usual = left.squares < _OTHER_KIND * (left.of_noise + excess)
     return left._replace(is_member=left.is_member & is_usual)

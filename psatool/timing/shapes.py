@@ -15,6 +15,7 @@ from psatool.timing.family import Family, family_of
 from psatool.timing.references import References
 from psatool.timing.residuals import Residuals
 
+_SMALLEST = 0.6  # of the median amplitude; smaller pulses add more noise than they tell
 _SIGNIFICANCE = 5.0  # σ by which the residuals must exceed their noise
 _NOISE_ERROR = 0.15  # the share by which the noise's variance may be misjudged
 # The error of interpolation repeats with each bin. It is fitted by so many harmonics, which may
@@ -35,7 +36,7 @@ class Variation(NamedTuple):
 
 
 def variation_of(left: Residuals, references: References, noise: Array) -> Variation:
-    """Measure the variation on the larger half of the pulses, from the residuals that they have
+    """Measure the variation on all but the smallest pulses, from the residuals that they have
     `left`. `noise` is each channel's variance."""
     members = np.flatnonzero(left.is_member)
     small, large = np.array_split(members[np.argsort(left.sizes[members], kind="stable")], 2)
@@ -45,6 +46,7 @@ def variation_of(left: Residuals, references: References, noise: Array) -> Varia
     if min(excess) > 0 and ratio > 1.2:
         exponent = float(np.clip(np.log(excess[1] / excess[0]) / np.log(ratio), -1, 0))
 
+    large = members[left.sizes[members] >= _SMALLEST * typical]
     factors = (left.sizes[large, None] / typical) ** exponent
     values = left.values[large] / np.sqrt(factors, dtype=np.float32)[:, :, None]
     levels = (left.noise[large] / factors).mean(axis=0)

@@ -6,16 +6,16 @@ Each of them needs aligned pulses, and each improves the alignment, so they are 
 
 import numpy as np
 
-from psatool.core.arrays import Array
+from psatool.core.arrays import Array, median_and_sigma
 from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32, limits_of
 from psatool.kernels.timing.interpolate import at_least_a_vector, move_back
 from psatool.kernels.timing.measure import measure_shifts
 from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
 from psatool.timing import edges, filters, limits, shapes
-from psatool.timing.mean_pulse import aligned_mean, first_guess
-from psatool.timing.noise import Noise, baseline_noise, white_noise
-from psatool.timing.references import References, window_for
+from psatool.timing.mean_pulse import aligned_mean, empty_traces, first_guess
+from psatool.timing.noise import Noise, baseline_noise, has_tails, white_noise
+from psatool.timing.references import LEVEL, SLOPING, ZERO, References, window_for
 from psatool.timing.residuals import FEWEST_EVENTS, residuals_of
 
 _MOST_GUESSES, _MOST_ROUNDS = 3, 7
@@ -24,6 +24,7 @@ _SETTLED = 0.2  # of their σ; the rounds end once half of the shifts change by 
 # The events that the rounds use have so many samples, but there are at least so many of them.
 _MOST_SAMPLES, _FEWEST_ROWS = 100_000, 256
 _LEAST_NOISE = 1e-4  # of a typical amplitude; simulated pulses may have none
+_COARSEST = 1 / 8  # of a pulse's range; a larger least step is the pulse's, not the digitiser's
 _LEAST_COUNTS, _LEAST_SHARE = 1.5, 1e-3  # the rms that makes integers, or floats, differ
 
 
@@ -54,11 +55,12 @@ class Survey:
 
     `references` are one pulse for all or, if `each_has_one`, one for each; None stands for the
     events' mean pulse. `at_zero` says that all baselines are zero. `noise_rms` replaces the
-    measured level of the noise.
+    measured level of the noise. With `is_fine`, slow pulses are averaged over half as many samples.
     """
 
     reference: Array  # the one for all events, which is flat if it is the mean of none
     _is_mean_of_all = False
+    pulses: int  # among the events that the last round used, and that belong together
     settings: Settings
     limits: Limits
     run: filters.Run
@@ -71,16 +73,22 @@ class Survey:
         each_has_one: bool,
         at_zero: bool,
         noise_rms: float | None,
+        is_fine: bool = False,
     ) -> None:
         self._each_has_one, self._is_mean = each_has_one, references is None
-        self._at_zero, self._noise_rms = at_zero, noise_rms
+        self._at_zero, self._noise_rms, self._is_fine = at_zero, noise_rms, is_fine
+        self._baseline = ZERO if at_zero else LEVEL
         ranges = ranges_of(events)
         rows = np.flatnonzero(np.isfinite(ranges))
         if each_has_one:  # designing each event's filters takes far longer than applying them
             rows = rows[: _rows_for(events)]
-        events = at_least_a_vector(events if len(rows) == len(events) else events[rows])
+        events = events if len(rows) == len(events) else events[rows]
         typical = np.sort(ranges[rows])[len(rows) * 3 // 4] if len(rows) else 1.0
         self._unit = 2.0 ** -np.clip(np.rint(np.log2(typical)), -120, 120)
+        steps = np.abs(np.diff(as_float32(edges.probes_of(events)[:8, :, :1000])))
+        self._step = float(steps[steps > 0].min(initial=np.inf))
+        self._step = self._step if self._step < _COARSEST * typical else 0.0
+        self._empty = empty_traces(events)
         if references is None and len(rows):
             found = self._begin_with_mean(events)
         else:
@@ -109,9 +117,8 @@ class Survey:
         return filters.design(prepared, self.run, self._taps, with_terms)
 
     def _prepare(self, references: Array) -> References:
-        return References(
-            references, self._window, self.run.noise, self._at_zero, not self._each_has_one
-        )
+        is_shared = not self._each_has_one
+        return References(references, self._window, self.run.noise, self._baseline, is_shared)
 
     def _in_bins(self, traces: Array) -> Array:
         traces = as_float32(traces)
@@ -120,7 +127,9 @@ class Survey:
 
     def _use(self, noise: Noise, probes: Array) -> None:
         """Adopt this `noise`, which the binned events `probes` have, and the present reference."""
-        variance = noise.variance.clip(min=(_LEAST_NOISE * self.run.typical) ** 2)
+        # A baseline may rest on one of the digitiser's steps, but a pulse is rounded to them.
+        of_rounding = (self._step * self._unit) ** 2 / 12 / np.sqrt(self._window.binning)
+        variance = noise.variance.clip(min=max((_LEAST_NOISE * self.run.typical) ** 2, of_rounding))
         if self._noise_rms:
             variance[:] = (self._noise_rms * self._unit) ** 2 / self._window.binning
         self.run = self.run._replace(noise=noise._replace(variance=variance))
@@ -131,16 +140,21 @@ class Survey:
         self._taps = filters.search_taps(self._prepared, self.run)
 
     def _begin(self, events: Array, references: Array) -> Shifts:
-        """Time `events` as if the noise were white and all shapes alike, with hardly any test."""
+        """Time `events` as if all shapes were alike, with hardly any test. The noise is taken to be
+        white, unless there are empty traces to measure it on."""
         channels, samples = events.shape[1:]
         self.reference = references
-        self._window = window = window_for(references, samples)
+        self._window = window = window_for(references, samples, self._is_fine)
         self.settings = Settings(self._at_zero, window.binning, self._unit, window.length)
         self.limits = limits.no_limits(channels, samples // window.binning, window.length)
         probes = self._in_bins(edges.probes_of(events))
         self._white = white_noise(probes)
         self.run = filters.Run(self._white, np.array([0.25]), 1.0, None, not self._each_has_one)
-        self._use(self._white, probes[:0])
+        empty = self._in_bins(self._empty)
+        self._first_noise = (
+            baseline_noise(empty, np.full(len(empty), empty.shape[2])) or self._white
+        )
+        self._use(self._first_noise, probes[:0])
         return measure_shifts(events, self.settings, self.templates(), self.limits)
 
     def _begin_with_mean(self, events: Array) -> Shifts:
@@ -155,7 +169,7 @@ class Survey:
             chosen = events[rows], found.shift[rows], found.amplitude[rows]
             self.reference = guess = aligned_mean(*chosen, self._at_zero)
             # A guess from weak pulses may have had the time scale of their noise.
-            if self._window.is_like(window_for(guess, events.shape[2])):
+            if self._window.is_like(window_for(guess, events.shape[2], self._is_fine)):
                 break
         return found
 
@@ -168,18 +182,21 @@ class Survey:
     def _refine(self, events: Array, shifts: Array, amplitudes: Array, is_pulse: Array) -> None:
         """Measure everything in rounds, from these first results on."""
         bins, members = self._in_bins(events), np.flatnonzero(is_pulse)
+        timed = np.flatnonzero(np.isfinite(shifts))
+        if self._baseline == LEVEL and has_tails(bins[timed], self._baseline_ends(timed, shifts)):
+            self._baseline = SLOPING
         self._measure_noise(bins, members, shifts, amplitudes)
         for number in range(1, _MOST_ROUNDS + 1):
             templates = self.templates()
             found = measure_shifts(events, self.settings, templates, self.limits, None, True)
             members = self._measure_usual(found, templates)
-            moves = (found.shift - shifts)[members]
+            self.pulses, moves = len(members), (found.shift - shifts)[members]
             shifts, amplitudes = found.shift, found.amplitude
             if number == _MOST_ROUNDS or not len(members):
                 break
             if number > 1:
-                moves = np.abs(moves - np.nanmedian(moves)) / found.sigma[members]
-                if np.nanmedian(moves) < _SETTLED:
+                moves = np.abs(moves - median_and_sigma(moves)[0]) / found.sigma[members]
+                if median_and_sigma(moves)[0] < _SETTLED:
                     break
             elif not (self.run.shapes_vary or len(self.run.noise.predictor)) and (
                 # A first mean that was made from all events will do if they belong together.
@@ -191,13 +208,17 @@ class Survey:
                 self.reference = aligned_mean(*chosen, self._at_zero)
             self._measure_noise(bins, members, shifts, amplitudes)
 
+    def _baseline_ends(self, rows: Array, shifts: Array) -> Array:
+        """The bin, safely before its pulse, up to which each of these `rows` is baseline."""
+        onsets = (self._prepared.starts + self._prepared.onsets)[rows * self._each_has_one]
+        ends = onsets + shifts[rows] / self._window.binning
+        return ends - np.clip(0.1 * ends, 1, 4 * self._window.edge.width + 8)
+
     def _measure_noise(self, bins: Array, rows: Array, shifts: Array, amplitudes: Array) -> None:
         """Measure the noise before the pulses of these `rows` of the binned events."""
         prepared, window = self._prepared, self._window
         own = rows if self._each_has_one else 0 * rows
         bins, lags = bins[rows], shifts[rows] / window.binning
-        ends = (prepared.starts + prepared.onsets)[own] + lags
-        ends -= np.clip(0.1 * ends, 1, 4 * window.edge.width + 8)
         baselines, of_references = bins, 0.0
         if self._each_has_one and len(rows):
             # An event and its own reference may share some of their noise, which then does no harm.
@@ -208,11 +229,11 @@ class Survey:
             of_references = np.mean(
                 np.sort(sizes**2 * prepared.noise[own])[: len(rows) * 9 // 10 + 1]
             )
-        noise = baseline_noise(baselines, ends.clip(max=bins.shape[2]))
+        noise = baseline_noise(baselines, self._baseline_ends(rows, shifts))
         if noise:
             variance = np.maximum(noise.variance - of_references, noise.variance / 2)
             noise = noise._replace(variance=variance)
-        self._use(noise or self._white, edges.probes_of(bins))
+        self._use(noise or self._first_noise, edges.probes_of(bins))
 
     def _measure_usual(self, found: Shifts, templates: Templates) -> Array:
         """Measure the shapes and the limits. Returns the rows of the pulses that belong

@@ -26,7 +26,8 @@ def _search(timer: Timer, reference: int) -> Pulse:
     work, limits = timer.work, timer.limits
     roughness = samples.roughness(work, limits.roughest)
     noise_scale = max(roughness / limits.roughness, 1.0) ** 2 if limits.roughness else 1.0
-    time, height = find_pulse(work, EVENT, work.bins, timer.templates.search, reference)
+    bare = _BARE_SIGMAS * np.sqrt(limits.noise[0] * noise_scale)
+    time, height = find_pulse(work, EVENT, work.bins, timer.templates.search, reference, bare)
     amplitude, kind = height / work.peak[1], 0
     for lowest in limits.classes:
         kind += abs(amplitude) >= lowest
@@ -48,21 +49,20 @@ def _fit(timer: Timer, pulse: Pulse) -> tuple[float, float, float]:
 
 
 @inline
-def _stands_out(timer: Timer, pulse: Pulse, amplitude: float) -> bool:
-    """Whether the pulse exceeds the noise, in the search or with its fitted `amplitude`.
+def _holds_window(timer: Timer, pulse: Pulse) -> bool:
+    """Whether the trace holds nine tenths of the window, or more."""
+    start, window = timer.templates.start[pulse.reference] + pulse.shift, timer.settings.window
+    return -0.1 * window <= start <= timer.work.bins - 0.9 * window
 
-    A filter that reaches beyond the trace may no longer cancel a tone, and then proves nothing.
-    """
-    templates, bins, window = timer.templates, timer.work.bins, timer.settings.window
-    constants, taps = templates.constants[pulse.reference], templates.search.shape[2]
+
+@inline
+def _stands_out(timer: Timer, pulse: Pulse, amplitude: float) -> bool:
+    """Whether the pulse exceeds the noise, in the search or with its fitted `amplitude`."""
+    constants = timer.templates.constants[pulse.reference]
     threshold = SIGNIFICANCE * np.sqrt(pulse.noise_scale)
-    bare = _BARE_SIGMAS * np.sqrt(timer.limits.noise[0] * pulse.noise_scale)
-    is_inside = taps // 2 <= pulse.time <= bins - taps // 2 or abs(pulse.amplitude) > bare
-    if is_inside and abs(pulse.height) > threshold * constants[state.SEARCH_NOISE]:
-        return True
-    start = templates.start[pulse.reference] + pulse.shift
-    is_inside = -0.1 * window <= start <= bins - 0.9 * window
-    return is_inside and abs(amplitude) > threshold * constants[state.AMPLITUDE_NOISE]
+    return abs(pulse.height) > threshold * constants[state.SEARCH_NOISE] or (
+        abs(amplitude) > threshold * constants[state.AMPLITUDE_NOISE] and _holds_window(timer, pulse)
+    )
 
 
 @helper
@@ -104,6 +104,8 @@ def _is_poor(timer: Timer, pulse: Pulse, squares: float) -> bool:
     limits = timer.limits
     of_noise = limits.usual_chi2 * limits.noise[0] * pulse.noise_scale * timer.settings.window
     power = pulse.amplitude**2 * timer.templates.constants[pulse.reference, state.POWER]
+    if not _holds_window(timer, pulse):
+        power /= 2  # the trace's end may hide the rest of a residual
     limit = of_noise + limits.worst_residual * power
     # A pulse that was timed by its foot may still resemble the reference as a whole.
     return squares > limit and _squares_at(timer, pulse, pulse.shift)[0] > limit

@@ -38,7 +38,7 @@ def measure_shifts(
     """
     traces = as_traces(at_least_a_vector(waveforms))
     rows, channels = waveforms.shape[:2]
-    work = state.new_scratch(traces.samples, templates, settings)
+    work = state.new_scratch(waveforms.shape[2], templates, settings)
     timer = Timer(settings, templates, limits, work)
     kept = max(rows, 1) if with_details else 1
     shift, sigma, chi2, amplitude, noise_scale = np.full((5, rows), np.nan, np.float32)
@@ -76,7 +76,7 @@ def _take_reference(timer: Timer, reference: int) -> None:
     templates, work = timer.templates, timer.work
     _copy_reference(templates.pulses, reference, work)
     bins = templates.pulses.shape[2]
-    time, height = find_pulse(work, REFERENCE, bins, templates.search, reference)
+    time, height = find_pulse(work, REFERENCE, bins, templates.search, reference, 0.0)
     _copy_reference(templates.pulses, reference, work)  # the search has changed its continuation
     for t in range(0, work.responses.shape[1], LANES):
         scaled = simd.load(work.responses, (REFERENCE, t), LANES) * (1 / height)
@@ -109,7 +109,7 @@ def _measure(traces: Traces, given: Timer, results: Shifts, moved: Array) -> Non
         else:
             samples.make_bins(traces.samples, settings, work)
             status = time_event(timer, reference, out, row)
-            is_clipped = samples.is_clipped(work, traces.samples, widest, timer.limits)
+            is_clipped = samples.is_clipped(work, work.length, widest, timer.limits)
             if is_clipped and status != Status.NOISE_ONLY:
                 status = Status.SATURATED
         out.status[row] = status.value

@@ -46,10 +46,14 @@ def correlate(traces: Array, start: int, filters: Array, index: Any, taps: int) 
 
 @helper
 def find_pulse(
-    work: Scratch, which: int, bins: int, search: Array, reference: int
+    work: Scratch, which: int, bins: int, search: Array, reference: int, least_at_ends: float
 ) -> tuple[float, float]:
     """Filter the EVENT or the REFERENCE into `work.responses`. Returns the time of the highest
-    peak, in bins, and its signed height."""
+    peak, in bins, and its signed height.
+
+    Where the filter reaches beyond the trace it may no longer cancel a tone, so an output below
+    `least_at_ends` counts for nothing there.
+    """
     traces = work.event if which == EVENT else work.reference
     taps, pad, response = search.shape[2], work.pad, work.responses
     continue_level(traces, pad, bins, taps // 2 + 2 * LANES)
@@ -57,7 +61,9 @@ def find_pulse(
     simd.store(response, (which, pad - LANES), highest)
     for t in range(0, bins + 1, LANES):
         values = correlate(traces, pad + t - taps // 2, search, (reference,), taps)
-        if t + LANES > bins:
+        if t < taps // 2 or t + LANES > bins - taps // 2:
+            inside = values * lanes_between(taps // 2 - t, bins - taps // 2 + 1 - t)
+            values = simd.if_less(simd.absolute(values), least_at_ends, inside, values)
             values *= lanes_between(0, bins - t)
         simd.store(response, (which, pad + t), values)
         highest = simd.maximum(simd.absolute(values), highest)
@@ -124,13 +130,20 @@ def has_second_pulse(timer: Timer, pulse: Pulse, noise: float, ripples: Array, r
         here = simd.load(response, (REFERENCE, at), LANES)
         after = simd.load(response, (REFERENCE, at + 1), LANES)
         model = here * (1 - x * x) + before * (x * (x - 1) / 2) + after * (x * (x + 1) / 2)
-        left = simd.load(response, (EVENT, pad + t), LANES) * scale - model
+        output = simd.load(response, (EVENT, pad + t), LANES) * scale
+        left = output - model
         if t + LANES > stop:
             left = simd.if_less(simd.lane_numbers(LANES), stop - t, left, np.nan)
         simd.store(ripples, (row, centre + t), left)
         left += simd.minimum(model, 0.0)  # a fall that is missing is no second pulse
+        # Nor is a change of shape that makes no peak of its own.
+        earlier = simd.load(response, (EVENT, pad + t - 1), LANES) * scale
+        later = simd.load(response, (EVENT, pad + t + 1), LANES) * scale
+        left = simd.if_less(output, simd.maximum(earlier, later), 0.0, left)
         smallest = simd.maximum(before + after, 0.0) * _OWN_RESPONSE + _SMALLEST_SECOND
-        usual = simd.load(limits.ripple, centre + t, LANES) * factor + of_noise
+        usual = (
+            simd.minimum(simd.load(limits.ripple, centre + t, LANES) * factor, _RIVAL**2) + of_noise
+        )
         limit = simd.maximum(usual, smallest * smallest)
         worst = simd.maximum(left * simd.absolute(left) - limit, worst)
     return simd.greatest(worst) > 0

@@ -80,7 +80,8 @@ class Scratch(NamedTuple):
     """In each array, time 0 is at the index `pad`."""
 
     pad: int
-    bins: int  # of an event
+    length: int  # of an event, in samples
+    bins: int
     samples: Array  # (channels, samples) the event, less `origins`
     origins: Array  # (channels,)
     extremes: Array  # (channels, 2) the lowest and the highest sample, as recorded
@@ -128,6 +129,7 @@ def new_scratch(samples: int, templates: Templates, settings: Settings) -> Scrat
     bins = samples // settings.binning
     return Scratch(
         pad,
+        samples,
         bins,
         aligned_zeros((channels, width)),
         np.zeros(channels, np.float32),

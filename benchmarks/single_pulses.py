@@ -54,7 +54,7 @@ def accuracy_targets():
         "germanium": heights * pulses.germanium(rng, late, 25) + white,
         "scintillator": heights * pulses.scintillation(rng, 200 + shifts, 400, heights[:, 0], 6, 30)
         + white,
-        "on a tone": plain + 300 * np.sin(0.3 * t + rng.uniform(0, 7, (3000, 1))),
+        "on a tone": plain + 300 * np.sin(0.3 * t + rng.uniform(0, 2 * np.pi, (3000, 1))),
     }
     for name, waveforms in runs.items():
         events = psatool.correct(waveforms, "mean", 1).events

@@ -9,6 +9,7 @@ import sys
 from glob import glob
 from pathlib import Path
 
+import bench_files
 import laboratory as lab
 import numpy as np
 import pytest
@@ -48,6 +49,9 @@ def folder(tmp_path, events_file, basis_file, greta, greta_basis_file):
     shutil.copy(basis_file, tmp_path / "basis.h5")
     toy.write(tmp_path / "signals.h5", toy.pulses(toy.grid(4.0)), position_mm=toy.grid(4.0))
     toy.write(tmp_path / "pulses.lh5", np.tanh(np.arange(99) / 5 - np.c_[8:12]))
+    for channel in (0, 1):
+        records = bench_files.wavedump(bench_files.pulses(200, seed=channel), channel)
+        (tmp_path / f"wave{channel}.dat").write_bytes(records)
     hits = simulated(greta, events=300, energies_kev=(1000,), shift_ns=200, samples=80)[0]
     records = lab.mode3_records(hits.round(), 29, 1000 * np.arange(len(hits)))
     (tmp_path / "GlobalRaw.dat.gz").write_bytes(gzip.compress(records.tobytes(), 1))

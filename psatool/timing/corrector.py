@@ -73,9 +73,7 @@ class Corrector:
             references = self._ready(references)
         given = first_events, references, each_has_one, at_zero, options.noise
         survey = Survey(*given)
-        if survey.run.shapes_vary and survey.settings.binning > 1 and not each_has_one:
-            survey = Survey(*given, is_fine=True)  # the foot of an edge is sharper than the rest
-        self.survey = survey
+        self.survey = survey = Survey(*given, is_fine=True) if survey.needs_finer_bins else survey
         bin_ns = period_ns * survey.settings.binning
         self.settings = survey.settings._replace(
             method=_METHODS[options.method],

@@ -16,6 +16,7 @@ _FEWEST_BINS = 5  # in that filter's width; slower pulses are averaged down to b
 # pulse; a distant one from the second on, as at the far side of a flat top.
 _NEAR_EDGE, _FAR_EDGE = 0.15, 0.7
 ONSET = 0.004  # of its range; a pulse has started once it leaves its baseline by this much
+_FOOT = 0.05  # of its range; a pulse takes no longer to get there than from there to its steepest
 _LONGEST_FOOT = 112  # samples before its steepest point, within which a pulse's start is sought
 
 
@@ -95,10 +96,10 @@ def binning_for(width: float, samples: int) -> int:
     return 1 << int(np.log2(max(min(width / _FEWEST_BINS, samples / 64), 1)))
 
 
-def onsets(pulses: Array, peaks: Array, noise: Array | float = 0.0) -> Array:
+def onsets(pulses: Array, peaks: Array, width: int, noise: Array | float = 0.0) -> Array:
     """The last sample before each pulse's steepest one, `peaks`, that is still on its baseline.
 
-    The pulses have a range of 1, and the rms `noise` if that is known.
+    The pulses have a range of 1, the time scale `width`, and the rms `noise` if that is known.
     """
     length = min(_LONGEST_FOOT, int(peaks.max())) + 1
     feet, times = cut(pulses, peaks + 1 - length, length), np.arange(length)
@@ -107,8 +108,13 @@ def onsets(pulses: Array, peaks: Array, noise: Array | float = 0.0) -> Array:
     shares = (is_baseline / is_baseline.sum(axis=1, keepdims=True)).astype(np.float32)
     away = np.abs(feet - feet @ shares[:, :, None]).max(axis=1)
     scatter = np.sqrt(np.einsum("nt,nt->n", away**2, shares))
-    is_quiet = away <= np.maximum(ONSET, 2 * np.maximum(scatter, noise))[:, None]
-    return np.maximum(peaks + 1 - length + (times * is_quiet)[:, :-1].max(axis=1, initial=0), 0)
+    quiet, low = (
+        (times * (away <= level))[:, :-1].max(axis=1, initial=0)
+        for level in (np.maximum(ONSET, 2 * np.maximum(scatter, noise))[:, None], _FOOT)
+    )
+    # A baseline that drifts looks like a long foot, but a real one has a fair share of the height.
+    earliest = low - np.maximum(length - 1 - low, 2 * width)
+    return np.maximum(peaks + 1 - length + np.maximum(quiet, earliest), 0)
 
 
 def common_edge(pulses: Array, width: int) -> Edge:
@@ -118,7 +124,7 @@ def common_edge(pulses: Array, width: int) -> Edge:
     sizes = np.pad(sizes / sizes.max(axis=1, keepdims=True), ((0, 0), (0, 1)))
     profile = cut(sizes[:, None], peaks, LONGEST_WINDOW)[:, 0]
     profile = np.sort(profile, axis=0)[len(profile) * 9 // 10]  # nearly every pulse lies below it
-    starts = onsets(pulses, peaks)
+    starts = onsets(pulses, peaks, width)
     of_baseline = sizes[np.arange(sizes.shape[1]) < starts[:, None] - 2 * width]
     profile -= np.quantile(of_baseline, 0.9) if len(of_baseline) else 0
     after = 0

@@ -13,7 +13,9 @@ _GLITCH = 8.0  # times the neighbours' range, in half of the events
 def glitches_at_ends(events: Array) -> tuple[int, int]:
     """How many samples at the start and at the end of (rows, channels, samples) are glitches."""
     probes, counts = probes_of(events).astype(np.float32), [0, 0]
-    for end, traces in enumerate((probes, probes[:, :, ::-1]) if min(probes.shape[::2]) >= 16 else ()):
+    for end, traces in enumerate(
+        (probes, probes[:, :, ::-1]) if min(probes.shape[::2]) >= 16 else ()
+    ):
         inner = traces[:, :, _MOST_SAMPLES : _MOST_SAMPLES + _NEIGHBOURS]
         limit = np.maximum(
             _GLITCH * np.ptp(inner, axis=2), 0.05 * np.ptp(traces, axis=2).max(1)[:, None]

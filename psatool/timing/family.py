@@ -18,7 +18,6 @@ _FRACTIONS = np.r_[np.inf, 2.0 ** -np.arange(-1, 10)]  # the first is least squa
 # by more than a period. So it must beat those for white noise by this factor in variance, or by the
 # factor by which its squared weights exceed theirs.
 _COLOURED_HANDICAP = 1.5
-_FOOT = 0.1  # of the edge; a pulse takes no longer to rise by this than from there to its half
 
 
 class Family(NamedTuple):
@@ -64,22 +63,14 @@ def _members(
     return timing_weights(pulses, slopes, references)
 
 
-def _risen(slope: Array) -> Array:
-    """The share of its range by which a pulse has moved at each bin, up to 1."""
-    steepness = np.sqrt((slope**2).sum(axis=0))
-    return np.minimum(np.cumsum(steepness) - steepness / 2, 1)
-
-
 def family_of(references: References, noise: Array, variance: Array) -> Family:
     """Design the family for a single reference. `noise` is each channel's variance, and `variance`
     that of the shapes, (channels, window)."""
     slope, length = references.slopes[0], references.window.length
-    # A baseline that drifts looks like a long foot. A real one has a fair share of the height.
-    risen = _risen(slope * (np.arange(length) >= references.onsets[0]))
-    low, half = (int((risen >= share * risen[-1]).argmax()) for share in (_FOOT, 0.5))
-    times = np.arange(length) - max(references.onsets[0], 2 * low - half - 1)
+    times = np.arange(length) - references.onsets[0]
     started = slope * (times >= 0)
-    risen = _risen(started)
+    steepness = np.sqrt((started**2).sum(axis=0))
+    risen = np.minimum(np.cumsum(steepness) - steepness / 2, 1)
     rise = max(times[(risen >= min(0.95, risen[-1])).argmax()], 1)
     scatter = (risen * np.maximum(times / rise, 1)) ** 2
     # The fractions hold for the channel that tells most. Others count for less as they vary more.

@@ -86,40 +86,59 @@ def _noise_of(weights: Array, references: References, variance: Array) -> Array:
 
 
 def search_filters(references: References, run: Run, taps: int) -> tuple[Array, Array]:
-    """Matched filters of `taps` bins round each edge, and the rms of their noise over their
+    """Matched filters of `taps` strides round each edge, and the rms of their noise over their
     response to the reference."""
-    latest = references.starts + references.window.length - taps
-    starts = np.clip(references.peaks - taps // 2, references.starts, latest)
-    pulses, variance = edges.cut(references.pulses, starts, taps), run.noise.variance
+    window, variance = references.window, run.noise.variance
+    bins = taps * window.stride
+    latest = references.starts + max(window.length - bins, 0)
+    starts = np.clip(references.peaks - bins // 2, references.starts, latest)
+    pulses = edges.binned(edges.cut(references.pulses, starts, bins), window.stride)
+    correlation = edges.binned(
+        edges.binned(references.correlation(bins), window.stride).T, window.stride
+    )
     floor = (_SHAPE_IN_SEARCH * run.typical) ** 2
-    covariance = references.correlation(taps) * variance.mean() + floor * np.eye(taps)
+    covariance = correlation * variance.mean() + floor * np.eye(taps) / window.stride
     weights = transformed(pulses, _precision(covariance, LEVEL))
     weights /= (variance + floor)[:, None]
     weights /= _dots(weights, pulses)[:, None, None]
-    return weights, np.sqrt(_noise_of(weights, references, variance))
+    by_channel = np.einsum("nct,nct->nc", transformed(weights, correlation), weights)
+    return weights, np.sqrt(by_channel @ variance)
+
+
+def _is_ambiguous(references: References, weights: Array) -> bool:
+    """Whether the first reference gives a search filter of these `weights` two peaks of like
+    height."""
+    stride, taps = references.window.stride, weights.shape[1]
+    pulse = edges.cut(
+        references.pulses[:1], references.peaks[:1] - 2 * taps * stride, 4 * taps * stride
+    )
+    response = np.abs(sum(map(np.correlate, edges.binned(pulse[0], stride), weights)))
+    is_peak = (response[1:-1] > response[:-2]) & (response[1:-1] >= response[2:])
+    lobes = np.sort(np.r_[0, 0, response[1:-1][is_peak]])
+    return bool(lobes[-2] >= _AMBIGUOUS * lobes[-1])
 
 
 def search_taps(references: References, run: Run) -> int:
-    """The length of the shortest search filter that finds the run's pulses as a long one would."""
+    """The length, in strides, of the shortest search filter that finds the run's pulses as a long
+    one would. It is a multiple of 4."""
     window = references.window
-    longest = max(min(window.length, references.pulses.shape[2] // 2 + 4) // 4 * 4, 4)
-    taps, least = -(-max(3 * window.edge.width, 12) // 4) * 4, None
+    width = window.edge.width / window.stride
+    longest = max(
+        min(window.length, references.pulses.shape[2] // 2 + 4) // window.stride // 4 * 4, 4
+    )
+    taps, least = 4 * int(np.ceil(max(3 * width, 12) / 4)), None
     of_sample = run.variation.variance.max() if run.variation else 0.0
     # Each of many references may have several edges, which only the whole window tells apart.
     while taps < longest and run.is_shared:
         weights, noise = search_filters(references, run, taps)
-        pulse = edges.cut(references.pulses[:1], references.peaks[:1] - 2 * taps, 4 * taps)[0]
-        response = np.abs(sum(map(np.correlate, pulse, weights[0])))
-        is_peak = (response[1:-1] > response[:-2]) & (response[1:-1] >= response[2:])
-        lobes = np.sort(np.r_[0, 0, response[1:-1][is_peak]])
-        if lobes[-2] < _AMBIGUOUS * lobes[-1]:
-            of_shapes = np.sqrt(of_sample * window.edge.width / taps)
-            if _CLEAR * np.hypot(np.median(noise) / run.amplitudes[0], of_shapes) < 1:
+        if not _is_ambiguous(references, weights[0]):
+            of_shapes = np.sqrt(of_sample * width / taps)
+            if _CLEAR * np.hypot(noise[0] / run.amplitudes[0], of_shapes) < 1:
                 return taps
-            least = least or np.median(search_filters(references, run, longest)[1])
-            if _SHORT_ENOUGH * np.median(noise) < least:
+            least = least or search_filters(references, run, longest)[1][0]
+            if _SHORT_ENOUGH * noise[0] < least:
                 return taps
-        taps = -(-taps * 3 // 8) * 4
+        taps = 4 * int(np.ceil(1.5 * taps / 4))
     return longest
 
 
@@ -210,8 +229,9 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
         references.starts + (steepness >= share * steepness[:, -1:]).argmax(axis=1)
         for share in (_EDGE_POWER, 1 - _EDGE_POWER)
     )
-    constants = np.zeros((rows, 8))
+    constants = np.zeros((rows, state.CONSTANTS))
     constants[:, state.SEARCH_NOISE] = search_noise
+    constants[:, state.SEARCH_GAIN] = np.einsum("nct->n", np.abs(search))
     constants[:, state.AMPLITUDE_NOISE] = np.sqrt(_noise_of(amplitude, references, variance))
     constants[:, state.OWN_NOISE] = references.noise
     constants[:, state.POWER] = _dots(centred(windows), windows)

@@ -21,8 +21,9 @@ _ROUGHEST = 8.0  # σ of the noise's second differences; a larger one is the pul
 _RIPPLE_QUANTILE, _RIPPLE_SIGMAS = 0.6, 0.84
 
 
-def no_limits(channels: int, bins: int, window: int) -> Limits:
-    """Limits that any pulse passes, for events of so many `bins`. The noise is yet to be given."""
+def no_limits(channels: int, strides: int, window: int) -> Limits:
+    """Limits that any pulse passes, for events of so many `strides`. The noise is yet to be
+    given."""
     return Limits(
         noise=np.zeros(channels),
         roughness=0.0,
@@ -32,7 +33,7 @@ def no_limits(channels: int, bins: int, window: int) -> Limits:
         classes=np.zeros(0),
         variation=np.ones(1),
         shapes=np.zeros((channels, whole_vectors(window)), np.float32),
-        ripple=np.full(2 * (bins + LANES), np.inf, np.float32),
+        ripple=np.full(2 * (strides + LANES), np.inf, np.float32),
         usual_chi2=2.0,
         worst_residual=np.inf,
     )

@@ -40,6 +40,7 @@ class Window(NamedTuple):
     edge: edges.Edge
     before: int  # from the window's start to the edge's steepest point
     length: int
+    stride: int  # the bins that the search for the pulse averages
 
     def is_like(self, other: "Window") -> bool:
         """Whether the other window has about this one's time scale and start."""
@@ -74,11 +75,11 @@ def window_for(references: Array, event_samples: int, is_fine: bool = False) -> 
     probes = edges.binned(probes, binning)
     edge, bins = edges.common_edge(probes, max(round(scale / binning), 1)), probes.shape[2]
     if bins <= edges.SHORT_TRACE:
-        return Window(binning, edge, bins, bins)
+        return Window(binning, edge, bins, bins, 1)
     margin = 3 * edge.width + 12
     before = min(edge.before + margin, edges.LONGEST_WINDOW // 2)
     length = min(before + edge.after + margin, edges.LONGEST_WINDOW, bins)
-    return Window(binning, edge, before, length)
+    return Window(binning, edge, before, length, edges.binning_for(2 * edge.width, bins))
 
 
 @lru_cache(maxsize=16)
@@ -127,9 +128,9 @@ class References:
             # The filters are blind to a slope, which would only hide where the pulse starts.
             times, early = np.arange(pulses.shape[2]), int(self.peaks[0]) // 2
             pulses[0] -= np.outer(np.polyfit(times[:early], pulses[0, :, :early].T, 1)[0], times)
-        onsets = edges.onsets(pulses, self.peaks, np.sqrt(self.noise))
+        onsets = edges.onsets(pulses, self.peaks, width, np.sqrt(self.noise))
         if is_shared and _remove_tones(pulses[0], int(onsets[0]) - width - 1, noise, at_zero):
-            onsets = edges.onsets(pulses, self.peaks).clip(min=onsets - width)
+            onsets = edges.onsets(pulses, self.peaks, width).clip(min=onsets - width)
         self.starts = np.clip(self.peaks - window.before, 0, pulses.shape[2] - window.length)
         self.onsets = (onsets - self.starts).clip(min=0)  # in the window
         self.wide = edges.cut(pulses, self.starts - _MARGIN, window.length + 2 * _MARGIN)

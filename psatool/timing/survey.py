@@ -9,7 +9,7 @@ import numpy as np
 from psatool.core.arrays import Array, median_and_sigma
 from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32, limits_of
-from psatool.kernels.timing.interpolate import at_least_a_vector, move_back
+from psatool.kernels.timing.interpolate import move_back
 from psatool.kernels.timing.measure import measure_shifts
 from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
 from psatool.timing import edges, filters, limits, shapes
@@ -18,7 +18,7 @@ from psatool.timing.noise import Noise, baseline_noise, has_tails, white_noise
 from psatool.timing.references import LEVEL, SLOPING, ZERO, References, window_for
 from psatool.timing.residuals import FEWEST_EVENTS, residuals_of
 
-_MOST_GUESSES, _MOST_ROUNDS = 3, 7
+_MOST_GUESSES, _MOST_ROUNDS = 3, 5
 _UNLIKE = 30.0  # times the squared residual that a tenth of the pulses stay below
 _SETTLED = 0.2  # of their σ; the rounds end once half of the shifts change by less
 # The events that the rounds use have so many samples, but there are at least so many of them.
@@ -116,6 +116,13 @@ class Survey:
         prepared = self._prepared if references is None else self._prepare(references)
         return filters.design(prepared, self.run, self._taps, with_terms)
 
+    @property
+    def needs_finer_bins(self) -> bool:
+        """Whether the survey has stopped, and should be made again with `is_fine`. The timing of
+        varying shapes rests on the foot of the edge, which is sharper than the rest of it."""
+        can_refine = self._window.binning > 1 and not (self._is_fine or self._each_has_one)
+        return can_refine and bool(self.run.variation and self.run.variation.errors.any())
+
     def _prepare(self, references: Array) -> References:
         is_shared = not self._each_has_one
         return References(references, self._window, self.run.noise, self._baseline, is_shared)
@@ -145,8 +152,12 @@ class Survey:
         channels, samples = events.shape[1:]
         self.reference = references
         self._window = window = window_for(references, samples, self._is_fine)
-        self.settings = Settings(self._at_zero, window.binning, self._unit, window.length)
-        self.limits = limits.no_limits(channels, samples // window.binning, window.length)
+        self.settings = Settings(
+            self._at_zero, window.binning, window.stride, self._unit, window.length
+        )
+        self.limits = limits.no_limits(
+            channels, samples // window.binning // window.stride, window.length
+        )
         probes = self._in_bins(edges.probes_of(events))
         self._white = white_noise(probes)
         self.run = filters.Run(self._white, np.array([0.25]), 1.0, None, not self._each_has_one)
@@ -192,7 +203,7 @@ class Survey:
             members = self._measure_usual(found, templates)
             self.pulses, moves = len(members), (found.shift - shifts)[members]
             shifts, amplitudes = found.shift, found.amplitude
-            if number == _MOST_ROUNDS or not len(members):
+            if number == _MOST_ROUNDS or not len(members) or self.needs_finer_bins:
                 break
             if number > 1:
                 moves = np.abs(moves - median_and_sigma(moves)[0]) / found.sigma[members]

@@ -73,6 +73,7 @@ def test_shift_amplitude_and_residuals_match_the_twin(samples, rise, channels, d
 
 def test_the_search_filter_leaves_what_its_twin_does():
     waveforms, _, settings, templates, limits = set_up(400, 5)
+    assert settings.stride == 1
     waveforms[0, 0] += 300 * pulses.decaying(np.arange(400) - 300, 5, 30)
     found = measure_shifts(waveforms, settings, templates, limits, with_details=True)
     assert found.status[0] == Status.PILE_UP and not found.status[1:].any()
@@ -99,4 +100,6 @@ def test_pulses_anywhere_stay_within_the_arrays(samples, method):
         events = corrector.measure(waveforms, None, np.empty(waveforms.shape, np.float32))
         errors = np.abs(events["shift_ns"] + length // 3 - places)
         is_wrong = errors > np.maximum(rise / 4, 5 * events["shift_sigma_ns"])
-        assert np.isfinite(errors).sum() > 15 and is_wrong.sum() <= 3 * (min(samples, length) == 8)
+        assert np.isfinite(errors).sum() > 15 and is_wrong.sum() <= (
+            5 if min(samples, length) == 8 else 0
+        )

@@ -18,7 +18,7 @@ from psatool.kernels.timing.state import Pulse, Shifts, Timer
 # A residual beyond the usual is smooth, and so is spread over about this many shapes. One of them
 # is the slope, whose part of it has gone into the shift.
 _SMOOTH_SHAPES = 4.0
-_BARE_SIGMAS = 4.0  # times the rms of one bin; such a pulse stands out without any filter
+_BARE_SIGMAS = 2.0  # times the rms of one bin; noise does not exceed that under a whole filter
 
 
 @inline
@@ -26,12 +26,14 @@ def _search(timer: Timer, reference: int) -> Pulse:
     work, limits = timer.work, timer.limits
     roughness = samples.roughness(work, limits.roughest)
     noise_scale = max(roughness / limits.roughness, 1.0) ** 2 if limits.roughness else 1.0
-    bare = _BARE_SIGMAS * np.sqrt(limits.noise[0] * noise_scale)
-    time, height = find_pulse(work, EVENT, work.bins, timer.templates.search, reference, bare)
+    gain = timer.templates.constants[reference, state.SEARCH_GAIN]
+    uncancelled = _BARE_SIGMAS * gain * np.sqrt(limits.noise[0] * noise_scale)
+    time, height = find_pulse(timer, EVENT, work.bins, reference, uncancelled)
+    shift = (time - work.peak[0]) * timer.settings.stride
     amplitude, kind = height / work.peak[1], 0
     for lowest in limits.classes:
         kind += abs(amplitude) >= lowest
-    return Pulse(reference, time, height, time - work.peak[0], amplitude, kind, noise_scale)
+    return Pulse(reference, time, height, shift, amplitude, kind, noise_scale)
 
 
 @inline
@@ -49,19 +51,20 @@ def _fit(timer: Timer, pulse: Pulse) -> tuple[float, float, float]:
 
 
 @inline
-def _holds_window(timer: Timer, pulse: Pulse) -> bool:
-    """Whether the trace holds nine tenths of the window, or more."""
-    start, window = timer.templates.start[pulse.reference] + pulse.shift, timer.settings.window
-    return -0.1 * window <= start <= timer.work.bins - 0.9 * window
+def _holds_window(timer: Timer, pulse: Pulse, shift: float, lacking: float) -> bool:
+    """Whether the trace holds the window at `shift`, but for a share that it may be `lacking`."""
+    start, window = timer.templates.start[pulse.reference] + shift, timer.settings.window
+    return -lacking * window <= start <= timer.work.bins - (1 - lacking) * window
 
 
 @inline
-def _stands_out(timer: Timer, pulse: Pulse, amplitude: float) -> bool:
-    """Whether the pulse exceeds the noise, in the search or with its fitted `amplitude`."""
+def _stands_out(timer: Timer, pulse: Pulse, shift: float, amplitude: float) -> bool:
+    """Whether the pulse exceeds the noise, in the search or with the `amplitude` at its `shift`."""
     constants = timer.templates.constants[pulse.reference]
     threshold = SIGNIFICANCE * np.sqrt(pulse.noise_scale)
     return abs(pulse.height) > threshold * constants[state.SEARCH_NOISE] or (
-        abs(amplitude) > threshold * constants[state.AMPLITUDE_NOISE] and _holds_window(timer, pulse)
+        abs(amplitude) > threshold * constants[state.AMPLITUDE_NOISE]
+        and _holds_window(timer, pulse, shift, 0.0)
     )
 
 
@@ -104,7 +107,7 @@ def _is_poor(timer: Timer, pulse: Pulse, squares: float) -> bool:
     limits = timer.limits
     of_noise = limits.usual_chi2 * limits.noise[0] * pulse.noise_scale * timer.settings.window
     power = pulse.amplitude**2 * timer.templates.constants[pulse.reference, state.POWER]
-    if not _holds_window(timer, pulse):
+    if not _holds_window(timer, pulse, pulse.shift, 0.1):
         power /= 2  # the trace's end may hide the rest of a residual
     limit = of_noise + limits.worst_residual * power
     # A pulse that was timed by its foot may still resemble the reference as a whole.
@@ -125,7 +128,7 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
         cover_window(timer, pulse, int(np.floor(fitted + 0.5)))
     variation = limits.variation[pulse.kind]
     amplitude, chi2, squares, usual = compare(timer, pulse, fitted, variation, out.residuals, kept)
-    if not _stands_out(timer, pulse, amplitude):
+    if not _stands_out(timer, pulse, fitted, amplitude):
         return Status.NOISE_ONLY
     # The reference's own noise passes the search filter too.
     noise = pulse.noise_scale + pulse.amplitude**2 * constants[state.OWN_NOISE] / limits.noise[0]

@@ -76,7 +76,7 @@ def _take_reference(timer: Timer, reference: int) -> None:
     templates, work = timer.templates, timer.work
     _copy_reference(templates.pulses, reference, work)
     bins = templates.pulses.shape[2]
-    time, height = find_pulse(work, REFERENCE, bins, templates.search, reference, 0.0)
+    time, height = find_pulse(timer, REFERENCE, bins, reference, 0.0)
     _copy_reference(templates.pulses, reference, work)  # the search has changed its continuation
     for t in range(0, work.responses.shape[1], LANES):
         scaled = simd.load(work.responses, (REFERENCE, t), LANES) * (1 / height)
@@ -107,7 +107,9 @@ def _measure(traces: Traces, given: Timer, results: Shifts, moved: Array) -> Non
         elif widest == 0:
             status = Status.FLAT
         else:
-            samples.make_bins(traces.samples, settings, work)
+            samples.average(
+                work.samples, work.event, work.pad, work.length, settings.binning, settings.unit
+            )
             status = time_event(timer, reference, out, row)
             is_clipped = samples.is_clipped(work, work.length, widest, timer.limits)
             if is_clipped and status != Status.NOISE_ONLY:

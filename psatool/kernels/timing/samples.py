@@ -39,21 +39,22 @@ def load(traces: Traces, row: int, settings: Settings, work: Scratch) -> float:
 
 
 @inline
-def make_bins(samples: int, settings: Settings, work: Scratch) -> None:
-    """Fill `work.event` with the scaled means of `settings.binning` samples."""
-    out, pad = work.event, work.pad
+def average(source: Array, out: Array, pad: int, length: int, count: int, scale: float) -> None:
+    """Fill `out` with `scale` times the means of each `count` values of `source`, a power of two.
+    In both, the channels' traces start at `pad`, and those of `source` have this `length`."""
     for channel in range(out.shape[0]):
-        for t in range(0, samples if settings.binning == 1 else 0, LANES):
-            values = simd.load(work.samples, (channel, pad + t), LANES)
-            simd.store(out, (channel, pad + t), values * settings.unit)
-        source, binned, factor = work.samples, 1, np.float32(settings.unit / 2)
-        while binned < settings.binning:
-            binned *= 2
-            for t in range(0, samples // binned, LANES):
-                low = simd.load(source, (channel, pad + 2 * t), LANES)
-                high = simd.load(source, (channel, pad + 2 * t + LANES), LANES)
+        for t in range(0, length if count == 1 else 0, LANES):
+            simd.store(
+                out, (channel, pad + t), simd.load(source, (channel, pad + t), LANES) * scale
+            )
+        halves, done, factor = source, 1, np.float32(scale / 2)
+        while done < count:
+            done *= 2
+            for t in range(0, length // done, LANES):
+                low = simd.load(halves, (channel, pad + 2 * t), LANES)
+                high = simd.load(halves, (channel, pad + 2 * t + LANES), LANES)
                 simd.store(out, (channel, pad + t), simd.pair_sums(low, high) * factor)
-            source, factor = out, np.float32(0.5)
+            halves, factor = out, np.float32(0.5)
 
 
 @inline

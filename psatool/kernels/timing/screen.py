@@ -9,7 +9,7 @@ from psatool.kernels.preprocess.traces import lanes_between
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector
-from psatool.kernels.timing.samples import continue_level
+from psatool.kernels.timing.samples import average, continue_level
 from psatool.kernels.timing.state import Pulse, Scratch, Timer
 
 EVENT, REFERENCE = range(2)  # the rows of `Scratch.responses`
@@ -46,30 +46,35 @@ def correlate(traces: Array, start: int, filters: Array, index: Any, taps: int) 
 
 @helper
 def find_pulse(
-    work: Scratch, which: int, bins: int, search: Array, reference: int, least_at_ends: float
+    timer: Timer, which: int, bins: int, reference: int, least_at_ends: float
 ) -> tuple[float, float]:
-    """Filter the EVENT or the REFERENCE into `work.responses`. Returns the time of the highest
-    peak, in bins, and its signed height.
+    """Filter the EVENT or the REFERENCE, of so many `bins`, into `Scratch.responses`. Returns the
+    time of the highest peak, in strides, and its signed height.
 
     Where the filter reaches beyond the trace it may no longer cancel a tone, so an output below
     `least_at_ends` counts for nothing there.
     """
+    work, search, stride = timer.work, timer.templates.search, timer.settings.stride
     traces = work.event if which == EVENT else work.reference
     taps, pad, response = search.shape[2], work.pad, work.responses
-    continue_level(traces, pad, bins, taps // 2 + 2 * LANES)
+    if stride > 1:
+        average(traces, work.strided, pad, bins, stride, 1.0)
+        traces = work.strided
+    length = bins // stride
+    continue_level(traces, pad, length, taps // 2 + 2 * LANES)
     highest = simd.fill(0.0, LANES)
     simd.store(response, (which, pad - LANES), highest)
-    for t in range(0, bins + 1, LANES):
+    for t in range(0, length + 1, LANES):
         values = correlate(traces, pad + t - taps // 2, search, (reference,), taps)
-        if t < taps // 2 or t + LANES > bins - taps // 2:
-            inside = values * lanes_between(taps // 2 - t, bins - taps // 2 + 1 - t)
+        if t < taps // 2 or t + LANES > length - taps // 2:
+            inside = values * lanes_between(taps // 2 - t, length - taps // 2 + 1 - t)
             values = simd.if_less(simd.absolute(values), least_at_ends, inside, values)
-            values *= lanes_between(0, bins - t)
+            values *= lanes_between(0, length - t)
         simd.store(response, (which, pad + t), values)
         highest = simd.maximum(simd.absolute(values), highest)
     threshold = np.float32(-_CANDIDATE) * simd.greatest(highest)
     time = height = np.float32(0)
-    for t in range(0, bins if threshold < 0 else 0, LANES):
+    for t in range(0, length if threshold < 0 else 0, LANES):
         here = simd.absolute(simd.load(response, (which, pad + t), LANES))
         lanes = simd.at_most(0.0 - here, threshold)
         if not lanes:
@@ -98,10 +103,10 @@ def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
     """Whether the event's peak of this `height` is like the others in a long trace, as is the
     highest peak of noise."""
     summed = simd.fill(0.0, LANES)
-    for t in range(work.pad, work.pad + work.bins, LANES):
+    for t in range(work.pad, work.pad + work.strides, LANES):
         summed += simd.absolute(simd.load(work.responses, (EVENT, t), LANES))
-    mean = simd.total(summed) / work.bins
-    return work.bins > _MANY_PEAKS * taps and abs(height) < _NOISE_PEAK * mean
+    mean = simd.total(summed) / work.strides
+    return work.strides > _MANY_PEAKS * taps and abs(height) < _NOISE_PEAK * mean
 
 
 @inline
@@ -113,16 +118,17 @@ def has_second_pulse(timer: Timer, pulse: Pulse, noise: float, ripples: Array, r
     usually leave at that distance from their peak.
     """
     work, limits, taps = timer.work, timer.limits, timer.templates.search.shape[2]
-    whole = int(np.floor(pulse.shift + 0.5))
-    x, scale = np.float32(whole - pulse.shift), np.float32(1 / pulse.height)
-    pad, response, centre = work.pad, work.responses, work.bins - int(pulse.time + 0.5)
+    lag = pulse.time - work.peak[0]
+    whole = int(np.floor(lag + 0.5))
+    x, scale = np.float32(whole - lag), np.float32(1 / pulse.height)
+    pad, response, centre = work.pad, work.responses, work.strides - int(pulse.time + 0.5)
     # A peak that rivals the pulse needs only to be significant, since either may be the event's.
     relative = noise / pulse.height**2
     of_rival = max(SIGNIFICANCE**2 * relative, _RIVAL**2)
     of_noise = np.float32(min(_PILE_UP_SIGMAS**2 * relative, of_rival))
     factor = np.float32(_PILE_UP_SIGMAS**2 * limits.variation[pulse.kind])
-    first = max(taps // 2, work.bins // _END_SHARE)
-    stop = work.bins - first + 1
+    first = max(taps // 2, work.strides // _END_SHARE)
+    stop = work.strides - first + 1
     worst = simd.fill(0.0, LANES)
     for t in range(first, stop, LANES):
         at = min(max(pad + t - whole, 1), response.shape[1] - LANES - 1)
@@ -141,9 +147,7 @@ def has_second_pulse(timer: Timer, pulse: Pulse, noise: float, ripples: Array, r
         later = simd.load(response, (EVENT, pad + t + 1), LANES) * scale
         left = simd.if_less(output, simd.maximum(earlier, later), 0.0, left)
         smallest = simd.maximum(before + after, 0.0) * _OWN_RESPONSE + _SMALLEST_SECOND
-        usual = (
-            simd.minimum(simd.load(limits.ripple, centre + t, LANES) * factor, _RIVAL**2) + of_noise
-        )
-        limit = simd.maximum(usual, smallest * smallest)
+        usual = simd.minimum(simd.load(limits.ripple, centre + t, LANES) * factor, _RIVAL**2)
+        limit = simd.maximum(usual + of_noise, smallest * smallest)
         worst = simd.maximum(left * simd.absolute(left) - limit, worst)
     return simd.greatest(worst) > 0

@@ -1,6 +1,7 @@
 """What the kernel that times pulses is given, and what it works in.
 
 Times are in *bins*: the mean of `Settings.binning` samples, which is 1 unless the pulses are slow.
+The search for the pulse needs less detail, and works in *strides* of `Settings.stride` bins.
 References have a range of 1, so an amplitude is a pulse's range, in counts times `Settings.unit`.
 """
 
@@ -12,10 +13,18 @@ from psatool.core.arrays import Array, aligned_zeros
 from psatool.kernels.runtime.simd import LANES
 
 FIT, TAYLOR2, TAYLOR3, SCALAR, EXHAUSTIVE = range(5)
-# The columns of `Templates.constants`: the rms noise of the search filter and of the amplitude;
-# the variance of the reference's own noise; s0.s0 and p.p in the window; the first and the last bin
-# that an event must hold; and the reference's range before it was scaled.
-SEARCH_NOISE, AMPLITUDE_NOISE, OWN_NOISE, POWER, SLOPE_POWER, FIRST, LAST, RANGE = range(8)
+CONSTANTS = 9
+(  # the columns of `Templates.constants`
+    SEARCH_NOISE,  # the rms noise of the search filter's output
+    SEARCH_GAIN,  # the most that it gives for values of size 1
+    AMPLITUDE_NOISE,  # the rms noise of the amplitude
+    OWN_NOISE,  # the variance of the reference's own noise
+    POWER,  # s0.s0 in the window
+    SLOPE_POWER,  # p.p
+    FIRST,  # the first and the last bin of the reference that an event must hold
+    LAST,
+    RANGE,  # the reference's range before it was scaled
+) = range(CONSTANTS)
 
 
 class Settings(NamedTuple):
@@ -23,6 +32,7 @@ class Settings(NamedTuple):
 
     at_zero: bool  # whether the baselines are known to be zero
     binning: int  # a power of two
+    stride: int  # likewise
     unit: float  # a power of two that brings a typical pulse's range near 1
     window: int  # the bins that are compared
     method: int = FIT  # or TAYLOR2, TAYLOR3, SCALAR or EXHAUSTIVE
@@ -41,7 +51,7 @@ class Templates(NamedTuple):
     amplitude: Array  # (references, channels, window) weights that give the amplitude
     timing: Array  # (references, classes, channels, window) weights whose sum is 0 at the shift
     variances: Array  # (references, classes, 2) of that sum: from noise, and from shapes over A²
-    constants: Array  # (references, 8)
+    constants: Array  # (references, CONSTANTS)
     terms: Array  # (references, 4, channels, window) the paper's s0, p, q and r, if it is used
     products: Array  # (references, 4, 4) their dot products
 
@@ -57,7 +67,7 @@ class Limits(NamedTuple):
     classes: Array  # the amplitudes at which each class but the first begins
     variation: Array  # (classes,) the factor on the shapes' variance in each class
     shapes: Array  # (channels, window) the variance of the shapes, for an amplitude of 1
-    ripple: Array  # (2 x bins,) the same for the search filter, with its peak in the middle
+    ripple: Array  # (2 x strides,) the same for the search filter, with its peak in the middle
     usual_chi2: float  # a χ² above this widens the uncertainty
     worst_residual: float  # the share of a pulse's power that a good fit may leave
 
@@ -73,7 +83,7 @@ class Shifts(NamedTuple):
     noise_scale: Array  # the factor on the run's variance of the noise
     # These two have one row, as scratch, unless the run's statistics are being measured.
     residuals: Array  # (rows, channels, window)
-    ripples: Array  # (rows, 2 x bins) what the pulse leaves of the search filter's output
+    ripples: Array  # (rows, 2 x strides) what the pulse leaves of the search filter's output
 
 
 class Scratch(NamedTuple):
@@ -82,12 +92,14 @@ class Scratch(NamedTuple):
     pad: int
     length: int  # of an event, in samples
     bins: int
+    strides: int
     samples: Array  # (channels, samples) the event, less `origins`
     origins: Array  # (channels,)
     extremes: Array  # (channels, 2) the lowest and the highest sample, as recorded
     event: Array  # (channels, bins) scaled by `Settings.unit`
     reference: Array  # (channels, bins)
-    responses: Array  # (2, bins) the search filter's output for the event and for the reference
+    strided: Array  # (channels, strides) the event or the reference, for the search
+    responses: Array  # (2, strides) the search filter's output for the event and for the reference
     residuals: Array  # (1, channels, window) of trial shifts
     lags: Array  # (LANES,) the timing filter's output at consecutive lags
     between: Array  # (2 x LANES,) that output, interpolated between two lags
@@ -108,7 +120,7 @@ class Pulse(NamedTuple):
     """An event's pulse, as the search filter has found it."""
 
     reference: int  # its row of `Templates`
-    time: float  # of the filter's peak, in bins
+    time: float  # of the filter's peak, in strides
     height: float  # of that peak
     shift: float  # in bins, from the same peak of the reference
     amplitude: float
@@ -131,11 +143,13 @@ def new_scratch(samples: int, templates: Templates, settings: Settings) -> Scrat
         pad,
         samples,
         bins,
+        bins // settings.stride,
         aligned_zeros((channels, width)),
         np.zeros(channels, np.float32),
         np.zeros((channels, 2), np.float32),
         aligned_zeros((channels, width)),
         aligned_zeros((channels, reference_width)),
+        aligned_zeros((channels, max(width, reference_width) * (settings.stride > 1))),
         aligned_zeros((2, max(whole_vectors(bins) + 2 * pad, reference_width))),
         aligned_zeros((1, channels, whole_vectors(settings.window))),
         aligned_zeros((LANES,)),

@@ -9,7 +9,8 @@ from psatool.kernels.preprocess.extremes import extremes_of
 
 SHORT_TRACE = 128  # bins; up to here the window is the whole trace
 LONGEST_WINDOW = 256  # bins; its covariance matrix is inverted several times
-_PROBES = 48
+_PROBES = 48  # pulses that are enough to judge a time scale or a level of noise
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
 _SEEN_HEIGHT = 0.45  # of the pulse's range; the narrowest edge filter to reach it sets the scale
 _FEWEST_BINS = 5  # in that filter's width; slower pulses are averaged down to between 5 and 10
 # Shares of the main edge. A neighbouring edge belongs to it from the first on, as in a bipolar
@@ -28,9 +29,12 @@ class Edge(NamedTuple):
     after: int  # from there to the end of the last edge that belongs to it
 
 
-def probes_of(pulses: Array) -> Array:
-    """A few dozen of the rows, evenly spread, from which to judge them all."""
-    return pulses[:: -(-len(pulses) // _PROBES) or 1]
+def probes_of(pulses: Array, most: int = _PROBES) -> Array:
+    """At `most` so many of the rows, from all over them. The steps between them are uneven, or they
+    might all be of one of two kinds that take turns."""
+    steps = np.arange(most)
+    places = ((steps + steps * _GOLDEN % 1) * (len(pulses) / most)).astype(int)
+    return pulses[np.unique(places)] if len(pulses) > most else pulses
 
 
 def binned(pulses: Array, binning: int) -> Array:

@@ -14,7 +14,7 @@ from psatool.core.arrays import Array
 from psatool.kernels.search.library import Rows
 from psatool.timing.scatter import Scatter, measure_scatter
 from psatool.timing.templates import Events, Method, Templates
-from psatool.timing.windows import probes_of
+from psatool.timing.windows import many_probes
 
 _FEWEST_ROWS = 3  # of a label, for a mean that does better than its rows
 _ROUNDS = 3  # of averaging the rows and aligning them to their mean
@@ -71,7 +71,7 @@ def label_means(
         weights *= np.where(chi2 > _OUTLIER * np.median(chi2), 1e-6, 1)
 
     # Try both ways on some of the rows, each of which is left out of the library.
-    probes = probes_of(np.flatnonzero(shares < 0.9))
+    probes = many_probes(np.flatnonzero(shares < 0.9))
     trial = Events(events.bins[probes], events.snr[probes])
     found = means.candidates(trial)
     chi2 = means.chi2(trial, found.rows, found.deltas, [scatter])[0]

@@ -56,8 +56,8 @@ def build_library(
     starts = scaled(edges.probes_of(pulses), False)[0][:, :, :_FIRST_SAMPLES]
     if not np.median(np.abs(np.diff(starts, 3)).mean(axis=(1, 2))) > _LEAST_NOISE:
         return library  # computed pulses start when their author meant them to
-    step = -(-len(pulses) // MEAN_ROWS)
-    some = pulses[::step]
+    chosen = edges.probes_of(np.arange(len(pulses)), MEAN_ROWS)
+    some = pulses[chosen]
     found = Corrector(recording, recording, Options(), some, None).measure(pulses)
     shifts, is_timed = found["shift_ns"], np.isfinite(found["shift_ns"])
     spread = median_and_sigma(shifts)[1]
@@ -68,10 +68,12 @@ def build_library(
     unit = scaled(some, False)[0]
     width = max(round(edges.time_scale(edges.probes_of(unit))), 1)
     peaks = edges.first_peaks(edges.edge_sizes(unit, width), width)
-    dither = np.arange(len(peaks)) * 0.618 % 1  # or the quartiles of whole numbers would jump
+    dither = np.random.default_rng(0).random(
+        len(peaks)
+    )  # or the quartiles of whole numbers would jump
     before, after = (
         median_and_sigma(peaks + dither - moves)[1]
-        for moves in (0, shifts[::step] / sample_period_ns)
+        for moves in (0, shifts[chosen] / sample_period_ns)
     )
     if not after**2 < _SHAPES_SHARE * before**2 + _ROUNDING:
         return library

@@ -16,7 +16,7 @@ from psatool.kernels.timing.interpolate import move_back
 from psatool.timing.label_means import LabelMeans, has_repeated_labels, label_means
 from psatool.timing.templates import Events, Method, Templates, block_size
 from psatool.timing.whitening import Whitening, baseline_variances
-from psatool.timing.windows import Edge, Window, edge_of, keep_fine_structure, probes_of
+from psatool.timing.windows import Edge, Window, edge_of, keep_fine_structure, many_probes
 
 UNTIMED = ("residue", "chi2")  # the methods that give no shift
 _BOUND = 2.5  # samples, or edge widths if that is more
@@ -88,7 +88,9 @@ class PreparedLibrary:
             edge = edge._replace(before=edge.width, after=edge.width)
         bounds = self.window.bins(edge)
         if not pulses.is_measured:
-            probes = self.window.cut(probes_of(pulses.waveforms), probes_of(centres), self._at_zero)
+            probes = self.window.cut(
+                many_probes(pulses.waveforms), many_probes(centres), self._at_zero
+            )
             bounds = keep_fine_structure(bounds, probes)
         # Whitening would stress a single measured row's fast noise, which no derivative follows.
         is_noisy = pulses.is_measured and not is_averaged

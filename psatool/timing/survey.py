@@ -81,7 +81,7 @@ class Survey:
         ranges = ranges_of(events)
         rows = np.flatnonzero(np.isfinite(ranges))
         if each_has_one:  # designing each event's filters takes far longer than applying them
-            rows = rows[: _rows_for(events)]
+            rows = edges.probes_of(rows, _rows_for(events))
         events = events if len(rows) == len(events) else events[rows]
         typical = np.sort(ranges[rows])[len(rows) * 3 // 4] if len(rows) else 1.0
         self._unit = 2.0 ** -np.clip(np.rint(np.log2(typical)), -120, 120)
@@ -102,8 +102,8 @@ class Survey:
         is_pulse[
             _most_alike(found, ~is_pulse) if not each_has_one else np.isfinite(found.shift)
         ] = True
-        rows = np.argsort(found.status == Status.NOISE_ONLY, kind="stable")
-        rows = rows[: _rows_for(events)]
+        rows = np.flatnonzero(found.status != Status.NOISE_ONLY)
+        rows = edges.probes_of(rows if len(rows) else np.arange(len(events)), _rows_for(events))
         if each_has_one and len(rows):
             self.reference = self.reference[rows]
         if each_has_one or self._is_mean:
@@ -173,10 +173,11 @@ class Survey:
         guess = first_guess(events)
         for _ in range(_MOST_GUESSES):
             found = self._begin(events, guess)
-            rows = _most_alike(found, found.amplitude > 0)[:_FEWEST_ROWS]
+            rows = _most_alike(found, found.amplitude > 0)
             if not len(rows):
                 break
-            self._is_mean_of_all = rows[-1] == len(rows) - 1
+            self._is_mean_of_all = len(rows) > 0.99 * len(events)
+            rows = edges.probes_of(rows, _FEWEST_ROWS)
             chosen = events[rows], found.shift[rows], found.amplitude[rows]
             self.reference = guess = aligned_mean(*chosen, self._at_zero)
             # A guess from weak pulses may have had the time scale of their noise.

@@ -22,9 +22,9 @@ _MOST_LOST = 0.02  # the share of the differences between pulses that summing in
 _MOST_BINS = 512  # of a channel; halving ends here, which bounds the time for an event
 
 
-def probes_of(pulses: Array) -> Array:
-    """A few hundred of the rows, evenly spread."""
-    return pulses[:: -(-len(pulses) // _PROBES)]
+def many_probes(pulses: Array) -> Array:
+    """A few hundred of the rows, from all over them."""
+    return edges.probes_of(pulses, _PROBES)
 
 
 class Edge(NamedTuple):
@@ -63,14 +63,14 @@ class Edge(NamedTuple):
 
     def baselines(self, pulses: Array) -> Array:
         """The first samples of the traces, which end well before most pulses begin."""
-        power = self._power(probes_of(pulses))
+        power = self._power(many_probes(pulses))
         onsets = (power > power.max(axis=1, keepdims=True) / 2).argmax(axis=1)
         return pulses[:, :, : max(int(0.7 * (np.quantile(onsets, 0.25) - self.width)), 3)]
 
 
 def edge_of(pulses: Array) -> Edge:
     """Find the edge as `correct --reference` does for each pulse, and take the usual one."""
-    probes = probes_of(pulses)
+    probes = many_probes(pulses)
     unit = scaled(probes, False)[0]
     width = max(round(edges.time_scale(unit)), 1)
     common, centres = (

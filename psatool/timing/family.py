@@ -89,7 +89,7 @@ def family_of(references: References, noise: Array, variance: Array) -> Family:
 
     shares = (weights * slope).sum(axis=1)  # that each bin has in the shift
     # The time since the start, which comes a little before the mean pulse can be seen to rise.
-    times = (times + 0.5).clip(0, rise)
+    times = (times + 0.4).clip(0, rise)
     causes = [
         shares @ np.minimum.outer(times, times) @ shares.T,  # photons or charges arrive at random
         np.outer(shares @ times, shares @ times),  # the edge is stretched

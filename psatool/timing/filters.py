@@ -18,6 +18,9 @@ from psatool.timing.references import LEVEL, ZERO, References, baseline_shapes, 
 from psatool.timing.shapes import Variation
 
 _SHAPE_IN_SEARCH = 0.01  # of a typical amplitude; the search takes any sample to be that far off
+# No reference is exact to better than this share of the amplitude. Without that, the filters would
+# rely on frequencies at which smooth noise happens to be absent.
+_INEXACT = 0.002
 _CLEAR = 20.0  # σ of the search filter; a longer filter would not find such a pulse any better
 _SHORT_ENOUGH = 0.85  # of the whole window's signal-to-noise ratio, for weaker pulses
 _AMBIGUOUS = 0.7  # a filter with a side lobe of this height might find the wrong one
@@ -194,7 +197,11 @@ def design(references: References, run: Run, taps: int, with_terms: bool) -> Tem
     """Make the filters of each reference. `with_terms` adds what the paper's formulas need."""
     windows, window, variance = references.windows, references.window, run.noise.variance
     rows, classes = len(windows), len(run.amplitudes)
-    inverse = _precision(references.correlation(window.length), references.baseline)
+    covariance = references.correlation(window.length)
+    if len(run.noise.predictor):
+        floor = (_INEXACT * run.typical) ** 2 / variance.mean()
+        covariance = covariance + floor * np.eye(window.length)
+    inverse = _precision(covariance, references.baseline)
     scale = (1 / variance)[:, None].astype(np.float32)
     weighted = transformed(windows, inverse) * scale
     amplitude = _amplitude_filters(references, run, weighted)

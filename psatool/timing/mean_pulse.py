@@ -71,6 +71,8 @@ def first_guess(waveforms: Array) -> Array:
     middle = int(np.median(peaks[rows]))
     aligned = edges.cut(pulses[rows], peaks[rows] - middle, pulses.shape[2])
     aligned -= aligned[:, :, : max(middle // 2, 1)].mean(axis=2, keepdims=True)
+    if pulses.shape[1] > 1:  # any of the channels may be the one that is hit
+        return aligned.mean(axis=0, keepdims=True)
     near = aligned[:, :, max(middle - 8 * width, 0) : middle + 8 * width]
     distances = ((near - np.median(near, axis=0)) ** 2).sum(axis=(1, 2))
     return aligned[np.argsort(distances)[: len(rows) // 2 + 1]].mean(axis=0, keepdims=True)

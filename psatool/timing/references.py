@@ -18,7 +18,7 @@ from psatool.timing.noise import Noise
 ZERO, LEVEL, SLOPING = range(3)
 _MARGIN = 16  # bins beyond the window from which its slopes are made
 _SMOOTHINGS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the σ of a Gaussian, in bins
-_NOISE_IN_SLOPE = 0.05  # the share of the smoothed slope's power that may be noise
+_NOISE_IN_SLOPE = 0.12  # the share of the smoothed slope's power that may be noise
 
 
 def baseline_shapes(baseline: int, length: int) -> Array:

@@ -21,7 +21,7 @@ _END_SHARE = 32  # one part in so many at each end is not searched, since digiti
 _MANY_PEAKS = 16  # lengths of the search filter in a trace, of which a few pulses fill little
 _NOISE_PEAK = 7.5  # times the mean size of Gaussian noise, which is 6 σ
 SIGNIFICANCE = 6.0  # σ that an amplitude must exceed; below it there is only noise
-_PILE_UP_SIGMAS, _RIVAL = 8.0, 0.8  # a second pulse exceeds so many σ, or this share of the first
+_PILE_UP_SIGMAS, _RIVAL = 9.0, 0.8  # a second pulse exceeds so many σ, or this share of the first
 # A second pulse must also exceed this share of the first, plus a share of the first's own response
 # on each side, which changes with the pulse's shape and between samples.
 _SMALLEST_SECOND, _OWN_RESPONSE = 0.03, 0.15

@@ -25,4 +25,4 @@ from .electronics.store import load_calibration as load_calibration
 from .electronics.store import save_calibration as save_calibration
 from .evaluate.scores import score as score
 from .pipeline.chunks import Chunk as Chunk
-from .timing.measured_rows import build_library as build_library
+from .timing.library.measured_rows import build_library as build_library

@@ -59,7 +59,7 @@ class BuildBasisCommand(ChannelOptions, Command):
         from psatool.io.signals import read_labelled, read_signals
         from psatool.simulation.description import crystal_path, load_crystal
         from psatool.simulation.simulator import Simulator
-        from psatool.timing.measured_rows import build_library
+        from psatool.timing.library.measured_rows import build_library
 
         check_destination(self.output, [signals or crystal_path(crystal)], self.overwrite)
         if signals:

@@ -145,7 +145,10 @@ def match_to_library(
     source: TraceSource, library: Library, options: Options, workers: Workers, with_traces: bool
 ) -> Iterator[Located]:
     """Match every event. `with_traces` adds the column `waveforms`, with the shifts removed."""
-    from psatool.timing.matching import FIRST_EVENTS, Matcher  # its SciPy would slow every start
+    from psatool.timing.library.matching import (  # its SciPy would slow every start
+        FIRST_EVENTS,
+        Matcher,
+    )
 
     blocks = source.blocks(source.block_rows(4))
     first, blocks = with_first_events(blocks, source.recording, FIRST_EVENTS)

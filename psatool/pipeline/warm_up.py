@@ -32,8 +32,8 @@ from psatool.simulation.description import load_crystal
 from psatool.simulation.poisson import solve_fields
 from psatool.simulation.simulator import Simulator
 from psatool.timing.corrector import Corrector
-from psatool.timing.matching import Matcher
-from psatool.timing.measured_rows import build_library
+from psatool.timing.library.matching import Matcher
+from psatool.timing.library.measured_rows import build_library
 
 _FIELD_STEP_MM, _GRID_MM, _PERIOD_NS = 4.0, 7.0, 10.0
 

@@ -1,1 +1,1 @@
-"""Time-shift correction against a given reference (`psatool correct`), for a chunk of traces."""
+"""Pulses of any shape: timing against a reference, and matching against a labelled library."""

@@ -21,7 +21,7 @@ _FOOT = 0.05  # of its range; a pulse takes no longer to get there than from the
 _LONGEST_FOOT = 112  # samples before its steepest point, within which a pulse's start is sought
 
 
-class Edge(NamedTuple):
+class CommonEdge(NamedTuple):
     """The edge that some pulses have in common, in their samples."""
 
     width: int  # of the filter that finds it
@@ -121,7 +121,7 @@ def onsets(pulses: Array, peaks: Array, width: int, noise: Array | float = 0.0) 
     return np.maximum(peaks + 1 - length + np.maximum(quiet, earliest), 0)
 
 
-def common_edge(pulses: Array, width: int) -> Edge:
+def common_edge(pulses: Array, width: int) -> CommonEdge:
     """Measure the extent of the edge of (rows, channels, samples) that have a range of 1."""
     sizes = edge_sizes(pulses, width)
     peaks = first_peaks(sizes, width)
@@ -135,4 +135,4 @@ def common_edge(pulses: Array, width: int) -> Edge:
     for t in np.flatnonzero(profile >= _NEAR_EDGE * profile[0]).tolist():
         if t - after <= 2 * width or profile[t] >= _FAR_EDGE * profile[0]:
             after = t
-    return Edge(width, int(np.quantile(peaks - starts, 0.9)), after)
+    return CommonEdge(width, int(np.quantile(peaks - starts, 0.9)), after)

@@ -20,7 +20,7 @@ _FRACTIONS = np.r_[np.inf, 2.0 ** -np.arange(-1, 10)]  # the first is least squa
 _COLOURED_HANDICAP = 1.5
 
 
-class Family(NamedTuple):
+class FilterFamily(NamedTuple):
     """Timing filters for one reference. Each gives 1 for a shift of one bin, and 0 for none."""
 
     weights: Array  # (members, channels, window)
@@ -63,7 +63,7 @@ def _members(
     return timing_weights(pulses, slopes, references)
 
 
-def family_of(references: References, noise: Array, variance: Array) -> Family:
+def family_of(references: References, noise: Array, variance: Array) -> FilterFamily:
     """Design the family for a single reference. `noise` is each channel's variance, and `variance`
     that of the shapes, (channels, window)."""
     slope, length = references.slopes[0], references.window.length
@@ -97,6 +97,6 @@ def family_of(references: References, noise: Array, variance: Array) -> Family:
     starts = references.starts[0] - np.arange(1, references.window.edge.width + 1)
     earlier = references.pulses[0].take((starts[:, None] + np.arange(length)).clip(min=0), axis=1)
     depths = -np.tensordot(weights, earlier.mean(axis=1))
-    return Family(
+    return FilterFamily(
         weights, np.stack(causes), depths.clip(min=0), len(weights) - len(_FRACTIONS), handicaps
     )

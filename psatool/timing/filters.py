@@ -15,7 +15,7 @@ from psatool.timing import edges
 from psatool.timing.family import timing_weights
 from psatool.timing.noise import Noise
 from psatool.timing.references import LEVEL, ZERO, References, baseline_shapes, transformed
-from psatool.timing.shapes import Variation
+from psatool.timing.shapes import ShapeVariation
 
 _SHAPE_IN_SEARCH = 0.01  # of a typical amplitude; the search takes any sample to be that far off
 # No reference is exact to better than this share of the amplitude. Without that, the filters would
@@ -31,15 +31,15 @@ _PASSED = (
 _EDGE_POWER = 0.05  # the share of p.p that comes before the edge, and after it
 
 
-class Run(NamedTuple):
-    """What the filters depend on besides the references. Amplitudes are as in `Settings.unit`."""
+class RunStatistics(NamedTuple):
+    """A run's noise, amplitudes and shapes. Amplitudes are as in `TimingSettings.unit`."""
 
     noise: Noise
     # Each class of amplitude has its own timing filter. These are their middles. If there are
     # several, the first class has the least-squares filter, for pulses on which the others fail.
     amplitudes: Array
     typical: float  # the median amplitude
-    variation: Variation | None  # of the shapes about the references, once it is known
+    variation: ShapeVariation | None  # of the shapes about the references, once it is known
     is_shared: bool = True  # whether all events have one reference; else all get least squares
 
     @property
@@ -56,10 +56,12 @@ class Run(NamedTuple):
         return (amplitudes / self.typical) ** (self.variation.exponent if self.variation else 0.0)
 
 
-def run_of(noise: Noise, sizes: Array, variation: Variation | None, is_shared: bool) -> Run:
+def run_of(
+    noise: Noise, sizes: Array, variation: ShapeVariation | None, is_shared: bool
+) -> RunStatistics:
     """Describe a run whose pulses have the amplitudes `sizes`."""
     low, typical, high = np.sort(sizes)[[len(sizes) // 50, len(sizes) // 2, -1 - len(sizes) // 50]]
-    run = Run(
+    run = RunStatistics(
         noise, np.array([low]), variation.typical if variation else typical, variation, is_shared
     )
     count = min(int(np.log(high / low) / np.log(_CLASS_RATIO)) + 2, _MOST_CLASSES)
@@ -88,7 +90,7 @@ def _noise_of(weights: Array, references: References, variance: Array) -> Array:
     return _noise_by_channel(weights, references) @ variance
 
 
-def search_filters(references: References, run: Run, taps: int) -> tuple[Array, Array]:
+def search_filters(references: References, run: RunStatistics, taps: int) -> tuple[Array, Array]:
     """Matched filters of `taps` strides round each edge, and the rms of their noise over their
     response to the reference."""
     window, variance = references.window, run.noise.variance
@@ -121,7 +123,7 @@ def _is_ambiguous(references: References, weights: Array) -> bool:
     return bool(lobes[-2] >= _AMBIGUOUS * lobes[-1])
 
 
-def search_taps(references: References, run: Run) -> int:
+def search_taps(references: References, run: RunStatistics) -> int:
     """The length, in strides, of the shortest search filter that finds the run's pulses as a long
     one would. It is a multiple of 4."""
     window = references.window
@@ -153,7 +155,7 @@ def _precision(covariance: Array, baseline: int) -> Array:
     return inverse - weighted.T @ np.linalg.solve(weighted @ free.T, weighted)
 
 
-def _amplitude_filters(references: References, run: Run, weighted: Array) -> Array:
+def _amplitude_filters(references: References, run: RunStatistics, weighted: Array) -> Array:
     """The weights that give the amplitude. `weighted` are those for pulses of one shape."""
     window, weights = references.window, weighted.copy()
     has_started = np.arange(window.length) >= references.onsets[0]
@@ -173,7 +175,7 @@ def _amplitude_filters(references: References, run: Run, weighted: Array) -> Arr
 
 
 def _timing_by_class(
-    references: References, run: Run, variation: Variation, amplitude: Array
+    references: References, run: RunStatistics, variation: ShapeVariation, amplitude: Array
 ) -> tuple[Array, Array]:
     """Choose each class's timing filter, (classes, channels, window), from the family. Also returns
     the variance of the shift that the shapes cause. `amplitude` is the filter for that."""
@@ -193,7 +195,7 @@ def _timing_by_class(
     return weights, of_shapes[classes, best]
 
 
-def design(references: References, run: Run, taps: int, with_terms: bool) -> Templates:
+def design(references: References, run: RunStatistics, taps: int, with_terms: bool) -> Templates:
     """Make the filters of each reference. `with_terms` adds what the paper's formulas need."""
     windows, window, variance = references.windows, references.window, run.noise.variance
     rows, classes = len(windows), len(run.amplitudes)

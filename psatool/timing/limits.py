@@ -5,7 +5,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.runtime.simd import LANES
 from psatool.kernels.timing.state import Limits, whole_vectors
-from psatool.timing.filters import Run
+from psatool.timing.filters import RunStatistics
 from psatool.timing.noise import Noise
 from psatool.timing.residuals import FEWEST_EVENTS, Residuals
 
@@ -96,7 +96,7 @@ def _usual_ripple(left: Residuals, factors: Array, taps: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(usual, len(counts)).max(axis=0)
 
 
-def with_usual(limits: Limits, left: Residuals, run: Run, taps: int) -> Limits:
+def with_usual(limits: Limits, left: Residuals, run: RunStatistics, taps: int) -> Limits:
     """Add to `limits` what is usual among the residuals that a `run`'s first pulses have `left`."""
     variation, variance = run.variation, np.zeros_like(limits.shapes)
     worst, usual_chi2 = _WORST_RESIDUAL, limits.usual_chi2

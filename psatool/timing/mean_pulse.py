@@ -19,7 +19,8 @@ def stand_clear(waveforms: Array) -> Array:
     """Tell which events have a range far beyond that of their quietest part."""
     rows, channels, samples = waveforms.shape
     count = max(min(_PARTS, samples // 6), 1)
-    parts = waveforms[:, :, : samples // count * count].reshape(rows, channels, count, -1)
+    length = samples // count
+    parts = waveforms[:, :, : length * count].reshape(rows, channels, count, length)
     high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
     return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
 

@@ -37,7 +37,7 @@ class Window(NamedTuple):
     """The part of a pulse that is compared, in bins of `binning` samples."""
 
     binning: int
-    edge: edges.Edge
+    edge: edges.CommonEdge
     before: int  # from the window's start to the edge's steepest point
     length: int
     stride: int  # the bins that the search for the pulse averages
@@ -140,6 +140,11 @@ class References:
     def correlation(self, length: int) -> Array:
         """The correlation matrix of the noise in so many bins, up to a little over the window's."""
         return self._correlation[:length, :length]
+
+    @property
+    def is_mostly_noise(self) -> bool:
+        """Whether the first reference's window holds more of its own noise than of a pulse."""
+        return bool(self.windows[0].var(axis=1).mean() < 2 * self.noise[0])
 
     def derivatives(self, operator: Array) -> Array:
         """Apply a matrix on the `wide` windows' samples, and return the windows' part."""

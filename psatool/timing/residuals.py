@@ -7,7 +7,7 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.core.status import Status
 from psatool.kernels.timing import state
-from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
+from psatool.kernels.timing.state import Limits, Shifts, Templates, TimingSettings
 
 FEWEST_EVENTS = 8  # with a pulse; fewer say nothing about what is usual
 _OTHER_KIND = 8.0  # times the usual squared residual; such a pulse is left out of the statistics
@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
 
     rows: Array  # among the events
     is_member: Array  # whether it is good, and like most of the others
-    sizes: Array  # |amplitude|, as in `Settings.unit`
+    sizes: Array  # |amplitude|, as in `TimingSettings.unit`
     shifts: Array  # in bins
     values: Array  # (pulses, channels, window)
     squares: Array  # the sum of the squared `values`
@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(
-    found: Shifts, templates: Templates, settings: Settings, limits: Limits, is_mean: bool
+    found: Shifts, templates: Templates, settings: TimingSettings, limits: Limits, is_mean: bool
 ) -> Residuals:
     """Collect the details of `found`. For a reference that `is_mean` of the pulses, those of the
     other polarity are of another kind."""

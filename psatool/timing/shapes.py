@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psatool.core.arrays import Array
-from psatool.timing.family import Family, family_of
+from psatool.timing.family import FilterFamily, family_of
 from psatool.timing.references import References
 from psatool.timing.residuals import Residuals
 
@@ -21,21 +21,22 @@ _NOISE_ERROR = 0.15  # the share by which the noise's variance may be misjudged
 # The error of interpolation repeats with each bin. It is fitted by so many harmonics, which may
 # miss this share of its variance.
 _HARMONICS, _UNFITTED = 2, 0.25
+_SHARP_EDGE = 0.45  # of the range in one bin; such an edge may fall between two samples
 
 
-class Variation(NamedTuple):
+class ShapeVariation(NamedTuple):
     """How pulses of the `typical` amplitude differ from their reference, relative to that size."""
 
     typical: float
     exponent: float  # of the amplitude, in the variances: from 0, to -1 for photon statistics
     variance: Array  # (channels, window); 0 where it is not significant
     mismatch: Array  # (channels, window) the pulses' mean less the reference
-    family: Family
+    family: FilterFamily
     errors: Array  # (members,) the variance of the shift, in bins², that the shapes cause
     interpolation: Array  # (members,) that which a sharp edge causes by falling between samples
 
 
-def variation_of(left: Residuals, references: References, noise: Array) -> Variation:
+def variation_of(left: Residuals, references: References, noise: Array) -> ShapeVariation:
     """Measure the variation on all but the smallest pulses, from the residuals that they have
     `left`. `noise` is each channel's variance."""
     members = np.flatnonzero(left.is_member)
@@ -56,11 +57,26 @@ def variation_of(left: Residuals, references: References, noise: Array) -> Varia
     weights = family.weights.reshape(len(family.weights), -1)
     coloured = family.weights @ references.correlation(references.window.length) * levels[:, None]
     of_noise = coloured.reshape(weights.shape) @ weights.T
-    errors = _errors(
+    errors, interpolation = _errors(
         values.reshape(len(large), -1) @ weights.T, left.shifts[large], of_noise, family
     )
+    if np.abs(np.diff(references.windows[0])).max() > _SHARP_EDGE:
+        interpolation += _of_undersampling(left.shifts[members])
     mismatch = left.values[large].mean(axis=0)
-    return Variation(typical, exponent * variance.any(), variance, mismatch, family, *errors)
+    exponent *= variance.any()
+    return ShapeVariation(typical, exponent, variance, mismatch, family, errors, interpolation)
+
+
+def _of_undersampling(shifts: Array) -> float:
+    """The error's variance for `shifts`, in bins, that crowd at some places between samples.
+
+    That happens if an edge rises within a sample or so. True shifts with over half a bin of jitter
+    fall everywhere alike, as in the code-density test of a time-to-digital converter.
+    """
+    count = len(shifts)
+    by_chance = 1 / (12 * count)  # the mean of Watson's statistic, which seldom exceeds thrice that
+    uneven = np.var(np.sort(shifts % 1) - np.arange(count) / count)
+    return float(uneven - by_chance) if shifts.std() > 0.5 and uneven > 3 * by_chance else 0.0
 
 
 def _of_differences(covariances: Array) -> Array:
@@ -70,8 +86,10 @@ def _of_differences(covariances: Array) -> Array:
     return own[..., first] + own[..., second] - 2 * covariances[..., first, second]
 
 
-def _errors(times: Array, shifts: Array, of_noise: Array, family: Family) -> tuple[Array, Array]:
-    """Split the disagreement of the members into `Variation.errors` and `Variation.interpolation`.
+def _errors(
+    times: Array, shifts: Array, of_noise: Array, family: FilterFamily
+) -> tuple[Array, Array]:
+    """Split the members' disagreement into the `errors` and `interpolation` of `ShapeVariation`.
 
     `times`, (pulses, members), are what each member would add to the pulses' `shifts`. Noise alone
     would give them the covariance `of_noise`.

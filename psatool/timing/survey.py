@@ -11,7 +11,7 @@ from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32, limits_of
 from psatool.kernels.timing.interpolate import move_back
 from psatool.kernels.timing.measure import measure_shifts
-from psatool.kernels.timing.state import Limits, Settings, Shifts, Templates
+from psatool.kernels.timing.state import Limits, Shifts, Templates, TimingSettings
 from psatool.timing import edges, filters, limits, shapes
 from psatool.timing.mean_pulse import aligned_mean, empty_traces, first_guess
 from psatool.timing.noise import Noise, baseline_noise, has_tails, white_noise
@@ -61,9 +61,9 @@ class Survey:
     reference: Array  # the one for all events, which is flat if it is the mean of none
     _is_mean_of_all = False
     pulses: int  # among the events that the last round used, and that belong together
-    settings: Settings
+    settings: TimingSettings
     limits: Limits
-    run: filters.Run
+    run: filters.RunStatistics
 
     @np.errstate(all="ignore")  # what overflows or is undefined gets a status
     def __init__(
@@ -109,6 +109,10 @@ class Survey:
         if each_has_one or self._is_mean:
             self._prepared = self._prepare(self.reference)
         self._refine(events[rows], found.shift[rows], found.amplitude[rows], is_pulse[rows])
+        if self._is_mean and self.pulses and self._prepared.is_mostly_noise:
+            # The events that are in such a mean would match their own noise there.
+            self.pulses, self.reference = 0, np.zeros_like(self.reference)
+            self._prepared = self._prepare(self.reference)
 
     @np.errstate(all="ignore")
     def templates(self, references: Array | None = None, with_terms: bool = False) -> Templates:
@@ -152,7 +156,7 @@ class Survey:
         channels, samples = events.shape[1:]
         self.reference = references
         self._window = window = window_for(references, samples, self._is_fine)
-        self.settings = Settings(
+        self.settings = TimingSettings(
             self._at_zero, window.binning, window.stride, self._unit, window.length
         )
         self.limits = limits.no_limits(
@@ -160,7 +164,9 @@ class Survey:
         )
         probes = self._in_bins(edges.probes_of(events))
         self._white = white_noise(probes)
-        self.run = filters.Run(self._white, np.array([0.25]), 1.0, None, not self._each_has_one)
+        self.run = filters.RunStatistics(
+            self._white, np.array([0.25]), 1.0, None, not self._each_has_one
+        )
         empty = self._in_bins(self._empty)
         self._first_noise = (
             baseline_noise(empty, np.full(len(empty), empty.shape[2])) or self._white

@@ -100,6 +100,6 @@ def test_pulses_anywhere_stay_within_the_arrays(samples, method):
         events = corrector.measure(waveforms, None, np.empty(waveforms.shape, np.float32))
         errors = np.abs(events["shift_ns"] + length // 3 - places)
         is_wrong = errors > np.maximum(rise / 4, 5 * events["shift_sigma_ns"])
-        assert np.isfinite(errors).sum() > 15 and is_wrong.sum() <= (
-            5 if min(samples, length) == 8 else 0
-        )
+        if min(samples, length) == 8:  # too short to show that a trace has begun on its edge
+            is_wrong &= places > 1
+        assert np.isfinite(errors).sum() > 15 and not is_wrong.any()

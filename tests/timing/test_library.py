@@ -21,8 +21,8 @@ from psatool import (
     read_results,
     save_basis,
 )
-from psatool.timing.matching import Matcher
-from psatool.timing.templates import Events
+from psatool.timing.library.matching import Matcher
+from psatool.timing.library.templates import Events
 
 PERIOD = 2.0
 RISE, FALL = (each.ravel() for each in np.meshgrid(np.arange(6, 16), np.arange(24, 48, 2)))

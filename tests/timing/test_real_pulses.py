@@ -80,6 +80,20 @@ def test_the_papers_formulas_have_a_sigma_that_covers_the_shapes():
     assert within_sigma(timed(waveforms, method="taylor2"), shifts) > 0.5
 
 
+@pytest.mark.parametrize("rise", [0.01, 0.7])
+def test_sigma_covers_an_edge_that_falls_between_two_samples(rise):
+    rng, shifts, clean = run_of(shape=lambda t: pulses.step(t, rise))
+    events = timed(rng.normal(clean, 2))
+    assert not events["status"].any()
+    rms = np.std(events["shift_ns"] - shifts)
+    assert np.median(events["shift_sigma_ns"]) == pytest.approx(rms, rel=0.3)
+
+
+@pytest.mark.parametrize("shape", [(10, 13, 90), (300, 37, 60)])
+def test_noise_does_not_match_its_own_share_of_the_mean(shape):
+    assert timed(np.random.default_rng(0).normal(100, 5, shape))["status"].all()
+
+
 @pytest.mark.parametrize("rail", [4089, 65535])
 @pytest.mark.parametrize("share", [0.05, 0.97])
 def test_pulses_that_are_clipped_for_a_sample_or_two_are_found(rail, share):

@@ -7,9 +7,9 @@ from scipy.signal import lfilter
 
 from psatool import Options, build_library, locate
 from psatool.core.recording import Recording
-from psatool.timing.matching import Matcher
+from psatool.timing.library.matching import Matcher
+from psatool.timing.library.whitening import Whitener
 from psatool.timing.noise import baseline_noise
-from psatool.timing.whitening import Whitening
 
 PERIOD, START = 4.0, 40
 SLOW_SHARES = np.array([0.14, 0.27])
@@ -105,7 +105,7 @@ def test_coloured_noise_is_measured_and_whitened_in_wide_bins():
     found = baseline_noise(noise + rng.normal(0, 500, (4000, 1, 1)), np.full(4000, 100))
     autocovariance = found.variance * found.autocorrelation(100)
     np.testing.assert_allclose(autocovariance, 25 * 0.6 ** np.arange(100), atol=1.2)
-    bins, rms = Whitening(bounds, autocovariance / autocovariance[0], True)(noise.astype("f4"))
+    bins, rms = Whitener(bounds, autocovariance / autocovariance[0], True)(noise.astype("f4"))
     variances = np.linalg.eigvalsh(np.cov(bins[:, 0].T * rms / 5))
     assert variances.min() > 0.5 and variances.max() < 1.3
     assert not len(baseline_noise(rng.normal(0, 4, (500, 1, 12)), np.full(500, 12)).predictor)

@@ -13,7 +13,7 @@ from psatool.kernels.timing.screen import (
     is_one_of_many,
 )
 from psatool.kernels.timing.shift import analytic_shift, compare, cover_window, zero_crossing
-from psatool.kernels.timing.state import Pulse, Shifts, Timer
+from psatool.kernels.timing.state import FoundPulse, Shifts, Timer
 
 # A residual beyond the usual is smooth, and so is spread over about this many shapes. One of them
 # is the slope, whose part of it has gone into the shift.
@@ -22,7 +22,7 @@ _BARE_SIGMAS = 2.0  # times the rms of one bin; noise does not exceed that under
 
 
 @inline
-def _search(timer: Timer, reference: int) -> Pulse:
+def _search(timer: Timer, reference: int) -> FoundPulse:
     work, limits = timer.work, timer.limits
     roughness = samples.roughness(work, limits.roughest)
     noise_scale = max(roughness / limits.roughness, 1.0) ** 2 if limits.roughness else 1.0
@@ -33,11 +33,11 @@ def _search(timer: Timer, reference: int) -> Pulse:
     amplitude, kind = height / work.peak[1], 0
     for lowest in limits.classes:
         kind += abs(amplitude) >= lowest
-    return Pulse(reference, time, height, shift, amplitude, kind, noise_scale)
+    return FoundPulse(reference, time, height, shift, amplitude, kind, noise_scale)
 
 
 @inline
-def _fit(timer: Timer, pulse: Pulse) -> tuple[float, float, float]:
+def _fit(timer: Timer, pulse: FoundPulse) -> tuple[float, float, float]:
     """Return the shift in bins, or NaN; and its variance from the noise, and from the shapes over
     the amplitude's square."""
     variances, kind = timer.templates.variances, pulse.kind
@@ -51,14 +51,14 @@ def _fit(timer: Timer, pulse: Pulse) -> tuple[float, float, float]:
 
 
 @inline
-def _holds_window(timer: Timer, pulse: Pulse, shift: float, lacking: float) -> bool:
+def _holds_window(timer: Timer, pulse: FoundPulse, shift: float, lacking: float) -> bool:
     """Whether the trace holds the window at `shift`, but for a share that it may be `lacking`."""
     start, window = timer.templates.start[pulse.reference] + shift, timer.settings.window
     return -lacking * window <= start <= timer.work.bins - (1 - lacking) * window
 
 
 @inline
-def _stands_out(timer: Timer, pulse: Pulse, shift: float, amplitude: float) -> bool:
+def _stands_out(timer: Timer, pulse: FoundPulse, shift: float, amplitude: float) -> bool:
     """Whether the pulse exceeds the noise, in the search or with the `amplitude` at its `shift`."""
     constants = timer.templates.constants[pulse.reference]
     threshold = SIGNIFICANCE * np.sqrt(pulse.noise_scale)
@@ -69,7 +69,7 @@ def _stands_out(timer: Timer, pulse: Pulse, shift: float, amplitude: float) -> b
 
 
 @helper
-def _squares_at(timer: Timer, pulse: Pulse, shift: float) -> tuple[float, float]:
+def _squares_at(timer: Timer, pulse: FoundPulse, shift: float) -> tuple[float, float]:
     """The sum of the squared residuals at a trial `shift`, and what the noise would give."""
     cover_window(timer, pulse, int(np.floor(shift + 0.5)))
     _, _, squares, of_noise = compare(timer, pulse, shift, 0.0, timer.work.residuals, 0)
@@ -77,7 +77,7 @@ def _squares_at(timer: Timer, pulse: Pulse, shift: float) -> tuple[float, float]
 
 
 @helper
-def _as_asked(timer: Timer, pulse: Pulse, fitted: float) -> float:
+def _as_asked(timer: Timer, pulse: FoundPulse, fitted: float) -> float:
     """The shift in bins by the method and within the bound of the settings. It starts at the sample
     nearest to the `fitted` shift if it may align, and else at 0. NaN if it finds none."""
     settings, bins = timer.settings, timer.work.bins
@@ -102,7 +102,7 @@ def _as_asked(timer: Timer, pulse: Pulse, fitted: float) -> float:
 
 
 @inline
-def _is_poor(timer: Timer, pulse: Pulse, squares: float) -> bool:
+def _is_poor(timer: Timer, pulse: FoundPulse, squares: float) -> bool:
     """Whether a residual with this sum of `squares` leaves too much of the pulse unexplained."""
     limits = timer.limits
     of_noise = limits.usual_chi2 * limits.noise[0] * pulse.noise_scale * timer.settings.window
@@ -142,7 +142,9 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
     if np.isfinite(shift) and not is_plain_fit:
         shift = _as_asked(timer, pulse, fitted)
         step = settings.trials[1] - settings.trials[0] if settings.trials.size else 0.0
-        variance += max(abs(shift - fitted) - step / 2, 0.0) ** 2 + step**2 / 12
+        # A known bias and a random error stay below this σ in 68% of cases, whatever their ratio.
+        bias = max(abs(shift - fitted) - step / 2, 0.0)
+        variance += bias * (bias + np.sqrt(variance)) + step**2 / 12
     out.shift[row] = shift * settings.binning
     out.sigma[row] = np.sqrt(variance) * settings.binning
     out.chi2[row] = chi2

@@ -17,7 +17,7 @@ from psatool.kernels.timing.screen import (
     correlate,
     find_pulse,
 )
-from psatool.kernels.timing.state import Limits, Scratch, Settings, Shifts, Templates, Timer
+from psatool.kernels.timing.state import Limits, Scratch, Shifts, Templates, Timer, TimingSettings
 
 _LARGEST = 1e15  # times a typical range; the squares of more would overflow
 _PREFETCHED = 1024  # samples of the next event
@@ -25,7 +25,7 @@ _PREFETCHED = 1024  # samples of the next event
 
 def measure_shifts(
     waveforms: Array,
-    settings: Settings,
+    settings: TimingSettings,
     templates: Templates,
     limits: Limits,
     moved: Array | None = None,

@@ -7,7 +7,7 @@ from psatool.kernels.preprocess.traces import Traces, lanes_between, read
 from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES
-from psatool.kernels.timing.state import Limits, Scratch, Settings
+from psatool.kernels.timing.state import Limits, Scratch, TimingSettings
 
 _CLIPPED_RUN = 6  # equal samples at the top of a noisy pulse; noise would make them differ
 _WEAKEST_CLIPPED = 0.25  # of the widest channel's range; a weaker one may be idle at a rail
@@ -15,7 +15,7 @@ _LEVEL_BINS = 4  # at a trace's end, whose mean is its level there
 
 
 @inline
-def load(traces: Traces, row: int, settings: Settings, work: Scratch) -> float:
+def load(traces: Traces, row: int, settings: TimingSettings, work: Scratch) -> float:
     """Fill `work.samples`. Returns the widest channel's range, or NaN if a sample is not finite."""
     out, pad, last = work.samples, work.pad, traces.samples - LANES
     widest, probe = np.float32(0), simd.fill(0.0, LANES)

@@ -10,7 +10,7 @@ from psatool.kernels.runtime import simd
 from psatool.kernels.runtime.jit import helper, inline
 from psatool.kernels.runtime.simd import LANES, Vector
 from psatool.kernels.timing.samples import average, continue_level
-from psatool.kernels.timing.state import Pulse, Scratch, Timer
+from psatool.kernels.timing.state import FoundPulse, Scratch, Timer
 
 EVENT, REFERENCE = range(2)  # the rows of `Scratch.responses`
 _CANDIDATE = 0.7  # of the highest sample; a lower one cannot belong to the highest peak
@@ -37,10 +37,10 @@ def correlate(traces: Array, start: int, filters: Array, index: Any, taps: int) 
     for ch in range(traces.shape[0]):
         for k in range(0, taps, 4):
             at = start + k
-            a += simd.load(traces, (ch, at), LANES) * simd.item(filters, index + (ch, k))  # noqa: RUF005
-            b += simd.load(traces, (ch, at + 1), LANES) * simd.item(filters, index + (ch, k + 1))  # noqa: RUF005
-            c += simd.load(traces, (ch, at + 2), LANES) * simd.item(filters, index + (ch, k + 2))  # noqa: RUF005
-            d += simd.load(traces, (ch, at + 3), LANES) * simd.item(filters, index + (ch, k + 3))  # noqa: RUF005
+            a += simd.load(traces, (ch, at), LANES) * simd.item(filters, (*index, ch, k))
+            b += simd.load(traces, (ch, at + 1), LANES) * simd.item(filters, (*index, ch, k + 1))
+            c += simd.load(traces, (ch, at + 2), LANES) * simd.item(filters, (*index, ch, k + 2))
+            d += simd.load(traces, (ch, at + 3), LANES) * simd.item(filters, (*index, ch, k + 3))
     return (a + b) + (c + d)
 
 
@@ -110,7 +110,9 @@ def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
 
 
 @inline
-def has_second_pulse(timer: Timer, pulse: Pulse, noise: float, ripples: Array, row: int) -> bool:
+def has_second_pulse(
+    timer: Timer, pulse: FoundPulse, noise: float, ripples: Array, row: int
+) -> bool:
     """Whether the search filter shows another pulse of the same sign as `pulse`.
 
     The reference's response is subtracted, and what is left goes to ripples[row], over the pulse's

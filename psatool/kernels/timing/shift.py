@@ -17,7 +17,7 @@ from psatool.kernels.timing.state import (
     RANGE,
     SCALAR,
     TAYLOR3,
-    Pulse,
+    FoundPulse,
     Scratch,
     Timer,
 )
@@ -33,7 +33,7 @@ _MOST_MOVES = 10  # of LANES / 2 bins each, in search of the zero crossing
 
 
 @inline
-def cover_window(timer: Timer, pulse: Pulse, lag: int) -> None:
+def cover_window(timer: Timer, pulse: FoundPulse, lag: int) -> None:
     """Make sure that the event has values all over the window at `lag`, and a little beyond it."""
     start = timer.templates.start[pulse.reference] + lag
     first, stop = start - LANES, start + timer.settings.window + 2 * LANES
@@ -59,7 +59,7 @@ def _root(work: Scratch, lane: int) -> tuple[float, float]:
 
 
 @inline
-def zero_crossing(timer: Timer, pulse: Pulse, kind: int, noise: float) -> tuple[float, float]:
+def zero_crossing(timer: Timer, pulse: FoundPulse, kind: int, noise: float) -> tuple[float, float]:
     """Find the shift, in bins, at which the timing filter `kind` crosses zero upwards.
 
     Returns the crossing that is nearest to the search's shift, or NaN; and the slope there. As in a
@@ -100,7 +100,7 @@ def zero_crossing(timer: Timer, pulse: Pulse, kind: int, noise: float) -> tuple[
 
 @helper
 def compare(
-    timer: Timer, pulse: Pulse, shift: float, variation: float, residuals: Array, row: int
+    timer: Timer, pulse: FoundPulse, shift: float, variation: float, residuals: Array, row: int
 ) -> tuple[float, float, float, float]:
     """Fit the amplitude of the reference delayed by `shift`, and fill residuals[row].
 

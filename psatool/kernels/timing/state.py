@@ -1,8 +1,9 @@
 """What the kernel that times pulses is given, and what it works in.
 
-Times are in *bins*: the mean of `Settings.binning` samples, which is 1 unless the pulses are slow.
-The search for the pulse needs less detail, and works in *strides* of `Settings.stride` bins.
-References have a range of 1, so an amplitude is a pulse's range, in counts times `Settings.unit`.
+Three of the `TimingSettings` set the scales. Times are in *bins*: the mean of `binning` samples,
+which is 1 unless the pulses are slow. The search for the pulse needs less detail, and works in
+*strides* of `stride` bins. References have a range of 1, so an amplitude is a pulse's range, in
+counts times `unit`.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ CONSTANTS = 9
 ) = range(CONSTANTS)
 
 
-class Settings(NamedTuple):
+class TimingSettings(NamedTuple):
     """The layout of the traces, and the method."""
 
     at_zero: bool  # whether the baselines are known to be zero
@@ -96,7 +97,7 @@ class Scratch(NamedTuple):
     samples: Array  # (channels, samples) the event, less `origins`
     origins: Array  # (channels,)
     extremes: Array  # (channels, 2) the lowest and the highest sample, as recorded
-    event: Array  # (channels, bins) scaled by `Settings.unit`
+    event: Array  # (channels, bins) scaled by `TimingSettings.unit`
     reference: Array  # (channels, bins)
     strided: Array  # (channels, strides) the event or the reference, for the search
     responses: Array  # (2, strides) the search filter's output for the event and for the reference
@@ -110,13 +111,13 @@ class Scratch(NamedTuple):
 class Timer(NamedTuple):
     """All that timing an event needs. The kernel passes it on by its address."""
 
-    settings: Settings
+    settings: TimingSettings
     templates: Templates
     limits: Limits
     work: Scratch
 
 
-class Pulse(NamedTuple):
+class FoundPulse(NamedTuple):
     """An event's pulse, as the search filter has found it."""
 
     reference: int  # its row of `Templates`
@@ -133,7 +134,7 @@ def whole_vectors(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-def new_scratch(samples: int, templates: Templates, settings: Settings) -> Scratch:
+def new_scratch(samples: int, templates: Templates, settings: TimingSettings) -> Scratch:
     classes, (channels, reference_bins) = templates.timing.shape[1], templates.pulses.shape[1:]
     pad = whole_vectors(settings.window) + 6 * LANES
     width = whole_vectors(samples) + 2 * pad

@@ -13,10 +13,16 @@ from psatool.core.recording import blocks
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.search.library import Rows
 from psatool.kernels.timing.interpolate import move_back
-from psatool.timing.label_means import LabelMeans, has_repeated_labels, label_means
-from psatool.timing.templates import Events, Method, Templates, block_size
-from psatool.timing.whitening import Whitening, baseline_variances
-from psatool.timing.windows import Edge, Window, edge_of, keep_fine_structure, many_probes
+from psatool.timing.library.label_means import LabelMeans, has_repeated_labels, label_means
+from psatool.timing.library.templates import BinnedEvents, Method, TemplateIndex, block_size
+from psatool.timing.library.whitening import Whitener, baseline_variances
+from psatool.timing.library.windows import (
+    LibraryEdge,
+    LibraryWindow,
+    edge_of,
+    keep_fine_structure,
+    many_probes,
+)
 
 UNTIMED = ("residue", "chi2")  # the methods that give no shift
 _BOUND = 2.5  # samples, or edge widths if that is more
@@ -27,20 +33,20 @@ _HIGHEST_SNR = 1e3  # interpolation is no more accurate than that
 _SMOOTHING = 8.0  # a derivative's smoothing is so many widths of the edge times noise over height
 
 
-class Pulses(NamedTuple):
+class LibraryPulses(NamedTuple):
     """A library's rows at the events' sample period, and what is known of them."""
 
     waveforms: Array
     classes: Array
     heights: Array
-    edge: Edge
+    edge: LibraryEdge
     centres: Array
     noise: Array  # each row's rms
     is_measured: bool
 
 
 @lru_cache(maxsize=1)  # for the next file of a batch
-def pulses_of(library: Library, period_ns: float) -> Pulses:
+def pulses_of(library: Library, period_ns: float) -> LibraryPulses:
     given = library.recording
     waveforms = Resampler(given.samples, given.sample_period_ns, period_ns)(library.waveforms)
     edge, heights = edge_of(waveforms), np.ptp(waveforms, axis=2).max(axis=1)
@@ -49,7 +55,7 @@ def pulses_of(library: Library, period_ns: float) -> Pulses:
     roughness = np.abs(np.diff(baselines, 2)).mean(axis=(1, 2))  # a smooth foot is not noise
     is_measured = bool(np.median(roughness / heights) > _NOISE_FREE)
     centres = edge.centres(waveforms)
-    return Pulses(waveforms, library.classes(), heights, edge, centres, noise, is_measured)
+    return LibraryPulses(waveforms, library.classes(), heights, edge, centres, noise, is_measured)
 
 
 def _white_noise(signals: Array) -> Array:
@@ -57,12 +63,12 @@ def _white_noise(signals: Array) -> Array:
     return (np.median(np.abs(np.diff(signals, 2)), axis=(1, 2)) / 0.6745) ** 2 / 6
 
 
-class Setting(NamedTuple):
+class RunConditions(NamedTuple):
     """All that a `PreparedLibrary` takes from the run."""
 
     period_ns: float
     at_zero: bool  # the baselines of both the events and the rows are zero
-    window: Window
+    window: LibraryWindow
     autocorrelation: tuple[float, ...]  # of the noise, for each lag in the window
 
 
@@ -70,9 +76,9 @@ class PreparedLibrary:
     """The rows in whitened bins, with their index; and, if `is_averaged`, their labels' means."""
 
     def __init__(
-        self, library: Library, setting: Setting, options: Options, is_averaged: bool
+        self, library: Library, conditions: RunConditions, options: Options, is_averaged: bool
     ) -> None:
-        period_ns, self._at_zero, self.window, autocorrelation = setting
+        period_ns, self._at_zero, self.window, autocorrelation = conditions
         pulses = pulses_of(library, period_ns)
         self._is_aligned, self.is_timed = options.align != Align.NONE, options.method not in UNTIMED
         self.trials = options.trial_shifts(period_ns)
@@ -95,7 +101,7 @@ class PreparedLibrary:
         # Whitening would stress a single measured row's fast noise, which no derivative follows.
         is_noisy = pulses.is_measured and not is_averaged
         colour = np.array(autocorrelation[: 1 if is_noisy else None])
-        self._whitening = Whitening(bounds, colour, self._at_zero)
+        self._whitening = Whitener(bounds, colour, self._at_zero)
         rule = accurate_derivatives if options.method == "fit" else paper_derivatives
         # Unsmoothed, a measured row's noise would swamp its derivatives.
         smoothing = edge.width * min(_SMOOTHING * np.median(pulses.noise / pulses.heights), 0.5)
@@ -107,17 +113,17 @@ class PreparedLibrary:
             options.method, derivatives, float(bound), jitter, is_full_scan
         )
 
-        def rows_moved(shifts: Array) -> Events:
+        def rows_moved(shifts: Array) -> BinnedEvents:
             parts = []
             for rows in blocks(len(shifts), block_size(pulses.waveforms)):
                 wide = self.cut(pulses.waveforms[rows], centres[rows])
                 wide = move_back(wide, shifts[rows]) if shifts.any() else wide
                 parts.append(self.whitened(wide, pulses.noise[rows]))
-            return Events(*map(np.concatenate, zip(*parts, strict=True)))
+            return BinnedEvents(*map(np.concatenate, zip(*parts, strict=True)))
 
         signals, snr = rows_moved(np.zeros(len(centres)))
         noise = np.minimum(_white_noise(signals), snr**-2) if is_noisy else 0 * snr
-        self.rows = Templates(signals, Rows(pulses.classes, centres), method, noise)
+        self.rows = TemplateIndex(signals, Rows(pulses.classes, centres), method, noise)
         self.offsets = np.kron(np.eye(signals.shape[1]), self._whitening.offset).astype(np.float32)
         self.means: LabelMeans | None = None
         if is_averaged:
@@ -134,10 +140,10 @@ class PreparedLibrary:
         """The windows of pulses whose edges are at `centres`, with a margin for moving them."""
         return self.window.cut(pulses, self._placed(centres), self._at_zero, self._margin)
 
-    def whitened(self, wide: Array, noise: Array | float, lag: int = 0) -> Events:
+    def whitened(self, wide: Array, noise: Array | float, lag: int = 0) -> BinnedEvents:
         """Whiten the windows from `cut`, which have this rms of `noise`, `lag` samples later."""
         bins, rms = self._whitening(wide[:, :, lag + self._margin : lag - self._margin])
-        return Events(bins, (rms / noise).clip(1e-6, _HIGHEST_SNR))
+        return BinnedEvents(bins, (rms / noise).clip(1e-6, _HIGHEST_SNR))
 
     def bins_inside(self, centres: Array, samples: int) -> Array:
         """Mask (pulses, bins) the bins that lie within traces of so many `samples`."""
@@ -146,11 +152,13 @@ class PreparedLibrary:
 
 
 @lru_cache(maxsize=4)  # for the next file of a batch
-def prepared_library(library: Library, setting: Setting, options: Options) -> PreparedLibrary:
+def prepared_library(
+    library: Library, conditions: RunConditions, options: Options
+) -> PreparedLibrary:
     """Prepare a library with its labels' means if those classify better, and else without."""
-    pulses = pulses_of(library, setting.period_ns)
+    pulses = pulses_of(library, conditions.period_ns)
     if pulses.is_measured and has_repeated_labels(pulses.classes) and options.method not in UNTIMED:
-        averaged = PreparedLibrary(library, setting, options, is_averaged=True)
+        averaged = PreparedLibrary(library, conditions, options, is_averaged=True)
         if averaged.means:
             return averaged
-    return PreparedLibrary(library, setting, options, is_averaged=False)
+    return PreparedLibrary(library, conditions, options, is_averaged=False)

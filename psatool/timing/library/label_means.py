@@ -12,9 +12,9 @@ import numpy as np
 
 from psatool.core.arrays import Array
 from psatool.kernels.search.library import Rows
-from psatool.timing.scatter import Scatter, measure_scatter
-from psatool.timing.templates import Events, Method, Templates
-from psatool.timing.windows import many_probes
+from psatool.timing.library.scatter import Scatter, measure_scatter
+from psatool.timing.library.templates import BinnedEvents, Method, TemplateIndex
+from psatool.timing.library.windows import many_probes
 
 _FEWEST_ROWS = 3  # of a label, for a mean that does better than its rows
 _ROUNDS = 3  # of averaging the rows and aligning them to their mean
@@ -27,7 +27,7 @@ _SIGMAS = 2.0  # by which the nearest row must do better than the means, to be u
 
 
 class LabelMeans(NamedTuple):
-    templates: Templates  # one for each class
+    templates: TemplateIndex  # one for each class
     scatter: Scatter  # of the rows about them
 
 
@@ -37,7 +37,7 @@ def has_repeated_labels(classes: Array) -> bool:
 
 
 def label_means(
-    rows: Templates, rows_moved: Callable[[Array], Events], offsets: Array, method: Method
+    rows: TemplateIndex, rows_moved: Callable[[Array], BinnedEvents], offsets: Array, method: Method
 ) -> LabelMeans | None:
     """Average the rows of each class. Returns None if the nearest row classifies better.
 
@@ -60,7 +60,7 @@ def label_means(
         leaders = np.zeros_like(leaders)
         np.add.at(leaders, classes, events.bins * shares[:, None, None].astype(np.float32))
         leaders /= np.sqrt(np.mean(leaders**2, axis=(1, 2), keepdims=True)).clip(min=1e-30)
-        means = Templates(leaders, Rows(every, 0 * every), fit, 0 * every)
+        means = TemplateIndex(leaders, Rows(every, 0 * every), fit, 0 * every)
         deltas = means.candidates(events, classes).deltas[:, :1]
         shifts -= deltas[:, 0]
         residuals = means.chi2(events, own, deltas)[1]
@@ -72,7 +72,7 @@ def label_means(
 
     # Try both ways on some of the rows, each of which is left out of the library.
     probes = many_probes(np.flatnonzero(shares < 0.9))
-    trial = Events(events.bins[probes], events.snr[probes])
+    trial = BinnedEvents(events.bins[probes], events.snr[probes])
     found = means.candidates(trial)
     chi2 = means.chi2(trial, found.rows, found.deltas, [scatter])[0]
     chi2 /= np.where(found.rows == own[probes], 1 - shares[probes, None], 1) ** 2
@@ -84,4 +84,4 @@ def label_means(
     has_shapes = np.median(neighbours.scores[:, 1] / to_means) < _DISTINCT_SHAPES
     if has_shapes or wrong_means - wrong_rows > _SIGMAS * np.sqrt(wrong_means + wrong_rows):
         return None
-    return LabelMeans(Templates(leaders, means.rows, method, 0 * every), scatter)
+    return LabelMeans(TemplateIndex(leaders, means.rows, method, 0 * every), scatter)

@@ -8,9 +8,9 @@ import numpy as np
 from psatool.core.arrays import Array
 from psatool.kernels.search.library import Candidates
 from psatool.kernels.timing.interpolate import move_back
-from psatool.timing.prepared import PreparedLibrary
-from psatool.timing.scatter import measure_scatter, without_one_sided
-from psatool.timing.templates import Events
+from psatool.timing.library.prepared import PreparedLibrary
+from psatool.timing.library.scatter import measure_scatter, without_one_sided
+from psatool.timing.library.templates import BinnedEvents
 
 _OTHER_SIGN = 0.5  # of R²: an event is taken to be inverted only if that fits so much better
 _GOOD_MATCH = 0.01  # of the event's power; with a smaller residual it is not tried inverted
@@ -43,7 +43,7 @@ class Match(NamedTuple):
 class _Fit(NamedTuple):
     """Events and their best templates."""
 
-    events: Events
+    events: BinnedEvents
     templates: Array
     deltas: Array
     residuals: Array
@@ -107,7 +107,7 @@ class Comparison:
         """Match float32 `traces` (events, channels, samples), whose edges are at `centres`."""
         return self._fit(traces, centres).match
 
-    def _search(self, wide: Array) -> tuple[Events, Candidates]:
+    def _search(self, wide: Array) -> tuple[BinnedEvents, Candidates]:
         """Give the windows `wide` the library's sign and, if the method moves them, its time.
         Returns them whitened, and their candidates."""
         library = self._library
@@ -115,7 +115,7 @@ class Comparison:
         events = library.whitened(wide, self._noise)
         found = search(events)
         poor = np.flatnonzero(found.scores[:, 0] > _GOOD_MATCH)
-        other = search(Events(-events.bins[poor], events.snr[poor]))
+        other = search(BinnedEvents(-events.bins[poor], events.snr[poor]))
         is_better = other.scores[:, 0] < _OTHER_SIGN * found.scores[poor, 0]
         for values in (wide, events.bins):
             values[poor[is_better]] *= -1
@@ -152,7 +152,7 @@ class Comparison:
             return np.zeros(len(wide), int)
         trials = np.stack([library.whitened(wide, self._noise, int(k)).bins for k in lags], axis=1)
         chi2 = library.templates.chi2_of_trials(
-            Events(trials, snr), templates, self._scatters, (lags[1] - lags[0]) / 2
+            BinnedEvents(trials, snr), templates, self._scatters, (lags[1] - lags[0]) / 2
         )
         return lags[np.argmin(chi2 + _LAG_CHI2 * (lags != 0), axis=1)]
 

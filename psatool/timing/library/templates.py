@@ -21,7 +21,7 @@ from psatool.kernels.search.library import (
 from psatool.kernels.search.taylor import SS
 from psatool.kernels.search.tree import new_beam
 from psatool.kernels.timing.compare import sums_of_squares
-from psatool.timing.scatter import Scatter
+from psatool.timing.library.scatter import Scatter
 
 _MOST_COMPONENTS = 96
 # Pulses of few bins tell less, so that more rows are likely and have a say in the shift's error.
@@ -52,7 +52,7 @@ class Method(NamedTuple):
     is_full_scan: bool
 
 
-class Events(NamedTuple):
+class BinnedEvents(NamedTuple):
     """Pulses as they are compared."""
 
     bins: Array  # (events, channels, bins), whitened and with an rms of 1
@@ -66,7 +66,7 @@ class Spacings(NamedTuple):
     widest: Array  # to any pulse that lies between it and other rows
 
 
-class Templates:
+class TemplateIndex:
     """`signals` (rows, channels, bins) with an rms of 1, and their index.
 
     `noise` is the mean square of each one's own noise. It is discounted in every comparison, which
@@ -90,7 +90,7 @@ class Templates:
         self._tree.constants[leaves, SS] -= on_axes * self._discounts[self._tree.children[leaves]]
 
     def candidates(
-        self, events: Events, wanted: Array | None = None, mismatch: float = 0.0
+        self, events: BinnedEvents, wanted: Array | None = None, mismatch: float = 0.0
     ) -> Candidates:
         """Search the index, or all the rows of each event's `wanted` class.
 
@@ -125,21 +125,21 @@ class Templates:
         return terms
 
     def chi2(
-        self, events: Events, rows: Array, deltas: Array, scatters: Sequence[Scatter] = ()
+        self, events: BinnedEvents, rows: Array, deltas: Array, scatters: Sequence[Scatter] = ()
     ) -> tuple[Array, Array]:
         """Compare events with their candidates `rows` and `deltas`, with the amplitude fitted.
 
         Returns χ² (events, candidates), and the best one's residual (events, all bins).
         """
         parts = [
-            self._chi2(Events(events.bins[k], events.snr[k]), rows[k], deltas[k], scatters)
+            self._chi2(BinnedEvents(events.bins[k], events.snr[k]), rows[k], deltas[k], scatters)
             for k in blocks(len(rows), max(_CACHED_VALUES // self.signals[0].size, 1))
         ]
         chi2, residuals = map(np.concatenate, zip(*parts, strict=True))
         return chi2, residuals
 
     def _chi2(
-        self, events: Events, rows: Array, deltas: Array, scatters: Sequence[Scatter]
+        self, events: BinnedEvents, rows: Array, deltas: Array, scatters: Sequence[Scatter]
     ) -> tuple[Array, Array]:
         name, terms = self._method.name, self.terms(rows, self._order)
         flat = events.bins.reshape(len(rows), 1, self.signals[0].size)
@@ -155,7 +155,7 @@ class Templates:
         return chi2, terms[0, np.arange(len(rows)), chi2.argmin(axis=1)]
 
     def chi2_of_trials(
-        self, trials: Events, rows: Array, scatters: Sequence[Scatter], reach: float
+        self, trials: BinnedEvents, rows: Array, scatters: Sequence[Scatter], reach: float
     ) -> Array:
         """χ² (events, trials) of each event at several times (events, trials, channels, bins),
         against its one of `rows`. The amplitude is fitted, and a shift of up to `reach` samples."""
@@ -176,7 +176,7 @@ class Templates:
         that the rows set, each taken as an event. It is large for a random sample of shapes.
         """
         parts = (self.signals[k] for k in blocks(len(self.signals), block_size(self.signals)))
-        searches = [self.candidates(Events(each, np.full(len(each), 1e3))) for each in parts]
+        searches = [self.candidates(BinnedEvents(each, np.full(len(each), 1e3))) for each in parts]
         rows = np.concatenate([found.rows[:, :NEAREST] for found in searches])
         scores = np.concatenate([found.scores[:, :NEAREST] for found in searches])
         rows, scores = np.where(rows >= 0, rows, rows[:, :1]), np.where(rows >= 0, scores, 0)

@@ -27,7 +27,7 @@ def many_probes(pulses: Array) -> Array:
     return edges.probes_of(pulses, _PROBES)
 
 
-class Edge(NamedTuple):
+class LibraryEdge(NamedTuple):
     """The usual edge of a library's pulses, in samples."""
 
     width: int  # of the filter that finds it
@@ -52,14 +52,14 @@ class Edge(NamedTuple):
         centres = weights @ times / weights.sum(axis=1).clip(min=1e-300)
         return np.rint(np.nan_to_num(centres)).astype(np.intp)
 
-    def window(self, centres: Array, samples: int, share: float) -> "Window":
+    def window(self, centres: Array, samples: int, share: float) -> "LibraryWindow":
         """The longest window that all but a `share` of these pulses fill. It is no shorter than the
         edge, as far as the usual trace holds that. The pulses' edges are at `centres`."""
         sides = []
         for reach, room in ((self.before, centres), (self.after, samples - centres)):
             least, usual = np.quantile(room, [share, 0.5])
             sides.append(int(max(least - self.width, min(reach, usual), 4)))
-        return Window(*sides)
+        return LibraryWindow(*sides)
 
     def baselines(self, pulses: Array) -> Array:
         """The first samples of the traces, which end well before most pulses begin."""
@@ -68,14 +68,14 @@ class Edge(NamedTuple):
         return pulses[:, :, : max(int(0.7 * (np.quantile(onsets, 0.25) - self.width)), 3)]
 
 
-def edge_of(pulses: Array) -> Edge:
+def edge_of(pulses: Array) -> LibraryEdge:
     """Find the edge as `correct --reference` does for each pulse, and take the usual one."""
     probes = many_probes(pulses)
     unit = scaled(probes, False)[0]
     width = max(round(edges.time_scale(unit)), 1)
     common, centres = (
         edges.common_edge(unit, width),
-        Edge(width, 0, pulses.shape[2]).centres(probes),
+        LibraryEdge(width, 0, pulses.shape[2]).centres(probes),
     )
     peaks, margin = edges.first_peaks(edges.edge_sizes(unit, width), width), 3 * width + 8
     starts, stops = peaks - common.before - margin, peaks + common.after + margin
@@ -83,10 +83,10 @@ def edge_of(pulses: Array) -> Edge:
         starts, stops = 0 * peaks, 0 * peaks + pulses.shape[2]
     reaches = centres - starts.clip(min=0), stops.clip(max=pulses.shape[2]) - centres
     before, after = (int(max(np.quantile(reach, 0.75), 4)) for reach in reaches)
-    return Edge(width, before, after)
+    return LibraryEdge(width, before, after)
 
 
-class Window(NamedTuple):
+class LibraryWindow(NamedTuple):
     """The samples that are compared, counted from the centre of the edge."""
 
     before: int
@@ -100,7 +100,7 @@ class Window(NamedTuple):
         cut_windows(pulses, centres - self.before - margin, at_zero, windows)
         return windows
 
-    def bins(self, edge: Edge) -> Array:
+    def bins(self, edge: LibraryEdge) -> Array:
         """The first sample of each bin in the window, and the end of the last."""
         narrowest = max(-(-(edge.before + edge.after) // _MOST_EDGE_BINS), edge.width // 8)
         sides = []

@@ -10,7 +10,7 @@ from psatool.core.arrays import Array
 _WHITE_FLOOR = 0.15
 
 
-class Whitening:
+class Whitener:
     """Sums windows in the bins `bounds`, and whitens noise of the given `autocorrelation`.
 
     Noise of unit variance in the samples has unit variance in each whitened bin. Unless the

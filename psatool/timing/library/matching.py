@@ -15,12 +15,12 @@ from psatool.core.options import Options
 from psatool.core.recording import Recording, blocks
 from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32
-from psatool.timing.comparison import Comparison, Match
 from psatool.timing.corrector import Corrector
+from psatool.timing.library.comparison import Comparison, Match
+from psatool.timing.library.prepared import UNTIMED, RunConditions, prepared_library, pulses_of
+from psatool.timing.library.templates import block_size
+from psatool.timing.library.windows import LibraryWindow
 from psatool.timing.noise import baseline_noise, white_noise
-from psatool.timing.prepared import UNTIMED, Setting, prepared_library, pulses_of
-from psatool.timing.templates import block_size
-from psatool.timing.windows import Window
 
 FIRST_EVENTS = 500  # of a run, which show its noise and where its pulses lie in the traces
 # The shares of the rows and of the events that may end within the window. Such an event is compared
@@ -59,38 +59,38 @@ class Matcher:
         self._first = first = _finite(first_events) if len(first_events) else pulses.waveforms[:1]
         self._centres = pulses.edge.centres(first)
         of_events = pulses.edge.window(self._centres, first.shape[2], _SHORT_EVENTS)
-        window = Window(*map(min, window, of_events))
+        window = LibraryWindow(*map(min, window, of_events))
         baselines = pulses.edge.baselines(first)
         noise = baseline_noise(baselines, np.full(len(first), baselines.shape[2]))
         noise = noise or white_noise(first)
         self._noise = options.noise or float(np.sqrt(noise.variance.mean())) or 1e-30
         autocorrelation = noise.autocorrelation(sum(window))
         at_zero = recording.baseline_subtracted and given.baseline_subtracted
-        self._setting = Setting(period_ns, at_zero, window, tuple(autocorrelation))
-        self._comparisons: dict[Window, Comparison] = {}
+        self._conditions = RunConditions(period_ns, at_zero, window, tuple(autocorrelation))
+        self._comparisons: dict[LibraryWindow, Comparison] = {}
         rows = self._compare(first).row
         events = first_events if len(first_events) else first
         self._corrector = Corrector(
             recording, resampled, timing, events, pulses.waveforms[rows], True
         )
 
-    def _comparison(self, window: Window) -> Comparison:
+    def _comparison(self, window: LibraryWindow) -> Comparison:
         if window not in self._comparisons:
-            setting = self._setting._replace(window=window)
-            library = prepared_library(self._library, setting, self._options)
+            conditions = self._conditions._replace(window=window)
+            library = prepared_library(self._library, conditions, self._options)
             self._comparisons[window] = Comparison(library, self._noise, self._first, self._centres)
         return self._comparisons[window]
 
     def _compare(self, traces: Array) -> Match:
         """Compare each event in the longest window that its trace fills."""
-        edge, longest = self._pulses.edge, np.array(self._setting.window)
+        edge, longest = self._pulses.edge, np.array(self._conditions.window)
         centres = edge.centres(traces)
         room = np.column_stack([centres, traces.shape[2] - centres]) + 4 * edge.width
         halvings = np.ceil(np.log2((1 - _MISSING) * longest / room)).clip(min=0)
         sides = np.maximum(longest >> halvings.astype(int), np.minimum(longest, edge[1:]))
         match = Match(*(np.empty(len(traces), kind) for kind in (int, float, float, bool)))
         for rows in groups(sides @ [longest[1] + 1, 1]).values():
-            comparison = self._comparison(Window(*sides[rows[0]].tolist()))
+            comparison = self._comparison(LibraryWindow(*sides[rows[0]].tolist()))
             part = traces if len(rows) == len(traces) else traces[rows]
             for column, values in zip(match, comparison(part, centres[rows]), strict=True):
                 column[rows] = values

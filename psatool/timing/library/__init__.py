@@ -1,0 +1,1 @@
+"""Matching pulses of any shape against a labelled library."""

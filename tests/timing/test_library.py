@@ -22,7 +22,7 @@ from psatool import (
     save_basis,
 )
 from psatool.timing.library.matching import Matcher
-from psatool.timing.library.templates import Events
+from psatool.timing.library.templates import BinnedEvents
 
 PERIOD = 2.0
 RISE, FALL = (each.ravel() for each in np.meshgrid(np.arange(6, 16), np.arange(24, 48, 2)))
@@ -111,7 +111,7 @@ def test_many_channels_of_either_sign_match_an_exhaustive_twin():
 def test_the_index_gives_the_nearest_rows_and_the_nearest_of_other_labels(library):
     matcher = Matcher(library, library.recording, Options("residue"), library.waveforms)
     templates = matcher._comparison(matcher._setting.window)._library.rows
-    rows = templates.candidates(Events(templates.signals, np.ones(len(RISE)))).rows
+    rows = templates.candidates(BinnedEvents(templates.signals, np.ones(len(RISE)))).rows
     flat, classes = templates.signals[:, 0], library.classes()
     distances = np.linalg.norm(flat[:, None] - flat, axis=2)
     assert np.mean(rows[:, :4] == np.argsort(distances, axis=1)[:, :4]) > 0.97

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from psatool.core.recording import MEAN_ROWS, Recording
 from psatool.core.threads import Workers
 from psatool.io.channels import channels_of_rows
 from psatool.io.hdf5.reading import about
-from psatool.io.source import Pending, TraceSource
+from psatool.io.source import Pending, TraceBlock, TraceSource
 from psatool.pipeline.look_ahead import LookAhead
-from psatool.timing.channels import measure_by_channel, one_channel
+from psatool.timing.changes import ChangeFollower, changed_rows
+from psatool.timing.channels import channel_places, measure_by_channel, one_channel
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.mean_pulse import stand_clear
 from psatool.timing.residuals import FEWEST_EVENTS
@@ -25,6 +26,16 @@ from psatool.timing.survey import ranges_of
 
 _MOST_SAMPLES = 8_000_000  # of the first events that one `Corrector` measures the run on
 _FEWEST_ROWS, _LONGEST_SEARCH = 64, 100  # of those; and the rows looked at for each one wanted
+
+
+class _Timed(NamedTuple):
+    """A block of events, and its results."""
+
+    block: TraceBlock
+    channels: Array | None  # of its rows, if each row is a channel that is timed by itself
+    events: Table
+    moved: Array
+    fits: Array  # (rows, channels that are timed by themselves), as in `Corrector.measure`
 
 
 class Alignment:
@@ -112,25 +123,49 @@ class Alignment:
         """Yield the results, with the moved traces as the column `waveforms`, unless they are to be
         written `into` an array of the run's shape."""
 
-        def align(pending: Pending) -> Located:
+        def align(pending: Pending) -> _Timed:
             block = pending()
             rows, own = slice(block.first_row, block.first_row + len(block.waveforms)), None
             if self._each_has_one:
                 own = self._references_of(np.arange(rows.start, rows.stop))
             moved = np.empty(block.waveforms.shape, np.float32) if into is None else into[rows]
-            events: Table
+            channels = None if self.row_channels is None else self.row_channels[rows]
             if self._options.per_channel:
-                channels = None if self.row_channels is None else self.row_channels[rows]
-                events = measure_by_channel(self.correctors, block.waveforms, channels, own, moved)
+                fits = np.zeros(block.waveforms.shape[:2], np.uint8)
+                events = measure_by_channel(
+                    self.correctors, block.waveforms, channels, own, moved, fits
+                )
             else:
-                events = self.correctors[0].measure(block.waveforms, own, moved)
-            return Located(
-                events | block.columns | ({"waveforms": moved} if into is None else {}), {}
-            )
+                fits = np.zeros((len(moved), 1), np.uint8)
+                events = self.correctors[0].measure(block.waveforms, own, moved, fits[:, 0])
+            return _Timed(block, channels, events, moved, fits)
 
+        followers = {key: ChangeFollower(first) for key, first in self.correctors.items()}
         count = 0
-        for block in workers.map(align, self._ahead.blocks()):
-            count += block.size
-            yield block
+        for timed in workers.map(align, self._ahead.blocks()):
+            if not self._each_has_one:
+                self._follow_changes(timed, followers)
+            count += len(timed.moved)
+            traces = {"waveforms": timed.moved} if into is None else {}
+            yield Located(timed.events | timed.block.columns | traces, {})
+        numbers = self._source.channel_numbers if self.row_channels is None else None
+        for key, follower in followers.items():
+            channel = numbers[key] if numbers else key
+            self._source.findings += follower.findings(
+                channel if self._options.per_channel else None
+            )
         if self._references:
             self._require_references(count)  # a stream's length is known only now
+
+    def _follow_changes(self, timed: _Timed, followers: dict[int, ChangeFollower]) -> None:
+        """Replace the results of those stretches of a block in which the run has changed."""
+        for key, (rows, column) in channel_places(timed.channels, timed.fits.shape[1]).items():
+            if not len(changed := changed_rows(timed.fits[rows, column])):
+                continue
+            rows = np.arange(len(timed.fits))[rows][changed]
+            part = slice(column, column + 1) if self._options.per_channel else slice(None)
+            waveforms = timed.block.waveforms[rows, part]
+            if found := followers[key].measure(waveforms, timed.block.first_row + rows):
+                events, timed.moved[rows, part] = found
+                for name, values in events.items():
+                    timed.events[name].reshape(timed.fits.shape)[rows, column] = values

@@ -26,11 +26,10 @@ _ADVICE = {
     Status.NO_BASIS: "add the crystals to the array file",
     Status.DAMAGED: "see the other findings",
 }
-_CHANGED = "; if the run changes after its first events, correct its parts one by one"
 _WITHOUT_BASIS = {
     Status.NOISE_ONLY: "check the trigger's threshold, and the traces' axes",
-    Status.PILE_UP: f"look for second pulses in the traces{_CHANGED}",
-    Status.POOR_FIT: f"check that the references are pulses of this kind{_CHANGED}",
+    Status.PILE_UP: "look for second pulses in the traces",
+    Status.POOR_FIT: "check that the references are pulses of this kind",
 }
 
 

@@ -11,33 +11,39 @@ from psatool.timing.corrector import Corrector
 _FIGURES = "shift_ns", "shift_sigma_ns", "chi2", "amplitude"
 
 
+def channel_places(channels: Array | None, columns: int) -> dict[int, tuple[Array | slice, int]]:
+    """The rows and the column of each channel, in a table of so many `columns`, or in one whose
+    rows hold these single `channels`."""
+    if channels is None:
+        return {column: (slice(None), column) for column in range(columns)}
+    return {channel: (rows, 0) for channel, rows in groups(channels).items()}
+
+
 def measure_by_channel(
     correctors: Mapping[int, Corrector],
     waveforms: Array,
     channels: Array | None,
     references: Array | None,
     moved: Array,
+    fits: Array,
 ) -> Table:
     """As `Corrector.measure`, with one of `correctors` for each channel. The columns are (rows,
-    channels).
+    channels), as is `fits`.
 
     If each row holds a single channel, `channels` are the keys of the rows' correctors. Otherwise
     the keys are 0, 1, 2 and so on, along the second axis of `waveforms`.
     """
     events = {"status": np.full(waveforms.shape[:2], Status.NO_REFERENCE, np.uint8)}
     events |= {name: np.full(waveforms.shape[:2], np.nan, np.float32) for name in _FIGURES}
-    places: dict[int, tuple[Array | slice, int]]
-    if channels is None:
-        places = {column: (slice(None), column) for column in range(waveforms.shape[1])}
-    else:
-        places = {channel: (rows, 0) for channel, rows in groups(channels).items()}
-    for channel, (rows, column) in places.items():
+    for channel, (rows, column) in channel_places(channels, waveforms.shape[1]).items():
         traces = waveforms[rows, column : column + 1]
         out = np.full(traces.shape, np.nan, np.float32)
         if channel in correctors:
             own = None if references is None else one_channel(references[rows], column)
-            for name, values in correctors[channel].measure(traces, own, out).items():
+            own_fits = np.empty(len(traces), np.uint8)
+            for name, values in correctors[channel].measure(traces, own, out, own_fits).items():
                 events[name][rows, column] = values
+            fits[rows, column] = own_fits
         moved[rows, column] = out[:, 0]
     return events
 

@@ -13,6 +13,7 @@ from psatool.core.status import Status
 from psatool.kernels.preprocess.resample import Resampler
 from psatool.kernels.timing import state
 from psatool.kernels.timing.measure import measure_shifts
+from psatool.timing.edges import probes_of
 from psatool.timing.ends import glitches_at_ends, without_glitches
 from psatool.timing.survey import Survey
 
@@ -24,6 +25,12 @@ _METHODS = {
     "exhaustive": state.EXHAUSTIVE,
 }
 _BLOCK_VALUES = 1 << 17  # samples of the references whose filters are made at once
+NO_PULSE, FITS_WELL, FITS_BADLY = range(3)
+_BAD_CHI2 = 1.5  # times the χ² above which a residual widens the uncertainty
+_IS_MISFIT = np.isin(list(Status), (Status.PILE_UP, Status.POOR_FIT, Status.NO_SOLUTION))
+# Filters for a changed run are designed on so many later events for each of the first ones. The
+# later ones then set the noise, and the first ones show how far the shapes have changed.
+_LATER_EVENTS = 4
 
 
 class Corrected(NamedTuple):
@@ -64,6 +71,7 @@ class Corrector:
                 f"the events have {recording.samples} samples and the reference has "
                 f"{self._resample.samples}; a shift needs at least {MIN_SAMPLES} in both"
             )
+        self._given = recording, reference, options, first_events, references
         self.bad_ends = glitches_at_ends(first_events)
         first_events = without_glitches(first_events, self.bad_ends)
         at_zero = bool(recording.baseline_subtracted)
@@ -74,6 +82,7 @@ class Corrector:
         given = first_events, references, each_has_one, at_zero, options.noise
         survey = Survey(*given)
         self.survey = survey = Survey(*given, is_fine=True) if survey.needs_finer_bins else survey
+        self.limits = survey.limits
         bin_ns = period_ns * survey.settings.binning
         self.settings = survey.settings._replace(
             method=_METHODS[options.method],
@@ -83,6 +92,21 @@ class Corrector:
         )
         self._with_terms = options.method not in ("fit", "exhaustive")
         self._shared = None if each_has_one else survey.templates(with_terms=self._with_terms)
+
+    def adapted_to(self, later_events: Array) -> "Corrector":
+        """A corrector with the same single reference, for events unlike the first ones."""
+        recording, reference, options, first_events, pulse = self._given
+        if pulse is None:
+            pulse = self.survey.reference[:, :, : recording.samples]
+        later = probes_of(later_events, len(first_events))
+        events = np.concatenate([probes_of(first_events, len(later) // _LATER_EVENTS + 1), later])
+        adapted = Corrector(recording, reference, options, events, pulse)
+        # Second pulses and records of another kind keep their status, however many they are.
+        adapted.limits = adapted.limits._replace(
+            ripple=np.minimum(adapted.limits.ripple, self.limits.ripple.max()),
+            worst_residual=self.limits.worst_residual,
+        )
+        return adapted
 
     def _ready(self, references: Array) -> Array:
         """Resample `references`. Those of the events' length were probably recorded alike."""
@@ -98,19 +122,23 @@ class Corrector:
         run = self.survey.run
         if not (self._shared and run.variation and run.variation.errors.any()):
             return 0.0
-        kind = np.searchsorted(self.survey.limits.classes, run.typical)
+        kind = np.searchsorted(self.limits.classes, run.typical)
         of_noise, of_shapes = self._shared.variances[0, kind] / [run.typical**2, 1]
         return float(
             np.sqrt(of_shapes) * self.period_ns * self.settings.binning * (of_shapes > of_noise)
         )
 
     def measure(
-        self, waveforms: Array, references: Array | None = None, moved: Array | None = None
+        self,
+        waveforms: Array,
+        references: Array | None = None,
+        moved: Array | None = None,
+        fits: Array | None = None,
     ) -> Table:
         """Return the `/events` table of `waveforms`, (rows, channels, samples).
 
         `references` are their own, if each has one. `moved`, float32 of the same shape, receives
-        the traces without their shifts.
+        the traces without their shifts. `fits` receives NO_PULSE, FITS_WELL or FITS_BADLY for each.
         """
         parts, waveforms = [], without_glitches(waveforms, self.bad_ends)
         size = (
@@ -124,11 +152,14 @@ class Corrector:
                 assert references is not None
                 templates = self.survey.templates(self._ready(references[rows]), self._with_terms)
             out = None if moved is None else moved[rows]
-            found = measure_shifts(
-                waveforms[rows], self.settings, templates, self.survey.limits, out
-            )
+            found = measure_shifts(waveforms[rows], self.settings, templates, self.limits, out)
             parts.append(found[:5])
         status, *figures = map(np.concatenate, zip(*parts, strict=True))
+        if fits is not None:
+            fits[:] = status == Status.GOOD
+            fits[figures[2] > _BAD_CHI2 * self.limits.usual_chi2] = FITS_BADLY
+            fits[_IS_MISFIT.take(status)] = FITS_BADLY
+            fits[status == Status.SATURATED] = NO_PULSE
         shift, sigma, chi2, amplitude = np.where(status == Status.GOOD, figures, np.float32(np.nan))
         return {
             "status": status,

@@ -110,7 +110,7 @@ def test_many_channels_of_either_sign_match_an_exhaustive_twin():
 
 def test_the_index_gives_the_nearest_rows_and_the_nearest_of_other_labels(library):
     matcher = Matcher(library, library.recording, Options("residue"), library.waveforms)
-    templates = matcher._comparison(matcher._setting.window)._library.rows
+    templates = matcher._comparison(matcher._conditions.window)._library.rows
     rows = templates.candidates(BinnedEvents(templates.signals, np.ones(len(RISE)))).rows
     flat, classes = templates.signals[:, 0], library.classes()
     distances = np.linalg.norm(flat[:, None] - flat, axis=2)

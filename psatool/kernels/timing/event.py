@@ -128,6 +128,7 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
         cover_window(timer, pulse, int(np.floor(fitted + 0.5)))
     variation = limits.variation[pulse.kind]
     amplitude, chi2, squares, usual = compare(timer, pulse, fitted, variation, out.residuals, kept)
+    out.chi2[row] = chi2
     if not _stands_out(timer, pulse, fitted, amplitude):
         return Status.NOISE_ONLY
     # The reference's own noise passes the search filter too.
@@ -147,7 +148,6 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
         variance += bias * (bias + np.sqrt(variance)) + step**2 / 12
     out.shift[row] = shift * settings.binning
     out.sigma[row] = np.sqrt(variance) * settings.binning
-    out.chi2[row] = chi2
     out.amplitude[row] = amplitude / (constants[state.RANGE] * settings.unit)
     out.noise_scale[row] = pulse.noise_scale
 

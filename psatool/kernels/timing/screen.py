@@ -19,7 +19,7 @@ _CANDIDATE = 0.7  # of the highest sample; a lower one cannot belong to the high
 _LATER_PEAK = 1.25
 _END_SHARE = 32  # one part in so many at each end is not searched, since digitisers glitch there
 _MANY_PEAKS = 16  # lengths of the search filter in a trace, of which a few pulses fill little
-_NOISE_PEAK = 7.5  # times the mean size of Gaussian noise, which is 6 σ
+_NOISE_PEAK = 7.5  # times the median size of Gaussian noise, which is 5 σ
 SIGNIFICANCE = 6.0  # σ that an amplitude must exceed; below it there is only noise
 _PILE_UP_SIGMAS, _RIVAL = 9.0, 0.8  # a second pulse exceeds so many σ, or this share of the first
 # A second pulse must also exceed this share of the first, plus a share of the first's own response
@@ -102,11 +102,11 @@ def find_pulse(
 def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
     """Whether the event's peak of this `height` is like the others in a long trace, as is the
     highest peak of noise."""
-    summed = simd.fill(0.0, LANES)
+    above, level = simd.fill(0.0, LANES), np.float32(abs(height) / _NOISE_PEAK)
     for t in range(work.pad, work.pad + work.strides, LANES):
-        summed += simd.absolute(simd.load(work.responses, (EVENT, t), LANES))
-    mean = simd.total(summed) / work.strides
-    return work.strides > _MANY_PEAKS * taps and abs(height) < _NOISE_PEAK * mean
+        sizes = simd.absolute(simd.load(work.responses, (EVENT, t), LANES))
+        above += simd.if_less(level, sizes, 1.0, 0.0)
+    return work.strides > _MANY_PEAKS * taps and simd.total(above) > work.strides / 2
 
 
 @inline

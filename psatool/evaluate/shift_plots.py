@@ -17,6 +17,7 @@ _MOST_PANELS, _PANELS_ACROSS = 12, 3  # of histograms in one picture
 _MOST_CHANNELS, _MOST_PULSES = 6, 60  # in the picture of pulses; more would hide each other
 _MOST_SAMPLES = 4_000_000  # read at once
 _WEAKEST = 0.2  # of the largest channel's height: a smaller signal is mostly image charge or noise
+_MOST_BASELINE = 9  # samples; a pulse may begin early in a long trace
 _LEAST_MARGIN = 4  # samples drawn on each side of the edge
 
 
@@ -90,9 +91,10 @@ def _time_spectra(pairs: list[Coincidence]) -> Figure:
 
 
 def _without_baselines(traces: Array, samples: slice) -> Array:
-    """Subtract from each trace its median over the first tenth of these `samples`."""
+    """Subtract from each trace its median over the first few of these `samples`."""
     window = traces[..., samples]
-    return traces - np.median(window[..., : window.shape[-1] // 10 + 1], axis=-1, keepdims=True)
+    count = min(window.shape[-1] // 10 + 1, _MOST_BASELINE)
+    return traces - np.median(window[..., :count], axis=-1, keepdims=True)
 
 
 def _sample(run: CorrectedFile, channel: Channel) -> list[_Pulses]:

@@ -20,7 +20,7 @@ from psatool.pipeline.look_ahead import LookAhead
 from psatool.timing.changes import ChangeFollower, changed_rows
 from psatool.timing.channels import channel_places, measure_by_channel, one_channel
 from psatool.timing.corrector import Corrector, check_references
-from psatool.timing.mean_pulse import stand_clear
+from psatool.timing.edges import stand_clear
 from psatool.timing.residuals import FEWEST_EVENTS
 from psatool.timing.survey import ranges_of
 
@@ -72,10 +72,16 @@ class Alignment:
         }
         if not references:
             means = [corrector.survey.reference for corrector in self.correctors.values()]
-            self.mean = np.concatenate(means, axis=1)[:, :, : recording.samples]
+            self.mean = np.concatenate([mean[:, :, : recording.samples] for mean in means], axis=1)
         if any(any(corrector.bad_ends) for corrector in self.correctors.values()):
             problem = "the first or last samples of most traces are glitches, and were replaced"
             source.findings.append(Finding("end-samples", problem, mended=True))
+        if any(corrector.has_replaced_reference for corrector in self.correctors.values()):
+            problem = (
+                "the reference hardly stands out from its noise, so the events' mean pulse was "
+                "used, at the reference's time and amplitude"
+            )
+            source.findings.append(Finding("noisy-reference", problem, mended=True))
 
     def _corrector(
         self,

@@ -15,6 +15,7 @@ from psatool.kernels.timing import state
 from psatool.kernels.timing.measure import measure_shifts
 from psatool.timing.edges import probes_of
 from psatool.timing.ends import glitches_at_ends, without_glitches
+from psatool.timing.noisy_reference import is_noisy, mean_in_place_of
 from psatool.timing.survey import Survey
 
 _METHODS = {
@@ -79,9 +80,17 @@ class Corrector:
             starts_at_zero = not np.nan_to_num(references[:, :, :4]).any()
             at_zero &= bool(reference.baseline_subtracted or starts_at_zero)
             references = self._ready(references)
-        given = first_events, references, each_has_one, at_zero, options.noise
-        survey = Survey(*given)
-        self.survey = survey = Survey(*given, is_fine=True) if survey.needs_finer_bins else survey
+
+        def surveyed(pulses: Array | None) -> Survey:
+            given = first_events, pulses, each_has_one, at_zero, options.noise
+            survey = Survey(*given)
+            return Survey(*given, is_fine=True) if survey.needs_finer_bins else survey
+
+        mean = None
+        if references is not None and not each_has_one and is_noisy(references):
+            mean = mean_in_place_of(references, surveyed(None), self._samples)
+        self.has_replaced_reference = mean is not None
+        self.survey = survey = surveyed(references if mean is None else mean)
         self.limits = survey.limits
         bin_ns = period_ns * survey.settings.binning
         self.settings = survey.settings._replace(
@@ -96,8 +105,8 @@ class Corrector:
     def adapted_to(self, later_events: Array) -> "Corrector":
         """A corrector with the same single reference, for events unlike the first ones."""
         recording, reference, options, first_events, pulse = self._given
-        if pulse is None:
-            pulse = self.survey.reference[:, :, : recording.samples]
+        if pulse is None or self.has_replaced_reference:
+            pulse, reference = self.survey.reference[:, :, : recording.samples], recording
         later = probes_of(later_events, len(first_events))
         events = np.concatenate([probes_of(first_events, len(later) // _LATER_EVENTS + 1), later])
         adapted = Corrector(recording, reference, options, events, pulse)

@@ -12,6 +12,7 @@ LONGEST_WINDOW = 256  # bins; its covariance matrix is inverted several times
 _PROBES = 48  # pulses that are enough to judge a time scale or a level of noise
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill the unit interval most evenly
 _SEEN_HEIGHT = 0.45  # of the pulse's range; the narrowest edge filter to reach it sets the scale
+_NEARLY_BEST = 0.85  # of the most that any edge filter sees
 _FEWEST_BINS = 5  # in that filter's width; slower pulses are averaged down to between 5 and 10
 # Shares of the main edge. A neighbouring edge belongs to it from the first on, as in a bipolar
 # pulse; a distant one from the second on, as at the far side of a flat top.
@@ -19,6 +20,8 @@ _NEAR_EDGE, _FAR_EDGE = 0.15, 0.7
 ONSET = 0.004  # of its range; a pulse has started once it leaves its baseline by this much
 _FOOT = 0.05  # of its range; a pulse takes no longer to get there than from there to its steepest
 _LONGEST_FOOT = 112  # samples before its steepest point, within which a pulse's start is sought
+_PARTS = 8  # of a trace; the quietest part shows the range of its noise
+_CLEAR = 5.0  # times that range; noise alone hardly reaches it
 
 
 class CommonEdge(NamedTuple):
@@ -35,6 +38,17 @@ def probes_of(pulses: Array, most: int = _PROBES) -> Array:
     steps = np.arange(most)
     places = ((steps + steps * _GOLDEN % 1) * (len(pulses) / most)).astype(int)
     return pulses[np.unique(places)] if len(pulses) > most else pulses
+
+
+@np.errstate(invalid="ignore")
+def stand_clear(waveforms: Array) -> Array:
+    """Tell which events have a range far beyond that of their quietest part."""
+    rows, channels, samples = waveforms.shape
+    count = max(min(_PARTS, samples // 6), 1)
+    length = samples // count
+    parts = waveforms[:, :, : length * count].reshape(rows, channels, count, length)
+    high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
+    return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
 
 
 def binned(pulses: Array, binning: int) -> Array:
@@ -85,14 +99,16 @@ def time_scale(pulses: Array) -> float:
     each pulse's widest channel. For a straight edge it is about half the rise time."""
     ranges = extremes_of(pulses).height
     means = pulses[np.arange(len(pulses)), ranges.argmax(axis=1)] / ranges.max(axis=1)[:, None]
-    width, seen = 1, np.median(np.abs(means[:, 2:] - means[:, :-2]).max(axis=1))
-    while True:
-        if seen >= _SEEN_HEIGHT or means.shape[1] < 16:
-            return max(width * min(_SEEN_HEIGHT / max(seen, 1e-9), 1.0), width / 2, 1.0)
-        # The means over `width` samples are taken at steps of half that width.
-        means, width = binned(means, 2) if width > 1 else means, 2 * width
+    seen = [np.median(np.abs(means[:, 2:] - means[:, :-2]).max(axis=1))]  # for widths 1, 2, 4...
+    while seen[-1] < _SEEN_HEIGHT and means.shape[1] >= 16:
+        # The means over a width are taken at steps of half that width.
+        means = binned(means, 2) if len(seen) > 1 else means
         wide = (means[:, :-1] + means[:, 1:]) / 2
-        seen = np.median(np.abs(wide[:, 2:] - wide[:, :-2]).max(axis=1))
+        seen.append(np.median(np.abs(wide[:, 2:] - wide[:, :-2]).max(axis=1)))
+    # Noise may be so much of the range that no filter sees enough. Then the best ones count.
+    enough = _SEEN_HEIGHT if seen[-1] >= _SEEN_HEIGHT else _NEARLY_BEST * max(seen)
+    step = int(np.argmax(np.array(seen) >= enough))
+    return max(2**step * max(enough / max(seen[step], 1e-9), 0.5), 1.0)
 
 
 def binning_for(width: float, samples: int) -> int:

@@ -103,6 +103,7 @@ def with_usual(limits: Limits, left: Residuals, run: RunStatistics, taps: int) -
     factors = run.factors(left.sizes)
     if variation:
         variance[:, : variation.variance.shape[1]] = variation.variance
+    if variation and len(left.values):
         # What all pulses leave alike is no variation: it shows that the reference is another pulse.
         scatter = ((left.values - np.median(left.values[:99], axis=0)) ** 2).sum(axis=(1, 2))
         share = np.median((scatter - left.of_noise) / left.power)

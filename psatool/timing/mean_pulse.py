@@ -10,19 +10,6 @@ from psatool.timing.references import scaled
 _TRIGGERED = 0.25  # of a pulse's range; the mean of pulses that lie far apart has less
 _USUALLY_ENOUGH = 256  # events, unless most of them hold no clear pulse
 _MANY_EMPTY, _FLAT_SIGMAS = 0.3, 4.5  # their share of the events; the most σ that their mean has
-_PARTS = 8  # of a trace; the quietest part shows the range of its noise
-_CLEAR = 5.0  # times that range; noise alone hardly reaches it
-
-
-@np.errstate(invalid="ignore")
-def stand_clear(waveforms: Array) -> Array:
-    """Tell which events have a range far beyond that of their quietest part."""
-    rows, channels, samples = waveforms.shape
-    count = max(min(_PARTS, samples // 6), 1)
-    length = samples // count
-    parts = waveforms[:, :, : length * count].reshape(rows, channels, count, length)
-    high, low = parts.max(axis=3).astype(float), parts.min(axis=3).astype(float)
-    return (high.max(axis=2) - low.min(axis=2) > _CLEAR * (high - low).min(axis=2)).any(axis=1)
 
 
 def empty_traces(waveforms: Array) -> Array:
@@ -31,7 +18,7 @@ def empty_traces(waveforms: Array) -> Array:
     Such events do not stand clear, and unlike weak pulses they average to a flat trace.
     """
     some = waveforms[:_USUALLY_ENOUGH]
-    weak = some[~stand_clear(some)].astype(np.float32)
+    weak = some[~edges.stand_clear(some)].astype(np.float32)
     if len(weak) < max(_MANY_EMPTY * len(some), 8):
         return weak[:0]
     weak -= weak.mean(axis=2, keepdims=True)
@@ -50,9 +37,9 @@ def first_guess(waveforms: Array) -> Array:
     Pulses are aligned on their first edge, and the half that is nearest to their median is
     averaged.
     """
-    is_clear = stand_clear(waveforms[:_USUALLY_ENOUGH])
+    is_clear = edges.stand_clear(waveforms[:_USUALLY_ENOUGH])
     if is_clear.mean() < 0.5:
-        is_clear = stand_clear(waveforms)
+        is_clear = edges.stand_clear(waveforms)
     weak, clear = (edges.probes_of(np.flatnonzero(is_clear == each)) for each in (False, True))
     # The other events are only noise, unless there are hardly any clear ones, or most of the run is
     # weak pulses.
@@ -61,8 +48,8 @@ def first_guess(waveforms: Array) -> Array:
     )
     pulses, _ = scaled(waveforms[weak if are_pulses else clear], False)
     scale, mean = edges.time_scale(pulses), pulses.mean(axis=0, keepdims=True)
-    if _are_triggered(pulses) and edges.time_scale(mean) < 0.7 * scale:
-        return mean  # slow noise hides the single pulses' edges
+    if _are_triggered(pulses) and (are_pulses or edges.time_scale(mean) < 0.7 * scale):
+        return mean  # noise hides the single pulses' edges
     width, rows = max(round(scale), 1), np.arange(len(pulses))
     peaks = edges.first_peaks(edges.edge_sizes(pulses, width), width)
     near = edges.cut(pulses, peaks - width, 2 * width + 1)

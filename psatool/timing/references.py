@@ -17,6 +17,7 @@ from psatool.timing.noise import Noise
 # fitted.
 ZERO, LEVEL, SLOPING = range(3)
 _MARGIN = 16  # bins beyond the window from which its slopes are made
+_SOME_CLEAR = 0.15  # of the references; so many do not stand clear of their noise by chance
 _SMOOTHINGS = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6)  # the σ of a Gaussian, in bins
 _NOISE_IN_SLOPE = 0.12  # the share of the smoothed slope's power that may be noise
 
@@ -70,6 +71,8 @@ def window_for(references: Array, event_samples: int, is_fine: bool = False) -> 
     """
     probes, ranges = scaled(edges.probes_of(references), False)
     probes = probes[np.isfinite(ranges)] if np.isfinite(ranges).any() else probes
+    is_clear = edges.stand_clear(probes)  # the others may be only noise
+    probes = probes[is_clear] if is_clear.mean() > _SOME_CLEAR else probes
     scale = edges.time_scale(probes)
     binning = edges.binning_for(scale / (1 + is_fine), min(event_samples, probes.shape[2]))
     probes = edges.binned(probes, binning)

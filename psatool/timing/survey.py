@@ -157,7 +157,12 @@ class Survey:
         self.reference = references
         self._window = window = window_for(references, samples, self._is_fine)
         self.settings = TimingSettings(
-            self._at_zero, window.binning, window.stride, self._unit, window.length
+            self._at_zero,
+            window.binning,
+            window.stride,
+            self._unit,
+            window.length,
+            not self._each_has_one,
         )
         self.limits = limits.no_limits(
             channels, samples // window.binning // window.stride, window.length

@@ -192,6 +192,23 @@ def test_the_picture_shows_each_edge_where_it_was_and_where_it_is(tmp_path, pola
         assert 110 < low < min(edges) and max(edges) < high < 190 and "channel 7" in ax.get_title()
 
 
+def test_the_picture_shows_an_edge_that_comes_early_in_a_long_trace(tmp_path):
+    t = np.arange(1000)
+    traces = np.random.default_rng(0).normal(500.0 * ((t > 40) & (t < 290)), 1, (20, 1, 1000))
+    pictures = evaluate_shifts(corrected(tmp_path / "o.h5", np.zeros(20), 1, traces), None, True)[1]
+    low, high = pictures["pulses.png"].axes[1].get_xlim()
+    assert 60 < low < 40 * PERIOD_NS < high < 100
+
+
+def test_the_truth_follows_the_order_in_which_channels_were_chosen(tmp_path):
+    true_ns = np.random.default_rng(0).normal(0, 9, (100, 2))
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["truth_events/shift_ns"] = true_ns
+    path = corrected(tmp_path / "o.h5", true_ns[:, ::-1], attrs={"channel_numbers": "[1, 0]"})
+    for channel in evaluate_shifts(path, tmp_path / "run.h5", False)[0]["by_channel"]:
+        assert channel["errors"]["p68_ns"] < 1e-4
+
+
 def test_the_traces_are_not_read_whole(tmp_path):
     path = corrected(tmp_path / "o.h5", np.random.default_rng(0).normal(size=(100_000, 2)))
     tracemalloc.start()

@@ -5,11 +5,12 @@ import pulses
 import pytest
 from scipy.optimize import brentq
 
-from psatool import Options, Status
+from psatool import Options, Status, build_library
 from psatool.core.filters import advance
 from psatool.core.recording import Recording
 from psatool.kernels.timing.measure import measure_shifts
 from psatool.timing.corrector import Corrector
+from psatool.timing.library.matching import Matcher
 
 
 def set_up(samples, rise, channels=1, dtype="f4", events=40, start=0.4):
@@ -103,3 +104,27 @@ def test_pulses_anywhere_stay_within_the_arrays(samples, method):
         if min(samples, length) == 8:  # too short to show that a trace has begun on its edge
             is_wrong &= places > 1
         assert np.isfinite(errors).sum() > 15 and not is_wrong.any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_references_of_noise_stay_within_the_arrays(seed):
+    """A reference's highest response may lie far from its steepest edge. The pulses among such
+    rows must still be timed, and `make test-bounds` checks every index."""
+    rng = np.random.default_rng(seed)
+    samples = int(rng.integers(300, 1500))
+    traces = pulses.noise_of(rng, ["slow", "tone", "smooth"][seed % 3], (200, samples))
+    traces[::2] += 3000 * pulses.decaying(np.arange(samples) - samples // 2, 4, 30)
+    waveforms, references = traces[:100, None], traces[100:, None]
+    recording = Recording(1, samples, 1.0)
+    corrector = Corrector(recording, recording, Options(), waveforms, references, True)
+    shifts = corrector.measure(waveforms, references)["shift_ns"]
+    assert np.mean(np.abs(shifts[::2]) < 0.2) > 0.9
+
+
+def test_a_library_is_set_up_for_long_traces_even_if_the_first_ones_are_empty():
+    library = build_library(
+        pulses.step(np.arange(20) - 8.0, np.array([[3], [5]])), {"k": [0, 1]}, 1
+    )
+    matcher = Matcher(library, Recording(1, 1200, 1.0), Options(), np.zeros((0, 1, 1200)))
+    events = matcher(1000 * pulses.step(np.arange(1200) - 1000.0, 5)[None, None])
+    assert events["k"] == [1] and events["shift_ns"] == pytest.approx([992], abs=0.05)

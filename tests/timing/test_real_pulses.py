@@ -6,6 +6,7 @@ import pulses
 import pytest
 import soak_pulses
 from pulses import decaying, noise_of, spread
+from scipy.ndimage import gaussian_filter1d
 
 import psatool
 from psatool import Options, Status
@@ -92,6 +93,40 @@ def test_sigma_covers_an_edge_that_falls_between_two_samples(rise):
 @pytest.mark.parametrize("shape", [(10, 13, 90), (300, 37, 60)])
 def test_noise_does_not_match_its_own_share_of_the_mean(shape):
     assert timed(np.random.default_rng(0).normal(100, 5, shape))["status"].all()
+
+
+def on_a_tone(step=1):
+    """Shifts, and traces on a tone with spikes, of which the pulses hardly stand out."""
+    rng, shifts, clean = run_of(heights=(900, 1100))
+    clean += 300 * np.sin(0.3 * T + rng.uniform(0, 2 * np.pi, (len(clean), 1)))
+    clean[np.arange(len(clean)), rng.integers(150, size=len(clean))] -= 500
+    return shifts / step, rng.normal(clean + 3000, 40).astype("u2")[:, ::step]
+
+
+@pytest.mark.parametrize("row", range(4))
+def test_one_noisy_pulse_may_be_the_reference(row):
+    shifts, waveforms = on_a_tone()
+    with pytest.warns(psatool.PsaWarning, match="mean pulse was used"):
+        events = timed(waveforms, waveforms[row])
+    assert np.nanmedian(events["amplitude"]) == pytest.approx(1, abs=0.2)
+    assert np.mean(np.abs(events["shift_ns"] - shifts + shifts[row]) < 1) > 0.95
+
+
+def test_the_mean_of_pulses_that_noise_hides_is_found_on_coarse_samples():
+    shifts, waveforms = on_a_tone(step=3)
+    assert spread(timed(waveforms)["shift_ns"] - shifts) < 0.2
+
+
+def test_empty_traces_are_noise_however_loud_or_like_their_own_reference():
+    rng, _, clean = run_of(3000)
+    waveforms = rng.normal(clean, 3)
+    waveforms[2500:] = rng.normal(0, 30, (500, len(T)))
+    assert (timed(waveforms)["status"][2500:] == Status.NOISE_ONLY).all()
+    t = np.arange(2000) - 900.0
+    traces = gaussian_filter1d(rng.normal(0, 30, (200, 2000)), 2) + rng.normal(0, 1, (200, 2000))
+    traces[::2] += 3000 * decaying(t, 8, 60)
+    status = timed(traces[:, 1::2], traces[:, ::2])["status"]
+    assert not status[::2].any() and np.mean(status[1::2] == 0) < 0.1
 
 
 @pytest.mark.parametrize("rail", [4089, 65535])

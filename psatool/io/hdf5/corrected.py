@@ -151,8 +151,10 @@ def read_true_shifts(path: Path, run: CorrectedFile) -> Array | None:
         (rows, width), true_width = run.status.shape, true_ns.shape[1]
         if has_table and true_width == 1:
             return None
-        if width == len(run.trace_channels) and max(width, *run.trace_channels) < true_width:
-            true_ns = true_ns[:, run.trace_channels]  # correct was given only these channels
+        if width == len(run.trace_channels) and true_width > 1:
+            numbers = _channel_numbers(file, true_width)
+            if set(run.trace_channels) <= set(numbers):  # those that correct was given
+                true_ns = true_ns[:, [numbers.index(channel) for channel in run.trace_channels]]
         if true_ns.shape not in ((rows, 1), (rows, width)):
             raise PsaError(
                 f"/truth_events/shift_ns has shape {true_ns.shape}, but the shifts of {run.path} "

@@ -18,6 +18,10 @@ from psatool.kernels.timing.state import FoundPulse, Shifts, Timer
 # A residual beyond the usual is smooth, and so is spread over about this many shapes. One of them
 # is the slope, whose part of it has gone into the shift.
 _SMOOTH_SHAPES = 4.0
+# If an event's roughness is this share of the most that counts, noise causes it all along the
+# trace. It is then measured again, up to so many times as much.
+_MOSTLY_NOISE, _FAR_ROUGHER = 0.6, 16.0
+_ONE_PULSE, _SEVERAL_PULSES = 3, 8  # lengths of the search filter that their response may fill
 _BARE_SIGMAS = 2.0  # times the rms of one bin; noise does not exceed that under a whole filter
 
 
@@ -25,6 +29,8 @@ _BARE_SIGMAS = 2.0  # times the rms of one bin; noise does not exceed that under
 def _search(timer: Timer, reference: int) -> FoundPulse:
     work, limits = timer.work, timer.limits
     roughness = samples.roughness(work, limits.roughest)
+    if roughness > _MOSTLY_NOISE * limits.roughest:
+        roughness = samples.roughness(work, limits.roughest * _FAR_ROUGHER)
     noise_scale = max(roughness / limits.roughness, 1.0) ** 2 if limits.roughness else 1.0
     gain = timer.templates.constants[reference, state.SEARCH_GAIN]
     uncancelled = _BARE_SIGMAS * gain * np.sqrt(limits.noise[0] * noise_scale)
@@ -122,6 +128,8 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
     pulse = _search(timer, reference)
     if not abs(pulse.amplitude) > 0:
         return Status.NOISE_ONLY
+    if not _holds_window(timer, pulse, pulse.shift, 1.0):
+        return Status.EDGE_OUTSIDE
     shift, of_noise, of_shapes = _fit(timer, pulse)
     fitted = shift if np.isfinite(shift) else pulse.shift
     if not np.isfinite(shift):
@@ -151,10 +159,14 @@ def time_event(timer: Timer, reference: int, out: Shifts, row: int) -> Status:
     out.amplitude[row] = amplitude / (constants[state.RANGE] * settings.unit)
     out.noise_scale[row] = pulse.noise_scale
 
+    # Noise that is far above the run's usual level looks like many pulses. And an event may match
+    # the noise of a reference of its own.
+    filled = timer.templates.search.shape[2] * (_SEVERAL_PULSES if is_piled_up else _ONE_PULSE)
+    is_suspect = is_piled_up or not settings.is_shared
+    if is_suspect and is_one_of_many(timer.work, pulse.height, filled):
+        return Status.NOISE_ONLY
     if is_piled_up:
-        # Noise that is far above the run's usual level looks like many pulses.
-        is_noise = is_one_of_many(timer.work, pulse.height, timer.templates.search.shape[2])
-        return Status.NOISE_ONLY if is_noise else Status.PILE_UP
+        return Status.PILE_UP
     if fitted + constants[state.FIRST] < 0 or fitted + constants[state.LAST] > timer.work.bins - 1:
         return Status.EDGE_OUTSIDE
     if not (np.isfinite(shift) and variance < np.inf):

@@ -39,6 +39,7 @@ def measure_shifts(
     traces = as_traces(at_least_a_vector(waveforms))
     rows, channels = waveforms.shape[:2]
     work = state.new_scratch(waveforms.shape[2], templates, settings)
+    assert len(limits.ripple) == 2 * (work.strides + LANES), "the limits are for other traces"
     timer = Timer(settings, templates, limits, work)
     kept = max(rows, 1) if with_details else 1
     shift, sigma, chi2, amplitude, noise_scale = np.full((5, rows), np.nan, np.float32)

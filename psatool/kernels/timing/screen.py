@@ -18,7 +18,6 @@ _CANDIDATE = 0.7  # of the highest sample; a lower one cannot belong to the high
 # two edges of a flat top are equally high, and the pulse starts at the first.
 _LATER_PEAK = 1.25
 _END_SHARE = 32  # one part in so many at each end is not searched, since digitisers glitch there
-_MANY_PEAKS = 16  # lengths of the search filter in a trace, of which a few pulses fill little
 _NOISE_PEAK = 7.5  # times the median size of Gaussian noise, which is 5 σ
 SIGNIFICANCE = 6.0  # σ that an amplitude must exceed; below it there is only noise
 _PILE_UP_SIGMAS, _RIVAL = 9.0, 0.8  # a second pulse exceeds so many σ, or this share of the first
@@ -99,14 +98,14 @@ def find_pulse(
 
 
 @helper
-def is_one_of_many(work: Scratch, height: float, taps: int) -> bool:
-    """Whether the event's peak of this `height` is like the others in a long trace, as is the
-    highest peak of noise."""
+def is_one_of_many(work: Scratch, height: float, filled: int) -> bool:
+    """Whether the event's peak of this `height` is like the others, as is the highest peak of
+    noise. That shows only in a trace of over twice the strides that pulses may have `filled`."""
     above, level = simd.fill(0.0, LANES), np.float32(abs(height) / _NOISE_PEAK)
     for t in range(work.pad, work.pad + work.strides, LANES):
         sizes = simd.absolute(simd.load(work.responses, (EVENT, t), LANES))
         above += simd.if_less(level, sizes, 1.0, 0.0)
-    return work.strides > _MANY_PEAKS * taps and simd.total(above) > work.strides / 2
+    return work.strides > 2 * filled and simd.total(above) > work.strides / 2
 
 
 @inline

@@ -55,7 +55,8 @@ def _root(work: Scratch, lane: int) -> tuple[float, float]:
     below, above = simd.item(work.between, step), simd.item(work.between, step + 1)
     mean_slope = simd.item(work.lags, lane + 1) - simd.item(work.lags, lane)
     rise = max(above - below, mean_slope * np.float32(0.5 / (_STEPS - 1)))
-    return (step - below / rise) / (_STEPS - 1), rise * (_STEPS - 1)
+    fraction = (step - below / rise) / (_STEPS - 1)
+    return min(max(fraction, 0.0), 1.0), rise * (_STEPS - 1)
 
 
 @inline

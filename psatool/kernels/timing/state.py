@@ -36,6 +36,7 @@ class TimingSettings(NamedTuple):
     stride: int  # likewise
     unit: float  # a power of two that brings a typical pulse's range near 1
     window: int  # the bins that are compared
+    is_shared: bool  # whether all events have the same reference
     method: int = FIT  # or TAYLOR2, TAYLOR3, SCALAR or EXHAUSTIVE
     align: bool = True
     same_scale: bool = False  # whether the events have the reference's amplitude, as in the paper

@@ -16,6 +16,7 @@ from psatool.core.recording import Recording, blocks
 from psatool.core.status import Status
 from psatool.kernels.preprocess.traces import as_float32
 from psatool.timing.corrector import Corrector
+from psatool.timing.edges import cut
 from psatool.timing.library.comparison import Comparison, Match
 from psatool.timing.library.prepared import UNTIMED, RunConditions, prepared_library, pulses_of
 from psatool.timing.library.templates import block_size
@@ -69,7 +70,9 @@ class Matcher:
         self._conditions = RunConditions(period_ns, at_zero, window, tuple(autocorrelation))
         self._comparisons: dict[LibraryWindow, Comparison] = {}
         rows = self._compare(first).row
-        events = first_events if len(first_events) else first
+        events = (
+            first_events if len(first_events) else cut(first, np.zeros(1, int), recording.samples)
+        )
         self._corrector = Corrector(
             recording, resampled, timing, events, pulses.waveforms[rows], True
         )

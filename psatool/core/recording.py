@@ -37,6 +37,13 @@ class Recording:
         if self.kev_per_count is not None:
             require_positive("kev_per_count", self.kev_per_count)
 
+    def require_channels(self, channels: int, whose: str, advice: str) -> None:
+        """Refuse a basis, a library or a reference that has another number of `channels`."""
+        if self.channels != channels:
+            raise PsaError(
+                f"the events have {self.channels} channels but the {whose} has {channels}; {advice}"
+            )
+
     def require_near(self, period_ns: float, whose: str) -> None:
         """Refuse a period so unlike ours that it is a mistake, and not a case for resampling."""
         if not 1 / _MOST_RESAMPLING <= period_ns / self.sample_period_ns <= _MOST_RESAMPLING:

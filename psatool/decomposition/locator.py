@@ -125,11 +125,7 @@ class Locator:
         tails: Tails | None = None,
     ) -> None:
         layout = basis.layout
-        if recording.channels != basis.channels:
-            raise PsaError(
-                f"the events have {recording.channels} channels but the basis has "
-                f"{basis.channels}; use a basis built for this detector"
-            )
+        recording.require_channels(basis.channels, "basis", "use a basis built for this detector")
         self.resample = resampler_for(recording, basis)
         self.resampled = resampled = replace(recording, samples=self.resample.samples)
         readout = readout or Readout(ideal_response(basis.channels))

@@ -18,7 +18,13 @@ from psatool.io.hdf5.reading import about
 from psatool.io.source import Pending, TraceBlock, TraceSource
 from psatool.pipeline.look_ahead import LookAhead
 from psatool.timing.changes import ChangeFollower, changed_rows
-from psatool.timing.channels import channel_places, measure_by_channel, one_channel
+from psatool.timing.channels import (
+    Places,
+    about_channel,
+    channel_places,
+    measure_by_channel,
+    one_channel,
+)
 from psatool.timing.corrector import Corrector, check_references
 from psatool.timing.edges import stand_clear
 from psatool.timing.residuals import FEWEST_EVENTS
@@ -32,7 +38,7 @@ class _Timed(NamedTuple):
     """A block of events, and its results."""
 
     block: TraceBlock
-    channels: Array | None  # of its rows, if each row is a channel that is timed by itself
+    places: Places  # in `fits`, of each corrector
     events: Table
     moved: Array
     fits: Array  # (rows, channels that are timed by themselves), as in `Corrector.measure`
@@ -136,15 +142,16 @@ class Alignment:
                 own = self._references_of(np.arange(rows.start, rows.stop))
             moved = np.empty(block.waveforms.shape, np.float32) if into is None else into[rows]
             channels = None if self.row_channels is None else self.row_channels[rows]
+            columns = moved.shape[1] if self._options.per_channel else 1
+            places = channel_places(channels, columns)
+            fits = np.zeros((len(moved), columns), np.uint8)
             if self._options.per_channel:
-                fits = np.zeros(block.waveforms.shape[:2], np.uint8)
                 events = measure_by_channel(
-                    self.correctors, block.waveforms, channels, own, moved, fits
+                    self.correctors, block.waveforms, places, own, moved, fits
                 )
             else:
-                fits = np.zeros((len(moved), 1), np.uint8)
                 events = self.correctors[0].measure(block.waveforms, own, moved, fits[:, 0])
-            return _Timed(block, channels, events, moved, fits)
+            return _Timed(block, places, events, moved, fits)
 
         followers = {key: ChangeFollower(first) for key, first in self.correctors.items()}
         count = 0
@@ -156,16 +163,17 @@ class Alignment:
             yield Located(timed.events | timed.block.columns | traces, {})
         numbers = self._source.channel_numbers if self.row_channels is None else None
         for key, follower in followers.items():
-            channel = numbers[key] if numbers else key
-            self._source.findings += follower.findings(
-                channel if self._options.per_channel else None
-            )
+            findings = follower.findings()
+            if self._options.per_channel:
+                channel = numbers[key] if numbers else key
+                findings = [about_channel(finding, channel) for finding in findings]
+            self._source.findings += findings
         if self._references:
             self._require_references(count)  # a stream's length is known only now
 
     def _follow_changes(self, timed: _Timed, followers: dict[int, ChangeFollower]) -> None:
         """Replace the results of those stretches of a block in which the run has changed."""
-        for key, (rows, column) in channel_places(timed.channels, timed.fits.shape[1]).items():
+        for key, (rows, column) in timed.places.items():
             if not len(changed := changed_rows(timed.fits[rows, column])):
                 continue
             rows = np.arange(len(timed.fits))[rows][changed]

@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from psatool.core.arrays import Array, Table, groups
+from psatool.core.arrays import Array, Table
 from psatool.core.findings import Finding, counted, rounded
 from psatool.core.status import Status
 from psatool.quality.lost import lost_run
+from psatool.timing.channels import about_channel, channel_places
 
 _MOST_LINES = 8  # further channels are left to `evaluate`
 _WITHOUT_PULSE = (Status.NOISE_ONLY, Status.FLAT)
@@ -28,11 +28,12 @@ class ShiftSummary:
         """Take more results. `row_channels` are their rows' channels, if each row is one."""
         status = events["status"]
         places: dict[int | None, tuple] = {None: (slice(None),)}
-        if row_channels is not None:
-            places = {channel: (rows, 0) for channel, rows in groups(row_channels).items()}
-        elif status.ndim == 2:
-            numbers = self._numbers or range(status.shape[1])
-            places = {channel: (slice(None), column) for column, channel in enumerate(numbers)}
+        if status.ndim == 2:
+            numbers = self._numbers if row_channels is None else None
+            places = {
+                numbers[key] if numbers else key: place
+                for key, place in channel_places(row_channels, status.shape[1]).items()
+            }
         for channel, place in places.items():
             is_good = status[place] == Status.GOOD
             shifts = events["shift_ns"][place][is_good].astype(float)
@@ -61,7 +62,7 @@ class ShiftSummary:
         """Report each channel that loses many of its pulses. It need not have one in every
         event."""
         return [
-            replace(finding, problem=f"channel {channel}: {finding.problem}", channels=(channel,))
+            about_channel(finding, channel)
             for channel, counts in self._statuses.items()
             if channel is not None
             for finding in lost_run(

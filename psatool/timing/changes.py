@@ -59,13 +59,10 @@ class ChangeFollower:
         does_help = np.count_nonzero(fits == FITS_WELL) > 2 * np.count_nonzero(fits == FITS_BADLY)
         return (events, moved) if does_help else None
 
-    def findings(self, channel: int | None) -> list[Finding]:
-        """Report the pulses that were timed again, of a `channel` if it is timed by itself."""
+    def findings(self) -> list[Finding]:
+        """Report the pulses that were timed again."""
         problem = (
             f"the noise or the pulses' shape differs from that of the first events, so "
             f"{counted(self._count, 'pulse')} had filters designed for them"
         )
-        if channel is not None:
-            problem = f"channel {channel}: {problem}"
-        channels = () if channel is None else (channel,)
-        return [Finding("run-change", problem, channels, self._rows, True)] if self._count else []
+        return [Finding("run-change", problem, rows=self._rows, mended=True)] if self._count else []

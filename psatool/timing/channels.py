@@ -1,17 +1,20 @@
 """Time each channel by itself, against its own reference and with its own noise."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from psatool.core.arrays import Array, Table, groups
+from psatool.core.findings import Finding
 from psatool.core.status import Status
 from psatool.timing.corrector import Corrector
 
 _FIGURES = "shift_ns", "shift_sigma_ns", "chi2", "amplitude"
+Places = dict[int, tuple[Array | slice, int]]  # each channel's rows and column in a table
 
 
-def channel_places(channels: Array | None, columns: int) -> dict[int, tuple[Array | slice, int]]:
+def channel_places(channels: Array | None, columns: int) -> Places:
     """The rows and the column of each channel, in a table of so many `columns`, or in one whose
     rows hold these single `channels`."""
     if channels is None:
@@ -22,20 +25,16 @@ def channel_places(channels: Array | None, columns: int) -> dict[int, tuple[Arra
 def measure_by_channel(
     correctors: Mapping[int, Corrector],
     waveforms: Array,
-    channels: Array | None,
+    places: Places,
     references: Array | None,
     moved: Array,
     fits: Array,
 ) -> Table:
     """As `Corrector.measure`, with one of `correctors` for each channel. The columns are (rows,
-    channels), as is `fits`.
-
-    If each row holds a single channel, `channels` are the keys of the rows' correctors. Otherwise
-    the keys are 0, 1, 2 and so on, along the second axis of `waveforms`.
-    """
+    channels), as is `fits`. `places` are from `channel_places`, with the keys of `correctors`."""
     events = {"status": np.full(waveforms.shape[:2], Status.NO_REFERENCE, np.uint8)}
     events |= {name: np.full(waveforms.shape[:2], np.nan, np.float32) for name in _FIGURES}
-    for channel, (rows, column) in channel_places(channels, waveforms.shape[1]).items():
+    for channel, (rows, column) in places.items():
         traces = waveforms[rows, column : column + 1]
         out = np.full(traces.shape, np.nan, np.float32)
         if channel in correctors:
@@ -46,6 +45,11 @@ def measure_by_channel(
             fits[rows, column] = own_fits
         moved[rows, column] = out[:, 0]
     return events
+
+
+def about_channel(finding: Finding, channel: int) -> Finding:
+    """Name in a `finding` the channel that it is about."""
+    return replace(finding, problem=f"channel {channel}: {finding.problem}", channels=(channel,))
 
 
 def one_channel(references: Array, column: int) -> Array:

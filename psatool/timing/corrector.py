@@ -58,11 +58,9 @@ class Corrector:
         references: Array | None,
         each_has_one: bool = False,
     ) -> None:
-        if recording.channels != reference.channels:
-            raise PsaError(
-                f"the events have {recording.channels} channels but the reference has "
-                f"{reference.channels}; give a reference with the same channels"
-            )
+        recording.require_channels(
+            reference.channels, "reference", "give a reference with the same channels"
+        )
         recording.require_near(reference.sample_period_ns, "reference")
         self._samples = recording.samples
         self.period_ns = period_ns = recording.sample_period_ns
@@ -163,12 +161,13 @@ class Corrector:
             out = None if moved is None else moved[rows]
             found = measure_shifts(waveforms[rows], self.settings, templates, self.limits, out)
             parts.append(found[:5])
-        status, *figures = map(np.concatenate, zip(*parts, strict=True))
+        status, shift, sigma, chi2, amplitude = map(np.concatenate, zip(*parts, strict=True))
         if fits is not None:
-            fits[:] = status == Status.GOOD
-            fits[figures[2] > _BAD_CHI2 * self.limits.usual_chi2] = FITS_BADLY
+            fits[:] = np.where(status == Status.GOOD, FITS_WELL, NO_PULSE)
+            fits[chi2 > _BAD_CHI2 * self.limits.usual_chi2] = FITS_BADLY
             fits[_IS_MISFIT.take(status)] = FITS_BADLY
             fits[status == Status.SATURATED] = NO_PULSE
+        figures = shift, sigma, chi2, amplitude
         shift, sigma, chi2, amplitude = np.where(status == Status.GOOD, figures, np.float32(np.nan))
         return {
             "status": status,

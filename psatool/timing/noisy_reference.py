@@ -17,18 +17,18 @@ _LEAST_NOISE = 0.005  # of its range; a smoother reference is computed, or is a 
 
 def is_noisy(reference: Array) -> bool:
     """Whether a `reference`, (1, channels, samples), has noise that may be taken for its edge."""
-    rms = np.sqrt(white_noise(as_float32(reference)).variance.max())
-    return bool(
-        rms > _LEAST_NOISE * np.ptp(as_float32(reference)) and not edges.stand_clear(reference)[0]
-    )
+    values = as_float32(reference)
+    rms = np.sqrt(white_noise(values).variance.max())
+    return bool(rms > _LEAST_NOISE * np.ptp(values) and not edges.stand_clear(reference)[0])
 
 
 def mean_in_place_of(reference: Array, of_mean: Survey, samples: int) -> Array | None:
     """The mean pulse of events of so many `samples`, at the time and the amplitude of `reference`.
     Returns None if the reference cannot be timed against that mean."""
+    if of_mean.pulses < FEWEST_EVENTS:
+        return None
     as_event = edges.cut(reference, np.zeros(1, int), samples)
     found = measure_shifts(as_event, of_mean.settings, of_mean.templates(), of_mean.limits)
-    if of_mean.pulses < FEWEST_EVENTS or found.status[0] not in (Status.GOOD, Status.PILE_UP):
+    if found.status[0] not in (Status.GOOD, Status.PILE_UP) or not np.isfinite(found.shift[0]):
         return None
-    mean = of_mean.reference[:, :, :samples]
-    return found.amplitude * move_back(mean, -found.shift) if np.isfinite(found.shift) else None
+    return found.amplitude * move_back(of_mean.reference[:, :, :samples], -found.shift)

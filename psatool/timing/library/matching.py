@@ -10,7 +10,6 @@ import numpy as np
 
 from psatool.basis.library import Library
 from psatool.core.arrays import Array, Table, concatenate_tables, groups, take
-from psatool.core.errors import PsaError
 from psatool.core.options import Options
 from psatool.core.recording import Recording, blocks
 from psatool.core.status import Status
@@ -42,11 +41,7 @@ class Matcher:
         self, library: Library, recording: Recording, options: Options, first_events: Array
     ) -> None:
         given = library.recording
-        if recording.channels != given.channels:
-            raise PsaError(
-                f"the events have {recording.channels} channels but the library has "
-                f"{given.channels}; use a library of this detector"
-            )
+        recording.require_channels(given.channels, "library", "use a library of this detector")
         recording.require_near(given.sample_period_ns, "library")
         period_ns = recording.sample_period_ns
         self._library, self._options = library, options
